@@ -1,0 +1,3 @@
+from firmware_sim.command import main
+
+main()

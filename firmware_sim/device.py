@@ -1,0 +1,149 @@
+"""The simulated device's loop: the core between a transport and the physics."""
+
+import math
+import time
+from collections.abc import Callable
+
+from firmware_sim.core import FULL_LEVEL, Core
+from firmware_sim.faults import Faults, Wire
+from firmware_sim.physics import Physics, describe
+from rtcontrol.link import messages as m
+from rtcontrol.link.messages import decode, encode
+from rtcontrol.link.transport import Transport
+from rtcontrol.rig.rig import Rig
+from rtcontrol.timing import Pacer
+
+LOCKSTEP_PATIENCE = 3.0  # seconds; after this a lockstep device runs on by itself, and so trips
+_COMMAND = bytes([m.COMMAND])  # a packet's second byte is its type
+TRACE_COLUMNS = "index,state,trip,flags,level,u,x_true"
+
+
+class Device:
+    def __init__(self, rig: Rig, faults: Faults, *, lockstep: bool, seed: int, first_index: int = 0) -> None:
+        self._faults, self._lockstep, self._simulation = faults, lockstep, rig.keys.simulation
+        self.core = Core(describe(rig, lockstep), first_index)
+        self.physics = Physics(rig, self.core.info, seed)
+        self._rate = rig.link.rate_hz
+        self._wire = Wire(faults, self._rate, seed)
+        self._owner = b""
+        self._awaited = b""  # in lockstep, the sample that a controller is about to answer
+        self._ticks = 0
+        self._armed_at: int | None = None
+        self._readings: list[float] = []
+        self._rebooted = self._abandoned = False
+        self.late_ticks = 0
+        self.quitting = False  # once set, the loop ramps down and ends
+        self.report: Callable[[str], None] = lambda text: None  # neither may block
+        self.trace: Callable[[str], None] | None = None
+
+    def serve(self, transport: Transport) -> None:
+        self._transport = transport
+        self._babble()
+        interval, shown = 1 / self._rate, (m.DISARMED, True)
+        pacer = Pacer(interval, time.perf_counter())
+        while not (self.quitting and self.core.at_rest):
+            flags = 0
+            if self.quitting and self.core.state == m.ARMED:
+                self.core.receive([m.DISARM, self.core.session])
+            if self._lockstep and not self.quitting and not self._abandoned and self.core.session:
+                if self._awaited:
+                    self._await_command()
+            elif self._lockstep and self.core.at_rest and not self.core.session:
+                self._abandoned, self._awaited = False, b""
+                self._take(transport.receive(0.1))
+                if not self.core.session:
+                    self._ticks += round(0.1 * self._rate) * (
+                        not self._wire.perfect
+                    )  # lets delayed packets in
+                    continue
+            else:
+                if pacer.wait() > interval and not self._lockstep:
+                    flags, self.late_ticks = m.DEVICE_LATE, self.late_ticks + 1
+                if self._take(transport.receive(0)):
+                    self._abandoned = False
+            self._tick(flags)
+            if shown != (now := (self.core.state, self.core.at_rest)):
+                shown = now
+                cause = f" ({m.TRIPS[self.core.trip]})" if self.core.trip else ""
+                self.report(
+                    f"{m.STATES[self.core.state]}{cause}{', outputs at zero' if self.core.at_rest else ''}"
+                )
+
+    def _babble(self) -> None:
+        if self._faults.boot_garbage:
+            for junk in self._wire.garbage():
+                self._transport.send(junk, self._owner)
+
+    def _await_command(self) -> None:
+        quiet = 0
+        while self.core.session and not self.quitting and not self._abandoned:
+            packets = self._transport.receive(LOCKSTEP_PATIENCE / 30)
+            if self._take(packets):
+                return
+            quiet = 0 if any(peer == self._owner for peer, _ in packets) else quiet + 1
+            self._abandoned = quiet >= 30
+
+    def _take(self, packets: list[tuple[bytes, bytes]]) -> bool:
+        """Deliver what has come. True if the owner sent a command, even one that the wire then lost."""
+        answered = any(peer == self._owner and packet[1:2] == _COMMAND for peer, packet in packets)
+        if not self._wire.perfect:
+            for peer, packet in packets:
+                self._wire.put(self._ticks, peer, packet)
+            packets = self._wire.due(self._ticks)
+        for peer, packet in packets:
+            if (
+                len(packet) <= m.MAX_PACKET
+                and (message := decode(packet))
+                and (reply := self.core.receive(message))
+            ):
+                if reply[0] == m.INFO:
+                    self._owner = peer
+                    self._babble()  # opening a port resets many boards
+                self._send(encode(*reply), peer)
+                if reply[0] == m.INFO and self._awaited:  # the greeting was repeated, so this went unread
+                    self._transport.send(self._awaited, peer)
+        return answered
+
+    def _send(self, packet: bytes, peer: bytes) -> bool:
+        """True if the packet left intact."""
+        leaving = packet if self._wire.perfect else self._wire.mangle(packet)
+        if leaving is not None:
+            self._transport.send(leaving, peer)
+        return leaving is packet
+
+    def _tick(self, flags: int) -> None:
+        core, faults = self.core, self._faults
+        self._ticks += 1
+        if self._armed_at is None and core.state == m.ARMED:
+            self._armed_at = self._ticks
+        now = -math.inf if self._armed_at is None else (self._ticks - self._armed_at) / self._rate
+        if faults.reboot_at is not None and now >= faults.reboot_at and not self._rebooted:
+            self._rebooted, self.core = True, Core(core.info)
+            core = self.core
+            self._babble()
+        readings = self.physics.read()
+        if faults.stuck_at is None or now < faults.stuck_at or not self._readings:
+            self._readings = readings
+        if faults.nan_at is not None and now >= faults.nan_at:
+            self._readings = [math.nan] * len(readings)
+        pressed = faults.stop_at is not None and faults.stop_at <= now < faults.stop_at + 0.1
+
+        sample = core.tick(self._readings, pressed, flags)
+        packet = encode(*sample)
+        delivered = bool(core.session) and self._send(packet, self._owner)
+        self._awaited = packet if delivered and self._lockstep else b""
+        if self.trace:
+            self.trace(
+                f"{core.index},{core.state},{core.trip},{sample[6]},{sample[7]!r},{core.u!r},{self.physics.position!r}\n"
+            )
+        self.physics.step(
+            core.phase / m.WRAP,
+            core.phase_step / m.WRAP,
+            core.amplitude * core.level / FULL_LEVEL,
+            core.channel,
+            core.u,
+        )
+        if self._simulation.kick_mm_per_s and core.state == m.ARMED and now > 0:
+            every = max(round(self._simulation.kick_every_s * self._rate), 1)
+            if round(now * self._rate) % every == 0:
+                self.physics.kick(self._simulation.kick_mm_per_s)

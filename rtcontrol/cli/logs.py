@@ -1,0 +1,116 @@
+"""The commands that look at a run, live or logged."""
+
+import dataclasses
+import enum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rtcontrol.cli import options, shell
+
+if TYPE_CHECKING:
+    from rtcontrol.logs.reader import Log
+
+
+class Units(enum.StrEnum):
+    MODEL = "model"
+    SI = "si"
+
+
+def open_log(path: Path) -> "Log":
+    from rtcontrol.logs.reader import read_log
+
+    log = read_log(path)
+    for problem in log.problems:
+        shell.say(f"{path} is incomplete. {problem}")
+    return log
+
+
+def export(
+    log: options.LogFile,
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A new .csv, .npz, .mat or .mcap file.", show_default=False)
+    ],
+    units: Annotated[Units, typer.Option(case_sensitive=False)] = Units.MODEL,
+) -> None:
+    """Convert a log for other programs."""
+    from rtcontrol.logs import export as exporting
+
+    opened = open_log(log)
+    with shell.progress("Exporting") as update:
+        exporting.export(opened, file, units is Units.SI, update)
+    shell.say(f"Wrote {opened.samples} samples to {file}.")
+
+
+def replay(
+    log: options.LogFile,
+    verify: Annotated[
+        bool, typer.Option("--verify", help="Re-execute it without a window, and compare every command.")
+    ] = False,
+    tolerance: Annotated[
+        float,
+        typer.Option(
+            min=0, callback=options.finite, help="Let commands differ by this much, as another machine's may."
+        ),
+    ] = 0.0,
+    settings: options.Settings = None,
+    law: options.Law = None,
+    rig: Annotated[
+        str | None,
+        typer.Option("--rig", metavar="RIG", help="The rig file that names the run's own model or law."),
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Play a log in the monitor, or re-execute it."""
+    opened = open_log(log)
+    if not (verify or settings or law or as_json or tolerance):
+        from rtcontrol.monitor.start import play
+
+        play(opened)
+        return
+
+    import rtcontrol
+    from rtcontrol.rig.loading import parse_settings
+    from rtcontrol.runtime import replay as replaying
+
+    overrides = parse_settings(settings or []) | ({"control.law": law} if law else {})
+    with shell.progress("Re-executing") as update:
+        verdict = replaying.verify(
+            opened, tolerance, overrides, shell.load(rig, None) if rig else None, update
+        )
+    if overrides:
+        shell.say(
+            "The plant's response is the recorded one, so nothing after the first difference shows what would have happened."
+        )
+    difference = verdict.first_difference
+    if difference is None:
+        text = f"All {verdict.samples} commands are {f'within {tolerance:g}' if tolerance else 'identical, bit for bit'}."
+        if verdict.samples < opened.samples:
+            text += f" The {opened.samples - verdict.samples} samples after the gap cannot be re-executed."
+        text = text if verdict.samples else "There are no samples to compare."
+    else:
+        text = (
+            f"{'The changed settings first act differently' if overrides else 'The replay first differs'} at sample {difference.index} "
+            f"(tau = {difference.tau:.4f}): {difference.column} was {difference.logged!r}, and is now {difference.replayed!r}."
+        )
+        if not overrides and opened.header.software != rtcontrol.__version__:
+            text += f" The log is from version {opened.header.software}."
+        if not overrides and not tolerance and abs(difference.logged - difference.replayed) < 1e-4:
+            text += " If it is from another machine or version, try --tolerance 1e-4."
+    (shell.say if as_json else shell.show)(text)
+    if as_json:
+        first = difference and {
+            key: value
+            for key, value in dataclasses.asdict(difference).items()
+            if key in ("index", "tau", "column")
+        }
+        shell.show_json(
+            {
+                "identical": verdict.identical,
+                "samples": verdict.samples,
+                "complete": verdict.complete,
+                "first_difference": first,
+            }
+        )
+    raise typer.Exit(0 if verdict.identical else shell.NOT_ACHIEVED)

@@ -1,0 +1,42 @@
+"""The `rtcontrol` program."""
+
+from typing import Annotated
+
+import typer
+
+import rtcontrol
+from firmware_sim.command import device
+from rtcontrol.cli import logs, orbits, rigs, run
+from rtcontrol.cli.shell import new_app, run_app
+
+app = new_app()
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"rtcontrol {rtcontrol.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
+) -> None:
+    """Switch an oscillator between its coexisting attractors, in simulation or on a rig."""
+
+
+for _command in (
+    orbits.attractors,
+    run.run,
+    rigs.init,
+    device,
+    rigs.clear,
+    rigs.keys,
+    logs.replay,
+    logs.export,
+):
+    app.command(_command.__name__.rstrip("_"))(_command)
+
+
+def main() -> None:
+    run_app(app)

@@ -1,0 +1,1 @@
+"""Laws, estimator, limits and supervisor. Nothing here does I/O or reads a clock."""

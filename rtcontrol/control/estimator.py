@@ -1,0 +1,103 @@
+"""An extended Kalman filter on the model, and the checks that a sensor is still telling the truth."""
+
+import math
+
+import numpy as np
+
+from rtcontrol.control.sampled import WIDTH, move
+from rtcontrol.models.flow import copy
+from rtcontrol.models.jit import Array, Record, inner, scratch
+from rtcontrol.models.model import MAX_STATES
+
+SQUARE = MAX_STATES * MAX_STATES
+SURPRISE = 5.0  # standard deviations at which a measurement means a kick and not noise
+MISFIT_WINDOWS = 16  # half forcing periods over which the misfit is averaged
+_NUDGE = 2.0**-20
+
+FILTER = np.dtype(
+    [
+        ("sensors", "i8"),
+        ("measured", "i8", (MAX_STATES,)),  # which state each sensor reports
+        ("noise", "f8"),  # rms, of each sensor
+        ("disturbance", "f8"),  # unmodelled force: the rms change in a velocity over unit time
+        ("z", "f8", (WIDTH,)),
+        ("covariance", "f8", (SQUARE,)),  # n by n, packed row after row
+        ("shadow", "f8", (WIDTH,)),  # the model left to itself since the window began
+        ("window", "i8"),
+        ("window_age", "i8"),
+        ("window_error", "f8"),
+        ("misfit", "f8"),  # mean distance of the first sensor from the shadow
+    ]
+)
+
+
+@inner
+def restart(filter: Record, n: int) -> None:
+    """Forget the state, so that the next measurements decide it."""
+    for i in range(n + 1):
+        filter.z[i] = filter.shadow[i] = 0.0
+    for i in range(n * n):
+        filter.covariance[i] = 1.0 if i % (n + 1) == 0 else 0.0
+    filter.window_age, filter.window_error = filter.window, 0.0
+
+
+@inner
+def predict(filter: Record, flow: Record, lag: float, tau: float, h: float, u: float) -> None:
+    n, p = flow.n, filter.covariance
+    before, nudged, a, ap = scratch(WIDTH), scratch(WIDTH), scratch(SQUARE), scratch(SQUARE)
+    copy(filter.z, before, n + 1)
+    move(flow, lag, tau, h, filter.z, u)
+    move(flow, lag, tau, h, filter.shadow, u)
+    for j in range(n):
+        copy(before, nudged, n + 1)
+        nudged[j] += _NUDGE
+        move(flow, lag, tau, h, nudged, u)
+        for i in range(n):
+            a[i * n + j] = (nudged[i] - filter.z[i]) / _NUDGE
+    for i in range(n):
+        for j in range(n):
+            total = 0.0
+            for k in range(n):
+                total += a[i * n + k] * p[k * n + j]
+            ap[i * n + j] = total
+    for i in range(n):
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(n):
+                total += ap[i * n + k] * a[j * n + k]
+            p[i * n + j] = p[j * n + i] = total
+        p[i * n + i] += filter.disturbance**2 * (h if i % 2 else h**3 / 3)
+
+
+@inner
+def correct(filter: Record, n: int, h: float, measured: Array) -> None:
+    """Take in one sample, a sensor at a time."""
+    p, column = filter.covariance, scratch(MAX_STATES)
+    for sensor in range(filter.sensors):
+        m = filter.measured[sensor]
+        innovation = measured[sensor] - filter.z[m]
+        if innovation**2 > SURPRISE**2 * (p[m * n + m] + filter.noise**2):
+            # A knock: the old estimate is worth little, above all that of the velocities.
+            for i in range(n):
+                p[i * n + i] += (innovation / h if i % 2 > m % 2 else innovation) ** 2
+        variance = p[m * n + m] + filter.noise**2
+        for i in range(n):
+            column[i] = p[i * n + m]
+        for i in range(n):
+            filter.z[i] += column[i] * innovation / variance
+            for j in range(n):
+                p[i * n + j] -= column[i] * column[j] / variance
+    _compare(filter, n, measured[0])
+
+
+@inner
+def _compare(filter: Record, n: int, reading: float) -> None:
+    """A filter follows even a false sensor closely. The shadow does not, so it is the fair witness."""
+    if filter.window_age < filter.window:
+        error = abs(reading - filter.shadow[filter.measured[0]])
+        filter.window_error += error if math.isfinite(error) else 1.0
+        filter.window_age += 1
+    else:
+        filter.misfit += (filter.window_error / filter.window - filter.misfit) / MISFIT_WINDOWS
+        filter.window_age, filter.window_error = 0, 0.0
+        copy(filter.z, filter.shadow, n + 1)

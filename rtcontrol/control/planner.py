@@ -1,0 +1,141 @@
+"""Planning a short input that lands on the target.
+
+The set of states that the bounds can reach is grown one knot at a time, as a cloud of bang-bang inputs
+thinned to one per grid cell. This needs no gradient, so it sees past the contact's kink and across
+stretches where the input has no say. At each duration, the inputs that end nearest to a phase of the
+target are handed to `land`, and the first to land is the plan.
+"""
+
+import math
+
+import numpy as np
+
+from rtcontrol.control.landing import PROBLEM, cross, land
+from rtcontrol.control.tracking import add_feedback
+from rtcontrol.models.flow import COARSE, NORMAL, clock, copy, distance, rescaled
+from rtcontrol.models.jit import Array, Record, copy_record, inner, kernel, new_record
+from rtcontrol.orbits.table import Table, look_up, size
+
+KNOTS_PER_PERIOD = 30
+MAX_PERIODS = 12  # the longest plan, in forcing periods
+CLOUD = 1000  # inputs kept at each knot
+TRIES = 3  # landings tried at each duration
+NEAR = 0.3  # a landing is tried from within this share of the target's size
+
+
+def make_plan(
+    core: Record, authority: float, cycle: int, phase: float, start: Array, target: Table, offsets: list[int]
+) -> tuple[int, Array] | None:
+    """The target's cycle offset and the plan that leads there, or None."""
+    flow = core.flow
+    # Weak inputs need long plans, so their knots are further apart.
+    spacing = flow.period / KNOTS_PER_PERIOD * max(1.0, min(3.0, 0.3 / authority))
+    stride = max(1, round(spacing / core.h))
+    bound = authority * core.max_input
+    exact = new_record(
+        PROBLEM,
+        flow=flow,
+        lag=core.lag,
+        tau=phase * flow.period,
+        start=start,
+        h=core.h,
+        stride=stride,
+        pieces=stride,
+        tail=math.ceil(2 * core.lag / (stride * core.h)),
+        bound=bound,
+        slew=min(authority * core.max_change * stride / bound, 2.5),
+    )
+    rough = copy_record(exact, flow=rescaled(flow, COARSE / NORMAL), pieces=min(stride, 2))
+    goals = _goals(
+        target.states,
+        target.period,
+        cycle,
+        phase,
+        stride * core.turns,
+        MAX_PERIODS * KNOTS_PER_PERIOD,
+        np.array(offsets, float),
+    )
+    choice, knots = _search(rough, exact, goals, size(target), min(1e-3 * core.rules.tolerance, 1e-6))
+    if choice < 0:
+        return None
+    inputs = bound * np.interp(
+        np.arange(1, (len(knots) - 1) * stride + 1) / stride, np.arange(len(knots)), knots
+    )
+    return offsets[choice], add_feedback(core, phase, start, inputs, size(target))
+
+
+@kernel
+def _goals(
+    states: Array, period: int, cycle: int, phase: float, turns: float, count: int, offsets: Array
+) -> Array:
+    """The target's state as [knot, offset, state]."""
+    goals = np.empty((count, len(offsets), states.shape[1]))
+    for k in range(count):
+        then, fraction = clock(cycle, phase, k, turns)
+        for j in range(len(offsets)):
+            look_up(states, period, then + int(offsets[j]), fraction, goals[k, j])
+    return goals
+
+
+@inner
+def _cell(z: Array, n: int, level: int, cell: float) -> int:
+    key = level
+    for i in range(n):
+        key = (key * 1_000_003 + math.floor(z[i] / cell)) * 0x2545F491 % 0x7FFF_FFFF
+    return key
+
+
+@kernel
+def _search(rough: Record, exact: Record, goals: Array, extent: float, precision: float) -> tuple[int, Array]:
+    n, most = rough.flow.n, 3 * CLOUD
+    steps = math.ceil(1 / rough.slew)  # levels of input on each side of 0, each within reach of the next
+    levels, parents = np.zeros((len(goals), most), np.int32), np.zeros((len(goals), most), np.int32)
+    old, new, end = np.zeros((most + 1, n + 1)), np.zeros((most + 1, n + 1)), np.zeros(n + 1)
+    taken, nearest = np.zeros(32 * CLOUD + 3, np.int32), np.zeros(goals.shape[1], np.int64)
+    misses = np.zeros(goals.shape[1])
+    copy(rough.start, old[0], n + 1)
+    count, cell = 1, 1e-3 * extent
+
+    for k in range(1, len(goals) - rough.tail):
+        kept = 0
+        for j in range(len(misses)):
+            misses[j] = NEAR * extent
+        for choice in (1, -1, 0):  # the extremes first, so that they keep the cloud's edge
+            for parent in range(count):
+                before = levels[k - 1, parent]
+                level = choice if rough.slew >= 2 else before + choice
+                if abs(level) > steps:
+                    continue
+                z = new[kept]
+                copy(old[parent], z, n + 1)
+                cross(rough, k - 1, z, 0.98 * before / steps, 0.98 * level / steps)
+                if not distance(z, goals[k, 0], n) < 20 * extent + distance(rough.start, goals[0, 0], n):
+                    continue
+                if level == 0 and k > n:
+                    copy(z, end, n + 1)
+                    for rest in range(rough.tail):
+                        cross(rough, k + rest, end, 0.0, 0.0)
+                    for j in range(len(misses)):
+                        miss = distance(end, goals[k + rough.tail, j], n)
+                        if miss < misses[j]:
+                            misses[j], nearest[j] = miss, parent
+                slot = _cell(z, n, level, cell) % len(taken)
+                if taken[slot] != k and kept < most:
+                    taken[slot], levels[k, kept], parents[k, kept] = k, level, parent
+                    kept += 1
+        old, new, count = new, old, kept
+        cell *= min(max(kept / CLOUD, 0.7), 3.0) ** (1.2 / n)
+
+        for _ in range(TRIES):
+            j = np.argmin(misses)
+            if misses[j] >= NEAR * extent:
+                break
+            misses[j] = np.inf
+            knots, member = np.zeros(k + 1 + rough.tail), nearest[j]
+            for back in range(k - 1, 0, -1):
+                knots[back] = 0.98 * levels[back, member] / steps
+                member = parents[back, member]
+            goal = goals[k + rough.tail, j]
+            if land(rough, knots, goal, 1e-4 * extent) and land(exact, knots, goal, precision):
+                return int(j), knots
+    return -1, np.zeros(0)

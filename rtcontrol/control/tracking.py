@@ -1,0 +1,88 @@
+"""Following a plan with time-varying LQR feedback.
+
+A plan has one row per sample: the input, then the reference for (state, actuator, previous input), then
+the gains on the deviation from that reference. The feedback acts on the change of input, so that it
+weighs both bounds.
+"""
+
+import numpy as np
+
+from rtcontrol.control.sampled import move
+from rtcontrol.models.flow import clock, copy, distance
+from rtcontrol.models.jit import Array, Record, inner, kernel
+
+# Deviations that cost alike: of the state as a share of the orbit's size, of the input as one of its bounds.
+ON_THE_WAY, ON_ARRIVAL, OF_BOUNDS = 0.06, 0.008, 0.4
+_NUDGE = 2.0**-22
+
+
+def plan_width(n: int) -> int:
+    return 1 + 2 * (n + 2)
+
+
+@inner
+def off_plan(row: Array, z: Array, n: int) -> float:
+    return distance(row[1:], z, n)
+
+
+@inner
+def follow(row: Array, z: Array, u: float, n: int) -> float:
+    reference, gains = row[1:], row[n + 3 :]
+    wanted = row[0] + (1 - gains[n + 1]) * (u - reference[n + 1])
+    for i in range(n + 1):
+        wanted -= gains[i] * (z[i] - reference[i])
+    return float(wanted)
+
+
+@kernel
+def add_feedback(core: Record, phase: float, start: Array, inputs: Array, size: float) -> Array:
+    """The plan that applies `inputs` from the state `start`."""
+    n, h = core.flow.n, core.h
+    d = n + 2
+    plan, a = np.zeros((len(inputs), 1 + 2 * d)), np.zeros((len(inputs), d, d))
+    z, nudged = np.zeros(d), np.zeros(d)
+    copy(start, z, n + 1)
+    for k in range(len(inputs)):
+        tau = clock(0, phase, k, core.turns)[1] * core.flow.period
+        plan[k, 0] = inputs[k]
+        copy(z, plan[k, 1:], d)
+        move(core.flow, core.lag, tau, h, z, inputs[k])
+        z[n + 1] = inputs[k]
+        for j in range(d):
+            copy(plan[k, 1:], nudged, d)
+            nudged[n + 1] = inputs[k]
+            nudged[j] += _NUDGE
+            move(core.flow, core.lag, tau, h, nudged, nudged[n + 1])
+            for i in range(d):
+                a[k, i, j] = (nudged[i] - z[i]) / _NUDGE
+
+    # The Riccati recursion. A change of input acts as the previous input does: B is A's last column.
+    cost, product = np.zeros((d, d)), np.zeros((d, d))
+    per_change = h / (OF_BOUNDS * core.max_change) ** 2
+    for i in range(d):
+        cost[i, i] = 1 / (ON_ARRIVAL * size) ** 2 if i < n else core.lag**2 / (ON_ARRIVAL * size) ** 2
+    cost[n + 1, n + 1] = 1 / (0.05 * core.max_input) ** 2
+    for k in range(len(inputs) - 1, -1, -1):
+        for i in range(n):
+            cost[i, i] += h / (ON_THE_WAY * size) ** 2
+        cost[n + 1, n + 1] += h / (OF_BOUNDS * core.max_input) ** 2
+        _multiply(cost, a[k], product)
+        _multiply(a[k], product, cost)
+        gains, pivot = plan[k, 1 + d :], per_change + cost[n + 1, n + 1]
+        for j in range(d):
+            gains[j] = cost[n + 1, j] / pivot
+        for i in range(d):
+            for j in range(i + 1):
+                cost[i, j] = cost[j, i] = cost[i, j] - gains[i] * gains[j] * pivot
+    return plan
+
+
+@inner
+def _multiply(left: Array, right: Array, out: Array) -> None:
+    """out = leftᵀ right."""
+    for i in range(len(out)):
+        for j in range(len(out)):
+            total = 0.0
+            for k in range(len(out)):
+                total += left[k, i] * right[k, j]
+            out[i, j] = total

@@ -1,0 +1,29 @@
+"""The errors that users see. Each message names its cause and its remedy."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A file, key or argument cannot be used. Nothing was moved."""
+
+
+class RigFault(RuntimeError):
+    """The rig, its link or the host failed. `name` is the fault's entry in the manual."""
+
+    def __init__(self, name: str, detail: str) -> None:
+        super().__init__(f"{name}: {detail}")
+        self.name = name
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or else all of them."""
+    by_folded = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(word.casefold(), by_folded, n=1)
+    listed = f"Choose from: {', '.join(by_folded.values()) or '(none)'}."
+    return f"Did you mean '{by_folded[nearest[0]]}'? {listed}" if nearest else listed
+
+
+def printable(text: str) -> str:
+    """Text from a file or a device, with control characters spelled out so a terminal cannot obey them."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

@@ -1,0 +1,32 @@
+"""Pictures, drawn with matplotlib: it needs neither a display nor system libraries."""
+
+from pathlib import Path
+
+from rtcontrol.errors import InputError
+from rtcontrol.files import check_output
+
+# Okabe and Ito's palette, which colour-blind eyes can tell apart. The monitor uses it too.
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+    "#F0E442",
+)
+PALETTE = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED, YELLOW)
+_SIGNATURES = {".png": b"\x89PNG", ".pdf": b"%PDF", ".svg": b"<"}
+
+
+def check_picture(path: Path | None) -> None:
+    """A picture may replace an older picture, but nothing else."""
+    if path is None:
+        return
+    check_output(path, _SIGNATURES, replace=True)
+    if path.is_file() and path.stat().st_size:
+        with path.open("rb") as file:
+            if not file.read(4).startswith(_SIGNATURES[path.suffix.lower()]):
+                raise InputError(
+                    f"{path} exists and is not a picture, so it will not be overwritten. Choose another name."
+                )

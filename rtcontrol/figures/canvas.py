@@ -1,0 +1,34 @@
+"""The look that all pictures share."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from rtcontrol.figures import check_picture
+from rtcontrol.files import whole_file
+
+
+@contextlib.contextmanager
+def picture(path: Path, width: float, height: float) -> Iterator[Figure]:
+    """Yield a figure of this size in inches, and save it afterwards."""
+    check_picture(path)
+    with matplotlib.rc_context(
+        {
+            "font.size": 9.5,
+            "axes.spines.top": False,
+            "axes.spines.right": False,
+            "axes.titlelocation": "left",
+            "axes.titlesize": 10,
+            "legend.frameon": False,
+            "lines.linewidth": 1.1,
+            "text.parse_math": False,  # a dollar sign in a user's name stays a dollar sign
+            "agg.path.chunksize": 20_000,
+        }
+    ):
+        figure = Figure((width, height), layout="constrained")
+        yield figure
+        with whole_file(path, replace=True) as draft:
+            figure.savefig(draft, dpi=130)

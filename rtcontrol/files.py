@@ -1,0 +1,87 @@
+"""Reading text as people save it, and writing files without losing any."""
+
+import atexit
+import codecs
+import contextlib
+import functools
+import os
+import shutil
+import tempfile
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+import platformdirs
+
+from rtcontrol.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    """The file's text with plain newlines. Bytes that are not UTF-8 are taken as Windows-1252."""
+    try:
+        with path.open("rb") as file:
+            too_large = os.fstat(file.fileno()).st_size > max_bytes
+            raw = b"" if too_large else file.read(max_bytes + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it ({error.strerror}). Check the path.") from None
+    if too_large or len(raw) > max_bytes:
+        raise InputError(f"{path}: larger than the limit of {max_bytes >> 20} MB. Is it the right file?")
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and raw[:200].count(0) > len(raw[:200]) // 4:
+        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[0:200:2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path}: not a text file. Save it as UTF-8 text.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def check_output(path: Path, suffixes: Collection[str] = (), *, replace: bool = False) -> None:
+    """Refuse, before any work is done, an output file that could not or must not be written."""
+    if suffixes and path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the name must end in one of {', '.join(suffixes)}.")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give the name of a file.")
+    if os.path.lexists(path) and not replace:
+        raise InputError(f"{path} already exists and will not be overwritten. Choose another name.")
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: the folder {path.parent} does not exist. Create it first.")
+    if not os.access(path.parent, os.W_OK):
+        raise InputError(f"{path}: the folder {path.parent} is not writable. Choose another.")
+
+
+@contextlib.contextmanager
+def whole_file(path: Path, *, replace: bool = False) -> Iterator[Path]:
+    """Yield a temporary name that becomes `path` only once it is completely written."""
+    check_output(path, replace=replace)
+    draft = path.with_name(f".{os.urandom(6).hex()}{path.suffix.lower()}")
+    try:
+        yield draft
+        check_output(path, replace=replace)
+        draft.replace(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write it ({error.strerror}). Choose another place.") from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@functools.cache
+def cache_folder() -> Path:
+    """Where compiled code and found attractors are kept. Deleting it loses nothing but time."""
+    folder = Path(os.environ.get("RTCONTROL_CACHE") or platformdirs.user_cache_dir("rtcontrol"))
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        return folder
+    folder = Path(tempfile.mkdtemp(prefix="rtcontrol-"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder

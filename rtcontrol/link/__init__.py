@@ -1,0 +1,1 @@
+"""The wire protocol and its transports. docs/protocol.md is the specification."""

@@ -1,0 +1,89 @@
+"""Who may connect over ZeroMQ: this machine, or the holders of listed CURVE keys."""
+
+import dataclasses
+import ipaddress
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import zmq
+
+from rtcontrol.errors import InputError
+from rtcontrol.files import check_output, read_text
+from rtcontrol.rig.schema import Access
+
+
+@dataclass(frozen=True)
+class Keys:
+    secret: bytes | None = None  # our own
+    server: bytes | None = None  # the public key of whom we connect to
+    allowed: frozenset[bytes] = frozenset()  # the public keys of who may connect to us
+    insecure: bool = False
+
+
+def load_keys(access: Access, folder: Path) -> Keys:
+    if (access.server_key_file or access.allowed_clients) and not access.key_file:
+        raise InputError(
+            "CURVE needs a key of your own too. Give --key (access.key_file); `rtcontrol keys NAME` makes one."
+        )
+    return Keys(
+        _read_key(folder / access.key_file, "secret") if access.key_file else None,
+        _read_key(folder / access.server_key_file, "public") if access.server_key_file else None,
+        frozenset(_read_key(folder / name, "public") for name in access.allowed_clients),
+        access.insecure,
+    )
+
+
+def trusting_self(keys: Keys) -> Keys:
+    """Let in our own key as well, which the monitor that a run starts uses."""
+    if not (keys.secret and keys.allowed):
+        return keys
+    return dataclasses.replace(keys, allowed=keys.allowed | {zmq.curve_public(keys.secret)})
+
+
+def _read_key(path: Path, half: str) -> bytes:
+    match = re.search(
+        rf'{half}-key\s*=\s*"([0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{{}}@%$#]{{40}})"', read_text(path, 1 << 20)
+    )
+    if not match:
+        suffix = ".key_secret" if half == "secret" else ".key"
+        raise InputError(
+            f"{path}: it holds no {half} key. Give the {suffix} file that `rtcontrol keys` made."
+        )
+    return match[1].encode()
+
+
+def make_keys(name: Path) -> tuple[Path, Path]:
+    """Write NAME.key and NAME.key_secret, in ZeroMQ's certificate format."""
+    paths = name.with_name(f"{name.name}.key"), name.with_name(f"{name.name}.key_secret")
+    for path in paths:
+        check_output(path)
+    public, secret = (key.decode() for key in zmq.curve_keypair())
+    text = f'metadata\ncurve\n    public-key = "{public}"\n'
+    for path, content, mode in zip(
+        paths, (text, f'{text}    secret-key = "{secret}"\n'), (0o644, 0o600), strict=True
+    ):
+        with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "w") as file:
+            file.write(content)
+    return paths
+
+
+def permitted(address: str, *, encrypted: bool, insecure: bool, remedy: str) -> str:
+    """The address as ZeroMQ wants it, once it is known to be local, encrypted or knowingly open."""
+    if address.startswith("ipc://"):
+        return address
+    match = re.fullmatch(r"tcp://(.+):(\d{1,5}|\*)", address)
+    if not match or (match[2] != "*" and int(match[2]) > 65535):
+        raise InputError(f"{address}: not a ZeroMQ address. Write it as tcp://127.0.0.1:5870 or ipc://PATH.")
+    host = "127.0.0.1" if match[1] == "localhost" else match[1]
+    try:
+        local = ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        local = False
+    if not (local or encrypted or insecure):
+        raise InputError(
+            f"{address} is not a loopback address, so others on the network could move the rig. "
+            f"Make keys with `rtcontrol keys NAME` and give {remedy}, or accept the risk with --insecure."
+        )
+    return f"tcp://{host}:{match[2]}"

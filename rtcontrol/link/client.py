@@ -1,0 +1,85 @@
+"""The controller's side of a conversation with a device: the handshake and the session."""
+
+import secrets
+import time
+from typing import Any
+
+from rtcontrol.errors import RigFault
+from rtcontrol.link import messages
+from rtcontrol.link.messages import Info, Message, decode, encode
+from rtcontrol.link.transport import Transport
+
+BOOT_TIME = 5.0  # seconds: opening a port resets many boards
+LEASE_TIME = 1.5  # seconds: a dead controller's hold on a device lapses within this
+
+
+class Client:
+    def __init__(self, transport: Transport, address: str, phase_step: int) -> None:
+        """Take ownership of the device. Nothing moves."""
+        self.transport, self.address = transport, address
+        self.session = secrets.randbelow(messages.WRAP - 1) + 1
+        self.damaged = 0  # packets that failed their checks
+        self._early: list[Message] = []
+        try:
+            self.info = self._greet(phase_step)
+        except BaseException:
+            transport.close()
+            raise
+
+    def send(self, kind: int, *fields: Any) -> None:
+        self.transport.send(encode(kind, self.session, *fields))
+
+    def stop(self, trip: int) -> None:
+        self.transport.send(encode(messages.STOP, trip))
+
+    def receive(self, timeout: float) -> list[Message]:
+        received, self._early = self._early, []
+        for _, packet in self.transport.receive(0 if received else timeout):
+            if message := decode(packet):
+                received.append(message)
+            else:
+                self.damaged += 1
+        return received
+
+    def close(self) -> None:
+        try:
+            self.send(messages.BYE)
+        except RigFault:
+            pass
+        finally:
+            self.transport.close()
+
+    def _greet(self, phase_step: int) -> Info:
+        began = asked = time.perf_counter() - 1
+        busy = False
+        while (now := time.perf_counter()) < began + 1 + (LEASE_TIME if busy else BOOT_TIME):
+            if now - asked > 0.05:
+                self.transport.send(encode(messages.HELLO, messages.VERSION, self.session, phase_step))
+                asked = now
+            received = self.receive(0.05)
+            for position, message in enumerate(received):
+                if message[0] == messages.INFO and message[2] == self.session:
+                    info = Info.parse(message)
+                    if message[1] != messages.VERSION or info is None:
+                        raise self._wrong_version()
+                    self._early, self.damaged = received[position + 1 :], 0
+                    return info
+                if message[:3] == [messages.REFUSED, self.session, messages.BAD_VERSION]:
+                    raise self._wrong_version()
+                busy = busy or message[:3] == [messages.REFUSED, self.session, messages.BUSY]
+            if reason := self.transport.refusal():
+                raise RigFault("wrong-key", f"{self.address} refused the connection: {reason}")
+        if busy:
+            raise RigFault(
+                "busy", f"another controller owns the device at {self.address}. Stop that one first."
+            )
+        remedy = (
+            "Only garbage came: check link.baud" if self.damaged else "Check that it is on, and the address"
+        )
+        raise RigFault("no-device", f"no device answered at {self.address}. {remedy}.")
+
+    def _wrong_version(self) -> RigFault:
+        return RigFault(
+            "wrong-version",
+            f"the device does not speak protocol version {messages.VERSION}. Update its firmware.",
+        )

@@ -1,0 +1,136 @@
+"""The serial transport, on a real port, a pyserial URL or a pseudo-terminal."""
+
+import contextlib
+import errno
+import os
+import re
+import select
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import serial
+
+from rtcontrol.errors import InputError, RigFault
+from rtcontrol.link.framing import Deframer, frame
+from rtcontrol.link.transport import Transport
+
+CHUNK = 4096
+MAX_CHUNKS = 64  # taken in one call, so that a flood cannot hold the caller
+
+
+class Stream(Transport):
+    """Frames over a non-blocking file descriptor."""
+
+    def __init__(self, name: str, descriptor: int, close: Callable[[], None]) -> None:
+        self._name, self._descriptor, self._close = name, descriptor, close
+        self._deframer = Deframer()
+        self._prefix = b"\0"  # ends whatever half frame the far end holds
+
+    def _read(self, timeout: float) -> bytes:
+        if not select.select((self._descriptor,), (), (), timeout)[0]:
+            return b""
+        try:
+            data = os.read(self._descriptor, CHUNK)
+        except BlockingIOError:
+            return b""
+        if not data:
+            raise OSError(errno.EIO, "it reports data but has none")
+        return data
+
+    def _write(self, data: bytes) -> int:
+        try:
+            return os.write(self._descriptor, data)
+        except BlockingIOError:
+            return 0
+
+    def send(self, packet: bytes, peer: bytes = b"") -> None:
+        data = self._prefix + frame(packet)
+        try:
+            self._prefix = b"" if self._write(data) == len(data) else b"\0"
+        except Exception as error:
+            raise self._gone(error) from error
+
+    def receive(self, timeout: float) -> list[tuple[bytes, bytes]]:
+        packets: list[bytes] = []
+        try:
+            data = self._read(timeout)
+            packets += self._deframer.feed(data)
+            if len(data) > CHUNK // 4:  # a backlog: the newest sample is at its end
+                for _ in range(MAX_CHUNKS):
+                    if not (data := self._read(0)):
+                        break
+                    packets += self._deframer.feed(data)
+        except Exception as error:  # unplugging raises OSError, termios.error, TypeError and more
+            if not packets:
+                raise self._gone(error) from error
+        return [(b"", packet) for packet in packets]
+
+    def _gone(self, error: Exception) -> RigFault:
+        return RigFault(
+            "port-gone", f"{self._name} failed ({error}). Check the cable and the device's power."
+        )
+
+    def close(self) -> None:
+        with contextlib.suppress(Exception):
+            self._close()
+
+
+class _Portable(Stream):
+    """The same through pyserial's own calls, where there is no descriptor: Windows, and URLs."""
+
+    def __init__(self, name: str, port: serial.SerialBase) -> None:
+        super().__init__(name, -1, port.close)
+        self._port = port
+
+    def _read(self, timeout: float) -> bytes:
+        # Changing pyserial's timeout reconfigures the port, so it stays 0 and the wait is a poll.
+        deadline = time.perf_counter() + timeout
+        while not (data := self._port.read(CHUNK)) and time.perf_counter() < deadline:
+            time.sleep(1e-4)
+        return bytes(data or b"")
+
+    def _write(self, data: bytes) -> int:
+        try:
+            return self._port.write(data) or 0
+        except serial.SerialTimeoutException:
+            return 0
+
+
+def open_port(address: str, baud: int) -> Transport:
+    try:
+        port = serial.serial_for_url(address, baud, timeout=0, write_timeout=0.002, exclusive=True)
+    except ValueError as error:
+        raise InputError(
+            f"{address}: {error}. Give a serial port, a pyserial URL, tcp:// or ipc://."
+        ) from None
+    except OSError as error:
+        if error.errno == errno.EAGAIN:
+            raise RigFault("busy", f"another program has {address} open. Close it first.") from None
+        remedy = (
+            "Join the group that owns it (dialout)"
+            if error.errno == errno.EACCES
+            else "Check the name and the cable"
+        )
+        cause = os.strerror(error.errno) if error.errno else error
+        raise RigFault("no-device", f"cannot open {address} ({cause}). {remedy}.") from None
+    if os.name != "posix" or type(port) is not serial.Serial:
+        return _Portable(address, port)
+    stream = Stream(address, port.fileno(), port.close)
+    try:
+        port.set_low_latency_mode(True)
+    except (ValueError, NotImplementedError):
+        if re.search("ttyUSB|usbserial", os.path.realpath(address)):
+            stream.advice = f"{address} refused low-latency mode, so its adapter may add 16 ms. Set its latency timer to 1 ms."
+    return stream
+
+
+def serve_port(address: str, baud: int) -> Transport:
+    """A port that exists is opened. A plain path becomes a link to a new pseudo-terminal."""
+    if os.name != "posix" or "://" in address:
+        return open_port(address, baud)
+    from rtcontrol.link import terminal
+
+    if Path(address).is_char_device() and not terminal.is_ours(Path(address)):
+        return open_port(address, baud)
+    return Stream(address, *terminal.open_terminal(Path(address)))

@@ -1,0 +1,133 @@
+"""What a rig file asks of a link and a device, in SI, and whether they can give it."""
+
+import math
+
+from rtcontrol.link import messages
+from rtcontrol.link.framing import frame
+from rtcontrol.link.messages import Info, encode
+from rtcontrol.rig.rig import Rig
+
+USABLE_BAUD = 0.9  # of the line, which leaves room to catch up after a stall
+# Inputs come back as 32-bit floats. This much inside the bounds, rounding cannot carry them outside.
+INSIDE = 1 - 1e-4
+MIN_COUNTS_PER_STEP = 8
+
+
+def forcing_hz(rig: Rig) -> float:
+    return rig.parameters["omega"] * rig.scale.natural_frequency_hz
+
+
+def phase_step(rig: Rig) -> int:
+    return round(forcing_hz(rig) / rig.link.rate_hz * messages.WRAP)
+
+
+def horizon(rig: Rig) -> int:
+    return min(math.ceil(rig.link.horizon_ms * 1e-3 * rig.link.rate_hz - 1e-9), messages.MAX_HORIZON)
+
+
+def drive_si(rig: Rig, channel: str) -> float:
+    """SI units of command for one model unit of effect. The shaker's gain acts on what goes through it."""
+    return rig.channel_si(channel) / (rig.keys.actuator.forcing_gain if channel == "amplitude" else 1.0)
+
+
+def forcing_amplitude(rig: Rig) -> float:
+    assert rig.model.forcing
+    return (
+        rig.parameters[rig.model.forcing] * rig.scale.si(rig.forcing_unit()) / rig.keys.actuator.forcing_gain
+    )
+
+
+def input_limits(rig: Rig, channel: str) -> tuple[float, float]:
+    """M1, and M2 per second."""
+    bounds, unit = rig.keys.channels[channel], drive_si(rig, channel)
+    return bounds.max_input * unit, bounds.max_rate * unit / rig.scale.si("s")
+
+
+def baud_needed(rig: Rig) -> int:
+    """For the longest packets in the busier direction, at ten bits a byte."""
+    top = messages.WRAP - 1
+    command = encode(messages.COMMAND, top, top, bytes(2 * horizon(rig)))
+    sample = encode(messages.SAMPLE, top, top, top, 1, 1, 1, 1.0, 1.0, [1.0] * len(rig.measured))
+    return math.ceil(10 * max(len(frame(command)), len(frame(sample))) * rig.link.rate_hz / USABLE_BAUD)
+
+
+def check_link(rig: Rig, serial: bool) -> None:
+    """Refuse what the wire itself cannot carry."""
+    if serial and baud_needed(rig) > rig.link.baud:
+        most = rig.link.rate_hz * rig.link.baud // baud_needed(rig)
+        raise rig.error(
+            "link.baud",
+            f"is {rig.link.baud}, but {rig.link.rate_hz} Hz needs {baud_needed(rig)}. "
+            f"Raise it, shorten link.horizon_ms, or lower link.rate_hz (to {most} if the horizon keeps its samples)",
+        )
+    if rig.bounds.max_rate * rig.step / rig.bounds.max_input * messages.FULL_SCALE < MIN_COUNTS_PER_STEP:
+        raise rig.error(
+            f"channels.{rig.channel}.max_rate",
+            "is too small beside max_input for 16-bit commands. Lower max_input",
+        )
+
+
+def spelled(value: float, unit: str) -> str:
+    """Lengths read better in millimetres."""
+    return f"{value * 1e3:.4g} m{unit}" if unit in ("m", "m/s") else f"{value:.4g} {unit}"
+
+
+def actuator_shortfalls(rig: Rig, channel: str, reach: float | None, speed: float | None) -> list[str]:
+    """Where an actuator with this reach and speed cannot deliver the channel's M1 and M2."""
+    unit, bounds, found = rig.model.channels[channel], rig.keys.channels[channel], []
+    needed_reach, needed_speed = input_limits(rig, channel)
+    for key, value, needed, given, units, word in (
+        ("max_input", bounds.max_input, needed_reach, reach, unit, "short"),
+        ("max_rate", bounds.max_rate, needed_speed, speed, f"{unit}/s", "slow"),
+    ):
+        if given is not None and not given >= needed * INSIDE:
+            found.append(
+                f"channels.{channel}.{key} = {value:g} needs {spelled(needed, units)}, but the actuator gives "
+                f"{spelled(given, units)}: {needed / given if given > 0 else math.inf:.3g} times too {word}. "
+                f"Lower it to {value * given / needed * 0.99:.3g}, or use another actuator or channel."
+            )
+    return found
+
+
+def mismatches(rig: Rig, info: Info) -> list[str]:
+    """Every way in which the device differs from the rig file, each with its remedy."""
+    found = []
+    if info.rate_hz != rig.link.rate_hz:
+        found.append(
+            f"link.rate_hz is {rig.link.rate_hz}, but the device samples at {info.rate_hz}. Make them agree."
+        )
+    sensors = [(rig.model.states[i], unit) for i, unit in zip(rig.measured, rig.sensor_units(), strict=True)]
+    if info.sensors != sensors:
+        found.append(
+            f"sensor.states means {sensors}, but the device measures {info.sensors}. Make them agree."
+        )
+    unit = rig.forcing_unit()
+    if info.forcing_unit != unit:
+        found.append(
+            f"the model's forcing is in {unit}, but the device's is in {info.forcing_unit}. Make them agree."
+        )
+    elif not 0 <= forcing_amplitude(rig) <= info.max_forcing:
+        found.append(
+            f"parameters.{rig.model.forcing} means {spelled(forcing_amplitude(rig), unit)}, "
+            f"but the device allows 0 to {spelled(info.max_forcing, unit)}. Bring it within that."
+        )
+    offered = {name: rest for name, *rest in info.channels}
+    if rig.channel not in offered:
+        found.append(f"the device has no channel '{rig.channel}'. Choose from: {', '.join(offered)}.")
+    else:
+        _, unit, reach, speed = next(channel for channel in info.channels if channel[0] == rig.channel)
+        if unit != rig.model.channels[rig.channel]:
+            found.append(
+                f"the device's channel '{rig.channel}' is in {unit}, not {rig.model.channels[rig.channel]}. Make them agree."
+            )
+        else:
+            found += actuator_shortfalls(rig, rig.channel, reach, speed)
+    if not rig.safety.travel_mm * 1e-3 * INSIDE <= info.travel:
+        found.append(
+            f"safety.travel_mm is {rig.safety.travel_mm:g}, but the device allows {info.travel * 1e3:.4g}. Lower it."
+        )
+    if rig.safety.watchdog_ms > info.watchdog_ms:
+        found.append(
+            f"safety.watchdog_ms is {rig.safety.watchdog_ms:g}, but the device allows {info.watchdog_ms}. Lower it."
+        )
+    return found

@@ -1,0 +1,174 @@
+"""The ZeroMQ transport: a ROUTER that serves, and a DEALER for each client."""
+
+import contextlib
+import math
+import socket
+from pathlib import Path
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from rtcontrol.errors import InputError
+from rtcontrol.link.access import Keys, permitted
+from rtcontrol.link.messages import MAX_REPLY
+from rtcontrol.link.transport import Transport
+
+MAX_BACKLOG = 4096  # packets taken in one call, so that a flood cannot hold the caller
+# Plain integers: arithmetic on pyzmq's enums costs more than the calls themselves.
+_NOW, _MORE, _EVENTS, _READABLE = (
+    int(zmq.DONTWAIT),
+    int(zmq.SNDMORE | zmq.DONTWAIT),
+    int(zmq.EVENTS),
+    int(zmq.POLLIN),
+)
+_recv, _send, _get = zmq.backend.Socket.recv, zmq.backend.Socket.send, zmq.backend.Socket.get
+
+
+class _Endpoint(Transport):
+    def __init__(self, kind: int, max_bytes: int, queue: int) -> None:
+        self.context = zmq.Context()
+        self.socket = self.context.socket(kind)
+        self.socket.linger = 200  # long enough for a last stop to leave, and no hang at exit
+        self.socket.maxmsgsize, self.socket.sndhwm = max_bytes, queue
+        self._timeout = math.nan
+
+    def _first(self, timeout: float) -> bytes | None:
+        if timeout != self._timeout:
+            self._timeout, self.socket.rcvtimeo = timeout, math.ceil(timeout * 1000)
+        try:
+            return _recv(self.socket) if timeout or self._readable() else None
+        except zmq.Again:
+            return None
+
+    def _readable(self) -> bool:
+        return bool(_get(self.socket, _EVENTS) & _READABLE)  # type: ignore[operator]
+
+    def close(self) -> None:
+        self.socket.close()
+        self.context.term()
+
+
+class Client(_Endpoint):
+    def __init__(self, address: str, keys: Keys, max_bytes: int = MAX_REPLY) -> None:
+        address = permitted(
+            address, encrypted=bool(keys.server), insecure=keys.insecure, remedy="--key and --server-key"
+        )
+        super().__init__(zmq.DEALER, max_bytes, queue=64)
+        self.socket.immediate = True  # or commands would queue up for a device that is not there yet
+        self.socket.ipv6 = "[" in address
+        self._encrypted = bool(keys.server)
+        if keys.secret and keys.server:
+            self.socket.curve_secretkey, self.socket.curve_publickey = (
+                keys.secret,
+                zmq.curve_public(keys.secret),
+            )
+            self.socket.curve_serverkey = keys.server
+        self._failures = self.socket.get_monitor_socket(
+            zmq.EVENT_HANDSHAKE_FAILED_AUTH
+            | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+            | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+        )
+        try:
+            self.socket.connect(address)
+        except zmq.ZMQError as error:
+            self.close()
+            raise InputError(f"{address}: cannot connect ({error.strerror}). Check the address.") from None
+
+    def send(self, packet: bytes, peer: bytes = b"") -> None:
+        try:  # noqa: SIM105 - a context manager here would cost every tick a microsecond
+            _send(self.socket, packet, _NOW)
+        except zmq.Again:
+            pass
+
+    def receive(self, timeout: float) -> list[tuple[bytes, bytes]]:
+        first = self._first(timeout)
+        packets = [] if first is None else [(b"", first)]
+        while len(packets) < MAX_BACKLOG and self._readable():
+            packets.append((b"", _recv(self.socket)))
+        return packets
+
+    def refusal(self) -> str | None:
+        event = None
+        while self._failures.poll(0):
+            event = recv_monitor_message(self._failures)["event"]
+        if event is None:
+            return None
+        if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+            return "our key is not among its allowed clients. Add our .key file there with --allow."
+        if self._encrypted:
+            return "the server key is wrong, or it uses no keys. Give its own .key file with --server-key."
+        return "it needs CURVE keys, or is not ZeroMQ. Give --key and --server-key."
+
+    def close(self) -> None:
+        self.socket.disable_monitor()
+        self._failures.close(0)
+        super().close()
+
+
+class _AllowList:
+    def __init__(self, allowed: frozenset[bytes]) -> None:
+        self._allowed = allowed
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        return key in self._allowed
+
+
+class Server(_Endpoint):
+    def __init__(self, address: str, keys: Keys, max_bytes: int = MAX_REPLY, queue: int = 2000) -> None:
+        address = permitted(
+            address, encrypted=bool(keys.allowed), insecure=keys.insecure, remedy="--key and --allow"
+        )
+        _check_socket_file(address)
+        super().__init__(zmq.ROUTER, max_bytes, queue)
+        self.socket.ipv6 = "[" in address
+        self._authenticator = None
+        if keys.secret and keys.allowed:
+            from zmq.auth.thread import ThreadAuthenticator
+
+            # Without an authenticator, CURVE lets in anyone who knows the server's public key.
+            self._authenticator = ThreadAuthenticator(self.context)
+            self._authenticator.configure_curve_callback("*", _AllowList(keys.allowed))
+            self._authenticator.start()
+            self.socket.curve_secretkey, self.socket.curve_server = keys.secret, True
+            self.socket.zap_domain = b"rtcontrol"
+        try:
+            self.socket.bind(address)
+        except zmq.ZMQError as error:
+            self.close()
+            raise InputError(
+                f"{address}: cannot listen there ({error.strerror}). Choose another address."
+            ) from None
+        self.address = self.socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def send(self, packet: bytes, peer: bytes = b"") -> None:
+        """A ROUTER drops what it cannot deliver, and never blocks."""
+        _send(self.socket, peer, _MORE)
+        _send(self.socket, packet, _NOW)
+
+    def receive(self, timeout: float) -> list[tuple[bytes, bytes]]:
+        packets = []
+        peer = self._first(timeout)
+        while peer is not None:
+            part = _recv(self.socket, 0, False)
+            packets.append((peer, part.bytes))
+            while part.more:  # not ours: discard the extra parts
+                part = _recv(self.socket, 0, False)
+            peer = _recv(self.socket) if len(packets) < MAX_BACKLOG and self._readable() else None
+        return packets
+
+    def close(self) -> None:
+        if self._authenticator:
+            self._authenticator.stop()
+        super().close()
+
+
+def _check_socket_file(address: str) -> None:
+    """ZeroMQ deletes whatever is at an ipc path, be it a user's file or a live socket."""
+    path = Path(address.removeprefix("ipc://"))
+    if not address.startswith("ipc://") or not path.exists():
+        return
+    if not path.is_socket():
+        raise InputError(f"{address}: {path} exists and is not a socket. Choose another path.")
+    with socket.socket(socket.AF_UNIX) as probe, contextlib.suppress(OSError):
+        probe.connect(str(path))
+        raise InputError(f"{address}: something is already listening there. Choose another path.")

@@ -1,0 +1,1 @@
+"""Logs: writing, reading and exporting them. docs/logs.md specifies the format."""

@@ -1,0 +1,61 @@
+"""A log is a stream of blocks, each the msgpack array ["rtlog", CRC-32 of payload, payload]."""
+
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import msgpack
+
+VERSION = 1
+MAX_PAYLOAD = 256 << 20
+# Fixed-width encodings, so that a reader can find the next block after damage by searching for this.
+MARK = b"\x93\xa5rtlog\xce"
+_HEAD = struct.Struct(">8sIBI")
+_BIN32 = 0xC6
+
+Block = dict[str, Any]
+
+
+def pack_block(block: Block) -> bytes:
+    payload = msgpack.packb(block)
+    return _HEAD.pack(MARK, zlib.crc32(payload), _BIN32, len(payload)) + payload
+
+
+def read_block(file: BinaryIO, offset: int) -> Block | None:
+    """The block at `offset` if it is intact, leaving the file at its end."""
+    file.seek(offset)
+    head = file.read(_HEAD.size)
+    if len(head) < _HEAD.size:
+        return None
+    mark, checksum, code, length = _HEAD.unpack(head)
+    if mark != MARK or code != _BIN32 or length > MAX_PAYLOAD:
+        return None
+    payload = file.read(length)
+    if len(payload) < length or zlib.crc32(payload) != checksum:
+        return None
+    try:
+        block = msgpack.unpackb(payload)
+    except (ValueError, msgpack.UnpackException):
+        return None
+    return block if isinstance(block, dict) else None
+
+
+def scan(file: BinaryIO, size: int) -> Iterator[tuple[int, int, Block | None]]:
+    """(start, end, block) for each intact block, and (start, end, None) for each damaged stretch."""
+    offset = 0
+    while offset < size:
+        block = read_block(file, offset)
+        end = file.tell() if block is not None else _next_mark(file, offset + 1, size)
+        yield offset, end, block
+        offset = end
+
+
+def _next_mark(file: BinaryIO, offset: int, size: int) -> int:
+    while offset < size:
+        file.seek(offset)
+        found = file.read((1 << 16) + len(MARK)).find(MARK)
+        if found >= 0:
+            return offset + found
+        offset += 1 << 16
+    return size

@@ -1,0 +1,146 @@
+"""Logs as CSV, NPZ, MATLAB and MCAP files."""
+
+import csv
+import json
+import math
+import re
+from collections.abc import Callable, Iterator
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+
+from rtcontrol.errors import InputError
+from rtcontrol.files import check_output, whole_file
+from rtcontrol.logs.reader import Log
+from rtcontrol.models.jit import Array
+
+WHOLE_NUMBERS = ("index", "cycle", "state", "acted", "flags")
+MAX_MAT_SAMPLES = (2**31 - 1024) // 8  # a MATLAB 5 variable holds at most 2 GB
+
+Columns = dict[str, Array]
+
+
+def export(log: Log, path: Path, si: bool = False, progress: Callable[[float], None] | None = None) -> None:
+    check_output(path, _WRITERS)
+    if si and not log.header.units:
+        raise InputError(
+            f"{log.path}: its rig has no [scale], so SI units are unknown. Export in model units."
+        )
+    with whole_file(path) as draft:
+        _WRITERS[path.suffix.lower()](log, _chunks(log, si, progress), draft)
+
+
+def _chunks(log: Log, si: bool, progress: Callable[[float], None] | None) -> Iterator[Columns]:
+    """The first chunk is empty, and gives the names."""
+    done = 0
+    yield _convert(log, np.zeros((0, len(log.header.columns))), si)
+    for _, rows, _ in log.blocks():
+        yield _convert(log, rows, si)
+        done += len(rows)
+        if progress:
+            progress(done / max(log.samples, 1))
+
+
+def _convert(log: Log, rows: Array, si: bool) -> Columns:
+    """A column in SI carries its unit in its name, as in v_m_per_s. Names hold nothing a spreadsheet would obey."""
+    columns = {}
+    for name, values in log.header.named(rows).items():
+        if si and name in log.header.units:
+            unit, factor = log.header.units[name]
+            name, values = (
+                f"{'t' if name == 'tau' else name}_{unit.replace('/', '_per_').replace('^', '')}",
+                values * factor,
+            )
+        columns[re.sub(r"\W", "_", name)] = values
+    return columns
+
+
+def _records(chunk: Columns) -> Iterator[tuple[float, ...]]:
+    lists = [
+        (np.nan_to_num(values).astype(np.int64) if name in WHOLE_NUMBERS else values).tolist()
+        for name, values in chunk.items()
+    ]
+    return zip(*lists, strict=True)
+
+
+def _write_csv(log: Log, chunks: Iterator[Columns], path: Path) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(next(chunks))
+        for chunk in chunks:
+            writer.writerows(_records(chunk))
+
+
+def _gather(log: Log, chunks: Iterator[Columns]) -> Columns:
+    columns, done = {name: np.empty(log.samples) for name in next(chunks)}, 0
+    for chunk in chunks:
+        for name, values in chunk.items():
+            columns[name][done : done + len(values)] = values
+        done += len(values)
+    return columns
+
+
+def _write_npz(log: Log, chunks: Iterator[Columns], path: Path) -> None:
+    np.savez(path, allow_pickle=False, **_gather(log, chunks))
+
+
+def _write_mat(log: Log, chunks: Iterator[Columns], path: Path) -> None:
+    import scipy.io
+
+    if log.samples > MAX_MAT_SAMPLES:
+        raise InputError(
+            f"{log.path}: {log.samples} samples are more than a .mat file holds. Export to .npz."
+        )
+    scipy.io.savemat(str(path), _gather(log, chunks), oned_as="column")
+
+
+def _write_mcap(log: Log, chunks: Iterator[Columns], path: Path) -> None:
+    """Time stamps count from the start of the run. A rig with no scale gets a second per unit of tau."""
+    from mcap.writer import Writer
+
+    header, names = log.header, list(next(chunks))
+    start = round(datetime.fromisoformat(header.started).timestamp() * 1e9)
+    tick = header.step * header.units.get("tau", ("s", 1.0))[1] * 1e9
+    properties = {
+        "Sample": {name: {"type": "integer" if name in WHOLE_NUMBERS else "number"} for name in names},
+        "Event": {
+            "kind": {"type": "string"},
+            "index": {"type": "integer"},
+            "name": {"type": "string"},
+            "text": {"type": "string"},
+        },
+    }
+    with path.open("wb") as file:
+        writer = Writer(file)
+        writer.start(library=f"rtcontrol {header.software}")
+        channels = {}
+        for name, fields in properties.items():
+            schema = json.dumps({"title": name, "type": "object", "properties": fields}).encode()
+            channels[name] = writer.register_channel(
+                f"/{name.lower()}s", "json", writer.register_schema(f"rtcontrol.{name}", "jsonschema", schema)
+            )
+        first = None
+
+        def add(name: str, index: float, message: dict[str, object]) -> None:
+            when = start + max(round((index - (first or 0)) * tick), 0)
+            writer.add_message(channels[name], when, json.dumps(message).encode(), when)
+
+        for chunk in chunks:
+            for record in _records(chunk):
+                # JSON has no NaN, so such a field is left out.
+                sample = {
+                    name: value for name, value in zip(names, record, strict=True) if math.isfinite(value)
+                }
+                first = sample["index"] if first is None else first
+                add("Sample", sample["index"], dict(sample))
+        for event in log.events:
+            add(
+                "Event",
+                event["index"],
+                {key: event[key] for key in properties["Event"] if event.get(key) is not None},
+            )
+        writer.finish()  # type: ignore[no-untyped-call]
+
+
+_WRITERS = {".csv": _write_csv, ".npz": _write_npz, ".mat": _write_mat, ".mcap": _write_mcap}

@@ -1,0 +1,67 @@
+"""What a log or a monitor needs to know of a run, and its rows as named columns."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtcontrol.control.rows import CYCLE, DISTANCE, FLAGS, INDEX, PHASE, STATE, WAKE_US, WORK_US, Layout, U
+from rtcontrol.models.jit import Array
+
+Event = dict[str, Any]  # has at least kind, row (how many came before it) and index (of the latest sample)
+SHOWN = ("tau", "x", "v", "x_desired", "v_desired", "u", "distance", "wake_us", "work_us", "state", "flags")
+
+
+class Batch(NamedTuple):
+    first: int  # the number of its first row
+    data: bytes  # whole rows of float64
+    events: list[Event]
+
+
+@dataclass(frozen=True)
+class Header:
+    software: str
+    started: str  # ISO 8601
+    rig_name: str
+    rig: dict[str, Any]  # every key of the rig file, with overrides and defaults
+    model_digest: str
+    custom_law: bool
+    device: str | None
+    states: list[str]
+    sensors: list[str]
+    columns: list[str]
+    lead: int
+    horizon: int
+    resolution: float
+    step: float
+    period: float
+    boundary: float | None  # the x at which contact begins
+    units: dict[str, tuple[str, float]]  # column: its SI unit, and how many of those make a model unit
+    tables: list[str]
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(tuple(self.states), tuple(self.sensors), self.horizon)
+
+    def tau(self, rows: Array) -> Array:
+        return (rows[:, CYCLE] + rows[:, PHASE]) * self.period
+
+    def named(self, rows: Array) -> dict[str, Array]:
+        """Every column but the commands, those that matter most first. x and v are the first two states."""
+        columns = dict(zip(self.columns[: self.layout.command], rows.T, strict=False))
+        first = {"tau": self.tau(rows)}
+        for suffix in ("", "_desired"):
+            for alias, name in zip("xv", (self.states * 2)[:2], strict=True):
+                first[alias + suffix] = columns[(alias if alias in self.states else name) + suffix]
+        return first | {"u": columns["u"], "distance": columns["distance"]} | columns
+
+    def shown(self, rows: Array) -> Array:
+        """The columns in SHOWN, which are those that a monitor draws."""
+        layout, v = self.layout, min(1, len(self.states) - 1)
+        picks = [layout.estimate, layout.estimate + v, layout.desired, layout.desired + v]
+        shown = rows[:, [INDEX, *picks, U, DISTANCE, WAKE_US, WORK_US, STATE, FLAGS]]
+        shown[:, 0] = self.tau(rows)
+        return shown
+
+    def rows(self, data: bytes) -> Array:
+        return np.frombuffer(data, float).reshape(-1, len(self.columns))

@@ -1,0 +1,133 @@
+"""Writing a log from a thread of its own, so that no disk can hold up a tick."""
+
+import contextlib
+import dataclasses
+import os
+import time
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtcontrol.background import Background
+from rtcontrol.errors import InputError
+from rtcontrol.logs.blocks import VERSION, Block, pack_block
+from rtcontrol.logs.header import Batch, Event, Header
+from rtcontrol.models.jit import Array
+from rtcontrol.orbits.table import Table, describe_table
+
+INTERVAL = 0.25  # seconds between writes, which bounds what a killed controller loses
+MAX_BLOCK_ROWS = 4096
+MAX_QUEUE = 64 << 20  # bytes waiting for the disk
+HEADER_EVERY = 1000  # blocks: damage to one copy of the header loses nothing
+CLOSING_TIME = 30.0
+
+
+def rows_block(header: Header, first: int, rows: Array, events: list[Event]) -> Block:
+    """Columns are stored one after another, which compresses far better than rows."""
+    shown = header.shown(rows)
+    overview = [np.fmin.reduce(shown), np.fmax.reduce(shown)] if len(rows) else []
+    return {
+        "kind": "rows",
+        "first": first,
+        "count": len(rows),
+        "overview": np.array(overview, "<f8").tobytes(),
+        "events": events,
+        "data": zlib.compress(rows.T.astype("<f8").tobytes(), 1),
+    }
+
+
+class LogWriter:
+    """If `may_wait`, as in a simulation, a slow disk slows the run. Otherwise rows are dropped and counted."""
+
+    def __init__(
+        self, path: Path, header: Header, tables: list[Table], say: Callable[[str], None], may_wait: bool
+    ) -> None:
+        try:
+            self._file = path.open("xb", buffering=0)
+        except OSError as error:
+            raise InputError(
+                f"{path}: cannot create the log ({error.strerror}). Choose another name."
+            ) from None
+        self._path, self._header, self._tables, self._say, self._may_wait = (
+            path,
+            header,
+            tables,
+            say,
+            may_wait,
+        )
+        self._header_block = {"kind": "header", "version": VERSION, **dataclasses.asdict(header)}
+        self._blocks = self._rows = 0
+        self._queued = self._written = 0  # bytes; each is changed by one thread only
+        self.problem: str | None = None
+        self._background = Background(self._write, 0.02 if may_wait else INTERVAL).__enter__()
+        self._background.put(Batch(0, b"", []))
+
+    def put(self, batch: Batch) -> None:
+        while self._may_wait and self._queued - self._written > MAX_QUEUE // 4:
+            time.sleep(0.005)
+        self._rows = batch.first + len(batch.data) // (8 * len(self._header.columns))
+        if self._queued - self._written > MAX_QUEUE:
+            self._report("the disk is too slow, so samples are missing from it. Log to a local disk")
+            return
+        self._queued += len(batch.data)
+        self._background.put(batch)
+
+    def _report(self, problem: str) -> None:
+        if self.problem is None:
+            self.problem = f"The log {self._path} is incomplete: {problem}."
+            self._say(self.problem)
+
+    def _emit(self, block: Block) -> None:
+        data = memoryview(pack_block(block))
+        try:
+            while data:
+                data = data[self._file.write(data) :]
+        except OSError as error:  # later blocks are tried again, since a reader skips a torn one
+            self._report(f"writing failed ({error.strerror}). Free some space, or log to another disk")
+        self._blocks += 1
+
+    def _write(self, batches: list[Batch]) -> None:
+        if not self._blocks:
+            self._emit(self._header_block)
+            for number, table in enumerate(self._tables):
+                self._emit(
+                    {
+                        "kind": "table",
+                        "number": number,
+                        **describe_table(table),
+                        "width": table.states.shape[1],
+                        "states": table.states.astype("<f8").tobytes(),
+                    }
+                )
+            self._emit(self._header_block)
+        width, run = 8 * len(self._header.columns), list[Batch]()
+        for batch in batches:
+            if run:
+                end = run[-1].first + len(run[-1].data) // width
+                if batch.first != end or end + len(batch.data) // width - run[0].first > MAX_BLOCK_ROWS:
+                    self._write_run(run)
+                    run = []
+            run.append(batch)
+        self._write_run(run)
+
+    def _write_run(self, run: list[Batch]) -> None:
+        data, events = (
+            b"".join(batch.data for batch in run),
+            [event for batch in run for event in batch.events],
+        )
+        if data or events:
+            self._emit(rows_block(self._header, run[0].first, self._header.rows(data), events))
+            if self._blocks % HEADER_EVERY == 0:
+                self._emit(self._header_block)
+        self._written += len(data)
+
+    def close(self, summary: dict[str, Any]) -> None:
+        if not self._background.finish(CLOSING_TIME):
+            self._report("the disk has stopped responding. Log to a local disk")
+            return
+        self._emit({"kind": "end", "rows": self._rows, "summary": summary})
+        with contextlib.suppress(OSError), self._file:
+            os.fsync(self._file.fileno())

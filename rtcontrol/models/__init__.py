@@ -1,0 +1,1 @@
+"""Equations of motion, their input channels and the integrator."""

@@ -1,0 +1,1 @@
+"""Periodic orbits: finding them, storing them, their basins and their branches."""

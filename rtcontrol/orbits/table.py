@@ -1,0 +1,135 @@
+"""The lookup table of a desired motion, indexed by forcing cycle and phase."""
+
+import json
+import math
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtcontrol.errors import InputError
+from rtcontrol.files import whole_file
+from rtcontrol.models.jit import Array, inner, kernel
+
+VERSION = 1
+ROWS_PER_PERIOD = 2048
+MAX_BYTES = 256 << 20
+
+
+@inner
+def look_up(states: Array, period: int, cycle: int, phase: float, out: Array) -> None:
+    """Cubic interpolation. The cycle is reduced as an integer, so its size costs no precision."""
+    rows = len(states)
+    per_period = rows // period
+    position = phase * per_period
+    whole = math.floor(position)
+    s = position - whole
+    b = cycle % period * per_period + whole
+    b = b if 0 <= b < rows else b % rows
+    a = b - 1 if b else rows - 1
+    c = b + 1 if b + 1 < rows else 0
+    d = c + 1 if c + 1 < rows else 0
+    for i in range(states.shape[1]):
+        ya, yb, yc, yd = states[a, i], states[b, i], states[c, i], states[d, i]
+        cubic = (yd - ya) / 6 + (yb - yc) / 2
+        square = (ya + yc) / 2 - yb
+        out[i] = yb + s * (yc - yb - square - cubic + s * (square + s * cubic))
+
+
+@kernel
+def _at(states: Array, period: int, cycle: int, phase: float) -> Array:
+    out = np.empty(states.shape[1])
+    look_up(states, period, cycle, phase, out)
+    return out
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """One whole orbit, sampled evenly in forcing phase. Row 0 is the orbit's phase 0."""
+
+    name: str
+    period: int  # in forcing periods
+    states: Array  # one row per sample, one column per state
+    model: str
+    parameters: dict[str, float]  # that the orbit belongs to
+
+    @property
+    def points(self) -> Array:
+        """The state at each of the orbit's phases."""
+        return self.states[:: len(self.states) // self.period]
+
+    def at(self, cycle: int, phase: float) -> Array:
+        """The state in forcing cycle `cycle`, at the fraction `phase` of it."""
+        if not 0 <= phase < 1:
+            raise InputError(f"phase must be at least 0 and below 1, but is {phase}.")
+        return _at(self.states, self.period, int(cycle), float(phase))
+
+    def save(self, path: str | Path) -> None:
+        """Write a new .npz file."""
+        about = {"format": "rtcontrol-table", "version": VERSION, **describe_table(self)}
+        with whole_file(Path(path)) as draft, draft.open("wb") as file:
+            np.savez(file, about=json.dumps(about), states=self.states)
+
+    @staticmethod
+    def load(path: str | Path) -> "Table":
+        try:
+            with zipfile.ZipFile(path) as archive:
+                if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+                    raise ValueError(f"it is larger than {MAX_BYTES >> 20} MB")
+            with np.load(path, allow_pickle=False) as arrays:
+                about = json.loads(str(arrays["about"]))
+                if about["version"] != VERSION:
+                    raise ValueError(
+                        f"its format is version {about['version']}, which needs a newer rtcontrol"
+                    )
+                return restore_table(about, arrays["states"])
+        except OSError as error:
+            raise InputError(f"{path}: cannot read it ({error.strerror}). Check the path.") from None
+        except Exception as error:  # zipfile, zlib, numpy and json each have their own
+            raise InputError(
+                f"{path}: not a usable lookup table ({error}). "
+                "Make one with `rtcontrol attractors --save` or `rtcontrol capture`."
+            ) from None
+
+
+def describe_table(table: Table) -> dict[str, Any]:
+    return {"name": table.name, "period": table.period, "model": table.model, "parameters": table.parameters}
+
+
+def restore_table(about: dict[str, Any], states: Any) -> Table:
+    """Compiled code indexes a table without checks, so a stored one is checked here."""
+    states, period = np.array(states, dtype=float, order="C"), int(about["period"])
+    if states.ndim != 2 or period < 1 or len(states) < 4 * period or len(states) % period:
+        raise ValueError("its rows do not divide into its forcing periods")
+    if not np.isfinite(states).all():
+        raise ValueError("it holds values that are not finite")
+    parameters = {str(key): float(value) for key, value in about["parameters"].items()}
+    return Table(str(about["name"]), period, states, str(about["model"]), parameters)
+
+
+def cycles(table: Table, rows: int = 64) -> Array:
+    """The orbit resampled as [forcing period, row, state]."""
+    picks = np.arange(table.period * rows) * len(table.states) // (table.period * rows)
+    return table.states[picks].reshape(table.period, rows, -1)
+
+
+def size(table: Table) -> float:
+    """The rms distance of the orbit from its own centre."""
+    return float(np.sqrt(table.states.var(axis=0).sum()))
+
+
+def hold_radius(table: Table, others: list[Table]) -> float:
+    """Motion is on this orbit while its rms distance over each forcing period stays below this.
+
+    It is under half the way to the nearest forcing period of any different orbit. Another table that
+    stays within a tenth of the orbit's size throughout is a copy, such as a captured one, and is ignored.
+    """
+    radius = 0.1 * size(table)
+    for other in others:
+        apart = np.sqrt(((cycles(table)[:, None] - cycles(other)[None]) ** 2).sum(axis=-1).mean(axis=-1))
+        is_copy = other.period == table.period and apart.min(axis=1).max() < 0.1 * size(table)
+        if not is_copy:
+            radius = min(radius, 0.4 * float(apart.min()))
+    return radius

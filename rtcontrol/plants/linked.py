@@ -1,0 +1,213 @@
+"""A device at the far end of a serial or ZeroMQ link. SI on the wire becomes model units here."""
+
+import contextlib
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from rtcontrol.control.controller import Timing
+from rtcontrol.control.rows import Sample
+from rtcontrol.errors import InputError, RigFault
+from rtcontrol.link import messages, terms
+from rtcontrol.link.access import load_keys
+from rtcontrol.link.client import Client
+from rtcontrol.link.messages import ARM, CLEAR, COMMAND, DISARM, SAMPLE, STOP, WRAP, Message, ahead
+from rtcontrol.link.transport import connect, is_zmq
+from rtcontrol.models.jit import Array
+from rtcontrol.plants.plant import Plant
+from rtcontrol.rig.rig import Rig
+
+POLL = 0.05  # seconds between asking a quiet device whether it still knows us
+PATIENCE = 1.0  # seconds of silence, beyond its watchdog, after which a device counts as gone
+REPEAT = 10  # samples between repeats of a request that the device has not yet obeyed
+
+_CAUSES = {
+    "silence": "commands stopped arriving. The controller was killed, frozen or cut off.",
+    "over-travel": "the mass went beyond safety.travel_mm. Lower the forcing or the bounds, and check the sensor's zero.",
+    "non-finite": "its sensor gave NaN or infinity. Check the sensor.",
+    "emergency-stop": "the emergency stop was pressed.",
+    "controller-fault": "a controller met a fault and stopped it. That run's log has the cause.",
+}
+
+
+def trip_fault(code: int) -> RigFault:
+    name = messages.TRIPS[code] if code < len(messages.TRIPS) else f"trip-{code}"
+    cause = _CAUSES.get(name, "see its firmware's manual.")
+    return RigFault(name, f"the device tripped: {cause} When it is safe, run `rtcontrol clear`.")
+
+
+def open_client(rig: Rig, address: str) -> Client:
+    keys = load_keys(rig.keys.access, rig.folder)
+    return Client(connect(address, rig.link.baud, keys), address, terms.phase_step(rig))
+
+
+class LinkedPlant(Plant):
+    client: Client
+
+    def __init__(self, rig: Rig, address: str) -> None:
+        terms.check_link(rig, serial=not is_zmq(address))
+        if shortfalls := terms.actuator_shortfalls(rig, rig.channel, *rig.actuator_limits(rig.channel)):
+            raise InputError("\n".join(f"{rig.name}: {problem}" for problem in shortfalls))
+        self._rig, self._address = rig, address
+        resolution = rig.bounds.max_input * terms.INSIDE / messages.FULL_SCALE
+        self.timing = Timing(rig.link.lead_samples, terms.horizon(rig), resolution)
+        self._input_si = terms.drive_si(rig, rig.channel)
+        self._sensor_si = [rig.scale.si(unit) for unit in rig.sensor_units()]
+        self._offset = rig.keys.sensor.offset_mm * 1e-3  # of the first sensor
+        self._scaled, self._counts = np.zeros(self.timing.horizon), np.zeros(self.timing.horizon, "<i2")
+        self._latest: Sample | None = None
+        self._state, self._trip = messages.DISARMED, messages.NO_TRIP
+        self._wish: int | None = None  # the request to repeat until the device's state shows it
+        self._wish_due = 0
+        self._stop_cause = messages.EMERGENCY_STOP
+
+    def open(self) -> None:
+        self.client = open_client(self._rig, self._address)
+        if problems := terms.mismatches(self._rig, self.client.info):
+            self.client.close()
+            raise InputError("\n".join(f"{self._rig.name}: {problem}" for problem in problems))
+        self.real_time, self.identity = not self.client.info.lockstep, self.client.info.name
+        self.advice = [self.client.transport.advice] if self.client.transport.advice else []
+
+    def read(self) -> Sequence[Sample]:
+        samples: list[Sample] = []
+        quiet, began = 0, 0.0
+        while True:
+            for message in self.client.receive(POLL):
+                if message[0] == SAMPLE:
+                    self._take(message, samples)
+                elif message[:2] == [messages.REFUSED, self.client.session] and not samples:
+                    self._refused(*message[2:])
+            if samples:
+                return samples
+            now = time.perf_counter()
+            began, quiet = began or now, quiet + 1
+            # Both tests, so that neither a frozen host nor a burst of garbage passes for a silent device.
+            if quiet > 3 and now - began > PATIENCE + self.client.info.watchdog_ms * 1e-3:
+                raise RigFault(
+                    "link-silent",
+                    f"no sample has come from {self._address}. Check the device and the cable. If it is alive, its watchdog has ramped it down.",
+                )
+            self.wait()
+
+    def _take(self, message: Message, samples: list[Sample]) -> None:
+        _, index, cycle, phase, state, trip, flags, level, u, readings = message
+        if latest := self._latest:
+            if (step := ahead(index, latest.index)) <= 0:
+                return
+            index, cycle = latest.index + step, latest.cycle + ahead(cycle, latest.cycle)
+        try:
+            readings[0] -= self._offset
+            measured = tuple([value / unit for value, unit in zip(readings, self._sensor_si, strict=True)])
+            self.status = messages.STATES[state]
+        except (TypeError, ValueError, IndexError):
+            self.client.damaged += 1
+            return
+        self._state, self._trip = state, trip
+        self._latest = Sample(index, cycle, phase / WRAP, u / self._input_si, measured, level, flags)
+        samples.append(self._latest)
+
+    def _refused(self, reason: int, state: int, trip: int) -> None:
+        if reason == messages.NOT_OWNER:
+            if trip:
+                raise trip_fault(trip)
+            raise RigFault(
+                "device-reset",
+                "the device has rebooted or dropped the session, and is disarmed. Check its power supply.",
+            )
+        if reason == messages.BAD_SETTING:
+            raise RigFault("refused", "the device would not arm with these settings. Run `rtcontrol check`.")
+
+    def apply(self, start: int, inputs: Array) -> None:
+        if self._wish is not None:
+            self._pursue(start - self.timing.lead)
+        np.divide(inputs, self.timing.resolution, self._scaled)
+        np.rint(self._scaled, self._counts, casting="unsafe")
+        self.client.send(COMMAND, start % WRAP, self._counts.tobytes())
+
+    def _pursue(self, seen: int) -> None:
+        wish, state = self._wish, self._state
+        done = {
+            ARM: state != messages.DISARMED,
+            DISARM: state != messages.ARMED and self._wish_due > 0,
+            STOP: state == messages.TRIPPED,
+            CLEAR: state != messages.TRIPPED,
+        }
+        if wish is None or done[wish]:
+            self._wish = None
+        elif seen >= self._wish_due:
+            self._wish_due = seen + REPEAT
+            if wish == STOP:
+                self.client.stop(self._stop_cause)
+            else:
+                self.client.send(
+                    wish, *{ARM: (seen % WRAP, *self._settings()), DISARM: (), CLEAR: (seen % WRAP,)}[wish]
+                )
+
+    def _settings(self) -> Message:
+        rig, safety = self._rig, self._rig.safety
+        reach, speed = terms.input_limits(rig, rig.channel)
+        return [
+            [name for name, *_ in self.client.info.channels].index(rig.channel),
+            terms.forcing_amplitude(rig),
+            self.timing.resolution * self._input_si,
+            reach * terms.INSIDE,
+            speed * terms.INSIDE,
+            safety.travel_mm * 1e-3,
+            *(round(ms) for ms in (safety.watchdog_ms, safety.ramp_up_ms, safety.ramp_down_ms)),
+        ]
+
+    def _want(self, wish: int) -> None:
+        self._wish, self._wish_due = wish, 0
+
+    def arm(self) -> None:
+        self._want(ARM)
+
+    def disarm(self) -> None:
+        self._want(DISARM)
+
+    def clear(self) -> None:
+        self._want(CLEAR)
+
+    def trip(self, emergency: bool) -> None:
+        self._stop_cause = messages.EMERGENCY_STOP if emergency else messages.CONTROLLER_FAULT
+        self._want(STOP)
+        with contextlib.suppress(RigFault):  # a dead link is the watchdog's business
+            self.client.stop(self._stop_cause)
+
+    def trip_cause(self) -> RigFault:
+        return trip_fault(self._trip)
+
+    def at_rest(self) -> bool:
+        latest = self._latest
+        return (
+            super().at_rest() and self._wish is None and latest is not None and latest.level == latest.u == 0
+        )
+
+    def wait(self) -> None:
+        self.client.send(messages.PING, 0)
+
+    def close(self) -> None:
+        self.client.close()
+
+
+def clear_trip(rig: Rig, address: str) -> str | None:
+    """Clear the device's latch without arming it. Returns the name of the trip, if there was one."""
+    plant = LinkedPlant(rig, address)
+    plant.client = open_client(rig, address)
+    nothing = np.zeros(plant.timing.horizon)
+    with contextlib.closing(plant):
+        first, clean = None, 0
+        for _ in range(2 * plant.client.info.rate_hz):
+            sample = plant.read()[-1]
+            if plant.status == "tripped" and first is None:
+                first = plant.trip_cause()
+                plant.clear()
+            plant.apply(sample.index + plant.timing.lead, nothing)
+            clean = 0 if plant.status == "tripped" else clean + 1
+            if clean > REPEAT:
+                return first and first.name
+        raise RigFault(
+            plant.trip_cause().name, "the trip will not clear. Release the stop button, and remove the cause."
+        )

@@ -1,0 +1,1 @@
+"""Rig files: their keys, their checks, and the rig that they describe."""

@@ -1,0 +1,195 @@
+"""Reading a rig file, applying overrides, and saying exactly what is wrong with one."""
+
+import copy
+import re
+import tomllib
+import typing
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from rtcontrol.errors import InputError, suggest
+from rtcontrol.files import read_text
+from rtcontrol.models.model import BUILT_IN
+from rtcontrol.rig.rig import Rig
+from rtcontrol.rig.schema import VERSION, RigFile
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel carries the rig files inside the package, and a checkout beside it.
+BUNDLED = _PACKAGE / "rigs" if (_PACKAGE / "rigs").is_dir() else _PACKAGE.parent / "rigs"
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
+
+
+def bundled_rigs() -> list[str]:
+    return sorted(path.stem for path in BUNDLED.glob("*.toml"))
+
+
+def find_rig(rig: str | Path) -> Path:
+    if Path(rig).is_file():
+        return Path(rig)
+    if str(rig).lower() in bundled_rigs():
+        return BUNDLED / f"{str(rig).lower()}.toml"
+    raise InputError(f"{rig}: no such rig file or bundled rig. {suggest(str(rig), bundled_rigs())}")
+
+
+def load_rig(rig: str | Path, overrides: Mapping[str, Any] | None = None) -> Rig:
+    """Read and check a rig file, or the bundled rig of that name.
+
+    `overrides` maps a model parameter, or any key by its dotted path, to a new value.
+    """
+    path = find_rig(rig)
+    text = read_text(path, 1 << 20)
+    try:
+        tree = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(_syntax_message(str(rig), text, error)) from None
+    return build_rig(str(rig), path.absolute().parent, tree, overrides)
+
+
+def change_rig(rig: Rig, overrides: Mapping[str, Any]) -> Rig:
+    return build_rig(rig.name, rig.folder, rig.keys.model_dump(exclude_none=True), overrides)
+
+
+def build_rig(
+    name: str, folder: Path, tree: dict[str, Any], overrides: Mapping[str, Any] | None = None
+) -> Rig:
+    tree = _fold_case(name, copy.deepcopy(tree), RigFile)
+    if isinstance(tree.get("version"), int) and tree["version"] != VERSION:
+        raise InputError(
+            f"{name}: version is {tree['version']}, but this rtcontrol reads version {VERSION}. Upgrade it."
+        )
+    for key, value in (overrides or {}).items():
+        _override(name, tree, key, value)
+    try:
+        keys = RigFile.model_validate(tree)
+    except ValidationError as error:
+        problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        raise InputError("\n".join(f"{name}: {_explain(problem)}" for problem in problems[:8])) from None
+    rig = Rig(name, folder, _respell(name, keys, folder))
+    rig.check()
+    return rig
+
+
+def parse_settings(settings: list[str]) -> dict[str, Any]:
+    """`NAME=VALUE` words as overrides. A value is read as in a rig file, but text needs no quotes."""
+    overrides: dict[str, Any] = {}
+    for setting in settings:
+        key, _, text = (part.strip() for part in setting.partition("="))
+        if not key or not text:
+            raise InputError(f"--set {setting}: write it as NAME=VALUE, such as a=0.68.")
+        try:
+            overrides[key] = tomllib.loads(f"value = {text}")["value"]
+        except ValueError:
+            try:
+                overrides[key] = float(text)
+            except ValueError:
+                overrides[key] = text
+    return overrides
+
+
+def _syntax_message(name: str, text: str, error: Exception) -> str:
+    number = re.search(r"line (\d+)", str(error))
+    line = text.split("\n")[int(number[1]) - 1].strip()[:100] if number else ""
+    remedy = 'Each line is a [table], a # comment, or key = value with text in "quotes".'
+    if _DECIMAL_COMMA.search(line):
+        remedy = "Write numbers with a decimal point, not a comma."
+    elif re.search("[“”‘’„−–\u00a0]", line):
+        remedy = "Retype the typographic quotes, dashes or spaces on that line as plain ones."
+    return f"{name}: not valid TOML: {error}{f', in `{line}`' if line else ''}. {remedy}"
+
+
+def _table_type(annotation: Any) -> type[BaseModel] | None:
+    """The table inside an annotation such as `Link | None` or `dict[str, Channel]`."""
+    for kind in (annotation, *typing.get_args(annotation)):
+        if typing.get_origin(kind) is None and isinstance(kind, type) and issubclass(kind, BaseModel):
+            return kind
+    return None
+
+
+def _fold_case(name: str, tree: dict[str, Any], table: type[BaseModel]) -> dict[str, Any]:
+    folded: dict[str, Any] = {}
+    for key, value in tree.items():
+        field = table.model_fields.get(key.lower())
+        if key.lower() in folded:
+            raise InputError(f"{name}: {key} is given twice, in different letter case. Remove one.")
+        if field and isinstance(value, dict) and (inner := _table_type(field.annotation)):
+            if typing.get_origin(field.annotation) is dict:
+                value = {
+                    k: _fold_case(name, v, inner) if isinstance(v, dict) else v for k, v in value.items()
+                }
+            else:
+                value = _fold_case(name, value, inner)
+        is_word = key.lower() in ("model", "law", "transport") and isinstance(value, str) and "." not in value
+        folded[key.lower()] = value.lower() if is_word else value
+    return folded
+
+
+def _spelled(word: str, known: typing.Iterable[str]) -> str:
+    """The one known name that differs from `word` in letter case alone, or else `word`."""
+    matches = [name for name in known if name.lower() == word.lower()]
+    return matches[0] if len(matches) == 1 else word
+
+
+def _respell(name: str, keys: RigFile, folder: Path) -> RigFile:
+    """Spell parameters and channels as the model does."""
+    if not keys.model.endswith(".py") and keys.model not in BUILT_IN:
+        return keys
+    model = Rig(name, folder, keys).model
+    parameters = {_spelled(key, model.parameters): value for key, value in keys.parameters.items()}
+    channels = {_spelled(key, model.channels): value for key, value in keys.channels.items()}
+    if len(parameters) < len(keys.parameters) or len(channels) < len(keys.channels):
+        raise InputError(
+            f"{name}: a parameter or channel is given twice, in different letter case. Remove one."
+        )
+    control = keys.control.model_copy(update={"channel": _spelled(keys.control.channel, model.channels)})
+    return keys.model_copy(update={"parameters": parameters, "channels": channels, "control": control})
+
+
+def _dotted_keys(table: type[BaseModel] = RigFile, prefix: str = "") -> Iterator[str]:
+    for key, field in table.model_fields.items():
+        inner = _table_type(field.annotation)
+        if inner and typing.get_origin(field.annotation) is not dict:
+            yield from _dotted_keys(inner, f"{prefix}{key}.")
+        else:
+            yield prefix + key
+
+
+def _override(name: str, tree: dict[str, Any], key: str, value: Any) -> None:
+    path = key.split(".")
+    parameters = tree.get("parameters")
+    if len(path) == 1 and isinstance(parameters, dict):
+        if _spelled(key, parameters) in parameters or key not in RigFile.model_fields:
+            path = ["parameters", key]
+        if path[0] == "parameters" and _spelled(key, parameters) not in parameters:
+            leaf = "step" if key == "h" else key
+            dotted = [known for known in _dotted_keys() if known.endswith(f".{leaf}")]
+            hint = f"Did you mean '{dotted[0]}'?" if dotted else suggest(key, parameters)
+            raise InputError(f"{name}: '{key}' is not a parameter of this rig. {hint}")
+    node = tree
+    for part in path[:-1]:
+        node = node.setdefault(_spelled(part, node), {})
+        if not isinstance(node, dict):
+            raise InputError(f"{name}: cannot set {key}, because {part} is not a table.")
+    node[_spelled(path[-1], node)] = value.item() if hasattr(value, "item") else value
+
+
+def _explain(problem: Mapping[str, Any]) -> str:
+    path = [str(part) for part in problem["loc"]]
+    key, given = ".".join(path), problem["input"]
+    if problem["type"] == "missing":
+        return f"{key} is missing. Add it; `rtcontrol init FILE` writes an example."
+    if problem["type"] == "extra_forbidden":
+        table: type[BaseModel] = RigFile
+        for part in path[:-1]:
+            if part in table.model_fields:
+                table = _table_type(table.model_fields[part].annotation) or table
+        elsewhere = [known for known in _dotted_keys() if known.rpartition(".")[2] == path[-1]]
+        hint = f"It belongs at {elsewhere[0]}." if elsewhere else suggest(path[-1], table.model_fields)
+        return f"{key} is not a known key. {hint}"
+    wanted = "should be a [table]" if problem["type"] in ("model_type", "dict_type") else problem["msg"]
+    remedy = "Correct it."
+    if isinstance(given, str) and _DECIMAL_COMMA.fullmatch(given):
+        remedy = "Write it with a decimal point, not a comma."
+    return f"{key} {wanted.removeprefix('Input ')}, but is {repr(given)[:60]}. {remedy}"

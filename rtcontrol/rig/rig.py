@@ -1,0 +1,182 @@
+"""A checked rig, and the quantities that follow from its keys."""
+
+import functools
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from rtcontrol.errors import InputError, suggest
+from rtcontrol.models.model import BUILT_IN, Model, load_model
+from rtcontrol.models.units import Scale, state_unit
+from rtcontrol.rig import schema
+
+LAWS = ("paper", "planned")
+
+
+@dataclass(frozen=True, eq=False)
+class Rig:
+    """An oscillator with its settings. Get one from `load_rig`."""
+
+    name: str  # as the user gave it, for messages
+    folder: Path  # that the files it names are relative to
+    keys: schema.RigFile
+
+    @functools.cached_property
+    def model(self) -> Model:
+        return load_model(self.keys.model, self.folder)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return dict(self.keys.parameters)
+
+    @property
+    def period(self) -> float:
+        """Of the forcing, in model units."""
+        return 2 * math.pi / self.keys.parameters["omega"]
+
+    @property
+    def step(self) -> float:
+        """The sample interval h, in model units."""
+        return self.keys.control.step or 1 / (self.link.rate_hz * self.scale.si("s"))
+
+    @property
+    def interval(self) -> float:
+        """Seconds between samples in real time. A rig with no scale goes at `host.pace`."""
+        return self.step * (self.scale.si("s") if self.keys.scale else 1 / self.keys.host.pace)
+
+    @property
+    def channel(self) -> str:
+        return self.keys.control.channel
+
+    @property
+    def bounds(self) -> schema.Channel:
+        return self.keys.channels[self.channel]
+
+    @property
+    def measured(self) -> list[int]:
+        """The positions, in the state, of what the sensors report."""
+        return [self.model.states.index(name) for name in self.keys.sensor.states or self.model.states]
+
+    @functools.cached_property
+    def scale(self) -> Scale:
+        if self.keys.scale is None:
+            raise self.error(
+                "scale", "is missing, so SI units are unknown. Add natural_frequency_hz and length_mm"
+            )
+        return Scale(**self.keys.scale.model_dump())
+
+    @property
+    def link(self) -> schema.Link:
+        if self.keys.link is None:
+            raise self.error(
+                "link",
+                "is missing, so there is no device. Start from `rtcontrol init FILE --like shaker-serial`",
+            )
+        return self.keys.link
+
+    @property
+    def safety(self) -> schema.Safety:
+        if self.keys.safety is None:
+            raise self.error("safety", "is missing. A linked rig needs [safety] with travel_mm")
+        return self.keys.safety
+
+    def channel_si(self, channel: str) -> float:
+        """SI units in one model unit of the channel's input."""
+        return self.scale.si(self.model.channels[channel])
+
+    def sensor_units(self) -> list[str]:
+        return [state_unit(i) for i in self.measured]
+
+    def forcing_unit(self) -> str:
+        return self.model.channels.get("amplitude", "N")
+
+    def actuator_limits(self, channel: str) -> tuple[float | None, float | None]:
+        """The data sheet's reach and speed in SI, where the rig file gives them."""
+        keys = self.keys.channels[channel]
+        if self.model.channels[channel] != "m":
+            return keys.actuator_max_n, keys.actuator_max_n_per_s
+        reach, speed = keys.actuator_max_mm, keys.actuator_max_mm_per_s
+        return reach and reach * 1e-3, speed and speed * 1e-3
+
+    def error(self, key: str, problem: str) -> InputError:
+        return InputError(f"{self.name}: {key} {problem}{'' if problem.endswith('.') else '.'}")
+
+    def check(self) -> None:
+        """Refuse keys that are each well formed but do not fit the model or one another."""
+        keys = self.keys
+        if keys.model not in BUILT_IN and not keys.model.endswith(".py"):
+            raise self.error(
+                "model", f"is not a .py file or a built-in model. {suggest(keys.model, BUILT_IN)}"
+            )
+        if keys.control.law not in LAWS and not keys.control.law.endswith(".py"):
+            raise self.error(
+                "control.law", f"is not a .py file or a built-in law. {suggest(keys.control.law, LAWS)}"
+            )
+        self._check_names()
+        if not 1e-3 <= keys.parameters["omega"] <= 1e3:
+            raise self.error(
+                "parameters.omega", "must lie between 0.001 and 1000. Scale time by the natural frequency"
+            )
+        self.model.try_out(keys.parameters)
+        self._check_timing()
+        if not keys.scale and (keys.sensor.noise_um or keys.actuator.lag_ms):
+            raise self.error("scale", "is missing, and noise_um and lag_ms mean nothing without it. Add it")
+        if (keys.sensor.bits is None) != (keys.sensor.range_mm is None):
+            raise self.error("sensor.bits", "and sensor.range_mm go together. Give both or neither")
+
+    def _check_names(self) -> None:
+        keys, model = self.keys, self.model
+        truths = (*model.parameters, "natural_frequency_hz", "forcing_gain", "offset_mm")
+        for table, names, known in (
+            ("parameters", keys.parameters, model.parameters),
+            ("channels", keys.channels, model.channels),
+            ("sensor.states", keys.sensor.states or (), model.states),
+            ("simulation.mismatch_percent", keys.simulation.mismatch_percent, truths),
+            ("simulation.truth", keys.simulation.truth, truths),
+        ):
+            for name in names:
+                if name not in known:
+                    raise self.error(
+                        f"{table}.{name}", f"is not in the model {keys.model}. {suggest(name, known)}"
+                    )
+        if missing := [name for name in model.parameters if name not in keys.parameters]:
+            raise self.error(
+                f"parameters.{missing[0]}", f"is missing. The model needs {', '.join(model.parameters)}"
+            )
+        if self.channel not in model.channels:
+            raise self.error(
+                "control.channel",
+                f"cannot be '{self.channel}' for this model. {suggest(self.channel, model.channels)}",
+            )
+        if self.channel not in keys.channels:
+            raise self.error(
+                f"channels.{self.channel}", "is missing. Add that table with max_input and max_rate"
+            )
+        for name, channel in keys.channels.items():
+            unit = model.channels[name]
+            for key in channel.model_dump(exclude_none=True):
+                if key.startswith("actuator") and unit != ("m" if "_mm" in key else "N"):
+                    raise self.error(f"channels.{name}.{key}", f"does not fit an input in {unit}. Remove it")
+        if len(set(self.measured)) != len(self.measured):
+            raise self.error("sensor.states", "names a state twice. List each once")
+
+    def _check_timing(self) -> None:
+        keys = self.keys
+        if keys.link is None and keys.control.step is None:
+            raise self.error("control.step", "is missing. Give the sample interval h, such as 0.002")
+        if keys.link is not None:
+            if keys.control.step is not None:
+                raise self.error(
+                    "control.step", "follows from link.rate_hz on a linked rig. Set that instead"
+                )
+            if keys.plant is not None:
+                raise self.error("plant", "and [link] both say what to drive. Remove one")
+            if self.model.forcing is None:
+                raise self.error("model", "names no FORCING parameter, so a device cannot ramp it. Add one")
+            if keys.link.horizon_ms > self.safety.watchdog_ms:
+                raise self.error("link.horizon_ms", "is longer than safety.watchdog_ms. Shorten it")
+        if self.step > self.period / 8:
+            raise self.error(
+                "link.rate_hz" if keys.link else "control.step",
+                f"gives {self.period / self.step:.2g} samples per forcing period. Sample at least 8",
+            )

@@ -1,0 +1,140 @@
+"""Every key of a rig file, with its type, range and default. docs/rig-files.md explains them."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+VERSION = 1
+
+Positive = Annotated[float, Field(gt=0, le=1e9)]
+Percent = Annotated[float, Field(ge=0, le=100)]
+Amount = Annotated[float, Field(ge=0, le=1e6)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True, defer_build=True)
+
+
+class Channel(Table):
+    max_input: Positive
+    max_rate: Positive
+    actuator_max_mm: Positive | None = None
+    actuator_max_mm_per_s: Positive | None = None
+    actuator_max_n: Positive | None = None
+    actuator_max_n_per_s: Positive | None = None
+
+
+class Control(Table):
+    channel: str
+    law: str = "paper"
+    step: float | None = Field(None, ge=1e-5)
+    tolerance: Positive = 0.001
+    timeout: float = Field(1500, gt=0, le=1e5)
+    watch_periods: int = Field(20, ge=20, le=10_000)
+
+
+class Paper(Table):
+    coast_when_closing: bool = False
+    drift_term: bool = False
+
+
+class Planned(Table):
+    authority: float = Field(0.85, ge=0.05, le=0.98)
+
+
+class Search(Table):
+    starts: int = Field(600, ge=1, le=100_000)
+    settle_periods: int = Field(1500, ge=100, le=100_000)
+    max_period: int = Field(32, ge=1, le=128)
+
+
+class Scale(Table):
+    natural_frequency_hz: float = Field(ge=1e-3, le=1e4)
+    length_mm: float = Field(ge=1e-6, le=1e4)
+    mass_kg: Positive = 1.0
+
+
+class Link(Table):
+    transport: Literal["serial", "zmq"] = "serial"
+    port: str | None = None
+    rate_hz: int = Field(ge=20, le=20_000)
+    baud: int = Field(921_600, ge=1200, le=100_000_000)
+    horizon_ms: float = Field(24, gt=0, le=1000)
+    lead_samples: int = Field(1, ge=1, le=64)
+    max_late_percent: Percent = 50
+    max_lost_percent: Percent = 10
+    max_uncovered_percent: Percent = 10
+
+
+class Safety(Table):
+    travel_mm: Positive
+    watchdog_ms: float = Field(100, ge=5, le=5000)
+    ramp_up_ms: float = Field(1000, ge=1, le=60_000)
+    ramp_down_ms: float = Field(200, ge=1, le=10_000)
+    stuck_ms: float = Field(50, ge=5, le=10_000)
+    max_misfit: Positive = 0.15
+
+
+class Sensor(Table):
+    states: list[str] | None = Field(None, min_length=1)
+    noise_um: Amount = 0
+    offset_mm: float = Field(0, ge=-1e4, le=1e4)
+    delay_samples: int = Field(0, ge=0, le=64)
+    bits: int | None = Field(None, ge=4, le=32)
+    range_mm: Positive | None = None
+
+
+class Actuator(Table):
+    lag_ms: float = Field(0, ge=0, le=1000)
+    backlash_um: Amount = 0
+    forcing_gain: float = Field(1, ge=1e-3, le=1e3)
+
+
+class Estimator(Table):
+    disturbance: Positive = 0.01
+
+
+class Simulation(Table):
+    """What only the simulated device knows. None of it reaches the controller."""
+
+    mismatch_percent: dict[str, Annotated[float, Field(ge=0, le=90)]] = {}
+    truth: dict[str, float] = {}
+    process_noise: Amount = 0
+    kick_mm_per_s: Amount = 0
+    kick_every_s: Positive = 5
+
+
+class Access(Table):
+    key_file: str | None = None
+    server_key_file: str | None = None
+    allowed_clients: list[str] = []
+    insecure: bool = False
+
+
+class Host(Table):
+    monitor_address: str = "tcp://127.0.0.1:5871"
+    pace: Positive = 10
+    priority: int = Field(40, ge=0, le=98)
+    cpu: int | None = Field(None, ge=0)
+    lock_memory: bool = True
+
+
+class RigFile(Table):
+    version: int
+    model: str
+    plant: str | None = None
+    parameters: dict[str, Annotated[float, Field(ge=-1e9, le=1e9)]]
+    control: Control
+    channels: dict[str, Channel]
+    paper: Paper = Field(default_factory=Paper)
+    planned: Planned = Field(default_factory=Planned)
+    search: Search = Field(default_factory=Search)
+    scale: Scale | None = None
+    link: Link | None = None
+    safety: Safety | None = None
+    sensor: Sensor = Field(default_factory=Sensor)
+    actuator: Actuator = Field(default_factory=Actuator)
+    estimator: Estimator = Field(default_factory=Estimator)
+    simulation: Simulation = Field(default_factory=Simulation)
+    access: Access = Field(default_factory=Access)
+    host: Host = Field(default_factory=Host)

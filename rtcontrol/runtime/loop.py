@@ -1,0 +1,113 @@
+"""The loop: read, step, apply, record. A simulation that runs flat out does the same in compiled code."""
+
+import time
+
+import numpy as np
+
+from rtcontrol.control.controller import Controller
+from rtcontrol.control.recognition import Recogniser
+from rtcontrol.control.requests import Request, pack_request
+from rtcontrol.control.rows import ACTED, DEVICE_LATE, INDEX, WORK_US, Sample, U
+from rtcontrol.control.supervisor import STATE_NAMES
+from rtcontrol.control.tick import tick
+from rtcontrol.models.jit import Array, Record, kernel
+from rtcontrol.plants.plant import Plant
+from rtcontrol.plants.simulated import SimulatedPlant, drive, measure
+from rtcontrol.runtime.health import Health
+from rtcontrol.runtime.recorder import Recorder
+
+FLUSH_INTERVAL = 0.02  # seconds
+FUSED_ROWS = 4096
+CLOCK_DRIFT = 2e-4  # the most by which a device's clock is taken to run slow against the host's
+
+
+@kernel
+def _fused(core: Record, oscillator: Record, target: Array, plan: Array, rows: Array) -> tuple[int, int]:
+    """Tick until the supervisor changes state or `rows` is full. Returns the count and the state."""
+    before = core.task.state
+    for k in range(len(rows)):
+        row = rows[k]
+        measure(oscillator, row)
+        row[ACTED] = 1
+        state = tick(core, target, plan, row)
+        drive(oscillator, row[U])
+        if state != before:
+            return k + 1, state
+    return len(rows), before
+
+
+class Loop:
+    def __init__(self, controller: Controller, plant: Plant, recorder: Recorder) -> None:
+        self.controller, self.plant, self.recorder = controller, plant, recorder
+        rig = controller.rig
+        self.health = Health(rig.keys.link if plant.timing.lead else None)
+        self.recogniser = Recogniser(controller.tables)
+        self.sample = Sample(-1, -1, 0.0, 0.0, (), 0.0)  # the newest
+        self._lead = plant.timing.lead
+        self._interval = rig.interval if plant.real_time else 0.0
+        self._earliest = np.inf
+        self._flush_at = 0.0
+        self._state, self._status, self._recognised = controller.state, "", ""
+        self._rows = np.zeros((FUSED_ROWS, controller.layout.width))
+
+    def tick(self) -> None:
+        controller, recorder, row = self.controller, self.recorder, self.controller.row
+        *backlog, sample = self.plant.read()
+        woke = time.perf_counter()
+        for missed in backlog:  # these inform the estimate and the log, but get no answer
+            self.health.count(missed)
+            controller.step(missed, False, self._lateness(missed, woke))
+            recorder.add(row, 1, missed.index)
+        command = controller.step(sample, True, self._lateness(sample, woke))
+        self.plant.apply(sample.index + self._lead, command)
+        row[WORK_US] = round((time.perf_counter() - woke) * 1e6)
+        recorder.add(row, 1, sample.index)
+
+        self.health.count(sample)
+        if sample.cycle != self.sample.cycle:
+            self._recognise()
+        self.sample = sample
+        if controller.state != self._state or self.plant.status != self._status:
+            self._note_changes()
+        if woke >= self._flush_at:
+            self._flush_at = woke + FLUSH_INTERVAL
+            recorder.flush()
+
+    def run_fused(self) -> None:
+        """Many ticks of a simulated plant at once."""
+        controller = self.controller
+        assert isinstance(self.plant, SimulatedPlant)
+        count, controller.state = _fused(
+            controller.core, self.plant.oscillator, controller.target_states, controller.plan, self._rows
+        )
+        self.recorder.add(self._rows[:count], count, int(self._rows[count - 1, INDEX]))
+        self._note_changes()
+        self.recorder.flush()
+
+    def request(self, request: Request) -> None:
+        self.controller.request(request)
+        self.recorder.event("request", **pack_request(request))
+        self._note_changes()
+
+    def _lateness(self, sample: Sample, woke: float) -> float:
+        """Microseconds after the best wake-up so far, as the plant's clock counts."""
+        if not self._interval:
+            return 0.0
+        offset = woke - sample.index * self._interval
+        slipped = sample.flags & DEVICE_LATE  # then the plant's own clock has moved
+        self._earliest = offset if slipped else min(offset, self._earliest + CLOCK_DRIFT * self._interval)
+        return round((offset - self._earliest) * 1e6)
+
+    def _recognise(self) -> None:
+        self.recogniser.update(self.controller.core, self.controller.radii)
+        if (name := self.recogniser.name or "") != self._recognised:
+            self._recognised = name
+            self.recorder.event("recognised", name=name or None)
+
+    def _note_changes(self) -> None:
+        if self.controller.state != self._state:
+            self._state = self.controller.state
+            self.recorder.event("state", name=STATE_NAMES[self._state])
+        if self.plant.status != self._status:
+            self._status = self.plant.status
+            self.recorder.event("plant", name=self._status)

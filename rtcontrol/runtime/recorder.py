@@ -1,0 +1,95 @@
+"""Collecting rows and events in the tick, and passing them on in batches."""
+
+import datetime
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import rtcontrol
+from rtcontrol.control.controller import Controller
+from rtcontrol.logs.header import Batch, Event, Header
+from rtcontrol.models.flow import contact_boundary
+from rtcontrol.models.jit import Array
+from rtcontrol.models.units import state_unit
+
+Sink = Callable[[Batch], None]  # must not block
+
+
+class Recorder:
+    def __init__(self, sinks: list[Sink]) -> None:
+        self._sinks = sinks
+        self.rows = self._flushed = 0
+        self.index = -1  # of the latest sample
+        self._data: list[bytes] = []
+        self._events: list[Event] = []
+
+    def add(self, rows: Array, count: int, index: int) -> None:
+        self._data.append(rows.tobytes())
+        self.rows += count
+        self.index = index
+
+    def event(self, kind: str, **fields: Any) -> None:
+        self._events.append({"kind": kind, "row": self.rows, "index": self.index, **fields})
+
+    def flush(self) -> None:
+        if self._data or self._events:
+            batch = Batch(self._flushed, b"".join(self._data), self._events)
+            self._data, self._events, self._flushed = [], [], self.rows
+            for sink in self._sinks:
+                sink(batch)
+
+
+class Keeper:
+    """A sink that keeps the start of the run in memory, for a result's arrays."""
+
+    MAX_BYTES = 1 << 30
+
+    def __init__(self, header: Header) -> None:
+        self._header, self._parts, self._room = header, list[bytes](), self.MAX_BYTES
+        self.dropped = 0
+
+    def __call__(self, batch: Batch) -> None:
+        self._room -= len(batch.data)
+        if self._room >= 0:
+            self._parts.append(batch.data)
+        else:
+            self.dropped += len(self._header.rows(batch.data))
+
+    def columns(self) -> dict[str, Array]:
+        rows = self._header.rows(b"".join(self._parts))
+        return {name: np.array(values) for name, values in self._header.named(rows).items()}
+
+
+def make_header(controller: Controller, device: str | None) -> Header:
+    rig, layout, timing = controller.rig, controller.layout, controller.timing
+    units = {}
+    if rig.keys.scale:
+        unit_of = {
+            "tau": "s",
+            "u": rig.model.channels[rig.channel],
+            "u_sampled": rig.model.channels[rig.channel],
+        }
+        for position, name in (*enumerate("xv"), *enumerate(layout.states)):
+            unit_of |= dict.fromkeys((name, f"{name}_desired", f"{name}_measured"), state_unit(position))
+        units = {name: (unit, rig.scale.si(unit)) for name, unit in unit_of.items()}
+    return Header(
+        software=rtcontrol.__version__,
+        started=datetime.datetime.now().astimezone().isoformat(timespec="milliseconds"),
+        rig_name=rig.name,
+        rig=rig.keys.model_dump(exclude_none=True),
+        model_digest=rig.model.digest,
+        custom_law=controller.custom_law is not None,
+        device=device,
+        states=list(layout.states),
+        sensors=list(layout.sensors),
+        columns=layout.names,
+        lead=timing.lead,
+        horizon=timing.horizon,
+        resolution=timing.resolution,
+        step=rig.step,
+        period=rig.period,
+        boundary=contact_boundary(rig.model, rig.parameters),
+        units=units,
+        tables=[table.name for table in controller.tables],
+    )

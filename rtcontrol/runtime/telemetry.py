@@ -1,0 +1,120 @@
+"""Serving a run to monitors, from a thread of its own.
+
+Monitors pull: each asks for the rows and events after those it has. So the controller keeps nothing per
+monitor, one that freezes costs nothing, and one that joins late catches up in the same way.
+"""
+
+import collections
+import contextlib
+import dataclasses
+import itertools
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from rtcontrol.link.access import Keys
+from rtcontrol.link.zeromq import Server
+from rtcontrol.logs.header import SHOWN, Batch, Event, Header
+from rtcontrol.orbits.table import Table
+
+VERSION = 1
+HISTORY = 1 << 17  # rows kept for a monitor that joins late
+MAX_EVENTS = 10_000
+MAX_ROWS_PER_REPLY = 4096
+MAX_QUESTION = 1024  # bytes
+ATTACHED_FOR = 3.0  # seconds after its last question that a monitor counts as attached
+ORBIT_ROWS = 256  # per forcing period, for drawing
+
+
+def orbit_for_drawing(table: Table) -> list[list[float]]:
+    picked = table.states[:: max(len(table.states) // (table.period * ORBIT_ROWS), 1)]
+    return [picked[:, 0].tolist(), picked[:, min(1, picked.shape[1] - 1)].tolist()]
+
+
+class Telemetry:
+    def __init__(self, address: str, keys: Keys) -> None:
+        self._server = Server(address, keys, MAX_QUESTION, queue=8)
+        self.address = self._server.address
+        self._batches: collections.deque[Batch] = collections.deque(maxlen=4096)
+        self.put = self._batches.append
+        self._ring = np.full((HISTORY, len(SHOWN)), np.nan)
+        self._events: collections.deque[Event] = collections.deque(maxlen=MAX_EVENTS)
+        self._rows = self._event_count = 0
+        self._heard = -ATTACHED_FOR
+        self._end: float | None = None
+        self._thread = threading.Thread(target=self._serve, daemon=True)
+
+    def start(
+        self,
+        header: Header,
+        tables: list[Table],
+        submit: Callable[[dict[str, Any]], bool],
+        health: dict[str, int],
+    ) -> None:
+        self._header, self._submit, self._health = header, submit, health
+        orbits = {table.name: orbit_for_drawing(table) for table in tables}
+        self._welcome = msgpack.packb(
+            {"version": VERSION, "header": dataclasses.asdict(header), "orbits": orbits}
+        )
+        self._thread.start()
+
+    def attached(self) -> bool:
+        return time.perf_counter() - self._heard < ATTACHED_FOR
+
+    def _serve(self) -> None:
+        while self._end is None or time.perf_counter() < self._end:
+            questions = self._server.receive(0.05)
+            while self._batches:
+                self._absorb(self._batches.popleft())
+            for peer, packet in questions:
+                with contextlib.suppress(
+                    ValueError, TypeError, KeyError, OverflowError, msgpack.UnpackException
+                ):
+                    self._server.send(self._answer(msgpack.unpackb(packet)), peer)
+            time.sleep(0.001)  # so that no client can keep this thread, and with it the GIL, busy
+
+    def _absorb(self, batch: Batch) -> None:
+        shown = self._header.shown(self._header.rows(batch.data))
+        self._ring[np.arange(batch.first, batch.first + len(shown)) % HISTORY] = shown
+        self._rows = batch.first + len(shown)
+        self._events.extend(
+            {key: value for key, value in event.items() if key != "plan"} for event in batch.events
+        )
+        self._event_count += len(batch.events)
+
+    def _answer(self, question: dict[str, Any]) -> bytes:
+        self._heard = time.perf_counter()
+        if question["ask"] == "request":
+            # A request names its run, so that one meant for an earlier run cannot move this one.
+            welcome = question.get("run") == self._header.started or question.get("action") == "stop"
+            return msgpack.packb({"queued": welcome and self._submit(question)})
+        if question["ask"] == "bye":
+            self._heard = -ATTACHED_FOR
+            return msgpack.packb({})
+        if question.get("run") != self._header.started:
+            return self._welcome
+        first = min(max(int(question["row"]), self._rows - HISTORY, 0), self._rows)
+        last = min(first + MAX_ROWS_PER_REPLY, self._rows)
+        unseen = min(max(self._event_count - int(question["event"]), 0), len(self._events))
+        return msgpack.packb(
+            {
+                "row": last,
+                "more": last < self._rows,
+                "data": self._ring[np.arange(first, last) % HISTORY].astype("<f8", copy=False).tobytes(),
+                "event": self._event_count,
+                "events": list(itertools.islice(reversed(self._events), unseen))[::-1],
+                "health": self._health,
+                "ended": self._end is not None,
+            }
+        )
+
+    def close(self) -> None:
+        """Monitors get a moment to hear how the run ended."""
+        self._end = time.perf_counter() + (0.3 if self.attached() else 0.0)
+        if self._thread.is_alive():
+            self._thread.join()
+        self._server.close()

@@ -1,0 +1,94 @@
+"""Keeping time on a desktop system. All scheduling calls that are not portable live here."""
+
+import contextlib
+import ctypes
+import gc
+import os
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+CATCH_UP = 0.004  # seconds: a pacer that is further behind than this slips instead of bursting
+_LOCK_PRESENT_PAGES = 1 | 4  # MCL_CURRENT | MCL_ONFAULT. MCL_FUTURE would make allocations fail at the limit.
+
+
+class Pacer:
+    """Absolute deadlines, so that lateness does not add up.
+
+    The clock is `perf_counter`, because `monotonic` ticks only every 16 ms on Windows before Python 3.13.
+    """
+
+    def __init__(self, interval: float, start: float) -> None:
+        self._interval, self._deadline = interval, start
+
+    def wait(self) -> float:
+        """Sleep until the next deadline. Returns the lateness in seconds."""
+        self._deadline += self._interval
+        if (early := self._deadline - time.perf_counter()) > 0:
+            time.sleep(early)
+        late = time.perf_counter() - self._deadline
+        if late > max(CATCH_UP, self._interval):
+            self._deadline += late
+        return late
+
+
+@contextlib.contextmanager
+def real_time(priority: int, cpu: int | None = None, lock_memory: bool = False) -> Iterator[list[str]]:
+    """Favour the calling thread as far as the system permits. Yields a remedy for each thing refused.
+
+    Start other threads first, or they inherit the priority. The loop must sleep in every tick: Linux
+    throttles a SCHED_FIFO thread that spins.
+    """
+    with contextlib.ExitStack() as undo:
+        refused: list[str] = []
+        if gc.isenabled():
+            gc.disable()
+            undo.callback(gc.enable)
+        undo.callback(sys.setswitchinterval, sys.getswitchinterval())
+        sys.setswitchinterval(5e-5)  # by default a busy thread keeps the GIL for 5 ms
+        if sys.platform == "linux":
+            _favour(undo, refused, priority, cpu, lock_memory)
+        elif priority:
+            refused.append(
+                "Real-time priority is set up only on Linux. The command horizon covers late ticks."
+            )
+        yield refused
+
+
+def _favour(
+    undo: contextlib.ExitStack, refused: list[str], priority: int, cpu: int | None, lock: bool
+) -> None:
+    if priority:
+        try:
+            before = os.sched_getscheduler(0), os.sched_getparam(0)
+            os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(priority))
+            undo.callback(os.sched_setscheduler, 0, *before)
+            _favour_zeromq(max(priority - 1, 1))
+        except OSError:
+            refused.append(
+                "Running without real-time priority. To allow it, raise rtprio in /etc/security/limits.conf."
+            )
+    if cpu is not None:
+        try:
+            allowed = os.sched_getaffinity(0)
+            os.sched_setaffinity(0, {cpu})
+            undo.callback(os.sched_setaffinity, 0, allowed)
+        except (OSError, OverflowError):
+            refused.append(f"Running unpinned, because CPU {cpu} is not available. Change host.cpu.")
+    if lock:
+        libc = ctypes.CDLL(None)
+        if libc.mlockall(_LOCK_PRESENT_PAGES) == 0:
+            undo.callback(libc.munlockall)
+        else:
+            refused.append(
+                "Running without locked memory. To allow it, raise memlock in /etc/security/limits.conf."
+            )
+
+
+def _favour_zeromq(priority: int) -> None:
+    """Every packet passes through ZeroMQ's own threads, which end with their sockets."""
+    for task in Path("/proc/self/task").glob("*"):
+        with contextlib.suppress(OSError):
+            if (task / "comm").read_text().startswith("ZMQbg/IO"):
+                os.sched_setscheduler(int(task.name), os.SCHED_FIFO, os.sched_param(priority))

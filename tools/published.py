@@ -1,0 +1,27 @@
+"""Numbers from Zhang et al., Physica D 431, 133134. They are expectations, and nothing computes from them."""
+
+from typing import NamedTuple
+
+
+class Switch(NamedTuple):
+    rig: str
+    channel: str
+    source: str
+    target: str
+    time: float
+
+
+SWITCHES = (
+    Switch("impact", "force", "period-5", "period-2", 58.6),
+    Switch("impact", "force", "period-2", "period-5", 60.5),
+    Switch("impact", "amplitude", "period-5", "period-2", 49.3),
+    Switch("impact", "amplitude", "period-2", "period-5", 97.7),
+    Switch("impact", "gap", "period-5", "period-2", 68.2),
+    Switch("impact", "gap", "period-2", "period-5", 112.4),
+    Switch("impact-three", "amplitude", "period-7-large", "period-7-small", 173.8),
+    Switch("impact-three", "amplitude", "period-7-small", "period-3", 68.1),
+    Switch("impact-three", "amplitude", "period-3", "period-7-large", 77.0),
+    Switch("duffing", "stiffness", "period-1-large", "period-1-small", 20.1),
+    Switch("duffing", "stiffness", "period-1-small", "period-1-large", 21.4),
+)
+FIRST_FORCE_PEAK, GREATEST_GAP_INPUT, DUFFING_START_DISTANCE = 0.832, 0.21, 1.338
