@@ -18,16 +18,14 @@ def device(
     port: Annotated[
         str | None,
         typer.Option(
-            metavar="ADDRESS",
-            help="A serial port, a path at which to make a pseudo-terminal, tcp:// or ipc://.",
+            metavar="ADDRESS", help="A serial port, a path at which to make a pseudo-terminal, tcp:// or ipc://."
         ),
     ] = None,
     lockstep: options.Lockstep = False,
     seed: options.Seed = 0,
     settings: options.Settings = None,
     trace: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Write every tick's true state and outputs to this CSV file."),
+        Path | None, typer.Option(metavar="FILE", help="Write every tick's true state and outputs to this CSV file.")
     ] = None,
     delay_ms: Annotated[float, _fault("Extra round-trip time.", 1e4)] = 0,
     jitter_ms: Annotated[float, _fault("Up to this much more, at random.", 1e4)] = 0,
@@ -39,9 +37,7 @@ def device(
     reboot_at: Annotated[float | None, _fault("Reboot this many seconds after arming.")] = None,
     stuck_at: Annotated[float | None, _fault("The sensor sticks this many seconds after arming.")] = None,
     nan_at: Annotated[float | None, _fault("The sensor gives NaN this many seconds after arming.")] = None,
-    stop_at: Annotated[
-        float | None, _fault("The stop button is pressed this many seconds after arming.")
-    ] = None,
+    stop_at: Annotated[float | None, _fault("The stop button is pressed this many seconds after arming.")] = None,
     first_index: Annotated[int, _fault("Start the counters here, to try their wrap-around.", 2**32 - 1)] = 0,
     key: options.Key = None,
     allow: options.Allow = None,

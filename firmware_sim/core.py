@@ -88,14 +88,7 @@ class Core:
         return 0 if 0 <= age < min(self._state_age, self._ticks(self.info.watchdog_ms)) else m.STALE
 
     def _arm(
-        self,
-        channel: int,
-        amplitude: float,
-        unit: float,
-        max_input: float,
-        max_rate: float,
-        travel: float,
-        *times: int,
+        self, channel: int, amplitude: float, unit: float, max_input: float, max_rate: float, travel: float, *times: int
     ) -> int:
         info = self.info
         sizes_are_sound = all(0 < value < 1e30 for value in (unit, max_input, max_rate, travel))
@@ -121,9 +114,7 @@ class Core:
 
     def _store(self, start: int, packed: bytes) -> None:
         count, lead = len(packed) // 2, ahead(start, self.index)
-        usable = (
-            len(packed) % 2 == 0 and 0 < count <= m.MAX_HORIZON and lead <= m.MAX_LEAD and lead + count > 1
-        )
+        usable = len(packed) % 2 == 0 and 0 < count <= m.MAX_HORIZON and lead <= m.MAX_LEAD and lead + count > 1
         if self.state != m.ARMED or not usable or ahead(start, self._newest) <= 0:
             return
         values: list[int | None] = list(struct.unpack(f"<{count}h", packed))
@@ -131,10 +122,7 @@ class Core:
         past = max(1 - lead, 0)
         first, values = (start + past) % RING, values[past:]
         room = RING - first
-        self._inputs[first : first + len(values)], self._inputs[: len(values[room:])] = (
-            values[:room],
-            values[room:],
-        )
+        self._inputs[first : first + len(values)], self._inputs[: len(values[room:])] = (values[:room], values[room:])
         if self._end == self._newest:
             self._first = start
         self._newest, self._end, self._unfed = start, (start + count) % m.WRAP, 0

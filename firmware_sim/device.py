@@ -52,9 +52,7 @@ class Device:
                 self._abandoned, self._awaited = False, b""
                 self._take(transport.receive(0.1))
                 if not self.core.session:
-                    self._ticks += round(0.1 * self._rate) * (
-                        not self._wire.perfect
-                    )  # lets delayed packets in
+                    self._ticks += round(0.1 * self._rate) * (not self._wire.perfect)  # lets delayed packets in
                     continue
             else:
                 if pacer.wait() > interval and not self._lockstep:
@@ -65,9 +63,7 @@ class Device:
             if shown != (now := (self.core.state, self.core.at_rest)):
                 shown = now
                 cause = f" ({m.TRIPS[self.core.trip]})" if self.core.trip else ""
-                self.report(
-                    f"{m.STATES[self.core.state]}{cause}{', outputs at zero' if self.core.at_rest else ''}"
-                )
+                self.report(f"{m.STATES[self.core.state]}{cause}{', outputs at zero' if self.core.at_rest else ''}")
 
     def _babble(self) -> None:
         if self._faults.boot_garbage:
@@ -91,11 +87,7 @@ class Device:
                 self._wire.put(self._ticks, peer, packet)
             packets = self._wire.due(self._ticks)
         for peer, packet in packets:
-            if (
-                len(packet) <= m.MAX_PACKET
-                and (message := decode(packet))
-                and (reply := self.core.receive(message))
-            ):
+            if len(packet) <= m.MAX_PACKET and (message := decode(packet)) and (reply := self.core.receive(message)):
                 if reply[0] == m.INFO:
                     self._owner = peer
                     self._babble()  # opening a port resets many boards

@@ -35,12 +35,7 @@ def describe(rig: Rig, lockstep: bool) -> Info:
     for name in rig.keys.channels:
         given, needed = rig.actuator_limits(name), terms.input_limits(rig, name)
         channels.append(
-            (
-                name,
-                rig.model.channels[name],
-                given[0] or HEADROOM * needed[0],
-                given[1] or HEADROOM * needed[1],
-            )
+            (name, rig.model.channels[name], given[0] or HEADROOM * needed[0], given[1] or HEADROOM * needed[1])
         )
     return Info(
         "firmware_sim",
@@ -63,15 +58,14 @@ def draw_truth(rig: Rig, seed: int) -> dict[str, float]:
         "forcing_gain": keys.actuator.forcing_gain,
         "offset_mm": keys.sensor.offset_mm,
     }
+    truth |= keys.simulation.truth
     for name, percent in sorted(keys.simulation.mismatch_percent.items()):
         truth[name] *= 1 + random.uniform(-percent, percent) / 100
-    return truth | keys.simulation.truth
+    return truth
 
 
 @tick_kernel
-def _move(
-    machine: Record, y: Array, turn: float, turns: float, amplitude: float, channel: int, u: float
-) -> None:
+def _move(machine: Record, y: Array, turn: float, turns: float, amplitude: float, channel: int, u: float) -> None:
     flow = machine.flow
     omega = 2 * math.pi * turns / machine.h
     flow.p[machine.forcing], flow.channel, tau = amplitude, channel, 0.0
@@ -79,9 +73,7 @@ def _move(
         flow.p[machine.omega], tau = omega, 2 * math.pi * turn / omega
     slices = 1 if machine.motor == u else SLICES
     for k in range(2 * slices):
-        move = (
-            (u - machine.motor) * (1 - machine.decay) if abs(u - machine.motor) > 1e-12 else u - machine.motor
-        )
+        move = (u - machine.motor) * (1 - machine.decay) if abs(u - machine.motor) > 1e-12 else u - machine.motor
         machine.motor += min(max(move, -machine.max_move), machine.max_move)
         machine.stage = min(
             max(machine.stage, machine.motor - machine.backlash / 2), machine.motor + machine.backlash / 2
@@ -108,9 +100,7 @@ class Physics:
             h=1 / (info.rate_hz * scale.si("s")),
             forcing=model.parameters.index(model.forcing),
             omega=model.parameters.index("omega"),
-            decay=math.exp(-1e3 / (2 * SLICES * info.rate_hz * keys.actuator.lag_ms))
-            if keys.actuator.lag_ms
-            else 0,
+            decay=math.exp(-1e3 / (2 * SLICES * info.rate_hz * keys.actuator.lag_ms)) if keys.actuator.lag_ms else 0,
         )
         self._forcing_per_si = truth["forcing_gain"] / scale.si(info.forcing_unit)
         self._shake = keys.simulation.process_noise * math.sqrt(self._machine.h)
@@ -131,14 +121,10 @@ class Physics:
     def _select(self, channel: int) -> None:
         name, unit, _, speed = self._info.channels[channel]
         self._channel, self._position = channel, list(self._rig.model.channels).index(name)
-        self._input_per_si = (self.truth["forcing_gain"] if name == "amplitude" else 1.0) / self._scale.si(
-            unit
-        )
+        self._input_per_si = (self.truth["forcing_gain"] if name == "amplitude" else 1.0) / self._scale.si(unit)
         machine, actuator = self._machine, self._rig.keys.actuator
         ideal = not actuator.lag_ms and self._rig.actuator_limits(name)[1] is None
-        machine.max_move = (
-            math.inf if ideal else speed * self._input_per_si / (2 * SLICES * self._info.rate_hz)
-        )
+        machine.max_move = math.inf if ideal else speed * self._input_per_si / (2 * SLICES * self._info.rate_hz)
         machine.backlash = actuator.backlash_um * 1e-6 * self._input_per_si if name == "gap" else 0.0
         machine.motor = machine.stage = 0.0
 
@@ -157,13 +143,7 @@ class Physics:
         if channel != self._channel:
             self._select(channel)
         _move(
-            self._machine,
-            self.y,
-            turn,
-            turns,
-            amplitude * self._forcing_per_si,
-            self._position,
-            u * self._input_per_si,
+            self._machine, self.y, turn, turns, amplitude * self._forcing_per_si, self._position, u * self._input_per_si
         )
         if self._shake:
             self.y[1] += self._shake * next(self._normal)
@@ -171,11 +151,7 @@ class Physics:
     def kick(self, mm_per_s: float) -> None:
         """A blow of a random sign, and of between half this size and all of it."""
         self.y[1] += (
-            self._random.choice((-1, 1))
-            * self._random.uniform(0.5, 1)
-            * mm_per_s
-            * 1e-3
-            / self._scale.si("m/s")
+            self._random.choice((-1, 1)) * self._random.uniform(0.5, 1) * mm_per_s * 1e-3 / self._scale.si("m/s")
         )
 
     @property

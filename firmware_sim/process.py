@@ -72,7 +72,8 @@ def serve(
         )
         for line in (
             *refused,
-            f"ready at {address}: {rig.name}, {'in lockstep' if lockstep else f'at {rig.link.rate_hz} Hz'}. Ctrl-C stops it.",
+            f"ready at {address}: {rig.name}, {'in lockstep' if lockstep else f'at {rig.link.rate_hz} Hz'}. "
+            "Ctrl-C stops it.",
         ):
             device.report(line)
         device.serve(transport)

@@ -3,7 +3,9 @@
 import atexit
 import codecs
 import contextlib
+import datetime
 import functools
+import itertools
 import os
 import shutil
 import tempfile
@@ -72,6 +74,18 @@ def whole_file(path: Path, *, replace: bool = False) -> Iterator[Path]:
         raise InputError(f"{path}: cannot write it ({error.strerror}). Choose another place.") from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def dated_name(suffix: str) -> Path:
+    """A name that is not taken, in this folder or, if that is read-only, in the user's log folder."""
+    folder = Path() if os.access(".", os.W_OK) else platformdirs.user_log_path("rtcontrol", ensure_exists=True)
+    return free_name(folder / f"rtcontrol-{datetime.datetime.now():%Y%m%d-%H%M%S}{suffix}")
+
+
+def free_name(path: Path) -> Path:
+    """`path`, with a number added if it is taken."""
+    names = (path.with_stem(f"{path.stem}-{n}") if n > 1 else path for n in itertools.count(1))
+    return next(name for name in names if not os.path.lexists(name))
 
 
 @functools.cache

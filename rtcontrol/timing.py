@@ -50,15 +50,11 @@ def real_time(priority: int, cpu: int | None = None, lock_memory: bool = False) 
         if sys.platform == "linux":
             _favour(undo, refused, priority, cpu, lock_memory)
         elif priority:
-            refused.append(
-                "Real-time priority is set up only on Linux. The command horizon covers late ticks."
-            )
+            refused.append("Real-time priority is set up only on Linux. The command horizon covers late ticks.")
         yield refused
 
 
-def _favour(
-    undo: contextlib.ExitStack, refused: list[str], priority: int, cpu: int | None, lock: bool
-) -> None:
+def _favour(undo: contextlib.ExitStack, refused: list[str], priority: int, cpu: int | None, lock: bool) -> None:
     if priority:
         try:
             before = os.sched_getscheduler(0), os.sched_getparam(0)
@@ -81,9 +77,7 @@ def _favour(
         if libc.mlockall(_LOCK_PRESENT_PAGES) == 0:
             undo.callback(libc.munlockall)
         else:
-            refused.append(
-                "Running without locked memory. To allow it, raise memlock in /etc/security/limits.conf."
-            )
+            refused.append("Running without locked memory. To allow it, raise memlock in /etc/security/limits.conf.")
 
 
 def _favour_zeromq(priority: int) -> None:

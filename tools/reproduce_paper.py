@@ -30,13 +30,7 @@ class Outcome:
 def run(switch: Switch, law: str, from_phase: int, to_phase: int | None, step: float = 0.002) -> Result:
     rig = rtcontrol.load_rig(switch.rig, {"control.step": step})
     return rtcontrol.run(
-        rig,
-        switch.source,
-        switch.target,
-        channel=switch.channel,
-        law=law,
-        from_phase=from_phase,
-        to_phase=to_phase,
+        rig, switch.source, switch.target, channel=switch.channel, law=law, from_phase=from_phase, to_phase=to_phase
     )
 
 
@@ -76,7 +70,8 @@ def paper_law() -> list[str]:
         times = [o.reach for o in outcomes]
         finite, median = [t for t in times if t < np.inf], statistics.median(times)
         print(
-            f"| {label(switch)} | {switch.time} | {arrived(outcomes)} | {min(times):.1f} | {median:.1f} | {max(finite, default=np.inf):.1f} |"
+            f"| {label(switch)} | {switch.time} | {arrived(outcomes)} | {min(times):.1f} | {median:.1f} | "
+            f"{max(finite, default=np.inf):.1f} |"
         )
         may_fail = 2 if (switch.channel, switch.source) == ("gap", "period-5") else 0
         if len(finite) < len(times) - may_fail or median > 2 * switch.time:
@@ -90,7 +85,8 @@ def marks() -> list[str]:
         run(SWITCHES[4], "paper", 3, 1),
         run(SWITCHES[9], "paper", 0, 0),
     )
-    first_peak = force.u[np.flatnonzero((np.diff(force.u) < 0) & (force.u[:-1] > 0))[0]]
+    # The paper's mark is where the first unbroken rise ends. Later chatter adds one step for one sample.
+    first_peak = force.u[np.flatnonzero((np.diff(force.u) <= 0) & (force.u[:-1] > 0))[0]]
     missed = []
     heading("Mark", "Paper", "Here")
     for name, expected, found in (
@@ -129,9 +125,7 @@ def both_laws() -> list[str]:
         worst = max(o.release for o in new)
         if switch.rig != "duffing":
             gains.append(switch.time / worst)
-        if worst > (old[0].release if switch.rig == "duffing" else 15) or any(
-            o.release == np.inf for o in coarse[1]
-        ):
+        if worst > (old[0].release if switch.rig == "duffing" else 15) or any(o.release == np.inf for o in coarse[1]):
             missed.append(f"planned law, {label(switch)}")
     gain = float(np.exp(np.mean(np.log(np.maximum(gains, 1e-9)))))
     print(f"\nPublished time over the worst planned time, geometric mean of the impact switches: {gain:.1f}")

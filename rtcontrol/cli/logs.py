@@ -43,6 +43,24 @@ def export(
     shell.say(f"Wrote {opened.samples} samples to {file}.")
 
 
+def monitor(
+    address: Annotated[
+        str | None, typer.Argument(metavar="[ADDRESS]", help="Where the run says it is, if not at the usual address.")
+    ] = None,
+    key: options.Key = None,
+    server_key: options.ServerKey = None,
+    insecure: options.Insecure = False,
+) -> None:
+    """Watch and steer a run."""
+    from rtcontrol.link.access import load_keys
+    from rtcontrol.monitor.start import watch
+    from rtcontrol.rig.schema import MONITOR_ADDRESS, Access
+
+    files = {"key_file": key, "server_key_file": server_key}
+    access = Access.model_validate({name: path and str(path) for name, path in files.items()} | {"insecure": insecure})
+    raise typer.Exit(watch(address or MONITOR_ADDRESS, load_keys(access, Path())))
+
+
 def replay(
     log: options.LogFile,
     verify: Annotated[
@@ -57,8 +75,7 @@ def replay(
     settings: options.Settings = None,
     law: options.Law = None,
     rig: Annotated[
-        str | None,
-        typer.Option("--rig", metavar="RIG", help="The rig file that names the run's own model or law."),
+        str | None, typer.Option("--rig", metavar="RIG", help="The rig file that names the run's own model or law.")
     ] = None,
     as_json: options.Json = False,
 ) -> None:
@@ -67,8 +84,7 @@ def replay(
     if not (verify or settings or law or as_json or tolerance):
         from rtcontrol.monitor.start import play
 
-        play(opened)
-        return
+        raise typer.Exit(play(opened))
 
     import rtcontrol
     from rtcontrol.rig.loading import parse_settings
@@ -76,23 +92,26 @@ def replay(
 
     overrides = parse_settings(settings or []) | ({"control.law": law} if law else {})
     with shell.progress("Re-executing") as update:
-        verdict = replaying.verify(
-            opened, tolerance, overrides, shell.load(rig, None) if rig else None, update
-        )
+        verdict = replaying.verify(opened, tolerance, overrides, shell.load(rig, None) if rig else None, update)
     if overrides:
         shell.say(
-            "The plant's response is the recorded one, so nothing after the first difference shows what would have happened."
+            "The plant's response is the recorded one, "
+            "so nothing after the first difference shows what would have happened."
         )
     difference = verdict.first_difference
     if difference is None:
-        text = f"All {verdict.samples} commands are {f'within {tolerance:g}' if tolerance else 'identical, bit for bit'}."
+        text = (
+            f"All {verdict.samples} commands are {f'within {tolerance:g}' if tolerance else 'identical, bit for bit'}."
+        )
         if verdict.samples < opened.samples:
             text += f" The {opened.samples - verdict.samples} samples after the gap cannot be re-executed."
         text = text if verdict.samples else "There are no samples to compare."
     else:
         text = (
-            f"{'The changed settings first act differently' if overrides else 'The replay first differs'} at sample {difference.index} "
-            f"(tau = {difference.tau:.4f}): {difference.column} was {difference.logged!r}, and is now {difference.replayed!r}."
+            f"{'The changed settings first act differently' if overrides else 'The replay first differs'} at sample "
+            f"{difference.index} "
+            f"(tau = {difference.tau:.4f}): {difference.column} was {difference.logged!r}, "
+            f"and is now {difference.replayed!r}."
         )
         if not overrides and opened.header.software != rtcontrol.__version__:
             text += f" The log is from version {opened.header.software}."
@@ -101,9 +120,7 @@ def replay(
     (shell.say if as_json else shell.show)(text)
     if as_json:
         first = difference and {
-            key: value
-            for key, value in dataclasses.asdict(difference).items()
-            if key in ("index", "tau", "column")
+            key: value for key, value in dataclasses.asdict(difference).items() if key in ("index", "tau", "column")
         }
         shell.show_json(
             {

@@ -6,7 +6,7 @@ import typer
 
 import rtcontrol
 from firmware_sim.command import device
-from rtcontrol.cli import logs, orbits, rigs, run
+from rtcontrol.cli import logs, maps, measure, orbits, rigs, run
 from rtcontrol.cli.shell import new_app, run_app
 
 app = new_app()
@@ -32,8 +32,14 @@ for _command in (
     device,
     rigs.clear,
     rigs.keys,
+    logs.monitor,
     logs.replay,
     logs.export,
+    measure.import_,
+    measure.identify,
+    measure.capture,
+    maps.basins,
+    maps.continue_,
 ):
     app.command(_command.__name__.rstrip("_"))(_command)
 

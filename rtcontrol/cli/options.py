@@ -24,39 +24,26 @@ RigName = Annotated[
 LogFile = Annotated[Path, typer.Argument(metavar="LOG", help="A log that `run` wrote.", show_default=False)]
 Settings = Annotated[
     list[str] | None,
-    typer.Option(
-        "--set", metavar="NAME=VALUE", help="Override a model parameter, or any key by its dotted path."
-    ),
+    typer.Option("--set", metavar="NAME=VALUE", help="Override a model parameter, or any key by its dotted path."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Channel = Annotated[
-    str | None,
-    typer.Option(metavar="NAME", help="The input that steers: force, amplitude, gap or stiffness."),
+    str | None, typer.Option(metavar="NAME", help="The input that steers: force, amplitude, gap or stiffness.")
 ]
 Law = Annotated[str | None, typer.Option(metavar="NAME", help="paper or planned.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a picture: .png, .pdf or .svg.")]
-Log = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Write the log here. A linked rig always logs.")
-]
+Log = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the log here. A linked rig always logs.")]
 Port = Annotated[
-    str | None,
-    typer.Option(metavar="ADDRESS", help="The device: a serial port, a pyserial URL, tcp:// or ipc://."),
+    str | None, typer.Option(metavar="ADDRESS", help="The device: a serial port, a pyserial URL, tcp:// or ipc://.")
 ]
-Lockstep = Annotated[
-    bool, typer.Option("--lockstep", help="Make the simulated device wait for each command.")
-]
+Lockstep = Annotated[bool, typer.Option("--lockstep", help="Make the simulated device wait for each command.")]
 Seed = Annotated[
-    int,
-    typer.Option(min=0, metavar="N", help="Seeds the simulated device's noise, faults and true parameters."),
+    int, typer.Option(min=0, metavar="N", help="Seeds the simulated device's noise, faults and true parameters.")
 ]
 
 Key = Annotated[Path | None, typer.Option(metavar="FILE", help="For ZeroMQ: our own .key_secret file.")]
-ServerKey = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="The .key file of the end we connect to.")
-]
-Allow = Annotated[
-    list[Path] | None, typer.Option(metavar="FILE", help="The .key file of a client to let in.")
-]
+ServerKey = Annotated[Path | None, typer.Option(metavar="FILE", help="The .key file of the end we connect to.")]
+Allow = Annotated[list[Path] | None, typer.Option(metavar="FILE", help="The .key file of a client to let in.")]
 Insecure = Annotated[bool, typer.Option("--insecure", help="Use a network address without keys.")]
 
 

@@ -13,8 +13,7 @@ def attractors(
     rig: options.RigName,
     settings: options.Settings = None,
     save: Annotated[
-        Path | None,
-        typer.Option(metavar="FOLDER", help="Save each attractor's lookup table there, as NAME.npz."),
+        Path | None, typer.Option(metavar="FOLDER", help="Save each attractor's lookup table there, as NAME.npz.")
     ] = None,
     as_json: options.Json = False,
 ) -> None:
@@ -45,9 +44,7 @@ def attractors(
             }
             for a in found
         ]
-        shell.show_json(
-            {"attractors": listed, "aperiodic_share": found.aperiodic, "unbounded_share": found.unbounded}
-        )
+        shell.show_json({"attractors": listed, "aperiodic_share": found.aperiodic, "unbounded_share": found.unbounded})
     elif found:
         shell.show_table(
             ("name", "contacts", "peak-to-peak x", "|multiplier|", "starts", "phase 0"),
@@ -66,7 +63,8 @@ def attractors(
     tell, limits = shell.say if as_json else shell.show, loaded.keys.search
     if found.aperiodic:
         tell(
-            f"{found.aperiodic:.1%} of starts settled to no period up to {limits.max_period} within {limits.settle_periods} "
+            f"{found.aperiodic:.1%} of starts settled to no period up to {limits.max_period} within "
+            f"{limits.settle_periods} "
             "forcing periods: chaotic or quasi-periodic motion, or a long transient."
         )
     if found.unbounded:

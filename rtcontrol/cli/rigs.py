@@ -10,9 +10,7 @@ from rtcontrol.cli import options, shell
 
 def init(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The new rig file.", show_default=False)],
-    like: Annotated[
-        str, typer.Option(metavar="RIG", help="The rig to copy: shaker-serial for a real one.")
-    ] = "impact",
+    like: Annotated[str, typer.Option(metavar="RIG", help="The rig to copy: shaker-serial for a real one.")] = "impact",
 ) -> None:
     """Write a commented rig file to start from."""
     from rtcontrol.files import check_output, whole_file
@@ -57,6 +55,4 @@ def clear(
     if not (address := port or loaded.link.port):
         raise loaded.error("link.port", "is not set. Give the device's address with --port")
     cleared = clear_trip(loaded, address)
-    shell.show(
-        f"Cleared the trip ({cleared}). The device is disarmed." if cleared else "The device was not tripped."
-    )
+    shell.show(f"Cleared the trip ({cleared}). The device is disarmed." if cleared else "The device was not tripped.")

@@ -14,19 +14,14 @@ if TYPE_CHECKING:
 
 def run(
     rig: options.RigName,
-    source: Annotated[
-        str | None, typer.Option("--from", metavar="A", help="The attractor to start on.")
-    ] = None,
+    source: Annotated[str | None, typer.Option("--from", metavar="A", help="The attractor to start on.")] = None,
     target: Annotated[
-        str | None,
-        typer.Option("--to", metavar="B", help="The attractor to switch to, or a lookup table's file."),
+        str | None, typer.Option("--to", metavar="B", help="The attractor to switch to, or a lookup table's file.")
     ] = None,
     channel: options.Channel = None,
     law: options.Law = None,
     from_phase: Annotated[int | None, typer.Option(metavar="I", help="Engage at this phase of A.")] = None,
-    to_phase: Annotated[
-        int | None, typer.Option(metavar="J", help="Aim at this phase of B, not the soonest.")
-    ] = None,
+    to_phase: Annotated[int | None, typer.Option(metavar="J", help="Aim at this phase of B, not the soonest.")] = None,
     settings: options.Settings = None,
     log: options.Log = None,
     plot: options.Plot = None,
@@ -77,9 +72,7 @@ def run(
     if plot and result.steps:
         from rtcontrol.figures.switch import draw_switch
 
-        draw_switch(
-            plot, loaded, result, *(None if k is None else tables[k] for k in (job.source, job.target))
-        )
+        draw_switch(plot, loaded, result, *(None if k is None else tables[k] for k in (job.source, job.target)))
         shell.say(f"Drew {plot}.")
     finish(result)
     raise typer.Exit(0 if result.switched else shell.NOT_ACHIEVED)
@@ -103,10 +96,8 @@ def _report(rig: "Rig", result: "Result", target: str | None) -> str:
         return f"tau = {tau:.2f} ({tau / rig.period:.1f} forcing periods{seconds})"
 
     verdict = "Switched" if result.switched else "Did not switch"
-    lines = [
-        f"{verdict}{f' to {target}' if target else ''}: channel {rig.channel}, law {rig.keys.control.law}."
-    ]
-    if target is None and not result.switched and not result.max_u:
+    lines = [f"{verdict}{f' to {target}' if target else ''}: channel {rig.channel}, law {rig.keys.control.law}."]
+    if not result.switched and not result.max_u and result.release_time is None:
         lines = ["No switch was made."]
     else:
         lines += [

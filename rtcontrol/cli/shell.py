@@ -57,10 +57,7 @@ def progress(label: str) -> Iterator[Callable[[float], None]]:
                 from rich.progress import Progress
 
                 display = Progress(
-                    console=Console(stderr=True),
-                    transient=True,
-                    redirect_stdout=False,
-                    disable=not sys.stderr.isatty(),
+                    console=Console(stderr=True), transient=True, redirect_stdout=False, disable=not sys.stderr.isatty()
                 )
                 bar.extend((stack.enter_context(display), display.add_task(label, total=1)))
                 if display.disable:

@@ -24,17 +24,15 @@ NOISE_TOLERANCE = 6.0  # the tolerance is at least this many times the sensor's 
 NOISE_RADIUS = 12.0  # and the hold radius this many
 _SIGNALS = {"release": supervisor.RELEASE, "stop": supervisor.STOP, "clear": supervisor.CLEAR}
 _FAULTS = {
-    NON_FINITE: (
-        "non-finite",
-        "a sample held NaN or infinity. Check the sensor, or that the model stays bounded.",
-    ),
+    NON_FINITE: ("non-finite", "a sample held NaN or infinity. Check the sensor, or that the model stays bounded."),
     STUCK: (
         "sensor-stuck",
         "the reading stopped changing under forcing. Check the sensor, its cable and the amplifier.",
     ),
     MISMATCH: (
         "sensor-mismatch",
-        "the motion has long disagreed with the model. Check the sensor's sign and gain, then run `rtcontrol identify`.",
+        "the motion has long disagreed with the model. Check the sensor's sign and gain, "
+        "then run `rtcontrol identify`.",
     ),
 }
 
@@ -74,6 +72,7 @@ class Controller:
         self.state = supervisor.IDLE
         self.row = np.zeros(self.layout.width)
         self.command = self.row[self.layout.command :]
+        self._row_bytes = self.row.data
         self._write = struct.Struct(f"{MEASURED - ACTED + len(rig.measured)}d").pack_into
         self._memory = np.zeros(1, CORE)
         self.core: Record = self._memory.view(np.recarray)[0]
@@ -84,9 +83,7 @@ class Controller:
         self.target_states = tables[0].states
         self._configure()
         noise = rig.keys.sensor.noise_um
-        self._tune(
-            Tune(None, rig.bounds.max_input, rig.bounds.max_rate, noise and noise * 1e-6 / rig.scale.si("m"))
-        )
+        self._tune(Tune(None, rig.bounds.max_input, rig.bounds.max_rate, noise and noise * 1e-6 / rig.scale.si("m")))
 
     def _configure(self) -> None:
         rig, keys, core = self.rig, self.rig.keys, self.core
@@ -104,15 +101,16 @@ class Controller:
         core.filter.sensors, core.filter.window = len(rig.measured), core.rules.window // 2
         core.filter.measured[: len(rig.measured)] = rig.measured
         core.filter.disturbance = keys.estimator.disturbance
-        core.stuck_after, core.max_misfit = NEVER, math.inf
+        core.stuck_after, core.max_misfit, core.travel = NEVER, math.inf, math.inf
         if keys.link:
+            core.travel = (rig.safety.travel_mm - abs(keys.sensor.offset_mm)) * 1e-3 / rig.scale.si("m")
             core.stuck_after = max(3, round(rig.safety.stuck_ms * 1e-3 * keys.link.rate_hz))
             core.max_misfit = rig.safety.max_misfit * max(size(table) for table in self.tables)
 
     def step(self, sample: Sample, act: bool = True, wake_us: float = 0.0) -> Array:
         """Take in a sample and, if `act`, answer it. The inputs start `timing.lead` samples after it."""
         index, cycle, phase, u, measured, level, flags = sample
-        self._write(self.row, 8 * ACTED, act, wake_us, 0.0, index, cycle, phase, u, level, flags, *measured)
+        self._write(self._row_bytes, 8 * ACTED, act, wake_us, 0.0, index, cycle, phase, u, level, flags, *measured)
         self.state = run_tick(self.core, self.target_states, self.plan, self.row)
         return self.command
 
@@ -134,7 +132,7 @@ class Controller:
         core.task.start, core.task.deadline = start, goal.deadline
         if not goal.retry:
             core.task.reached, core.score = -1, (start, start - 1, 0.0, 0.0, 0.0)
-        core.rules.radius = self.radii[goal.target]
+        core.rules.radius = math.inf if goal.probe else self.radii[goal.target]
         self.state = signal(core, supervisor.ORDER)
 
     def _tune(self, tune: Tune) -> None:
@@ -161,6 +159,10 @@ class Controller:
             "max_rate": rate,
             "noise": self._noise,
         }
+
+    def tau(self) -> float:
+        """The time of the newest sample."""
+        return float((self.core.cycle + self.core.phase) * self.rig.period)
 
     def snapshot(self) -> Record:
         """A copy of the compiled state, for work outside the tick."""

@@ -28,9 +28,7 @@ class CustomLaw:
         """An exception cannot cross compiled code. NaN does, and the guard ramps down on it."""
         try:
             if self._failure is None:
-                return float(
-                    self._law(tau, np.array(y[: self._n]), np.array(desired[: self._n]), u, self._rig)
-                )
+                return float(self._law(tau, np.array(y[: self._n]), np.array(desired[: self._n]), u, self._rig))
         except Exception as error:
             self._failure = error
         return math.nan

@@ -70,9 +70,22 @@ def predict(filter: Record, flow: Record, lag: float, tau: float, h: float, u: f
 
 
 @inner
+def absorb(filter: Record, n: int, m: int, innovation: float) -> None:
+    """The Kalman update for one measurement of the state `m`."""
+    p, column = filter.covariance, scratch(MAX_STATES)
+    variance = p[m * n + m] + filter.noise**2
+    for i in range(n):
+        column[i] = p[i * n + m]
+    for i in range(n):
+        filter.z[i] += column[i] * innovation / variance
+        for j in range(n):
+            p[i * n + j] -= column[i] * column[j] / variance
+
+
+@inner
 def correct(filter: Record, n: int, h: float, measured: Array) -> None:
     """Take in one sample, a sensor at a time."""
-    p, column = filter.covariance, scratch(MAX_STATES)
+    p = filter.covariance
     for sensor in range(filter.sensors):
         m = filter.measured[sensor]
         innovation = measured[sensor] - filter.z[m]
@@ -80,13 +93,7 @@ def correct(filter: Record, n: int, h: float, measured: Array) -> None:
             # A knock: the old estimate is worth little, above all that of the velocities.
             for i in range(n):
                 p[i * n + i] += (innovation / h if i % 2 > m % 2 else innovation) ** 2
-        variance = p[m * n + m] + filter.noise**2
-        for i in range(n):
-            column[i] = p[i * n + m]
-        for i in range(n):
-            filter.z[i] += column[i] * innovation / variance
-            for j in range(n):
-                p[i * n + j] -= column[i] * column[j] / variance
+        absorb(filter, n, m, innovation)
     _compare(filter, n, measured[0])
 
 

@@ -85,9 +85,7 @@ def _solve_tridiagonal(diagonal: Array, beside: Array, columns: Array, last: int
             columns[c, k] -= factor * columns[c, k - 1]
     for c in range(len(columns)):
         for k in range(last, 0, -1):
-            columns[c, k] = (
-                columns[c, k] - (beside[k + 1] * columns[c, k + 1] if k < last else 0.0)
-            ) / diagonal[k]
+            columns[c, k] = (columns[c, k] - (beside[k + 1] * columns[c, k + 1] if k < last else 0.0)) / diagonal[k]
 
 
 @inner
@@ -147,9 +145,7 @@ def _newton(
                 step[k] += columns[i, k] * system[i, n]
             step[k] = -step[k]
         fraction = min(
-            fraction,
-            _room(trial[k], step[k], 1.0),
-            _room(trial[k] - trial[k - 1], step[k] - step[k - 1], slew),
+            fraction, _room(trial[k], step[k], 1.0), _room(trial[k] - trial[k - 1], step[k] - step[k - 1], slew)
         )
     for k in range(1, last + 1):
         trial[k] += fraction * step[k]
@@ -179,17 +175,7 @@ def land(problem: Record, knots: Array, goal: Array, precision: float) -> bool:
             copy(knots, trial, count)
             scale = error**2 / count
             for stage in range(14):
-                _newton(
-                    problem,
-                    knots,
-                    trial,
-                    jacobian,
-                    miss,
-                    caution * scale,
-                    0.3 * 0.6**stage * scale,
-                    work,
-                    system,
-                )
+                _newton(problem, knots, trial, jacobian, miss, caution * scale, 0.3 * 0.6**stage * scale, work, system)
             trial_error = _roll(problem, trial, path, goal)
             if trial_error < error:
                 break

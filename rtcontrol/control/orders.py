@@ -21,11 +21,7 @@ def _coast(core: Record, start: int) -> tuple[int, float]:
     u = input_at(core, core.index - 1)
     for index in range(core.index, start):
         committed = index <= core.index + max(core.lead - 1, 0)
-        u = (
-            input_at(core, index)
-            if committed
-            else limit(u, 0.0, core.max_input, core.max_change, core.resolution)
-        )
+        u = input_at(core, index) if committed else limit(u, 0.0, core.max_input, core.max_change, core.resolution)
         move(core.flow, core.lag, tau_at(core, index), core.h, core.z, u)
     return clock(core.cycle, core.phase, start - core.index, core.turns)
 
@@ -55,9 +51,7 @@ def _rehearse(core: Record, target: Array, no_plan: Array, cycle: int, phase: fl
     return int(task.reached)
 
 
-def make_order(
-    snapshot: Record, goal: Goal, outlook: Outlook | int, target: Table, authority: float | None
-) -> Order:
+def make_order(snapshot: Record, goal: Goal, outlook: Outlook | int, target: Table, authority: float | None) -> Order:
     """With an `authority`, plan the switch. Otherwise, or if no plan is found, use the feedback law.
 
     `outlook` is where the switch starts, or just the sample at which it does.
@@ -68,14 +62,10 @@ def make_order(
     offsets = [(phase - outlook.cycle) % target.period for phase in phases]
     start = np.zeros(WIDTH)
     start[: len(outlook.state)] = outlook.state
-    if authority and (
-        found := make_plan(snapshot, authority, outlook.cycle, outlook.phase, start, target, offsets)
-    ):
+    if authority and (found := make_plan(snapshot, authority, outlook.cycle, outlook.phase, start, target, offsets)):
         return Order(goal, outlook, *found)
 
-    offsets.sort(
-        key=lambda offset: math.dist(target.at(outlook.cycle + offset, outlook.phase), outlook.state[:-1])
-    )
+    offsets.sort(key=lambda offset: math.dist(target.at(outlook.cycle + offset, outlook.phase), outlook.state[:-1]))
     best, no_plan = offsets[0], np.zeros((0, plan_width(snapshot.flow.n)))
     snapshot.period, snapshot.task.start, snapshot.task.deadline = target.period, outlook.index, goal.deadline
     for offset in offsets if len(offsets) > 1 else []:

@@ -11,9 +11,7 @@ _NUDGE = 2.0**-20
 
 
 @inner
-def paper_rate(
-    flow: Record, options: Record, h: float, tau: float, y: Array, desired: Array, u: float
-) -> float:
+def paper_rate(flow: Record, options: Record, h: float, tau: float, y: Array, desired: Array, u: float) -> float:
     """The feasible rate of least magnitude, which the guard then brings within the bounds.
 
     With d = Y_d − Y and g = F(τ, Y_d, 0) − F(τ, Y, u), a rate r is feasible when

@@ -20,6 +20,7 @@ KNOTS_PER_PERIOD = 30
 MAX_PERIODS = 12  # the longest plan, in forcing periods
 CLOUD = 1000  # inputs kept at each knot
 TRIES = 3  # landings tried at each duration
+PLAN_TRAVEL = 0.92  # the share of the travel limit that a plan may use
 NEAR = 0.3  # a landing is tried from within this share of the target's size
 
 
@@ -55,19 +56,18 @@ def make_plan(
         MAX_PERIODS * KNOTS_PER_PERIOD,
         np.array(offsets, float),
     )
-    choice, knots = _search(rough, exact, goals, size(target), min(1e-3 * core.rules.tolerance, 1e-6))
+    choice, knots = _search(
+        rough, exact, goals, size(target), PLAN_TRAVEL * core.travel, min(1e-3 * core.rules.tolerance, 1e-6)
+    )
     if choice < 0:
         return None
-    inputs = bound * np.interp(
-        np.arange(1, (len(knots) - 1) * stride + 1) / stride, np.arange(len(knots)), knots
-    )
-    return offsets[choice], add_feedback(core, phase, start, inputs, size(target))
+    inputs = bound * np.interp(np.arange(1, (len(knots) - 1) * stride + 1) / stride, np.arange(len(knots)), knots)
+    plan = add_feedback(core, phase, start, inputs, size(target))
+    return (offsets[choice], plan) if np.abs(plan[:, 1]).max() < core.travel else None
 
 
 @kernel
-def _goals(
-    states: Array, period: int, cycle: int, phase: float, turns: float, count: int, offsets: Array
-) -> Array:
+def _goals(states: Array, period: int, cycle: int, phase: float, turns: float, count: int, offsets: Array) -> Array:
     """The target's state as [knot, offset, state]."""
     goals = np.empty((count, len(offsets), states.shape[1]))
     for k in range(count):
@@ -86,7 +86,9 @@ def _cell(z: Array, n: int, level: int, cell: float) -> int:
 
 
 @kernel
-def _search(rough: Record, exact: Record, goals: Array, extent: float, precision: float) -> tuple[int, Array]:
+def _search(
+    rough: Record, exact: Record, goals: Array, extent: float, travel: float, precision: float
+) -> tuple[int, Array]:
     n, most = rough.flow.n, 3 * CLOUD
     steps = math.ceil(1 / rough.slew)  # levels of input on each side of 0, each within reach of the next
     levels, parents = np.zeros((len(goals), most), np.int32), np.zeros((len(goals), most), np.int32)
@@ -94,7 +96,7 @@ def _search(rough: Record, exact: Record, goals: Array, extent: float, precision
     taken, nearest = np.zeros(32 * CLOUD + 3, np.int32), np.zeros(goals.shape[1], np.int64)
     misses = np.zeros(goals.shape[1])
     copy(rough.start, old[0], n + 1)
-    count, cell = 1, 1e-3 * extent
+    count, cell, escape = 1, 1e-3 * extent, 20 * extent + distance(rough.start, goals[0, 0], n)
 
     for k in range(1, len(goals) - rough.tail):
         kept = 0
@@ -109,7 +111,7 @@ def _search(rough: Record, exact: Record, goals: Array, extent: float, precision
                 z = new[kept]
                 copy(old[parent], z, n + 1)
                 cross(rough, k - 1, z, 0.98 * before / steps, 0.98 * level / steps)
-                if not distance(z, goals[k, 0], n) < 20 * extent + distance(rough.start, goals[0, 0], n):
+                if abs(z[0]) > travel or not distance(z, goals[k, 0], n) < escape:
                     continue
                 if level == 0 and k > n:
                     copy(z, end, n + 1)
@@ -127,7 +129,7 @@ def _search(rough: Record, exact: Record, goals: Array, extent: float, precision
         cell *= min(max(kept / CLOUD, 0.7), 3.0) ** (1.2 / n)
 
         for _ in range(TRIES):
-            j = np.argmin(misses)
+            j = int(np.argmin(misses))
             if misses[j] >= NEAR * extent:
                 break
             misses[j] = np.inf

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rtcontrol.models.jit import Array, Record, scratch, tick_kernel
 from rtcontrol.models.flow import distance
+from rtcontrol.models.jit import Array, Record, scratch, tick_kernel
 from rtcontrol.models.model import MAX_STATES
 from rtcontrol.orbits.table import Table, look_up
 

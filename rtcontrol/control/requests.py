@@ -25,6 +25,7 @@ class Goal:
     to_phase: int | None  # of the target at the start, or None for whichever is soonest
     deadline: int  # the sample at which to give up
     retry: bool = False  # goes on with a switch, and so keeps its score
+    probe: bool = False  # the plan is an experiment's input, to be played wherever the plant goes
 
 
 @dataclass(frozen=True, eq=False)

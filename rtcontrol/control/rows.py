@@ -17,9 +17,7 @@ SCALARS = (
     "level",
     "flags",
 )
-STATE, U, DISTANCE, ACTED, WAKE_US, WORK_US, INDEX, CYCLE, PHASE, U_SAMPLED, LEVEL, FLAGS = range(
-    len(SCALARS)
-)
+STATE, U, DISTANCE, ACTED, WAKE_US, WORK_US, INDEX, CYCLE, PHASE, U_SAMPLED, LEVEL, FLAGS = range(len(SCALARS))
 MEASURED = len(SCALARS)  # then the estimate, the desired state and the command
 
 # Bits of Sample.flags.

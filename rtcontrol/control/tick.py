@@ -29,11 +29,10 @@ from rtcontrol.orbits.table import look_up
 
 MEMORY = 1024  # samples of input that are remembered: more than any delay, lead and horizon together
 NO_FAULT, NON_FINITE, STUCK, MISMATCH = range(4)
+FEEDBACK_TRAVEL = 0.8  # a greedy law can pump the motion up, so it lets go beyond this share of the travel
 STRAY_RADII = 3.0  # a plan is given up this many hold radii away from it
 
-SCORE = np.dtype(
-    [("since", "i8"), ("last_active", "i8"), ("max_u", "f8"), ("max_rate", "f8"), ("effort", "f8")]
-)
+SCORE = np.dtype([("since", "i8"), ("last_active", "i8"), ("max_u", "f8"), ("max_rate", "f8"), ("effort", "f8")])
 CORE = np.dtype(
     [
         ("flow", FLOW),
@@ -48,6 +47,7 @@ CORE = np.dtype(
         ("max_input", "f8"),
         ("max_change", "f8"),
         ("resolution", "f8"),
+        ("travel", "f8"),  # the |x| at which the device trips, or infinity
         ("law", "i8"),  # the address of a user's law, or 0
         ("rules", RULES),
         ("period", "i8"),  # of the target
@@ -77,15 +77,7 @@ CORE = np.dtype(
 
 @inner
 def decide(
-    core: Record,
-    task: Record,
-    target: Array,
-    plan: Array,
-    index: int,
-    cycle: int,
-    phase: float,
-    z: Array,
-    u: float,
+    core: Record, task: Record, target: Array, plan: Array, index: int, cycle: int, phase: float, z: Array, u: float
 ) -> float:
     """The input for sample `index`, at which the state is `z` and the input so far `u`."""
     n, desired = core.flow.n, scratch(WIDTH)
@@ -93,7 +85,10 @@ def decide(
     away, step = distance(z, desired, n), index - task.start
     law_event = NOTHING
     if len(plan) == 0:
-        law_event = ARRIVE if away <= core.rules.tolerance else NOTHING
+        if away <= core.rules.tolerance:
+            law_event = ARRIVE
+        elif abs(z[0]) > FEEDBACK_TRAVEL * core.travel:
+            law_event = STRAY
     elif step >= len(plan):
         law_event = ARRIVE if away <= STRAY_RADII * core.rules.radius else STRAY
     elif step >= 0 and off_plan(plan[step], z, n) > STRAY_RADII * core.rules.radius:

@@ -20,6 +20,13 @@ def plan_width(n: int) -> int:
     return 1 + 2 * (n + 2)
 
 
+def open_loop(inputs: Array, n: int) -> Array:
+    """A plan with no feedback."""
+    plan = np.zeros((len(inputs), plan_width(n)))
+    plan[:, 0], plan[:, -1] = inputs, 1.0
+    return plan
+
+
 @inner
 def off_plan(row: Array, z: Array, n: int) -> float:
     return distance(row[1:], z, n)

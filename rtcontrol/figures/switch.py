@@ -17,26 +17,21 @@ from rtcontrol.runtime.result import Result
 def draw_orbit(axes: Axes, table: Table, colour: str, label: str | None = None) -> None:
     v = min(1, table.states.shape[1] - 1)
     axes.plot(table.states[:, 0], table.states[:, v], color=colour, label=label)
-    axes.plot(
-        table.points[:, 0], table.points[:, v], "o", color=colour, markeredgecolor="black", markersize=5
-    )
+    axes.plot(table.points[:, 0], table.points[:, v], "o", color=colour, markeredgecolor="black", markersize=5)
 
 
 def draw_switch(path: Path, rig: Rig, result: Result, source: Table | None, target: Table | None) -> None:
     """From engaging until a few forcing periods after the release."""
     first = min(int(np.searchsorted(result.columns["index"], result.engaged_at)), len(result.tau) - 1)
     tau = result.tau - result.tau[first]
-    end = (
-        tau[-1]
-        if not result.switched or result.release_time is None
-        else result.release_time + 3 * rig.period
-    )
+    end = tau[-1] if not result.switched or result.release_time is None else result.release_time + 3 * rig.period
     shown = slice(first, int(np.searchsorted(tau, end)) + 1)
     names = " → ".join(table.name for table in (source, target) if table)
     with picture(path, 12, 7.5) as figure:
         (start, x, v), (plane, distance, u) = figure.subplots(2, 3)
         figure.suptitle(
-            f"{Path(rig.name).name}: {names}, channel {rig.channel}, law {rig.keys.control.law}{'' if result.switched else ' (did not switch)'}"
+            f"{Path(rig.name).name}: {names}, channel {rig.channel}, "
+            f"law {rig.keys.control.law}{'' if result.switched else ' (did not switch)'}"
         )
         start.set_title("(a) Start orbit, with its Poincaré points")
         plane.set_title("(d) Phase plane")
@@ -75,6 +70,4 @@ def draw_switch(path: Path, rig: Rig, result: Result, source: Table | None, targ
                 label="control on",
             )
         span = x.get_legend_handles_labels()[0]
-        figure.legend(
-            handles=[*plane.get_legend_handles_labels()[0], *span], loc="outside lower center", ncols=4
-        )
+        figure.legend(handles=[*plane.get_legend_handles_labels()[0], *span], loc="outside lower center", ncols=4)

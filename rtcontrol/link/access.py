@@ -43,14 +43,10 @@ def trusting_self(keys: Keys) -> Keys:
 
 
 def _read_key(path: Path, half: str) -> bytes:
-    match = re.search(
-        rf'{half}-key\s*=\s*"([0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{{}}@%$#]{{40}})"', read_text(path, 1 << 20)
-    )
+    match = re.search(rf'{half}-key\s*=\s*"([0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{{}}@%$#]{{40}})"', read_text(path, 1 << 20))
     if not match:
         suffix = ".key_secret" if half == "secret" else ".key"
-        raise InputError(
-            f"{path}: it holds no {half} key. Give the {suffix} file that `rtcontrol keys` made."
-        )
+        raise InputError(f"{path}: it holds no {half} key. Give the {suffix} file that `rtcontrol keys` made.")
     return match[1].encode()
 
 
@@ -61,9 +57,7 @@ def make_keys(name: Path) -> tuple[Path, Path]:
         check_output(path)
     public, secret = (key.decode() for key in zmq.curve_keypair())
     text = f'metadata\ncurve\n    public-key = "{public}"\n'
-    for path, content, mode in zip(
-        paths, (text, f'{text}    secret-key = "{secret}"\n'), (0o644, 0o600), strict=True
-    ):
+    for path, content, mode in zip(paths, (text, f'{text}    secret-key = "{secret}"\n'), (0o644, 0o600), strict=True):
         with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "w") as file:
             file.write(content)
     return paths

@@ -70,16 +70,11 @@ class Client:
             if reason := self.transport.refusal():
                 raise RigFault("wrong-key", f"{self.address} refused the connection: {reason}")
         if busy:
-            raise RigFault(
-                "busy", f"another controller owns the device at {self.address}. Stop that one first."
-            )
-        remedy = (
-            "Only garbage came: check link.baud" if self.damaged else "Check that it is on, and the address"
-        )
+            raise RigFault("busy", f"another controller owns the device at {self.address}. Stop that one first.")
+        remedy = "Only garbage came: check link.baud" if self.damaged else "Check that it is on, and the address"
         raise RigFault("no-device", f"no device answered at {self.address}. {remedy}.")
 
     def _wrong_version(self) -> RigFault:
         return RigFault(
-            "wrong-version",
-            f"the device does not speak protocol version {messages.VERSION}. Update its firmware.",
+            "wrong-version", f"the device does not speak protocol version {messages.VERSION}. Update its firmware."
         )

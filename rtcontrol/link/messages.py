@@ -43,12 +43,14 @@ _KINDS = {"u": int, "f": float, "b": bytes, "s": str, "a": list}
 _TYPES = {kind: [int, *(_KINDS[code] for code in codes)] for kind, codes in FIELDS.items()}
 _WHOLE = {kind: [i + 1 for i, code in enumerate(codes) if code == "u"] for kind, codes in FIELDS.items()}
 _RESIDUE = 0x2144DF1C  # the CRC-32 of any bytes followed by their own CRC-32
+# One packer serves every thread: packing plain values never lets go of the GIL.
+_pack = msgpack.Packer(use_single_float=True).pack
 
 Message = list[Any]
 
 
 def encode(*message: Any) -> bytes:
-    body = msgpack.Packer(use_single_float=True, buf_size=MAX_REPLY).pack(message)
+    body = _pack(message)
     return body + zlib.crc32(body).to_bytes(4, "little")
 
 
@@ -97,9 +99,7 @@ class Info:
     def parse(message: Message) -> "Info | None":
         name, rate, watchdog, lockstep, travel, forcing, unit, channels, sensors = message[3:]
         shapes = [(channels, [str, str, float, float]), (sensors, [str, str])]
-        if not all(
-            type(item) is list and list(map(type, item)) == shape for items, shape in shapes for item in items
-        ):
+        if not all(type(item) is list and list(map(type, item)) == shape for items, shape in shapes for item in items):
             return None
         return Info(
             name,

@@ -67,9 +67,7 @@ class Stream(Transport):
         return [(b"", packet) for packet in packets]
 
     def _gone(self, error: Exception) -> RigFault:
-        return RigFault(
-            "port-gone", f"{self._name} failed ({error}). Check the cable and the device's power."
-        )
+        return RigFault("port-gone", f"{self._name} failed ({error}). Check the cable and the device's power.")
 
     def close(self) -> None:
         with contextlib.suppress(Exception):
@@ -101,16 +99,12 @@ def open_port(address: str, baud: int) -> Transport:
     try:
         port = serial.serial_for_url(address, baud, timeout=0, write_timeout=0.002, exclusive=True)
     except ValueError as error:
-        raise InputError(
-            f"{address}: {error}. Give a serial port, a pyserial URL, tcp:// or ipc://."
-        ) from None
+        raise InputError(f"{address}: {error}. Give a serial port, a pyserial URL, tcp:// or ipc://.") from None
     except OSError as error:
         if error.errno == errno.EAGAIN:
             raise RigFault("busy", f"another program has {address} open. Close it first.") from None
         remedy = (
-            "Join the group that owns it (dialout)"
-            if error.errno == errno.EACCES
-            else "Check the name and the cable"
+            "Join the group that owns it (dialout)" if error.errno == errno.EACCES else "Check the name and the cable"
         )
         cause = os.strerror(error.errno) if error.errno else error
         raise RigFault("no-device", f"cannot open {address} ({cause}). {remedy}.") from None
@@ -121,7 +115,9 @@ def open_port(address: str, baud: int) -> Transport:
         port.set_low_latency_mode(True)
     except (ValueError, NotImplementedError):
         if re.search("ttyUSB|usbserial", os.path.realpath(address)):
-            stream.advice = f"{address} refused low-latency mode, so its adapter may add 16 ms. Set its latency timer to 1 ms."
+            stream.advice = (
+                f"{address} refused low-latency mode, so its adapter may add 16 ms. Set its latency timer to 1 ms."
+            )
     return stream
 
 

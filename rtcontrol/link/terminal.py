@@ -25,16 +25,12 @@ def open_terminal(link: Path) -> tuple[int, Callable[[], None]]:
     try:
         lock = os.open(_lock_of(link), os.O_CREAT | os.O_RDWR, 0o600)
     except OSError as error:
-        raise InputError(
-            f"{link}: cannot make a port there ({error.strerror}). Choose another path."
-        ) from None
+        raise InputError(f"{link}: cannot make a port there ({error.strerror}). Choose another path.") from None
     try:
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError:
         os.close(lock)
-        raise InputError(
-            f"{link}: another device is serving there. Stop it, or choose another path."
-        ) from None
+        raise InputError(f"{link}: another device is serving there. Stop it, or choose another path.") from None
     # The slave stays open here too, or the master would fail whenever no controller is connected.
     master, slave = os.openpty()
     tty.setraw(slave)

@@ -32,9 +32,7 @@ def drive_si(rig: Rig, channel: str) -> float:
 
 def forcing_amplitude(rig: Rig) -> float:
     assert rig.model.forcing
-    return (
-        rig.parameters[rig.model.forcing] * rig.scale.si(rig.forcing_unit()) / rig.keys.actuator.forcing_gain
-    )
+    return rig.parameters[rig.model.forcing] * rig.scale.si(rig.forcing_unit()) / rig.keys.actuator.forcing_gain
 
 
 def input_limits(rig: Rig, channel: str) -> tuple[float, float]:
@@ -62,8 +60,7 @@ def check_link(rig: Rig, serial: bool) -> None:
         )
     if rig.bounds.max_rate * rig.step / rig.bounds.max_input * messages.FULL_SCALE < MIN_COUNTS_PER_STEP:
         raise rig.error(
-            f"channels.{rig.channel}.max_rate",
-            "is too small beside max_input for 16-bit commands. Lower max_input",
+            f"channels.{rig.channel}.max_rate", "is too small beside max_input for 16-bit commands. Lower max_input"
         )
 
 
@@ -93,19 +90,13 @@ def mismatches(rig: Rig, info: Info) -> list[str]:
     """Every way in which the device differs from the rig file, each with its remedy."""
     found = []
     if info.rate_hz != rig.link.rate_hz:
-        found.append(
-            f"link.rate_hz is {rig.link.rate_hz}, but the device samples at {info.rate_hz}. Make them agree."
-        )
+        found.append(f"link.rate_hz is {rig.link.rate_hz}, but the device samples at {info.rate_hz}. Make them agree.")
     sensors = [(rig.model.states[i], unit) for i, unit in zip(rig.measured, rig.sensor_units(), strict=True)]
     if info.sensors != sensors:
-        found.append(
-            f"sensor.states means {sensors}, but the device measures {info.sensors}. Make them agree."
-        )
+        found.append(f"sensor.states means {sensors}, but the device measures {info.sensors}. Make them agree.")
     unit = rig.forcing_unit()
     if info.forcing_unit != unit:
-        found.append(
-            f"the model's forcing is in {unit}, but the device's is in {info.forcing_unit}. Make them agree."
-        )
+        found.append(f"the model's forcing is in {unit}, but the device's is in {info.forcing_unit}. Make them agree.")
     elif not 0 <= forcing_amplitude(rig) <= info.max_forcing:
         found.append(
             f"parameters.{rig.model.forcing} means {spelled(forcing_amplitude(rig), unit)}, "
@@ -118,7 +109,8 @@ def mismatches(rig: Rig, info: Info) -> list[str]:
         _, unit, reach, speed = next(channel for channel in info.channels if channel[0] == rig.channel)
         if unit != rig.model.channels[rig.channel]:
             found.append(
-                f"the device's channel '{rig.channel}' is in {unit}, not {rig.model.channels[rig.channel]}. Make them agree."
+                f"the device's channel '{rig.channel}' is in {unit}, not {rig.model.channels[rig.channel]}. "
+                "Make them agree."
             )
         else:
             found += actuator_shortfalls(rig, rig.channel, reach, speed)

@@ -15,12 +15,7 @@ from rtcontrol.link.transport import Transport
 
 MAX_BACKLOG = 4096  # packets taken in one call, so that a flood cannot hold the caller
 # Plain integers: arithmetic on pyzmq's enums costs more than the calls themselves.
-_NOW, _MORE, _EVENTS, _READABLE = (
-    int(zmq.DONTWAIT),
-    int(zmq.SNDMORE | zmq.DONTWAIT),
-    int(zmq.EVENTS),
-    int(zmq.POLLIN),
-)
+_NOW, _MORE, _EVENTS, _READABLE = (int(zmq.DONTWAIT), int(zmq.SNDMORE | zmq.DONTWAIT), int(zmq.EVENTS), int(zmq.POLLIN))
 _recv, _send, _get = zmq.backend.Socket.recv, zmq.backend.Socket.send, zmq.backend.Socket.get
 
 
@@ -58,15 +53,10 @@ class Client(_Endpoint):
         self.socket.ipv6 = "[" in address
         self._encrypted = bool(keys.server)
         if keys.secret and keys.server:
-            self.socket.curve_secretkey, self.socket.curve_publickey = (
-                keys.secret,
-                zmq.curve_public(keys.secret),
-            )
+            self.socket.curve_secretkey, self.socket.curve_publickey = (keys.secret, zmq.curve_public(keys.secret))
             self.socket.curve_serverkey = keys.server
         self._failures = self.socket.get_monitor_socket(
-            zmq.EVENT_HANDSHAKE_FAILED_AUTH
-            | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-            | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+            zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
         )
         try:
             self.socket.connect(address)
@@ -115,9 +105,7 @@ class _AllowList:
 
 class Server(_Endpoint):
     def __init__(self, address: str, keys: Keys, max_bytes: int = MAX_REPLY, queue: int = 2000) -> None:
-        address = permitted(
-            address, encrypted=bool(keys.allowed), insecure=keys.insecure, remedy="--key and --allow"
-        )
+        address = permitted(address, encrypted=bool(keys.allowed), insecure=keys.insecure, remedy="--key and --allow")
         _check_socket_file(address)
         super().__init__(zmq.ROUTER, max_bytes, queue)
         self.socket.ipv6 = "[" in address
@@ -127,7 +115,7 @@ class Server(_Endpoint):
 
             # Without an authenticator, CURVE lets in anyone who knows the server's public key.
             self._authenticator = ThreadAuthenticator(self.context)
-            self._authenticator.configure_curve_callback("*", _AllowList(keys.allowed))
+            self._authenticator.configure_curve_callback("rtcontrol", _AllowList(keys.allowed))
             self._authenticator.start()
             self.socket.curve_secretkey, self.socket.curve_server = keys.secret, True
             self.socket.zap_domain = b"rtcontrol"
@@ -135,9 +123,7 @@ class Server(_Endpoint):
             self.socket.bind(address)
         except zmq.ZMQError as error:
             self.close()
-            raise InputError(
-                f"{address}: cannot listen there ({error.strerror}). Choose another address."
-            ) from None
+            raise InputError(f"{address}: cannot listen there ({error.strerror}). Choose another address.") from None
         self.address = self.socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
     def send(self, packet: bytes, peer: bytes = b"") -> None:

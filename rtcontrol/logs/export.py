@@ -24,9 +24,7 @@ Columns = dict[str, Array]
 def export(log: Log, path: Path, si: bool = False, progress: Callable[[float], None] | None = None) -> None:
     check_output(path, _WRITERS)
     if si and not log.header.units:
-        raise InputError(
-            f"{log.path}: its rig has no [scale], so SI units are unknown. Export in model units."
-        )
+        raise InputError(f"{log.path}: its rig has no [scale], so SI units are unknown. Export in model units.")
     with whole_file(path) as draft:
         _WRITERS[path.suffix.lower()](log, _chunks(log, si, progress), draft)
 
@@ -89,9 +87,7 @@ def _write_mat(log: Log, chunks: Iterator[Columns], path: Path) -> None:
     import scipy.io
 
     if log.samples > MAX_MAT_SAMPLES:
-        raise InputError(
-            f"{log.path}: {log.samples} samples are more than a .mat file holds. Export to .npz."
-        )
+        raise InputError(f"{log.path}: {log.samples} samples are more than a .mat file holds. Export to .npz.")
     scipy.io.savemat(str(path), _gather(log, chunks), oned_as="column")
 
 
@@ -129,17 +125,11 @@ def _write_mcap(log: Log, chunks: Iterator[Columns], path: Path) -> None:
         for chunk in chunks:
             for record in _records(chunk):
                 # JSON has no NaN, so such a field is left out.
-                sample = {
-                    name: value for name, value in zip(names, record, strict=True) if math.isfinite(value)
-                }
+                sample = {name: value for name, value in zip(names, record, strict=True) if math.isfinite(value)}
                 first = sample["index"] if first is None else first
                 add("Sample", sample["index"], dict(sample))
         for event in log.events:
-            add(
-                "Event",
-                event["index"],
-                {key: event[key] for key in properties["Event"] if event.get(key) is not None},
-            )
+            add("Event", event["index"], {key: event[key] for key in properties["Event"] if event.get(key) is not None})
         writer.finish()  # type: ignore[no-untyped-call]
 
 

@@ -1,15 +1,18 @@
 """What a log or a monitor needs to know of a run, and its rows as named columns."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rtcontrol.control.rows import CYCLE, DISTANCE, FLAGS, INDEX, PHASE, STATE, WAKE_US, WORK_US, Layout, U
+from rtcontrol.control.supervisor import IDLE, STOPPED
 from rtcontrol.models.jit import Array
 
-Event = dict[str, Any]  # has at least kind, row (how many came before it) and index (of the latest sample)
+Event = dict[str, Any]  # has at least kind, row (how many came before it), and the latest sample's index and tau
 SHOWN = ("tau", "x", "v", "x_desired", "v_desired", "u", "distance", "wake_us", "work_us", "state", "flags")
+_OF_TARGET = [SHOWN.index(name) for name in ("x_desired", "v_desired", "distance")]
 
 
 class Batch(NamedTuple):
@@ -39,6 +42,14 @@ class Header:
     units: dict[str, tuple[str, float]]  # column: its SI unit, and how many of those make a model unit
     tables: list[str]
 
+    @staticmethod
+    def parse(fields: dict[str, Any]) -> "Header":
+        """Keys from a later version are passed over."""
+        header = Header(**{field.name: fields[field.name] for field in dataclasses.fields(Header)})
+        if header.columns != header.layout.names or not header.step > 0 < header.period:
+            raise ValueError("its columns or its step are wrong")
+        return header
+
     @property
     def layout(self) -> Layout:
         return Layout(tuple(self.states), tuple(self.sensors), self.horizon)
@@ -61,6 +72,8 @@ class Header:
         picks = [layout.estimate, layout.estimate + v, layout.desired, layout.desired + v]
         shown = rows[:, [INDEX, *picks, U, DISTANCE, WAKE_US, WORK_US, STATE, FLAGS]]
         shown[:, 0] = self.tau(rows)
+        aimless = (rows[:, STATE] == IDLE) | (rows[:, STATE] == STOPPED)
+        shown[np.ix_(aimless, _OF_TARGET)] = np.nan
         return shown
 
     def rows(self, data: bytes) -> Array:

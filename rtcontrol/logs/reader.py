@@ -1,7 +1,7 @@
 """Opening a log, whole or damaged. Rows stay on disk until they are asked for."""
 
 import array
-import dataclasses
+import contextlib
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from rtcontrol.errors import InputError
-from rtcontrol.logs.blocks import MAX_PAYLOAD, VERSION, Block, read_block, scan
+from rtcontrol.logs.blocks import MARK, MAX_PAYLOAD, VERSION, Block, read_block, scan
 from rtcontrol.logs.header import SHOWN, Event, Header
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.table import Table, restore_table
@@ -62,9 +62,7 @@ class Log:
 
     def _problem(self, text: str) -> None:
         if len(self.problems) <= MAX_PROBLEMS:
-            self.problems.append(
-                text if len(self.problems) < MAX_PROBLEMS else "There is more damage after that."
-            )
+            self.problems.append(text if len(self.problems) < MAX_PROBLEMS else "There is more damage after that.")
 
     def _reach(self, row: int) -> None:
         if row < self._next_row:
@@ -77,20 +75,16 @@ class Log:
         if kind == "header":
             if block["version"] != VERSION:
                 raise InputError(
-                    f"{self.path}: its format is version {block['version']}, but this rtcontrol reads {VERSION}. Upgrade it."
+                    f"{self.path}: its format is version {block['version']}, but this rtcontrol reads {VERSION}. "
+                    "Upgrade it."
                 )
-            header = Header(**{field.name: block[field.name] for field in dataclasses.fields(Header)})
-            if header.columns != header.layout.names or not header.step > 0 < header.period:
-                raise ValueError("columns")
-            self.header = getattr(self, "header", header)
+            self.header = getattr(self, "header", None) or Header.parse(block)
         elif kind == "table":
             states = np.frombuffer(block["states"], "<f8").reshape(-1, block["width"])
             self.tables[block["number"]] = restore_table(block, states)
         elif kind == "rows":
             self._reach(block["first"])
-            self.events += [
-                {key: value for key, value in event.items() if key != "plan"} for event in block["events"]
-            ]
+            self.events += [{key: value for key, value in event.items() if key != "plan"} for event in block["events"]]
             self._overview += block["overview"] or np.full(2 * len(SHOWN), np.nan).tobytes()
             self._offsets.append(offset)
             self._next_row, self.samples = block["first"] + block["count"], self.samples + block["count"]
@@ -123,6 +117,12 @@ class Log:
         return self.header.named(
             np.concatenate([np.zeros((0, shown)), *(rows[:, :shown].copy() for _, rows, _ in self.blocks())])
         )
+
+
+def is_log(path: Path) -> bool:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return file.read(len(MARK)) == MARK or path.suffix.lower() == ".rtlog"
+    return False
 
 
 def read_log(path: str | Path) -> Log:

@@ -48,16 +48,8 @@ class LogWriter:
         try:
             self._file = path.open("xb", buffering=0)
         except OSError as error:
-            raise InputError(
-                f"{path}: cannot create the log ({error.strerror}). Choose another name."
-            ) from None
-        self._path, self._header, self._tables, self._say, self._may_wait = (
-            path,
-            header,
-            tables,
-            say,
-            may_wait,
-        )
+            raise InputError(f"{path}: cannot create the log ({error.strerror}). Choose another name.") from None
+        self._path, self._header, self._tables, self._say, self._may_wait = (path, header, tables, say, may_wait)
         self._header_block = {"kind": "header", "version": VERSION, **dataclasses.asdict(header)}
         self._blocks = self._rows = 0
         self._queued = self._written = 0  # bytes; each is changed by one thread only
@@ -114,10 +106,7 @@ class LogWriter:
         self._write_run(run)
 
     def _write_run(self, run: list[Batch]) -> None:
-        data, events = (
-            b"".join(batch.data for batch in run),
-            [event for batch in run for event in batch.events],
-        )
+        data, events = (b"".join(batch.data for batch in run), [event for batch in run for event in batch.events])
         if data or events:
             self._emit(rows_block(self._header, run[0].first, self._header.rows(data), events))
             if self._blocks % HEADER_EVERY == 0:

@@ -92,9 +92,7 @@ def _jacobians(flow: Record, states: Array, side: int) -> Array:
     return result
 
 
-def make_flow(
-    model: Model, values: Mapping[str, float], channel: str = "", accuracy: float = NORMAL
-) -> Record:
+def make_flow(model: Model, values: Mapping[str, float], channel: str = "", accuracy: float = NORMAL) -> Record:
     """Steps are sized, on each side of the contact, by the fastest motion met when starting near rest."""
     flow = new_record(
         FLOW,
@@ -140,8 +138,7 @@ def contact_boundary(model: Model, values: Mapping[str, float]) -> float | None:
     p, u = SimpleNamespace(**values), SimpleNamespace(**dict.fromkeys(model.channels, 0.0))
     probes = [(0.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.7, 2.0, 0.3)]  # tau, x, the other states
     at_0, at_1, at_2 = (
-        float(model.switching(tau, np.array([x, *[rest] * (len(model.states) - 1)]), u, p))
-        for tau, x, rest in probes
+        float(model.switching(tau, np.array([x, *[rest] * (len(model.states) - 1)]), u, p)) for tau, x, rest in probes
     )
     is_wall = at_1 != at_0 and math.isclose(at_2 - at_1, at_1 - at_0)
     return at_0 / (at_0 - at_1) if is_wall else None

@@ -24,9 +24,7 @@ INPUTS = np.dtype([(name, "f8") for name in MODEL.channels])
 SMOOTH = MODEL.switching is None
 MAX_EVENTS = 8  # in a row, without a whole step between them: beyond that the motion is sliding
 
-_compile: Any = numba.njit(
-    error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
+_compile: Any = numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 _switching = _compile(MODEL.switching or (lambda tau, y, u, p: -1.0))
 _rhs = _compile(MODEL.rhs)
 if len(inspect.signature(MODEL.rhs).parameters) == 4:
@@ -40,9 +38,7 @@ def _slope(tau: float, y: Array, u: Record, p: Record, contact: bool, out: Array
         out[i] = slope[i]
 
 
-def _step(
-    tau: float, h: float, y: Array, u: Record, p: Record, contact: bool, end: Array, cubic: Array
-) -> None:
+def _step(tau: float, h: float, y: Array, u: Record, p: Record, contact: bool, end: Array, cubic: Array) -> None:
     """One step into `end`. `cubic` gets the coefficients of the state in between, for `_between`."""
     k1, k2, k3, k4, z = scratch(N), scratch(N), scratch(N), scratch(N), scratch(N)
     slope(tau, y, u, p, contact, k1)
@@ -109,14 +105,7 @@ slope, step, between, crossing = map(_compile, (_slope, _step, _between, _crossi
 
 
 def _advance(
-    tau: float,
-    span: float,
-    state: Any,
-    channel: int,
-    value: float,
-    numbers: Any,
-    free: float,
-    touching: float,
+    tau: float, span: float, state: Any, channel: int, value: float, numbers: Any, free: float, touching: float
 ) -> float:
     """Move `state` on by `span` with the input held. Returns the time spent in contact."""
     y, end, cubic, inputs = scratch(N), scratch(N), scratch(CUBIC), scratch(CHANNEL_COUNT)
@@ -162,9 +151,7 @@ CUBIC = 3 * N
 _real, _whole, _reals = types.float64, types.int64, types.CPointer(types.float64)
 with cached_under(__name__):
     advance = numba.cfunc(
-        _real(_real, _real, _reals, _whole, _real, types.voidptr, _real, _real),
-        cache=True,
-        error_model="numpy",
+        _real(_real, _real, _reals, _whole, _real, types.voidptr, _real, _real), cache=True, error_model="numpy"
     )(_advance)
     evaluate = numba.cfunc(
         _real(_real, _reals, _whole, _real, types.voidptr, _whole, _reals), cache=True, error_model="numpy"

@@ -96,9 +96,7 @@ def _scratch(_: Any, size: Any) -> Any:
         array = context.make_array(array_type)(context, builder)
         count, stride = (context.get_constant(types.intp, n) for n in (size.literal_value, 8))
         data = cgutils.alloca_once(builder, ir.DoubleType(), size=size.literal_value)
-        context.populate_array(
-            array, data=data, shape=[count], strides=[stride], itemsize=stride, meminfo=None
-        )
+        context.populate_array(array, data=data, shape=[count], strides=[stride], itemsize=stride, meminfo=None)
         return array._getvalue()
 
     return array_type(size), emit

@@ -92,9 +92,7 @@ class Model:
         if now.shape[1:] != y.shape:
             raise InputError(f"{self.file}: rhs must return {len(y)} numbers, one for each of STATES.")
         if not np.allclose(now, later, rtol=1e-6, atol=1e-9 * np.abs(now).max(), equal_nan=True):
-            raise InputError(
-                f"{self.file}: rhs must repeat after 2π/omega. Force it with sin(p.omega * tau)."
-            )
+            raise InputError(f"{self.file}: rhs must repeat after 2π/omega. Force it with sin(p.omega * tau).")
 
 
 def load_model(name: str, folder: Path) -> Model:
@@ -111,9 +109,7 @@ def _names(module: ModuleType, key: str, most: int) -> tuple[str, ...]:
         or not all(isinstance(name, str) and name.isidentifier() for name in names)
         or not 0 < len(set(names)) == len(names) <= most
     ):
-        raise InputError(
-            f'{module.__file__}: {key} must be 1 to {most} different names, such as {key} = ("a", "b").'
-        )
+        raise InputError(f'{module.__file__}: {key} must be 1 to {most} different names, such as {key} = ("a", "b").')
     return tuple(names)
 
 

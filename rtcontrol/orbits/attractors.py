@@ -76,12 +76,7 @@ class Attractors:
 def find_attractors(rig: Rig, progress: Progress | None = None) -> Attractors:
     """Search for the rig's attractors. The result is cached, keyed on all that it depends on."""
     flow = make_flow(rig.model, rig.parameters, accuracy=FINE)
-    depends_on = [
-        rig.model.compiled.__name__,
-        source_digest(__file__),
-        rig.parameters,
-        rig.keys.search.model_dump(),
-    ]
+    depends_on = [rig.model.compiled.__name__, source_digest(__file__), rig.parameters, rig.keys.search.model_dump()]
     key = hashlib.sha256(json.dumps(depends_on, sort_keys=True).encode()).hexdigest()[:24]
     path = cache_folder() / f"attractors-{key}.json"
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
@@ -101,7 +96,8 @@ def _search(rig: Rig, flow: Record, progress: Progress | None) -> dict[str, Any]
     if flow.period / coarse.free_step * settings.starts * settings.settle_periods > MAX_SEARCH_STEPS:
         raise rig.error(
             "parameters",
-            "make motion so much faster than the forcing that a search would take hours. Check their scale, or lower search.starts",
+            "make motion so much faster than the forcing that a search would take hours. Check their scale, "
+            "or lower search.starts",
         )
     random = np.random.default_rng(0)
     orbits: list[Array] = []
@@ -112,17 +108,13 @@ def _search(rig: Rig, flow: Record, progress: Progress | None) -> dict[str, Any]
         if progress:
             progress((k + 1) / settings.starts)
     return {
-        "orbits": [
-            [points[0].tolist(), len(points), counts[i] / settings.starts] for i, points in enumerate(orbits)
-        ],
+        "orbits": [[points[0].tolist(), len(points), counts[i] / settings.starts] for i, points in enumerate(orbits)],
         "aperiodic": counts["aperiodic"] / settings.starts,
         "unbounded": counts["unbounded"] / settings.starts,
     }
 
 
-def _follow(
-    flow: Record, coarse: Record, y: Array, rig: Rig, closeness: float, orbits: list[Array]
-) -> int | str:
+def _follow(flow: Record, coarse: Record, y: Array, rig: Rig, closeness: float, orbits: list[Array]) -> int | str:
     """Where the motion from `y` ends: its place in `orbits`, to which a new one is added."""
     settings = rig.keys.search
     # Motion can linger near an unstable orbit, so a repeat that proves false earns a stricter try.
@@ -155,9 +147,7 @@ def stable_orbit(flow: Record, guess: Array, period: int) -> Array | None:
     if y is None:
         return None
     period = next(
-        p
-        for p in range(1, period + 1)
-        if period % p == 0 and np.allclose(period_map(flow, y, p), y, 1e-6, 1e-6)
+        p for p in range(1, period + 1) if period % p == 0 and np.allclose(period_map(flow, y, p), y, 1e-6, 1e-6)
     )
     if np.abs(np.linalg.eigvals(monodromy(flow, y, period))).max() > 1 - 1e-6:
         return None
@@ -172,9 +162,7 @@ def _describe(rig: Rig, flow: Record, outcome: dict[str, Any]) -> Attractors:
         orbits.append((period, round(float(np.ptp(states[:, 0])), 4), states, depths > 0, share))
     orbits.sort(key=lambda orbit: (orbit[0], -orbit[1], orbit[2][0, 0]))
     found = []
-    for name, (period, _, states, touching, share) in zip(
-        _names([o[:2] for o in orbits]), orbits, strict=True
-    ):
+    for name, (period, _, states, touching, share) in zip(_names([o[:2] for o in orbits]), orbits, strict=True):
         multipliers = np.linalg.eigvals(monodromy(flow, states[0], period)).astype(complex)
         found.append(
             Attractor(

@@ -16,20 +16,45 @@ def period_map(flow: Record, start: Array, periods: int) -> Array:
     return y
 
 
-def monodromy(flow: Record, start: Array, periods: int) -> Array:
-    """The period map's Jacobian.
+@kernel
+def linearise(flow: Record, start: Array, periods: int, varied: Array, omega: int) -> tuple[Array, Array]:
+    """Where the period map leads, and its derivatives by the state and then by the parameters at the places `varied`.
 
     The map itself is differenced, with its contacts located, so the jump that a contact makes in the
     sensitivity is included and the model needs no derivatives. One forcing period at a time keeps each
     difference small even where the orbit is unstable.
     """
-    result, y = np.eye(len(start)), start
+    n, width, period = flow.n, flow.n + len(varied), flow.period
+    y, z, total = start.copy(), np.empty(n), np.zeros((n, width))
+    for i in range(n):
+        total[i, i] = 1.0
     for _ in range(periods):
-        nudges = 2e-7 * max(1.0, np.abs(y).max()) * np.eye(len(y))
-        columns = [period_map(flow, y + nudge, 1) - period_map(flow, y - nudge, 1) for nudge in nudges]
-        result = np.transpose(columns) / (2 * nudges[0, 0]) @ result
-        y = period_map(flow, y, 1)
-    return result
+        step, before = np.zeros((n, width)), total.copy()
+        for j in range(width):
+            place = int(varied[j - n]) if j >= n else 0
+            value = flow.p[place]
+            nudge = 1e-7 * max(1.0, abs(y[j] if j < n else value))
+            for sign in (1.0, -1.0):
+                copy(y, z, n)
+                if j < n:
+                    z[j] += sign * nudge
+                else:
+                    flow.p[place] = value + sign * nudge
+                advance(flow, 0.0, 2 * np.pi / flow.p[omega] if j >= n and place == omega else period, z, 0.0)
+                for i in range(n):
+                    step[i, j] += sign * z[i] / (2 * nudge)
+            flow.p[place] = value
+        for i in range(n):
+            for j in range(width):
+                total[i, j] = step[i, j] if j >= n else 0.0
+                for k in range(n):
+                    total[i, j] += step[i, k] * before[k, j]
+        advance(flow, 0.0, period, y, 0.0)
+    return y, total
+
+
+def monodromy(flow: Record, start: Array, periods: int) -> Array:
+    return linearise(flow, start, periods, np.zeros(0), 0)[1]
 
 
 def shoot(flow: Record, guess: Array, periods: int) -> Array | None:

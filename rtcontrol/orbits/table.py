@@ -81,9 +81,7 @@ class Table:
             with np.load(path, allow_pickle=False) as arrays:
                 about = json.loads(str(arrays["about"]))
                 if about["version"] != VERSION:
-                    raise ValueError(
-                        f"its format is version {about['version']}, which needs a newer rtcontrol"
-                    )
+                    raise ValueError(f"its format is version {about['version']}, which needs a newer rtcontrol")
                 return restore_table(about, arrays["states"])
         except OSError as error:
             raise InputError(f"{path}: cannot read it ({error.strerror}). Check the path.") from None
@@ -109,27 +107,28 @@ def restore_table(about: dict[str, Any], states: Any) -> Table:
     return Table(str(about["name"]), period, states, str(about["model"]), parameters)
 
 
-def cycles(table: Table, rows: int = 64) -> Array:
-    """The orbit resampled as [forcing period, row, state]."""
-    picks = np.arange(table.period * rows) * len(table.states) // (table.period * rows)
-    return table.states[picks].reshape(table.period, rows, -1)
-
-
 def size(table: Table) -> float:
     """The rms distance of the orbit from its own centre."""
     return float(np.sqrt(table.states.var(axis=0).sum()))
 
 
+def _apart(table: Table, other: Table, rows: int = 64) -> Array:
+    """The rms distance between each forcing period of one orbit and each of the other."""
+    a, b = (
+        t.states[np.arange(t.period * rows) * len(t.states) // (t.period * rows)].reshape(t.period, rows, -1)
+        for t in (table, other)
+    )
+    return np.asarray(np.sqrt(((a[:, None] - b[None]) ** 2).sum(axis=-1).mean(axis=-1)))
+
+
+def is_copy(table: Table, other: Table) -> bool:
+    """Whether it stays within a tenth of the orbit's size throughout, as a captured table does."""
+    return other.period == table.period and bool(_apart(table, other).min(axis=1).max() < 0.1 * size(table))
+
+
 def hold_radius(table: Table, others: list[Table]) -> float:
     """Motion is on this orbit while its rms distance over each forcing period stays below this.
 
-    It is under half the way to the nearest forcing period of any different orbit. Another table that
-    stays within a tenth of the orbit's size throughout is a copy, such as a captured one, and is ignored.
+    It is under half the way to the nearest forcing period of any different orbit.
     """
-    radius = 0.1 * size(table)
-    for other in others:
-        apart = np.sqrt(((cycles(table)[:, None] - cycles(other)[None]) ** 2).sum(axis=-1).mean(axis=-1))
-        is_copy = other.period == table.period and apart.min(axis=1).max() < 0.1 * size(table)
-        if not is_copy:
-            radius = min(radius, 0.4 * float(apart.min()))
-    return radius
+    return min([0.1 * size(table), *(0.4 * float(_apart(table, o).min()) for o in others if not is_copy(table, o))])

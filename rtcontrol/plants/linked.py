@@ -24,7 +24,7 @@ REPEAT = 10  # samples between repeats of a request that the device has not yet 
 
 _CAUSES = {
     "silence": "commands stopped arriving. The controller was killed, frozen or cut off.",
-    "over-travel": "the mass went beyond safety.travel_mm. Lower the forcing or the bounds, and check the sensor's zero.",
+    "over-travel": "the mass went beyond safety.travel_mm. Lower the forcing or bounds; check the sensor's zero.",
     "non-finite": "its sensor gave NaN or infinity. Check the sensor.",
     "emergency-stop": "the emergency stop was pressed.",
     "controller-fault": "a controller met a fault and stopped it. That run's log has the cause.",
@@ -87,7 +87,8 @@ class LinkedPlant(Plant):
             if quiet > 3 and now - began > PATIENCE + self.client.info.watchdog_ms * 1e-3:
                 raise RigFault(
                     "link-silent",
-                    f"no sample has come from {self._address}. Check the device and the cable. If it is alive, its watchdog has ramped it down.",
+                    f"no sample has come from {self._address}. Check the device and the cable. If it is alive, "
+                    "its watchdog has ramped it down.",
                 )
             self.wait()
 
@@ -181,9 +182,7 @@ class LinkedPlant(Plant):
 
     def at_rest(self) -> bool:
         latest = self._latest
-        return (
-            super().at_rest() and self._wish is None and latest is not None and latest.level == latest.u == 0
-        )
+        return super().at_rest() and self._wish is None and latest is not None and latest.level == latest.u == 0
 
     def wait(self) -> None:
         self.client.send(messages.PING, 0)
@@ -207,7 +206,7 @@ def clear_trip(rig: Rig, address: str) -> str | None:
             plant.apply(sample.index + plant.timing.lead, nothing)
             clean = 0 if plant.status == "tripped" else clean + 1
             if clean > REPEAT:
-                return first and first.name
+                return first.name if first else None
         raise RigFault(
             plant.trip_cause().name, "the trip will not clear. Release the stop button, and remove the cause."
         )

@@ -5,18 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rtcontrol.control.rows import (
-    CYCLE,
-    DEVICE_LATE,
-    FLAGS,
-    INDEX,
-    LATE,
-    LEVEL,
-    MEASURED,
-    PHASE,
-    U_SAMPLED,
-    Sample,
-)
+from rtcontrol.control.rows import CYCLE, DEVICE_LATE, FLAGS, INDEX, LATE, LEVEL, MEASURED, PHASE, U_SAMPLED, Sample
 from rtcontrol.errors import InputError
 from rtcontrol.models.flow import FLOW, advance, clock, make_flow
 from rtcontrol.models.jit import Array, Record, inner, new_record, tick_kernel
@@ -72,12 +61,11 @@ class SimulatedPlant(Plant):
         if keys.sensor.noise_um or keys.sensor.delay_samples or keys.actuator.lag_ms:
             raise rig.error(
                 "link",
-                "is missing or unused, and only the simulated device has noise, delay and lag. Add [link], or remove those keys",
+                "is missing or unused, and only the simulated device has noise, delay and lag. Add [link], "
+                "or remove those keys",
             )
         if len(state) != len(rig.model.states):
-            raise InputError(
-                f"The state has {len(state)} values. Give one for each of {', '.join(rig.model.states)}."
-            )
+            raise InputError(f"The state has {len(state)} values. Give one for each of {', '.join(rig.model.states)}.")
         self._rig, self.real_time, self.status = rig, realtime, "armed"
         self.start = [float(value) for value in state]
         self.oscillator = new_record(
@@ -96,7 +84,8 @@ class SimulatedPlant(Plant):
         if realtime and self._interval < 1 / MAX_RATE_HZ:
             raise rig.error(
                 "control.step",
-                f"needs {1 / self._interval:.0f} ticks a second, over the limit of {MAX_RATE_HZ}. Raise it, or lower host.pace",
+                f"needs {1 / self._interval:.0f} ticks a second, over the limit of {MAX_RATE_HZ}. Raise it, "
+                "or lower host.pace",
             )
         self._pacer: Pacer | None = None
 
@@ -125,6 +114,4 @@ class SimulatedPlant(Plant):
         model = self._rig.model
         if model.forcing:
             self.oscillator.level = level
-            self.oscillator.flow.p[model.parameters.index(model.forcing)] = (
-                level * self._rig.parameters[model.forcing]
-            )
+            self.oscillator.flow.p[model.parameters.index(model.forcing)] = level * self._rig.parameters[model.forcing]

@@ -52,9 +52,7 @@ def change_rig(rig: Rig, overrides: Mapping[str, Any]) -> Rig:
     return build_rig(rig.name, rig.folder, rig.keys.model_dump(exclude_none=True), overrides)
 
 
-def build_rig(
-    name: str, folder: Path, tree: dict[str, Any], overrides: Mapping[str, Any] | None = None
-) -> Rig:
+def build_rig(name: str, folder: Path, tree: dict[str, Any], overrides: Mapping[str, Any] | None = None) -> Rig:
     tree = _fold_case(name, copy.deepcopy(tree), RigFile)
     if isinstance(tree.get("version"), int) and tree["version"] != VERSION:
         raise InputError(
@@ -116,9 +114,7 @@ def _fold_case(name: str, tree: dict[str, Any], table: type[BaseModel]) -> dict[
             raise InputError(f"{name}: {key} is given twice, in different letter case. Remove one.")
         if field and isinstance(value, dict) and (inner := _table_type(field.annotation)):
             if typing.get_origin(field.annotation) is dict:
-                value = {
-                    k: _fold_case(name, v, inner) if isinstance(v, dict) else v for k, v in value.items()
-                }
+                value = {k: _fold_case(name, v, inner) if isinstance(v, dict) else v for k, v in value.items()}
             else:
                 value = _fold_case(name, value, inner)
         is_word = key.lower() in ("model", "law", "transport") and isinstance(value, str) and "." not in value
@@ -126,7 +122,7 @@ def _fold_case(name: str, tree: dict[str, Any], table: type[BaseModel]) -> dict[
     return folded
 
 
-def _spelled(word: str, known: typing.Iterable[str]) -> str:
+def spelled(word: str, known: typing.Iterable[str]) -> str:
     """The one known name that differs from `word` in letter case alone, or else `word`."""
     matches = [name for name in known if name.lower() == word.lower()]
     return matches[0] if len(matches) == 1 else word
@@ -137,13 +133,11 @@ def _respell(name: str, keys: RigFile, folder: Path) -> RigFile:
     if not keys.model.endswith(".py") and keys.model not in BUILT_IN:
         return keys
     model = Rig(name, folder, keys).model
-    parameters = {_spelled(key, model.parameters): value for key, value in keys.parameters.items()}
-    channels = {_spelled(key, model.channels): value for key, value in keys.channels.items()}
+    parameters = {spelled(key, model.parameters): value for key, value in keys.parameters.items()}
+    channels = {spelled(key, model.channels): value for key, value in keys.channels.items()}
     if len(parameters) < len(keys.parameters) or len(channels) < len(keys.channels):
-        raise InputError(
-            f"{name}: a parameter or channel is given twice, in different letter case. Remove one."
-        )
-    control = keys.control.model_copy(update={"channel": _spelled(keys.control.channel, model.channels)})
+        raise InputError(f"{name}: a parameter or channel is given twice, in different letter case. Remove one.")
+    control = keys.control.model_copy(update={"channel": spelled(keys.control.channel, model.channels)})
     return keys.model_copy(update={"parameters": parameters, "channels": channels, "control": control})
 
 
@@ -160,19 +154,19 @@ def _override(name: str, tree: dict[str, Any], key: str, value: Any) -> None:
     path = key.split(".")
     parameters = tree.get("parameters")
     if len(path) == 1 and isinstance(parameters, dict):
-        if _spelled(key, parameters) in parameters or key not in RigFile.model_fields:
+        if spelled(key, parameters) in parameters or key not in RigFile.model_fields:
             path = ["parameters", key]
-        if path[0] == "parameters" and _spelled(key, parameters) not in parameters:
+        if path[0] == "parameters" and spelled(key, parameters) not in parameters:
             leaf = "step" if key == "h" else key
             dotted = [known for known in _dotted_keys() if known.endswith(f".{leaf}")]
             hint = f"Did you mean '{dotted[0]}'?" if dotted else suggest(key, parameters)
             raise InputError(f"{name}: '{key}' is not a parameter of this rig. {hint}")
     node = tree
     for part in path[:-1]:
-        node = node.setdefault(_spelled(part, node), {})
+        node = node.setdefault(spelled(part, node), {})
         if not isinstance(node, dict):
             raise InputError(f"{name}: cannot set {key}, because {part} is not a table.")
-    node[_spelled(path[-1], node)] = value.item() if hasattr(value, "item") else value
+    node[spelled(path[-1], node)] = value.item() if hasattr(value, "item") else value
 
 
 def _explain(problem: Mapping[str, Any]) -> str:

@@ -60,17 +60,14 @@ class Rig:
     @functools.cached_property
     def scale(self) -> Scale:
         if self.keys.scale is None:
-            raise self.error(
-                "scale", "is missing, so SI units are unknown. Add natural_frequency_hz and length_mm"
-            )
+            raise self.error("scale", "is missing, so SI units are unknown. Add natural_frequency_hz and length_mm")
         return Scale(**self.keys.scale.model_dump())
 
     @property
     def link(self) -> schema.Link:
         if self.keys.link is None:
             raise self.error(
-                "link",
-                "is missing, so there is no device. Start from `rtcontrol init FILE --like shaker-serial`",
+                "link", "is missing, so there is no device. Start from `rtcontrol init FILE --like shaker-serial`"
             )
         return self.keys.link
 
@@ -105,18 +102,12 @@ class Rig:
         """Refuse keys that are each well formed but do not fit the model or one another."""
         keys = self.keys
         if keys.model not in BUILT_IN and not keys.model.endswith(".py"):
-            raise self.error(
-                "model", f"is not a .py file or a built-in model. {suggest(keys.model, BUILT_IN)}"
-            )
+            raise self.error("model", f"is not a .py file or a built-in model. {suggest(keys.model, BUILT_IN)}")
         if keys.control.law not in LAWS and not keys.control.law.endswith(".py"):
-            raise self.error(
-                "control.law", f"is not a .py file or a built-in law. {suggest(keys.control.law, LAWS)}"
-            )
+            raise self.error("control.law", f"is not a .py file or a built-in law. {suggest(keys.control.law, LAWS)}")
         self._check_names()
         if not 1e-3 <= keys.parameters["omega"] <= 1e3:
-            raise self.error(
-                "parameters.omega", "must lie between 0.001 and 1000. Scale time by the natural frequency"
-            )
+            raise self.error("parameters.omega", "must lie between 0.001 and 1000. Scale time by the natural frequency")
         self.model.try_out(keys.parameters)
         self._check_timing()
         if not keys.scale and (keys.sensor.noise_um or keys.actuator.lag_ms):
@@ -136,22 +127,15 @@ class Rig:
         ):
             for name in names:
                 if name not in known:
-                    raise self.error(
-                        f"{table}.{name}", f"is not in the model {keys.model}. {suggest(name, known)}"
-                    )
+                    raise self.error(f"{table}.{name}", f"is not in the model {keys.model}. {suggest(name, known)}")
         if missing := [name for name in model.parameters if name not in keys.parameters]:
-            raise self.error(
-                f"parameters.{missing[0]}", f"is missing. The model needs {', '.join(model.parameters)}"
-            )
+            raise self.error(f"parameters.{missing[0]}", f"is missing. The model needs {', '.join(model.parameters)}")
         if self.channel not in model.channels:
             raise self.error(
-                "control.channel",
-                f"cannot be '{self.channel}' for this model. {suggest(self.channel, model.channels)}",
+                "control.channel", f"cannot be '{self.channel}' for this model. {suggest(self.channel, model.channels)}"
             )
         if self.channel not in keys.channels:
-            raise self.error(
-                f"channels.{self.channel}", "is missing. Add that table with max_input and max_rate"
-            )
+            raise self.error(f"channels.{self.channel}", "is missing. Add that table with max_input and max_rate")
         for name, channel in keys.channels.items():
             unit = model.channels[name]
             for key in channel.model_dump(exclude_none=True):
@@ -166,9 +150,7 @@ class Rig:
             raise self.error("control.step", "is missing. Give the sample interval h, such as 0.002")
         if keys.link is not None:
             if keys.control.step is not None:
-                raise self.error(
-                    "control.step", "follows from link.rate_hz on a linked rig. Set that instead"
-                )
+                raise self.error("control.step", "follows from link.rate_hz on a linked rig. Set that instead")
             if keys.plant is not None:
                 raise self.error("plant", "and [link] both say what to drive. Remove one")
             if self.model.forcing is None:

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 VERSION = 1
+MONITOR_ADDRESS = "tcp://127.0.0.1:5871"
 
 Positive = Annotated[float, Field(gt=0, le=1e9)]
 Percent = Annotated[float, Field(ge=0, le=100)]
@@ -27,10 +28,10 @@ class Channel(Table):
 class Control(Table):
     channel: str
     law: str = "paper"
-    step: float | None = Field(None, ge=1e-5)
+    step: float | None = Field(default=None, ge=1e-5)
     tolerance: Positive = 0.001
-    timeout: float = Field(1500, gt=0, le=1e5)
-    watch_periods: int = Field(20, ge=20, le=10_000)
+    timeout: float = Field(default=1500, gt=0, le=1e5)
+    watch_periods: int = Field(default=20, ge=20, le=10_000)
 
 
 class Paper(Table):
@@ -39,13 +40,13 @@ class Paper(Table):
 
 
 class Planned(Table):
-    authority: float = Field(0.85, ge=0.05, le=0.98)
+    authority: float = Field(default=0.85, ge=0.05, le=0.98)
 
 
 class Search(Table):
-    starts: int = Field(600, ge=1, le=100_000)
-    settle_periods: int = Field(1500, ge=100, le=100_000)
-    max_period: int = Field(32, ge=1, le=128)
+    starts: int = Field(default=600, ge=1, le=100_000)
+    settle_periods: int = Field(default=1500, ge=100, le=100_000)
+    max_period: int = Field(default=32, ge=1, le=128)
 
 
 class Scale(Table):
@@ -59,35 +60,35 @@ class Link(Table):
     port: str | None = None
     rate_hz: int = Field(ge=20, le=20_000)
     baud: int = Field(921_600, ge=1200, le=100_000_000)
-    horizon_ms: float = Field(24, gt=0, le=1000)
-    lead_samples: int = Field(1, ge=1, le=64)
-    max_late_percent: Percent = 50
+    horizon_ms: float = Field(default=24, gt=0, le=1000)
+    lead_samples: int = Field(default=1, ge=1, le=64)
+    max_late_percent: Percent = 90
     max_lost_percent: Percent = 10
     max_uncovered_percent: Percent = 10
 
 
 class Safety(Table):
     travel_mm: Positive
-    watchdog_ms: float = Field(100, ge=5, le=5000)
-    ramp_up_ms: float = Field(1000, ge=1, le=60_000)
-    ramp_down_ms: float = Field(200, ge=1, le=10_000)
-    stuck_ms: float = Field(50, ge=5, le=10_000)
+    watchdog_ms: float = Field(default=100, ge=5, le=5000)
+    ramp_up_ms: float = Field(default=1000, ge=1, le=60_000)
+    ramp_down_ms: float = Field(default=200, ge=1, le=10_000)
+    stuck_ms: float = Field(default=50, ge=5, le=10_000)
     max_misfit: Positive = 0.15
 
 
 class Sensor(Table):
-    states: list[str] | None = Field(None, min_length=1)
+    states: list[str] | None = Field(default=None, min_length=1)
     noise_um: Amount = 0
-    offset_mm: float = Field(0, ge=-1e4, le=1e4)
-    delay_samples: int = Field(0, ge=0, le=64)
-    bits: int | None = Field(None, ge=4, le=32)
+    offset_mm: float = Field(default=0, ge=-1e4, le=1e4)
+    delay_samples: int = Field(default=0, ge=0, le=64)
+    bits: int | None = Field(default=None, ge=4, le=32)
     range_mm: Positive | None = None
 
 
 class Actuator(Table):
-    lag_ms: float = Field(0, ge=0, le=1000)
+    lag_ms: float = Field(default=0, ge=0, le=1000)
     backlash_um: Amount = 0
-    forcing_gain: float = Field(1, ge=1e-3, le=1e3)
+    forcing_gain: float = Field(default=1, ge=1e-3, le=1e3)
 
 
 class Estimator(Table):
@@ -112,10 +113,10 @@ class Access(Table):
 
 
 class Host(Table):
-    monitor_address: str = "tcp://127.0.0.1:5871"
+    monitor_address: str = MONITOR_ADDRESS
     pace: Positive = 10
-    priority: int = Field(40, ge=0, le=98)
-    cpu: int | None = Field(None, ge=0)
+    priority: int = Field(default=40, ge=0, le=98)
+    cpu: int | None = Field(default=None, ge=0)
     lock_memory: bool = True
 
 

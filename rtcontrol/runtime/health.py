@@ -43,6 +43,7 @@ class Health:
             if percent > (most := getattr(self._link, f"max_{name}_percent")):
                 self.fault = RigFault(
                     f"too-many-{name}",
-                    f"{percent:.0f}% of ticks were {name} over {WINDOW_SECONDS} s, and link.max_{name}_percent is {most:g}. {remedy}",
+                    f"{percent:.0f}% of ticks were {name} over {WINDOW_SECONDS} s, "
+                    f"and link.max_{name}_percent is {most:g}. {remedy}",
                 )
                 return

@@ -2,17 +2,21 @@
 
 import contextlib
 import os
+import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import tomli_w
+import tomlkit
 
 from rtcontrol.errors import RigFault
 from rtcontrol.models.model import BUILT_IN
 from rtcontrol.rig.rig import Rig
+
+MONITOR_START_TIME = 15.0  # seconds
 
 
 @contextlib.contextmanager
@@ -23,10 +27,8 @@ def simulated_device(rig: Rig, lockstep: bool, seed: int) -> Iterator[str]:
         if keys["model"] not in BUILT_IN:
             keys["model"] = rig.model.file
         file = Path(folder, "rig.toml")
-        file.write_text(tomli_w.dumps(keys), encoding="utf-8")
-        port = (
-            f"{folder}/port" if rig.link.transport == "serial" and os.name == "posix" else "tcp://127.0.0.1:*"
-        )
+        file.write_text(tomlkit.dumps(keys), encoding="utf-8")
+        port = f"{folder}/port" if rig.link.transport == "serial" and os.name == "posix" else "tcp://127.0.0.1:*"
         command = [
             sys.executable,
             "-P",
@@ -58,20 +60,21 @@ def simulated_device(rig: Rig, lockstep: bool, seed: int) -> Iterator[str]:
             yield address
 
 
-def start_monitor(address: str, rig: Rig) -> "subprocess.Popen[bytes]":
-    """It reports its own troubles on standard error, and outlives the run so that the end can be seen."""
-    command = [sys.executable, "-P", "-m", "rtcontrol", "monitor", address.replace("0.0.0.0", "127.0.0.1")]
+def start_monitor(address: str, rig: Rig, knocking: Callable[[], bool]) -> None:
+    """Wait until it is up or has failed. It reports its own troubles, and outlives the run to show the end."""
+    command = [
+        sys.executable,
+        "-P",
+        "-m",
+        "rtcontrol",
+        "monitor",
+        re.sub(r"//(0\.0\.0\.0|\[::]):", "//127.0.0.1:", address),
+    ]
     access = rig.keys.access
     if access.allowed_clients and access.key_file:
-        command += [
-            "--key",
-            str(rig.folder / access.key_file),
-            "--server-key",
-            str(rig.folder / access.key_file),
-        ]
-    return subprocess.Popen(
-        command + ["--insecure"] * access.insecure,
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.DEVNULL,
-        start_new_session=True,
-    )
+        command += ["--key", str(rig.folder / access.key_file), "--server-key", str(rig.folder / access.key_file)]
+    command += ["--insecure"] * access.insecure
+    process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, start_new_session=True)
+    deadline = time.monotonic() + MONITOR_START_TIME
+    while process.poll() is None and time.monotonic() < deadline and not knocking():
+        pass

@@ -3,16 +3,12 @@
 import concurrent.futures
 import contextlib
 import dataclasses
-import datetime
 import functools
 import gc
-import itertools
-import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-
-import platformdirs
+from typing import Any
 
 from rtcontrol.background import Background
 from rtcontrol.control.controller import Controller
@@ -22,23 +18,24 @@ from rtcontrol.control.recognition import Recogniser
 from rtcontrol.control.requests import Goal, Outlook, Signal
 from rtcontrol.control.rows import Sample
 from rtcontrol.errors import InputError
-from rtcontrol.files import check_output
+from rtcontrol.files import check_output, dated_name
+from rtcontrol.link.access import load_keys, trusting_self
+from rtcontrol.link.terms import check_link
 from rtcontrol.logs.header import Batch
 from rtcontrol.logs.writer import LogWriter
 from rtcontrol.orbits.table import Table
+from rtcontrol.plants.linked import LinkedPlant
 from rtcontrol.plants.plant import Plant
 from rtcontrol.plants.simulated import SimulatedPlant
 from rtcontrol.plugins import describe_failure, import_function
 from rtcontrol.rig.rig import Rig
+from rtcontrol.rig.schema import MONITOR_ADDRESS
+from rtcontrol.runtime import remote
+from rtcontrol.runtime.helpers import simulated_device, start_monitor
 from rtcontrol.runtime.loop import Loop
 from rtcontrol.runtime.recorder import Keeper, Recorder, Sink, make_header
 from rtcontrol.runtime.result import Result, summarise
 from rtcontrol.runtime.session import Job, Session
-from rtcontrol.link.access import load_keys, trusting_self
-from rtcontrol.link.terms import check_link
-from rtcontrol.plants.linked import LinkedPlant
-from rtcontrol.runtime import remote
-from rtcontrol.runtime.helpers import simulated_device, start_monitor
 from rtcontrol.runtime.telemetry import Telemetry
 from rtcontrol.signals import on_interrupt
 from rtcontrol.timing import real_time
@@ -64,7 +61,7 @@ def launch(
     rig: Rig, tables: list[Table], job: Job, setup: Setup, work: Callable[[Session], None] | None = None
 ) -> Result:
     """Run the job, or `work` in its place. A fault or an interrupt after connecting is part of the result."""
-    log = setup.log or (default_log() if rig.keys.link and not setup.plant else None)
+    log = setup.log or (dated_name(".rtlog") if rig.keys.link and not setup.plant else None)
     if log:
         check_output(log)
     with contextlib.ExitStack() as stack:
@@ -78,21 +75,21 @@ def launch(
             worker.submit(_warm_up, Controller(rig, tables, plant.timing, setup.law)).result()
         sinks: list[Sink] = []
         say = stack.enter_context(Background[str](lambda lines: _say_all(setup.say, lines), 0.05)).put
-        telemetry = stack.enter_context(_telemetry(rig, setup, say)) if paced else None
+        telemetry = stack.enter_context(_telemetry(rig, say)) if paced else None
+        if telemetry and setup.monitor:
+            start_monitor(telemetry.address, rig, telemetry.knocking)
         if paced:
             gc.collect()
         plant.open()
         stack.callback(plant.close)
 
-        session = Session(Loop(controller, plant, Recorder(sinks)), job, worker)
+        session = Session(Loop(controller, plant, Recorder(sinks, controller.tau)), job, worker)
         header, keeper, writer = make_header(controller, plant.identity), None, None
         sinks.append(functools.partial(_narrate, say))
         if setup.keep:
             sinks.append(keeper := Keeper(header))
         if telemetry:
-            telemetry.start(
-                header, tables, functools.partial(remote.submit, session), session.loop.health.counts
-            )
+            telemetry.start(header, tables, functools.partial(remote.submit, session), session.loop.health.counts)
             sinks.append(telemetry.put)
             session.watched = telemetry.attached
         if log:
@@ -102,11 +99,9 @@ def launch(
         stack.enter_context(on_interrupt(lambda: setattr(session, "interrupted", True)))
         try:
             host = rig.keys.host
-            with (
-                real_time(host.priority, host.cpu, host.lock_memory)
-                if plant.real_time
-                else contextlib.nullcontext([]) as refused
-            ):
+            with contextlib.ExitStack() as favours:
+                favour = real_time(host.priority, host.cpu, host.lock_memory)
+                refused = favours.enter_context(favour) if plant.real_time else []
                 for remedy in (*refused, *plant.advice):
                     session.note(remedy)
                 session.conduct(work and functools.partial(work, session))
@@ -117,15 +112,6 @@ def launch(
         if keeper and keeper.dropped:
             say(f"The last {keeper.dropped} samples did not fit in memory. Only a log has them.")
         return dataclasses.replace(result, log_problem=writer.problem if writer else None)
-
-
-def default_log() -> Path:
-    folder = (
-        Path() if os.access(".", os.W_OK) else platformdirs.user_log_path("rtcontrol", ensure_exists=True)
-    )
-    stem = f"rtcontrol-{datetime.datetime.now():%Y%m%d-%H%M%S}"
-    names = (folder / f"{stem}{f'-{n}' if n > 1 else ''}.rtlog" for n in itertools.count(1))
-    return next(name for name in names if not os.path.lexists(name))
 
 
 def device_address(stack: contextlib.ExitStack, rig: Rig, setup: Setup) -> str:
@@ -175,31 +161,22 @@ def _warm_up(spare: Controller) -> None:
     two_phases = dataclasses.replace(table, period=2 * table.period, states=table.states.repeat(2, axis=0))
     make_order(spare.snapshot(), Goal(0, None, 4), 2, two_phases, None)
     if spare.authority:
-        make_order(
-            spare.snapshot(),
-            Goal(0, 0, 4),
-            Outlook(0, 0, 0.0, [*table.states[0], 0.0]),
-            table,
-            spare.authority,
-        )
+        make_order(spare.snapshot(), Goal(0, 0, 4), Outlook(0, 0, 0.0, [*table.states[0], 0.0]), table, spare.authority)
     if spare.custom_law:
         spare.custom_law.raise_failure()
 
 
 @contextlib.contextmanager
-def _telemetry(rig: Rig, setup: Setup, say: Callable[[str], None]) -> Iterator[Telemetry]:
+def _telemetry(rig: Rig, say: Callable[[str], None]) -> Iterator[Telemetry]:
     keys, address = trusting_self(load_keys(rig.keys.access, rig.folder)), rig.keys.host.monitor_address
     try:
         telemetry = Telemetry(address, keys)
     except InputError:
-        if address != type(rig.keys.host)().monitor_address:
+        if address != MONITOR_ADDRESS:
             raise
         telemetry = Telemetry("tcp://127.0.0.1:*", keys)  # another run has the usual one
     with contextlib.closing(telemetry):
-        if setup.monitor:
-            start_monitor(telemetry.address, rig)
-        else:
-            say(f"To watch: rtcontrol monitor {telemetry.address}")
+        say(f"To watch: rtcontrol monitor {telemetry.address}")
         yield telemetry
 
 
@@ -216,7 +193,9 @@ def _narrate(say: Callable[[str], None], batch: Batch) -> None:
 
 
 def _result(session: Session, paced: bool, log: Path | None, keeper: Keeper | None) -> Result:
-    counts = {f"{name}_ticks": count if paced else None for name, count in session.loop.health.counts.items()}
+    counts: dict[str, Any] = {
+        f"{name}_ticks": count if paced else None for name, count in session.loop.health.counts.items()
+    }
     return Result(
         switched=session.switched,
         **dataclasses.asdict(session.score),

@@ -17,8 +17,8 @@ Sink = Callable[[Batch], None]  # must not block
 
 
 class Recorder:
-    def __init__(self, sinks: list[Sink]) -> None:
-        self._sinks = sinks
+    def __init__(self, sinks: list[Sink], tau: Callable[[], float]) -> None:
+        self._sinks, self._tau = sinks, tau
         self.rows = self._flushed = 0
         self.index = -1  # of the latest sample
         self._data: list[bytes] = []
@@ -30,7 +30,7 @@ class Recorder:
         self.index = index
 
     def event(self, kind: str, **fields: Any) -> None:
-        self._events.append({"kind": kind, "row": self.rows, "index": self.index, **fields})
+        self._events.append({"kind": kind, "row": self.rows, "index": self.index, "tau": self._tau(), **fields})
 
     def flush(self) -> None:
         if self._data or self._events:
@@ -65,11 +65,7 @@ def make_header(controller: Controller, device: str | None) -> Header:
     rig, layout, timing = controller.rig, controller.layout, controller.timing
     units = {}
     if rig.keys.scale:
-        unit_of = {
-            "tau": "s",
-            "u": rig.model.channels[rig.channel],
-            "u_sampled": rig.model.channels[rig.channel],
-        }
+        unit_of = {"tau": "s", "u": rig.model.channels[rig.channel], "u_sampled": rig.model.channels[rig.channel]}
         for position, name in (*enumerate("xv"), *enumerate(layout.states)):
             unit_of |= dict.fromkeys((name, f"{name}_desired", f"{name}_measured"), state_unit(position))
         units = {name: (unit, rig.scale.si(unit)) for name, unit in unit_of.items()}

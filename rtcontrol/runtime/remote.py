@@ -30,9 +30,7 @@ def _obey(session: Session, request: dict[str, Any]) -> None:
         accepted = True
     except InputError as error:
         text, consequence, accepted = str(error), None, False
-    session.loop.recorder.event(
-        "reply", name=action, id=str(request.get("id"))[:40], accepted=accepted, text=text
-    )
+    session.loop.recorder.event("reply", name=action, id=str(request.get("id"))[:40], accepted=accepted, text=text)
     if consequence:
         raise consequence
 
@@ -41,8 +39,7 @@ def _decide(session: Session, action: str, request: dict[str, Any]) -> tuple[str
     if action == "stop":
         session.inbox.clear()
         return "Emergency stop.", RigFault(
-            "emergency-stop",
-            "the emergency stop was pressed in the monitor. Clear the trip there, or with `rtcontrol clear`.",
+            "emergency-stop", "the emergency stop was pressed in the monitor. When it is safe, clear the trip."
         )
     if action == "clear":
         if session.fault is None:
@@ -69,11 +66,7 @@ def _tuning(session: Session, request: dict[str, Any]) -> Tune:
     # Tiny bounds would make the ramp to zero, which obeys them, endless.
     least_rate = max(
         0.01 * rig.bounds.max_rate,
-        terms.MIN_COUNTS_PER_STEP
-        * rig.bounds.max_input
-        / messages.FULL_SCALE
-        / rig.step
-        * bool(rig.keys.link),
+        terms.MIN_COUNTS_PER_STEP * rig.bounds.max_input / messages.FULL_SCALE / rig.step * bool(rig.keys.link),
     )
     for key, least, most in (
         ("tolerance", 1e-9, max(min(session.controller.radii), rig.keys.control.tolerance)),
@@ -81,11 +74,7 @@ def _tuning(session: Session, request: dict[str, Any]) -> Tune:
         ("max_rate", least_rate, rig.bounds.max_rate),
     ):
         if (value := request.get(key)) is not None:
-            if (
-                type(value) not in (int, float)
-                or not math.isfinite(value)
-                or not least <= value <= most * (1 + 1e-9)
-            ):
+            if type(value) not in (int, float) or not math.isfinite(value) or not least <= value <= most * (1 + 1e-9):
                 raise InputError(f"{key} must lie between {least:.3g} and {most:.3g}.")
             values[key] = float(value)
     return Tune(**values)

@@ -55,14 +55,12 @@ def logged_rig(log: Log, trusted: Rig | None, overrides: Mapping[str, Any] | Non
     header = log.header
     tree = {key: value for key, value in header.rig.items() if key != "plant"}
     control = dict(tree.get("control", {}))
-    needs_model, needs_law = (
-        tree.get("model") not in BUILT_IN,
-        header.custom_law or control.get("law") not in LAWS,
-    )
+    needs_model, needs_law = (tree.get("model") not in BUILT_IN, header.custom_law or control.get("law") not in LAWS)
     if needs_model or needs_law:
         if trusted is None or (needs_law and trusted.keys.control.law in LAWS):
             raise InputError(
-                f"{log.path}: the run used a {'model' if needs_model else 'law'} of its own, and a log never causes an import. Give a rig file that names it with --rig."
+                f"{log.path}: the run used a {'model' if needs_model else 'law'} of its own, "
+                "and a log never causes an import. Give a rig file that names it with --rig."
             )
         tree["model"] = trusted.keys.model if needs_model else tree["model"]
         tree["control"] = control | {"law": trusted.keys.control.law} if needs_law else control
@@ -72,7 +70,8 @@ def logged_rig(log: Log, trusted: Rig | None, overrides: Mapping[str, Any] | Non
 def _tables(log: Log, rig: Rig) -> list[Table]:
     if len(log.tables) < len(log.header.tables):
         raise InputError(
-            f"{log.path}: a lookup table in it is damaged, so it cannot be re-executed. It can still be played and exported."
+            f"{log.path}: a lookup table in it is damaged, so it cannot be re-executed. "
+            "It can still be played and exported."
         )
     tables = [log.tables[number] for number in range(len(log.tables))]
     if rig.parameters != log.header.rig["parameters"]:
@@ -104,25 +103,19 @@ def verify(
         replayed, start = rows.copy(), 0
         for event in (*(event for event in events if event["kind"] == "request"), None):
             stop = event["row"] - first if event else len(rows)
-            controller.state = _rerun(
-                controller.core, controller.target_states, controller.plan, replayed[start:stop]
-            )
+            controller.state = _rerun(controller.core, controller.target_states, controller.plan, replayed[start:stop])
             start = stop
             if event:
                 _repeat(log, controller, event, changed)
         old, new = rows[:, compared], replayed[:, compared]
-        same = (old.view(np.int64) == new.view(np.int64)) | (
-            np.abs(old - new) <= tolerance if tolerance else False
-        )
+        same = (old.view(np.int64) == new.view(np.int64)) | (np.abs(old - new) <= tolerance if tolerance else False)
         if not same.all():
             k, j = np.argwhere(~same)[0]
             tau = float(header.tau(rows)[k])
             return Verdict(
                 done + int(k),
                 log.complete,
-                Difference(
-                    int(rows[k, INDEX]), tau, header.columns[compared[j]], float(old[k, j]), float(new[k, j])
-                ),
+                Difference(int(rows[k, INDEX]), tau, header.columns[compared[j]], float(old[k, j]), float(new[k, j])),
             )
         done += len(rows)
         if progress:
@@ -139,11 +132,7 @@ def _repeat(log: Log, controller: Controller, event: dict[str, Any], changed: bo
                 extra = keys.control.timeout - log.header.rig["control"]["timeout"]
                 goal = dataclasses.replace(goal, deadline=goal.deadline + round(extra / controller.rig.step))
             request = make_order(
-                controller.snapshot(),
-                goal,
-                request.outlook,
-                controller.tables[goal.target],
-                controller.authority,
+                controller.snapshot(), goal, request.outlook, controller.tables[goal.target], controller.authority
             )
         controller.request(request)
     except (KeyError, TypeError, ValueError, IndexError) as error:

@@ -127,7 +127,7 @@ class Session:
         if self._expect_armed:
             raise RigFault("disarmed", "the device disarmed by itself. Check why it was shut down.")
 
-    def _until(self, done: Callable[[], Any], samples: float = math.inf) -> bool:
+    def until(self, done: Callable[[], Any], samples: float = math.inf) -> bool:
         end = self.loop.recorder.rows + samples
         while not done():
             if self.loop.recorder.rows >= end:
@@ -153,13 +153,15 @@ class Session:
             self.tune(Tune(noise=noise_of(np.array(readings))))
             self.note("Arming, and ramping the forcing up.")
             self.plant.arm()
-            obeyed = self._until(lambda: self.plant.status == "armed", self._patience(0))
+            obeyed = self.until(lambda: self.plant.status == "armed", self._patience(0))
             self._expect_armed = obeyed
-            if not (obeyed and self._until(lambda: self.loop.sample.level >= 1, self._patience(60))):
-                raise RigFault(
-                    "refused", "the plant did not arm. Run `rtcontrol check --conformance` on its firmware."
-                )
+            if not (obeyed and self.until(lambda: self.loop.sample.level >= 1, self._patience(60))):
+                raise RigFault("refused", "the plant did not arm. Run `rtcontrol check --conformance` on its firmware.")
         self._expect_armed = True
+
+    def disarm(self) -> None:
+        self._expect_armed = False
+        self.plant.disarm()
 
     def _patience(self, ramp_seconds: float) -> float:
         return (OBEY_TIME + ramp_seconds) / self.rig.interval
@@ -186,29 +188,23 @@ class Session:
 
     def _go_to_source(self) -> bool:
         recogniser, source = self.loop.recogniser, self.job.source
-        self._until(lambda: recogniser.offsets, SETTLE_PERIODS * self._per_period)
+        self.until(lambda: recogniser.offsets, SETTLE_PERIODS * self._per_period)
         self.note(
-            f"The rig is on {recogniser.name}."
-            if recogniser.name
-            else "The rig has settled on no known attractor."
+            f"The rig is on {recogniser.name}." if recogniser.name else "The rig has settled on no known attractor."
         )
         return source is None or source in recogniser.offsets or self._steer(source)
 
     def _await_phase(self, source: int, phase: int) -> int | None:
         """The sample at which the rig, being on `source`, next passes that phase, once it is near."""
         period, turns = self.controller.tables[source].period, self.rig.step / self.rig.period
-        if not self._until(
-            lambda: source in self.loop.recogniser.offsets, (period + SETTLE_PERIODS) * self._per_period
-        ):
+        if not self.until(lambda: source in self.loop.recogniser.offsets, (period + SETTLE_PERIODS) * self._per_period):
             self.note("The rig did not stay on the starting attractor, so its phase is unknown.")
             return None
         sample = self.loop.sample
         cycle = sample.cycle + math.ceil(sample.phase + self._thinking * turns + 1e-9)
         cycle += (phase - cycle - self.loop.recogniser.offsets[source]) % period
         start = sample.index + math.ceil((cycle - sample.cycle - sample.phase) / turns + 1e-6)
-        self._until(
-            lambda: self.loop.sample.index >= start - self._thinking - samples_to_let_go(self.controller.core)
-        )
+        self.until(lambda: self.loop.sample.index >= start - self._thinking - samples_to_let_go(self.controller.core))
         return start
 
     def _requested(self, target: int | None) -> None:
@@ -232,14 +228,14 @@ class Session:
         while controller.state != supervisor.FAILED or not goal.retry:
             order = self._prepare(goal, outlook)
             self.loop.request(order)
-            self._until(lambda: controller.state in (supervisor.HOLDING, supervisor.LOST, supervisor.FAILED))
+            self.until(lambda: controller.state in (supervisor.HOLDING, supervisor.LOST, supervisor.FAILED))
             if controller.state == supervisor.HOLDING:
                 self.note(
                     f"On {name}: it stayed for {self.rig.keys.control.watch_periods} forcing periods with no control."
                 )
                 return True
             goal, outlook = Goal(target, None, order.goal.deadline, retry=True), None
-        self._until(lambda: controller.core.u == 0)
+        self.until(lambda: controller.core.u == 0)
         self.note(f"The switch to {name} failed: control.timeout passed. The input is back at 0.")
         return False
 
@@ -249,22 +245,15 @@ class Session:
         while True:
             snapshot = controller.snapshot()
             start = (
-                outlook.index
-                if outlook
-                else self.loop.recorder.index + samples_to_let_go(snapshot) + self._thinking
+                outlook.index if outlook else self.loop.recorder.index + samples_to_let_go(snapshot) + self._thinking
             )
             if not goal.retry:
                 goal = Goal(goal.target, goal.to_phase, start + math.ceil(control.timeout / self.rig.step))
             future = self._worker.submit(
-                make_order,
-                snapshot,
-                goal,
-                outlook or start,
-                controller.tables[goal.target],
-                controller.authority,
+                make_order, snapshot, goal, outlook or start, controller.tables[goal.target], controller.authority
             )
             if self.plant.real_time and self.loop.recorder.rows:
-                self._until(future.done)
+                self.until(future.done)
             while concurrent.futures.wait([future], 0.05).not_done:
                 self.plant.wait()
                 if self.interrupted:
@@ -279,7 +268,7 @@ class Session:
 
     def _attend(self) -> None:
         while True:
-            self._until(lambda: self.controller.state == supervisor.LOST)
+            self.until(lambda: self.controller.state == supervisor.LOST)
             if self._held is not None and self.job.guard:
                 self.note("Knocked off the target.")
                 self.switched = self._steer(self._held)
@@ -303,12 +292,12 @@ class Session:
         """A tripped run lives on only for a monitor, from which the trip can be cleared."""
         self.note("Tripped. Clear the trip in the monitor, or close it to end the run.")
         self._was_clear = False
-        self._until(lambda: self._was_clear or not self.watched())
+        self.until(lambda: self._was_clear or not self.watched())
         if not self._was_clear:
             assert self.fault
             raise self.fault
         self.plant.clear()
-        if not self._until(lambda: self.plant.status == "disarmed", self._patience(10)):
+        if not self.until(lambda: self.plant.status == "disarmed", self._patience(10)):
             assert self.fault
             raise self.fault
         self.fault = self.loop.health.fault = None
@@ -322,7 +311,8 @@ class Session:
         """Bring the plant to rest and record it. If the link is dead, the device's watchdog does that."""
         if self.plant.status != "tripped" and self.controller.state != supervisor.STOPPED:
             self.plant.disarm()
-        if supervisor.WAITING <= self.controller.state <= supervisor.STEERING:
+        steering = self.controller.state in (supervisor.WAITING, supervisor.STEERING)
+        if steering or (self.controller.state != supervisor.STOPPED and not self.plant.at_rest()):
             self.loop.request(Signal("release"))
         bounds = self.controller.settings()
         end = (
@@ -337,10 +327,6 @@ class Session:
                 self.loop.tick()
         if self.rig.keys.link and self._link_alive and not self.plant.at_rest():
             self.note("The device did not confirm that it is at rest. Check the rig before touching it.")
-        elif (
-            self.plant.status == "tripped"
-            and self.fault is None
-            and self.controller.state != supervisor.STOPPED
-        ):
+        elif self.plant.status == "tripped" and self.fault is None and self.controller.state != supervisor.STOPPED:
             self._fail(self.plant.trip_cause())
         self.loop.recorder.flush()

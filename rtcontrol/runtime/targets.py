@@ -12,9 +12,7 @@ from rtcontrol.rig.rig import Rig
 Motion = str | Path | Table  # an attractor's name, a table's file, or a table
 
 
-def gather_tables(
-    rig: Rig, attractors: Attractors, *motions: Motion | None
-) -> tuple[list[Table], list[int | None]]:
+def gather_tables(rig: Rig, attractors: Attractors, *motions: Motion | None) -> tuple[list[Table], list[int | None]]:
     """All the tables for a run with the first motion's first, and each motion's place among them."""
     wanted = [None if motion is None else _table(rig, attractors, motion) for motion in motions]
     tables: list[Table] = []

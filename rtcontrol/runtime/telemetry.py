@@ -31,8 +31,9 @@ ORBIT_ROWS = 256  # per forcing period, for drawing
 
 
 def orbit_for_drawing(table: Table) -> list[list[float]]:
+    """x and v along the orbit, then x and v at its Poincaré points."""
     picked = table.states[:: max(len(table.states) // (table.period * ORBIT_ROWS), 1)]
-    return [picked[:, 0].tolist(), picked[:, min(1, picked.shape[1] - 1)].tolist()]
+    return [states[:, i].tolist() for states in (picked, table.points) for i in (0, min(1, picked.shape[1] - 1))]
 
 
 class Telemetry:
@@ -49,18 +50,16 @@ class Telemetry:
         self._thread = threading.Thread(target=self._serve, daemon=True)
 
     def start(
-        self,
-        header: Header,
-        tables: list[Table],
-        submit: Callable[[dict[str, Any]], bool],
-        health: dict[str, int],
+        self, header: Header, tables: list[Table], submit: Callable[[dict[str, Any]], bool], health: dict[str, int]
     ) -> None:
         self._header, self._submit, self._health = header, submit, health
         orbits = {table.name: orbit_for_drawing(table) for table in tables}
-        self._welcome = msgpack.packb(
-            {"version": VERSION, "header": dataclasses.asdict(header), "orbits": orbits}
-        )
+        self._welcome = msgpack.packb({"version": VERSION, "header": dataclasses.asdict(header), "orbits": orbits})
         self._thread.start()
+
+    def knocking(self) -> bool:
+        """Before `start`: wait a moment for a monitor's first question, which it will repeat."""
+        return bool(self._server.receive(0.05))
 
     def attached(self) -> bool:
         return time.perf_counter() - self._heard < ATTACHED_FOR
@@ -71,9 +70,7 @@ class Telemetry:
             while self._batches:
                 self._absorb(self._batches.popleft())
             for peer, packet in questions:
-                with contextlib.suppress(
-                    ValueError, TypeError, KeyError, OverflowError, msgpack.UnpackException
-                ):
+                with contextlib.suppress(ValueError, TypeError, KeyError, OverflowError, msgpack.UnpackException):
                     self._server.send(self._answer(msgpack.unpackb(packet)), peer)
             time.sleep(0.001)  # so that no client can keep this thread, and with it the GIL, busy
 
@@ -81,9 +78,7 @@ class Telemetry:
         shown = self._header.shown(self._header.rows(batch.data))
         self._ring[np.arange(batch.first, batch.first + len(shown)) % HISTORY] = shown
         self._rows = batch.first + len(shown)
-        self._events.extend(
-            {key: value for key, value in event.items() if key != "plan"} for event in batch.events
-        )
+        self._events.extend({key: value for key, value in event.items() if key != "plan"} for event in batch.events)
         self._event_count += len(batch.events)
 
     def _answer(self, question: dict[str, Any]) -> bytes:
@@ -91,7 +86,7 @@ class Telemetry:
         if question["ask"] == "request":
             # A request names its run, so that one meant for an earlier run cannot move this one.
             welcome = question.get("run") == self._header.started or question.get("action") == "stop"
-            return msgpack.packb({"queued": welcome and self._submit(question)})
+            return msgpack.packb({"queued": welcome and self._submit(question), "id": question.get("id")})
         if question["ask"] == "bye":
             self._heard = -ATTACHED_FOR
             return msgpack.packb({})

@@ -1,0 +1,104 @@
+"""Basins, bifurcation diagrams and coexistence regions."""
+
+import itertools
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from rtcontrol.figures import PALETTE
+from rtcontrol.figures.canvas import picture
+from rtcontrol.orbits.attractors import Attractors
+from rtcontrol.orbits.basins import APERIODIC, UNBOUNDED, Basins
+from rtcontrol.orbits.branches import BRANCH_POINT, DOUBLING, FOLD, GRAZING, TORUS
+from rtcontrol.orbits.survey import Survey
+from rtcontrol.rig.rig import Rig
+
+_MARKERS = {FOLD: "o", DOUBLING: "s", GRAZING: "^", BRANCH_POINT: "D", TORUS: "P"}
+_STYLES = {FOLD: "-", DOUBLING: "--", GRAZING: "-."}
+
+
+def draw_basins(path: Path, rig: Rig, attractors: Attractors, basins: Basins) -> None:
+    named = {UNBOUNDED: ("unbounded", "white"), APERIODIC: ("no period", "0.55")}
+    named |= {k: (a.name, colour) for k, (a, colour) in enumerate(zip(attractors, itertools.cycle(PALETTE)))}
+    colours = np.array([to_rgb(colour) for _, colour in named.values()])
+    with picture(path, 8.6, 6.6) as figure:
+        axes = figure.subplots()
+        box = basins.x[0], basins.x[-1], basins.v[0], basins.v[-1]
+        axes.imshow(colours[basins.labels - UNBOUNDED], origin="lower", extent=box, aspect="auto")
+        handles: list[Patch | Line2D] = [
+            Patch(facecolor=colour, edgecolor="0.3", label=f"{name}: {basins.share(k):.1%}")
+            for k, (name, colour) in named.items()
+            if k >= 0 or basins.share(k)
+        ]
+        for attractor, marker in zip(attractors, itertools.cycle("os^Dv")):
+            x, v = attractor.points[:, :2].T
+            handles += axes.plot(x, v, marker, color="white", markeredgecolor="black", label=f"{attractor.name} points")
+        settings = ", ".join(f"{name} = {value:g}" for name, value in list(rig.parameters.items())[:6])
+        axes.set(xlim=box[:2], ylim=box[2:], xlabel=rig.model.states[0], ylabel=rig.model.states[1])
+        axes.set_title(f"{Path(rig.name).name}: basins at forcing phase 0 ({settings})")
+        figure.legend(handles=handles, loc="outside right upper")
+
+
+def draw_survey(path: Path, rig: Rig, survey: Survey, measure: str) -> None:
+    """`measure` is the attribute of an orbit that goes up the diagram."""
+    two = len(survey.ranges) == 2
+    with picture(path, 13 if two else 9, 6) as figure:
+        panels = figure.subplots(1, 1 + two, squeeze=False)[0]
+        colours = dict(zip((branch.name for branch in survey.branches), itertools.cycle(PALETTE)))
+        _draw_branches(panels[0], rig, survey, measure, colours)
+        if two:
+            _draw_region(panels[1], rig, survey, colours)
+
+
+def _legend(axes: Axes, handles: list[Line2D | Patch]) -> None:
+    axes.legend(handles=handles, loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=3)
+
+
+def _draw_branches(axes: Axes, rig: Rig, survey: Survey, measure: str, colours: dict[str, str]) -> None:
+    parameter, kinds = next(iter(survey.ranges)), set()
+    for branch in survey.branches:
+        for walk in branch.walks:
+            points, first = np.array([(o.value, getattr(o, measure)) for o in walk.orbits]), 0
+            for stable, run in itertools.groupby(orbit.stable for orbit in walk.orbits):
+                last = first + len(list(run))
+                style = {"linewidth": 2.0} if stable else {"linewidth": 1.0, "dashes": (4, 3)}
+                axes.plot(*points[first : last + 1].T, color=colours[branch.name], **style)  # type: ignore[arg-type]
+                first = last
+        for orbit in branch.bifurcations:
+            kinds.add(kind := str(orbit.kind))
+            axes.plot(
+                orbit.value, getattr(orbit, measure), _MARKERS[kind], color="black", fillstyle="none", markersize=6
+            )
+    axes.axvline(rig.parameters[parameter], color="grey", linestyle=":")
+    label = "time in contact, per orbit" if measure == "contact_time" else "peak-to-peak x"
+    axes.set(
+        xlabel=parameter,
+        ylabel=label,
+        title=f"{Path(rig.name).name}: stable solid, unstable dashed, the rig file dotted",
+    )
+    lines = [Line2D([], [], color=colour, linewidth=2, label=name) for name, colour in colours.items()]
+    marks = [
+        Line2D([], [], color="black", marker=m, fillstyle="none", linestyle="", label=k)
+        for k, m in _MARKERS.items()
+        if k in kinds
+    ]
+    _legend(axes, [*lines, *marks])
+
+
+def _draw_region(axes: Axes, rig: Rig, survey: Survey, colours: dict[str, str]) -> None:
+    (first, across), (second, up) = survey.ranges.items()
+    handles: dict[str, Line2D | Patch] = {"region": Patch(color="0.85", label="coexistence")}
+    axes.fill_betweenx(*survey.region.T, color="0.85", linewidth=0)
+    for locus in survey.loci:
+        name = f"{locus.origin.kind} of {locus.branch}"
+        style = _STYLES[str(locus.origin.kind)]
+        (handles[name],) = axes.plot(*locus.points.T, linestyle=style, color=colours[locus.branch], label=name)
+    for cusp in survey.cusps:
+        (handles["cusp"],) = axes.plot(*cusp, "*", color="black", markersize=10, label="cusp")
+    (handles["rig"],) = axes.plot(rig.parameters[first], rig.parameters[second], "x", color="black", label="rig file")
+    axes.set(xlim=across, ylim=up, xlabel=first, ylabel=second, title="Where the attractors coexist")
+    _legend(axes, list(handles.values()))

@@ -1,0 +1,114 @@
+"""A lookup table from measured motion: find the period, then average by forcing phase."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import CubicSpline
+from scipy.signal import hilbert
+
+from rtcontrol.errors import InputError
+from rtcontrol.link.terms import forcing_hz
+from rtcontrol.measure.evidence import Evidence
+from rtcontrol.measure.noise import noise_of
+from rtcontrol.models.jit import Array
+from rtcontrol.orbits.table import ROWS_PER_PERIOD, Table
+from rtcontrol.rig.rig import Rig
+
+GRID = 256  # points in a forcing period
+LEAST_REPEATS = 3
+MAX_CYCLES = 2000
+REPEATS_WITHIN = 0.02  # of the motion's rms, beyond the noise
+FORCING_WITHIN = 0.002  # relative difference from the rig file's frequency
+
+
+@dataclass(frozen=True, eq=False)
+class Capture:
+    table: Table
+    repeats: int
+    scatter_um: float  # rms, of the repeats about their mean
+    noise_um: float
+    start: float  # seconds
+    end: float
+
+
+def capture(rig: Rig, evidence: Evidence) -> Capture | None:
+    """The last motion in the evidence that repeats with steady forcing and no input, or None."""
+    turns, steady = _forcing(rig, evidence)
+    n, metre, own_sensor = len(rig.model.states), rig.scale.si("m"), evidence.turns is not None
+    if n > 2 and evidence.estimates is None:
+        raise InputError(f"{evidence.source}: one displacement cannot give {n} states. Capture from a log.")
+    per_tick = (turns[-1] - turns[0]) / (len(turns) - 1)
+    if not math.isclose(per_tick / evidence.step, forcing_hz(rig), rel_tol=FORCING_WITHIN):
+        raise InputError(
+            f"{evidence.source}: its forcing is at {per_tick / evidence.step:.5g} Hz, but {rig.name} means "
+            f"{forcing_hz(rig):.5g} Hz. Use the rig file of that run, or set omega to match."
+        )
+    x = (evidence.readings - own_sensor * rig.keys.sensor.offset_mm * 1e-3) / metre
+    seen = np.isfinite(x)
+    spline = CubicSpline(turns[seen] - own_sensor * rig.keys.sensor.delay_samples * per_tick, x[seen])
+    edges = np.flatnonzero(np.diff(steady, prepend=False, append=False)).reshape(-1, 2)
+    for first, last in edges[::-1]:
+        cycles = np.arange(math.ceil(turns[first]), math.floor(turns[last - 1] - 64 * per_tick))[-MAX_CYCLES:]
+        grid = cycles[:, None] + np.arange(GRID) / GRID
+        noise = noise_of(x[first:last][seen[first:last]])
+        if not len(cycles) or not (found := _period(spline(grid), noise, rig.keys.search.max_period)):
+            continue
+        period, repeats = found
+        grid = grid[-period * repeats :].reshape(repeats, -1)
+        stack = spline(grid)
+        columns = list(_smooth(stack, period, per_tick, rig.period))
+        if evidence.estimates is not None:
+            columns += [_fine(np.interp(grid, turns, more).mean(axis=0)) for more in evidence.estimates.T[2:]]
+        states = np.transpose(columns[:n])
+        states = np.roll(states, -ROWS_PER_PERIOD * int(states[::ROWS_PER_PERIOD, 0].argmin()), axis=0)
+        table = Table(f"captured period-{period}", period, np.ascontiguousarray(states), rig.keys.model, rig.parameters)
+        start, end = evidence.start + (grid.ravel()[[0, -1]] - turns[0]) / per_tick * evidence.step
+        scatter = math.sqrt(stack.var(axis=0, ddof=1).mean())
+        return Capture(table, repeats, scatter * metre * 1e6, noise * metre * 1e6, start, end)
+    return None
+
+
+def _forcing(rig: Rig, evidence: Evidence) -> tuple[Array, NDArray[np.bool_]]:
+    """The forcing's phase in cycles, and where it is at full strength with no input."""
+    if evidence.turns is not None and evidence.amplitude is not None:
+        full = np.isclose(evidence.amplitude, evidence.amplitude.max(), rtol=1e-6, atol=0) & (evidence.amplitude > 0)
+        return evidence.turns, full & (evidence.inputs == 0)
+    signal, ticks = evidence.inputs - evidence.inputs.mean(), np.arange(len(evidence.inputs))
+    turns = np.unwrap(np.angle(hilbert(signal))) / (2 * math.pi) + 0.25  # a sine lags a cosine by a quarter turn
+    middle = slice(len(ticks) // 10, len(ticks) - len(ticks) // 10)
+    line = np.polyval(np.polyfit(ticks[middle], turns[middle], 1), ticks)
+    if not signal.any() or np.std((turns - line)[middle]) > 0.03:
+        raise InputError(f"{evidence.source}: the forcing's phase is unknown. Give --input with a steady sine in it.")
+    return np.asarray(line, float), np.ones(len(ticks), bool)
+
+
+def _period(cycles: Array, noise: float, most: int) -> tuple[int, int] | None:
+    """The least period with which the last cycles repeat, and how many whole repeats there are."""
+    size = float(cycles[-LEAST_REPEATS:].std())
+    allowed = math.hypot(2 * noise, REPEATS_WITHIN * size)
+    for period in range(1, min(most, len(cycles) // LEAST_REPEATS) + 1) if size > 5 * noise else ():
+        stack = cycles[len(cycles) % period :].reshape(-1, period, GRID)[::-1]
+        apart = np.sqrt(((stack - stack[0]) ** 2).mean(axis=2)).max(axis=1)
+        repeats = int(np.argmax(np.append(apart, np.inf) > allowed))
+        if repeats >= LEAST_REPEATS and repeats * period >= 8:
+            settled = np.append(apart, np.inf) > max(2 * noise, allowed / 4)  # leave out the end of a transient
+            return period, max(int(np.argmax(settled)), LEAST_REPEATS)
+    return None
+
+
+def _smooth(stack: Array, period: int, per_tick: float, forcing_period: float) -> tuple[Array, Array]:
+    """x and its derivative, without the high harmonics that are no larger than their own scatter."""
+    spectra = np.fft.rfft(stack)
+    mean, harmonics = spectra.mean(axis=0), np.arange(spectra.shape[1])
+    power, floor = (np.convolve(a, np.ones(4 * period), "same") for a in (abs(mean) ** 2, spectra.var(axis=0, ddof=1)))
+    lost = (power < 3 * floor / len(stack)) | (harmonics > 0.45 * period / per_tick) | (harmonics == harmonics[-1])
+    mean[np.argmax(lost & (harmonics > 3 * period)) :] = 0
+    rate = 2j * math.pi * harmonics / (period * forcing_period)
+    return _fine(np.fft.irfft(mean)), _fine(np.fft.irfft(mean * rate))
+
+
+def _fine(values: Array) -> Array:
+    factor = ROWS_PER_PERIOD // GRID
+    return np.asarray(np.fft.irfft(np.fft.rfft(values), len(values) * factor) * factor)

@@ -1,0 +1,104 @@
+"""The live window: the shared one, with controls for the run."""
+
+import functools
+import math
+
+from PySide6.QtCore import QLocale, Qt
+from PySide6.QtGui import QKeySequence, QShortcut
+from PySide6.QtWidgets import QDoubleSpinBox, QFormLayout, QPushButton, QScrollArea, QVBoxLayout, QWidget
+
+from rtcontrol.logs.header import Header
+from rtcontrol.monitor.live import LiveFeed
+from rtcontrol.monitor.look import button, label
+from rtcontrol.monitor.window import SIDE_WIDTH, Window
+
+SETTINGS = {"tolerance": "tolerance", "max_input": "max input", "max_rate": "max rate"}
+
+
+class Number(QDoubleSpinBox):
+    def textFromValue(self, value: float) -> str:
+        return f"{value:.9f}".rstrip("0").rstrip(".")
+
+
+class Console(Window):
+    def __init__(self, feed: LiveFeed) -> None:
+        super().__init__(feed)
+        self._live = feed
+        self.stop = button("EMERGENCY STOP\nEsc", lambda: None)
+        self.stop.pressed.connect(lambda: feed.request("stop"))  # on the way down, and never disabled
+        self.stop.setObjectName("stop")
+        self.stop.setFixedSize(SIDE_WIDTH, 68)
+        self.grid.addWidget(self.stop, 0, 1)
+        key = QShortcut(QKeySequence(Qt.Key.Key_Escape), self, context=Qt.ShortcutContext.ApplicationShortcut)
+        key.activated.connect(lambda: feed.request("stop"))
+
+        self.targets: dict[str, QPushButton] = {}
+        self._heading, self._scroll = label("SWITCH TO", "heading"), QScrollArea(widgetResizable=True)
+        self._scroll.setFrameShape(QScrollArea.Shape.NoFrame)
+        self.release = button("Release", lambda: feed.request("release"))
+        self.clear = button("Clear the trip", lambda: feed.request("clear"))
+        self.apply = button("Apply", self._tune)
+        self.fields = {name: Number(decimals=9, maximum=1e9) for name in SETTINGS}
+        self._in_force: dict[str, float] = {}
+        form = QFormLayout()
+        for name, field in self.fields.items():
+            field.setLocale(QLocale.c())
+            field.setButtonSymbols(QDoubleSpinBox.ButtonSymbols.NoButtons)
+            field.setMaximumWidth(160)
+            form.addRow(label(SETTINGS[name]), field)
+        self.side.addWidget(self._heading)
+        self.side.addWidget(self._scroll, 100)
+        for widget in (self.release, self.clear, label("SETTINGS, IN MODEL UNITS", "heading")):
+            self.side.addWidget(widget)
+        self.side.addLayout(form)
+        self.side.addWidget(self.apply)
+        self.side.addStretch()
+        self.setFocus()
+
+    def begin(self, header: Header) -> None:
+        super().begin(header)
+        self.pause.setChecked(False)
+        holder = QWidget()
+        column = QVBoxLayout(holder)
+        column.setContentsMargins(0, 0, 0, 0)
+        self.targets = {
+            name: button(name, functools.partial(self._live.request, "switch", target=name))
+            for name in sorted(header.tables)
+        }
+        for target in self.targets.values():
+            target.setMinimumHeight(42)
+            column.addWidget(target)
+        column.addStretch()
+        self._scroll.setWidget(holder)
+        self._scroll.setMaximumHeight(holder.sizeHint().height() + 10)
+
+    def _tune(self) -> None:
+        values = {name: field.value() for name, field in self.fields.items()}
+        self._live.request(
+            "tune", **{k: v for k, v in values.items() if v != round(self._in_force.get(k, math.nan), 9)}
+        )
+        self._in_force = {}  # the fields go back to what is in force, whatever the answer
+
+    def advance(self) -> float:
+        """The banner speaks of the present even while the plots are paused."""
+        if not self.pause.isChecked():
+            self.now = self.feed.extent()[1]
+        return math.inf
+
+    def notice(self) -> str:
+        return self._live.notice
+
+    def refresh(self) -> None:
+        super().refresh()
+        status = None if self.feed.staleness() else self.status
+        tripped = status is not None and status.headline == "TRIPPED"
+        for control in (*self.targets.values(), self.release, self.apply, *self.fields.values()):
+            control.setEnabled(status is not None and not tripped)
+        self.clear.setEnabled(tripped)
+        self.pause.setText("Paused: go live" if self.pause.isChecked() else "Pause")
+        if status:
+            self._heading.setText("ARM AND SWITCH TO" if status.plant == "disarmed" else "SWITCH TO")
+            for name, field in self.fields.items():
+                if self._in_force.get(name) != (value := getattr(status, name)):
+                    self._in_force[name] = value
+                    field.setValue(value)

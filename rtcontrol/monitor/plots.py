@@ -1,0 +1,206 @@
+"""The six plots. They show millimetres and seconds if the rig has a scale, and else model units."""
+
+import html
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from PySide6.QtCore import Qt
+
+from rtcontrol.figures import GREEN, ORANGE, PURPLE, RED, SKY
+from rtcontrol.logs.header import Header
+from rtcontrol.models.jit import Array
+from rtcontrol.monitor import feed as f
+from rtcontrol.monitor.look import DIM, INK, LINE, PAPER
+from rtcontrol.monitor.status import Status
+
+BUCKETS = 450  # across a time plot
+TRAIL_PERIODS, POINCARE_PERIODS = 14, 16
+TRAIL_POINTS = 1800
+BAND = "#7d5a0c"  # the target, wide and dark so that the motion shows on top of it
+DASHED = Qt.PenStyle.DashLine
+
+
+def unit_of(header: Header, column: str) -> tuple[str, float]:
+    """The unit in which a column is shown, and how many of those make a model unit."""
+    unit, factor = header.units.get(column, ("model units", 1.0))
+    return (f"m{unit}", factor * 1e3) if unit in ("m", "m/s") else (unit, factor)
+
+
+class Plots:
+    """`moved` hears of the user's own zooming and dragging, as the first and last tau in view."""
+
+    def __init__(self, moved: Callable[[float, float], None]) -> None:
+        self.widget = pg.GraphicsLayoutWidget()
+        self.widget.setBackground(PAPER)
+        self._moved = moved
+        self._inks: list[tuple[Any, str, int]] = []
+        self._ranges: dict[Any, tuple[float, float]] = {}
+        self._stale = False
+        left, right = self.widget.addLayout(0, 0), self.widget.addLayout(0, 1)
+        for column, share in enumerate((4, 6)):
+            self.widget.ci.layout.setColumnStretchFactor(column, share)
+        right.setSpacing(14)
+        self.plane, self.timing = self._plot(left, 0), self._plot(left, 1)
+        for row, share in enumerate((3, 1)):
+            left.layout.setRowStretchFactor(row, share)
+        self.x, self.v, self.distance, self.u = (self._plot(right, row) for row in range(4))
+        self._against_time = (self.x, self.v, self.distance, self.u, self.timing)
+        for plot in self._against_time:
+            plot.setMouseEnabled(x=True, y=False)
+            plot.vb.sigRangeChangedManually.connect(lambda _, view=plot.vb: self._dragged(view))
+        for plot in (self.x, self.v, self.distance):
+            plot.hideAxis("bottom")
+        for plot in (self.distance, self.timing):
+            plot.getAxis("left").setLogMode(True)
+        self.plane.setTitle(
+            f"<span style='color:{SKY}'>— measured</span> &nbsp; <span style='color:{ORANGE}'>— target</span> &nbsp; "
+            f"<span style='color:{INK}'>● Poincaré points</span> &nbsp; <span style='color:{DIM}'>┆ contact</span>",
+            size="9pt",
+        )
+        self.timing.setTitle(
+            f"<span style='color:{PURPLE}'>— worst wake-up lateness</span> &nbsp; <span style='color:{GREEN}'>— worst "
+            "work</span>",
+            size="9pt",
+        )
+        self.orbit, self.trail = self._curve(self.plane, BAND, 5), self._curve(self.plane, SKY)
+        self.orbit.setCacheMode(self.orbit.CacheMode.DeviceCoordinateCache)  # wide lines are slow to draw
+        self.curves = {
+            column: self._curve(plot, colour)
+            for column, plot, colour in (
+                (f.X_DESIRED, self.x, ORANGE),
+                (f.X, self.x, SKY),
+                (f.V_DESIRED, self.v, ORANGE),
+                (f.V, self.v, SKY),
+                (f.DISTANCE, self.distance, SKY),
+                (f.U, self.u, SKY),
+                (f.WAKE_US, self.timing, PURPLE),
+                (f.WORK_US, self.timing, GREEN),
+            )
+        }
+        self.orbit_points = pg.ScatterPlotItem(size=15, pen=pg.mkPen(ORANGE, width=2), brush=None)
+        self.points = pg.ScatterPlotItem(size=6, pen=None, brush=INK)
+        for item in (self.orbit_points, self.points):
+            self.plane.addItem(item)
+        self.boundary = self._line(self.plane, 90, DIM)
+        self.tolerance = self._line(self.distance, 0, RED, "tolerance")
+        self.bounds = [self._line(self.u, 0, RED, text) for text in ("", "bounds")]
+        self.cursors = [self._line(plot, 90, DIM) for plot in self._against_time]
+
+    def _plot(self, layout: Any, row: int) -> Any:
+        plot = layout.addPlot(row, 0, enableMenu=False)
+        plot.hideButtons()
+        plot.disableAutoRange()
+        plot.getAxis("left").setWidth(62)
+        for axis in map(plot.getAxis, ("left", "bottom")):
+            axis.setPen(LINE)
+            axis.setTextPen(DIM)
+            axis.enableAutoSIPrefix(False)
+            axis.setStyle(maxTickLevel=1)
+        return plot
+
+    def _curve(self, plot: Any, colour: str, width: int = 1) -> Any:
+        curve = pg.PlotCurveItem(pen=pg.mkPen(colour, width=width), connect="finite", antialias=True)
+        plot.addItem(curve)
+        self._inks.append((curve, colour, width))
+        return curve
+
+    def _line(self, plot: Any, angle: int, colour: str, text: str = "") -> Any:
+        line = pg.InfiniteLine(
+            0, angle, pg.mkPen(colour, style=DASHED), label=text or None, labelOpts={"position": 0.09, "color": colour}
+        )
+        plot.addItem(line)
+        return line
+
+    def _dragged(self, view: Any) -> None:
+        start, end = view.viewRange()[0]
+        self._moved(start / self._factors[f.TAU], end / self._factors[f.TAU])
+
+    def begin(self, header: Header, orbits: dict[str, list[list[float]]]) -> None:
+        self._header, self._orbits, self._target = header, orbits, ""
+        time, x, v, u = (unit_of(header, name) for name in ("tau", "x", "v", "u"))
+        self._factors = np.array([time[1], x[1], v[1], x[1], v[1], u[1], 1, 1, 1, 1, 1])
+        for plot, side, name, unit in (
+            (self.plane, "bottom", "x", x[0]),
+            (self.plane, "left", "v", v[0]),
+            (self.x, "left", "x", x[0]),
+            (self.v, "left", "v", v[0]),
+            (self.distance, "left", "distance", "model"),
+            (self.u, "left", "u", u[0]),
+            (self.timing, "left", "tick", "µs"),
+            *((plot, "bottom", "time" if header.units else "τ", time[0]) for plot in (self.u, self.timing)),
+        ):
+            plot.setLabel(side, html.escape(f"{name} ({unit})"))
+        self._reach = [max((np.abs(orbit[i]).max() for orbit in orbits.values()), default=1.0) for i in (0, 1)]
+        self.boundary.setVisible(header.boundary is not None)
+        self.boundary.setValue((header.boundary or 0) * x[1])
+        self._ranges.clear()
+
+    def reset_zoom(self) -> None:
+        self._ranges.clear()
+
+    def draw(self, feed: f.Feed, start: float, end: float, cursor: float, status: Status) -> None:
+        rows = f.decimate(feed.between(start, end), BUCKETS) * self._factors[:, None]
+        rows[~(np.abs(rows) < 1e15)] = np.nan
+        rows[f.DISTANCE] = np.log10(np.maximum(rows[f.DISTANCE], status.tolerance / 100))
+        rows[f.WAKE_US : f.WORK_US + 1] = np.log10(np.maximum(rows[f.WAKE_US : f.WORK_US + 1], 1))
+        for column, curve in self.curves.items():
+            if column in (f.WAKE_US, f.WORK_US):  # only the worst ticks matter
+                starts = np.arange(0, rows.shape[1], 6)
+                curve.setData(rows[f.TAU, starts], np.fmax.reduceat(rows[column], starts))
+            else:
+                curve.setData(rows[f.TAU], rows[column])
+        seconds, bound = self._factors[f.TAU], status.max_input * self._factors[f.U]
+        for plot, line in zip(self._against_time, self.cursors, strict=True):
+            plot.setXRange(start * seconds, end * seconds, padding=0)
+            line.setVisible(cursor < end)
+            if cursor < end:
+                line.setValue(cursor * seconds)
+        x, v = (_room(rows[column], self._reach[i] * self._factors[column]) for i, column in enumerate((f.X, f.V)))
+        u = _room(rows[f.U], bound)
+        self._set_range(self.x.setYRange, -x, x)
+        self._set_range(self.v.setYRange, -v, v)
+        self._set_range(self.u.setYRange, -u, u)
+        self._set_range(self.plane.setXRange, -x, x)
+        self._set_range(self.plane.setYRange, -v, v)
+        self._set_range(self.distance.setYRange, math.log10(status.tolerance) - 2.1, math.log10(4 * max(self._reach)))
+        self._set_range(self.timing.setYRange, -0.1, max(4.2, np.ceil(np.fmax.reduce(rows[f.WAKE_US], initial=0))))
+        self.tolerance.setValue(math.log10(status.tolerance))
+        for line, sign in zip(self.bounds, (-1, 1), strict=True):
+            line.setValue(sign * bound)
+        self._draw_plane(feed, cursor, status)
+
+    def _set_range(self, setter: Any, low: float, high: float) -> None:
+        """Only on a change, which saves redrawing the axis and leaves the user's own zoom alone."""
+        if self._ranges.get(setter) != (low, high):
+            self._ranges[setter] = low, high
+            setter(low, high, padding=0)
+
+    def _draw_plane(self, feed: f.Feed, cursor: float, status: Status) -> None:
+        header, factors = self._header, self._factors[f.X : f.V + 1, None]
+        recent = feed.between(cursor - POINCARE_PERIODS * header.period, cursor)
+        trail = f.cut(recent, cursor - TRAIL_PERIODS * header.period, cursor)
+        self.trail.setData(*(trail[f.X : f.V + 1, :: trail.shape[1] // TRAIL_POINTS + 1] * factors))
+        self.points.setData(*np.nan_to_num(f.poincare_points(recent, header.period, header.step) * factors))
+        target = status.target if status.target and status.state not in ("idle", "stopped") else "none"
+        if target != self._target:
+            self._target = target
+            x, v, *points = self._orbits.get(target, [[]] * 4)
+            self.orbit.setData(*(np.array([x + x[:1], v + v[:1]]) * factors))
+            self.orbit_points.setData(*(np.array(points) * factors))
+
+    def set_stale(self, stale: bool) -> None:
+        if stale != self._stale:
+            self._stale = stale
+            for curve, colour, width in self._inks:
+                curve.setPen("#58626d" if stale else colour, width=width)
+            for item in (self.points, self.orbit_points):
+                item.setOpacity(0.3 if stale else 1.0)
+
+
+def _room(values: Array, usual: float) -> float:
+    """An axis limit that holds the values, and grows in steps so that it is mostly still."""
+    ratio = max(np.fmax.reduce(np.abs(values), initial=0.0) / (1.2 * usual), 1.0)
+    return float(1.2 * usual * 1.25 ** math.ceil(math.log(ratio, 1.25)))

@@ -1,0 +1,69 @@
+"""The state of a run at some moment, from its events up to then."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from rtcontrol.logs.header import Event, Header
+
+
+@dataclass
+class Status:
+    tolerance: float
+    max_input: float
+    max_rate: float
+    plant: str = "armed"
+    state: str = "idle"
+    target: str | None = None
+    recognised: str | None = None
+    fault: str | None = None
+    message: str = ""
+
+    @property
+    def headline(self) -> str:
+        if self.fault or self.plant == "tripped":
+            return "TRIPPED"
+        return (self.state if self.plant == "armed" else self.plant).upper()
+
+
+def status_after(header: Header, events: Iterable[Event]) -> Status:
+    control = header.rig["control"]
+    bounds = header.rig["channels"][control["channel"]]
+    status = Status(control["tolerance"], bounds["max_input"], bounds["max_rate"])
+    for event in events:
+        kind = event["kind"]
+        if kind in ("plant", "state", "recognised"):
+            setattr(status, kind, event["name"])
+        elif kind == "settings":
+            status.tolerance, status.max_input, status.max_rate = (
+                event[key] for key in ("tolerance", "max_input", "max_rate")
+            )
+        elif kind == "fault":
+            status.fault = event["text"]
+        elif kind in ("note", "reply"):
+            status.message = event["text"]
+        elif kind == "request" and event["request"] == "order":
+            status.target = header.tables[event["goal"]["target"]]
+        elif kind == "request" and event.get("name") == "clear":
+            status.fault = None
+    return status
+
+
+def landmarks(header: Header, events: Iterable[Event]) -> list[tuple[float, str]]:
+    """The (tau, label) of each event that is worth seeking to."""
+    found, target = [], ""
+    for event in events:
+        kind, name = event["kind"], event.get("name")
+        if kind == "request" and event["request"] == "order":
+            target = header.tables[event["goal"]["target"]]
+        labels = {
+            ("state", "steering"): f"steering to {target}",
+            ("state", "holding"): f"holding {target}",
+            ("state", "lost"): "lost the target",
+            ("state", "failed"): "switch failed",
+            ("plant", "armed"): "armed",
+            ("plant", "stopping"): "ramping down",
+            ("fault", name): f"trip: {name}",
+        }
+        if (kind, name) in labels:
+            found.append((event["tau"], labels[kind, name]))
+    return found

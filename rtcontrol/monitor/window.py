@@ -1,0 +1,128 @@
+"""What the live and the replay window share: banner, plots, a side panel and the stretch of time in view."""
+
+import bisect
+
+from PySide6.QtCore import Qt, QTimer
+from PySide6.QtGui import QCloseEvent
+from PySide6.QtWidgets import QGridLayout, QHBoxLayout, QVBoxLayout, QWidget
+
+from rtcontrol.errors import printable
+from rtcontrol.files import dated_name
+from rtcontrol.logs.header import Header
+from rtcontrol.monitor.banner import Banner
+from rtcontrol.monitor.feed import Feed
+from rtcontrol.monitor.look import STYLE, button, label
+from rtcontrol.monitor.plots import Plots
+from rtcontrol.monitor.status import Status, status_after
+
+FRAME_MS = 25
+SHOWN_PERIODS = 20
+SIDE_WIDTH = 230
+
+
+class Window(QWidget):
+    cursor_place = 1.0  # where the present moment is, from the left edge of the time plots to the right
+
+    def __init__(self, feed: Feed) -> None:
+        super().__init__()
+        self.feed, self.banner, self.plots = feed, Banner(), Plots(self._moved)
+        self.now, self.span, self.frames = 0.0, 1.0, 0
+        self.status: Status | None = None
+        self._header: Header | None = None
+        self._folded: object = None
+        self._drawn: object = None
+        self.setWindowTitle("rtcontrol")
+        self.setStyleSheet(STYLE)
+        self.resize(1360, 820)
+        self.grid, self.side = QGridLayout(self), QVBoxLayout()
+        self.grid.addWidget(self.banner, 0, 0)
+        self.grid.addWidget(self.plots.widget, 1, 0)
+        self.grid.setHorizontalSpacing(14)
+        self.grid.setColumnStretch(0, 1)
+        self.grid.setRowStretch(1, 1)
+        panel = QWidget()
+        panel.setFixedWidth(SIDE_WIDTH)
+        column = QVBoxLayout(panel)
+        column.setContentsMargins(0, 0, 0, 0)
+        column.addLayout(self.side, 1)
+        self.grid.addWidget(panel, 1, 1)
+
+        self.pause = button("Pause", lambda: None)
+        self.pause.setCheckable(True)
+        self.saved = label("Drag to go back, scroll to zoom.", "dim")
+        self.saved.setWordWrap(True)
+        zooms = QHBoxLayout()
+        zooms.addWidget(button("Show all", self.show_all))
+        zooms.addWidget(button("Reset zoom", self.reset_zoom))
+        column.addWidget(label("VIEW", "heading"))
+        column.addWidget(self.pause)
+        column.addLayout(zooms)
+        column.addWidget(button("Save a picture", self.save_picture))
+        column.addWidget(self.saved)
+        self.timer = QTimer(self, interval=FRAME_MS, timerType=Qt.TimerType.PreciseTimer)
+        self.timer.timeout.connect(self.refresh)
+        self.timer.start()
+
+    def closeEvent(self, event: QCloseEvent) -> None:
+        self.timer.stop()
+
+    def begin(self, header: Header) -> None:
+        """A run has appeared."""
+        self.setWindowTitle(printable(f"rtcontrol: {header.rig_name}, {header.started[:19].replace('T', ' ')}"))
+        self.plots.begin(header, self.feed.orbits)
+        self.span = SHOWN_PERIODS * header.period
+
+    def advance(self) -> float:
+        """Move `now` on for this frame. Returns the moment of which the banner is to speak."""
+        raise NotImplementedError
+
+    def notice(self) -> str:
+        return ""
+
+    def refresh(self) -> None:
+        feed = self.feed
+        feed.poll()
+        if header := feed.header:
+            if header is not self._header:
+                self._header, self._folded = header, None
+                self.begin(header)
+            count = bisect.bisect_right(feed.events, self.advance(), key=lambda event: event["tau"])
+            if (folded := (count, id(feed.events))) != self._folded or not self.status:
+                self._folded, self.status = folded, status_after(header, feed.events[:count])
+            start = self.now - self.cursor_place * self.span
+            if (drawn := (self.now, self.span, folded)) != self._drawn:
+                self._drawn, self.frames = drawn, self.frames + 1
+                self.plots.draw(feed, start, self.now + (1 - self.cursor_place) * self.span, self.now, self.status)
+        stale = feed.staleness()
+        self.plots.set_stale(stale is not None)
+        self.banner.display(self.status, feed.health(), stale, self.notice())
+
+    def _moved(self, start: float, end: float) -> None:
+        """A zoom goes on following the run, and a drag pauses it."""
+        if not self._header:
+            return
+        first, last = self.feed.extent()
+        if abs(end - start - self.span) < 1e-3 * self.span:
+            self.pause.setChecked(True)
+        self.span = min(
+            max(end - start, 8 * self._header.step), 2 * (last - first) + SHOWN_PERIODS * self._header.period
+        )
+        if self.pause.isChecked():
+            self.now = min(max(start + self.cursor_place * (end - start), first), last)
+        self._drawn = None
+
+    def show_all(self) -> None:
+        first, last = self.feed.extent()
+        if last > first:
+            self.pause.setChecked(True)
+            self.span, self.now = last - first, first + self.cursor_place * (last - first)
+
+    def reset_zoom(self) -> None:
+        if self._header:
+            self.span, self._drawn = SHOWN_PERIODS * self._header.period, None
+            self.plots.reset_zoom()
+
+    def save_picture(self) -> None:
+        """With no dialog, because one would cover the emergency stop and take its key."""
+        path = dated_name(".png")
+        self.saved.setText(f"Saved {path}" if self.grab().save(str(path)) else f"Could not write {path}.")

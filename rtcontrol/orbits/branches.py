@@ -1,0 +1,186 @@
+"""Following a periodic orbit in one parameter, and locating its bifurcations."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtcontrol.models.jit import Array
+from rtcontrol.orbits.attractors import Attractor
+from rtcontrol.orbits.curves import Curve, Point, Stuck
+from rtcontrol.orbits.family import Family
+from rtcontrol.orbits.shooting import period_map
+from rtcontrol.orbits.table import size
+from rtcontrol.rig.rig import Rig
+
+FOLD, DOUBLING, GRAZING, BRANCH_POINT, TORUS = "fold", "period-doubling", "grazing", "branch-point", "torus"
+PRECISION = 1e-8
+FIRST_STEP, LONGEST_STEP = 1e-3, 0.025
+MAX_WORK = 2400  # points times forcing periods, in each direction
+MAX_MULTIPLIER = 1e5  # beyond this, differences no longer give the other multipliers
+
+
+@dataclass(frozen=True, eq=False)
+class Orbit:
+    value: float  # of the parameter
+    state: Array  # at forcing phase 0
+    multipliers: NDArray[np.complex128]
+    contact_time: float
+    peak_to_peak: float
+    stable: bool  # from here to the next orbit of its walk
+    kind: str | None = None  # of bifurcation
+
+
+@dataclass
+class Walk:
+    """One direction from a start."""
+
+    orbits: list[Orbit] = field(default_factory=list)
+    end: str = ""  # why it goes no further, unless it reached the end of the range
+
+    def loss(self) -> Orbit | None:
+        """Where it first stops being stable."""
+        return next((orbit for orbit in self.orbits if not orbit.stable), None)
+
+
+@dataclass(frozen=True)
+class Branch:
+    name: str
+    period: int
+    walks: list[Walk]  # down, then up; a doubled or closed branch has one
+
+    @property
+    def bifurcations(self) -> list[Orbit]:
+        return sorted((orbit for walk in self.walks for orbit in walk.orbits if orbit.kind), key=lambda o: o.value)
+
+
+class _Mark(NamedTuple):
+    """Each of these changes at one kind of bifurcation."""
+
+    contacts: int
+    rising: bool
+    below_minus_one: bool
+    above_one: bool
+    stable: bool
+
+
+class _Walker:
+    def __init__(self, family: Family) -> None:
+        self.family, self.curve = family, Curve(family.equations, PRECISION)
+        self._shape = functools.lru_cache(8)(lambda point: family.shape(point.z))
+
+    def multipliers(self, point: Point) -> NDArray[np.complex128]:
+        found = np.linalg.eigvals(self.family.monodromy(point.jacobian)).astype(complex)
+        return found[np.argsort(-np.abs(found))]
+
+    def mark(self, point: Point) -> _Mark:
+        found = self.multipliers(point)
+        sides = (bool(np.prod(1 - sign * found).real < 0) for sign in (-1, 1))
+        return _Mark(self._shape(point).contacts, bool(point.tangent[-1] > 0), *sides, stable=bool(abs(found[0]) < 1))
+
+    def orbit(self, point: Point, kind: str | None = None) -> Orbit:
+        shape, found, z = self._shape(point), self.multipliers(point), point.z
+        return Orbit(
+            self.family.values(z)[0],
+            self.family.state(z),
+            found,
+            shape.contact_time,
+            shape.peak_to_peak,
+            bool(abs(found[0]) < 1),
+            kind,
+        )
+
+    def events(self, a: Point, b: Point) -> Iterator[tuple[Point, str]]:
+        """The point just past each bifurcation between two points, with its kind."""
+        for before, after in self.curve.changes(a, b, lambda point: self.mark(point)._replace(rising=True)):
+            old, new = self.mark(before), self.mark(after)
+            if old.contacts != new.contacts:
+                yield after, GRAZING
+            if old.below_minus_one != new.below_minus_one:
+                yield after, DOUBLING
+            if old.above_one != new.above_one:
+                # Their product keeps its sign at a fold. It is judged from afar, since at a branch point it is lost.
+                far = self.mark(a), self.mark(b)
+                crossed = (far[0].rising != far[1].rising) != (far[0].above_one != far[1].above_one)
+                yield after, BRANCH_POINT if crossed else FOLD
+            elif old.stable != new.stable and abs(self.multipliers(after)[0].imag) > 1e-3:
+                yield after, TORUS
+
+    def walk(self, start: Point, only_stable: bool = False, doubled: bool = False) -> Walk:
+        family, walk, point, length = self.family, Walk([self.orbit(start)]), start, FIRST_STEP
+        while len(walk.orbits) < max(MAX_WORK // family.period, 200):
+            try:
+                ahead, length = self.curve.step(point, min(length, self._longest(point)))
+            except Stuck:
+                walk.end = "no step converges, however short. The orbit may slide along the contact, or end in a corner"
+                return walk
+            if doubled and self._split(point) @ self._split(ahead) < 0:
+                walk.end = "it joins the orbit of half its period again"
+                return walk
+            if leaving := not family.inside(ahead.z):
+                ahead = next(self.curve.changes(point, ahead, lambda p: family.inside(p.z)), (point,))[0]
+            offset = start.z - point.z
+            closing = (
+                len(walk.orbits) > 10 and _passes(offset, ahead.z - point.z) and start.tangent @ point.tangent > 0.9
+            )
+            ahead = start if closing else ahead
+            walk.orbits += [*(self.orbit(*event) for event in self.events(point, ahead)), self.orbit(ahead)]
+            if closing:
+                walk.end = "it has closed on itself"
+            elif abs(walk.orbits[-1].multipliers[0]) > MAX_MULTIPLIER:
+                walk.end = f"it is too unstable to follow, with a multiplier over {MAX_MULTIPLIER:g}"
+            if walk.end or leaving or (only_stable and walk.loss()):
+                return walk
+            point = ahead
+        walk.end = f"it has reached the limit of {len(walk.orbits)} points. Narrow the range"
+        return walk
+
+    def _longest(self, point: Point) -> float:
+        """Near a grazing, a whole loop of bifurcations can fit within a usual step."""
+        nearest = np.abs(self._shape(point).extrema[:, 1]).min(initial=np.inf) / self.family.size
+        return float(min(LONGEST_STEP, 2 * nearest + FIRST_STEP))
+
+    def _split(self, point: Point) -> Array:
+        state = self.family.state(point.z)
+        return period_map(self.family.flow(point.z), state, self.family.period // 2) - state
+
+
+def _passes(offset: Array, chord: Array) -> bool:
+    along = offset @ chord / max(chord @ chord, 1e-300)
+    return bool(0 < along <= 1 and np.linalg.norm(offset - along * chord) < 0.1 * np.linalg.norm(chord))
+
+
+def follow(
+    rig: Rig, attractor: Attractor, parameter: str, low: float, high: float, only_stable: bool = False
+) -> Branch:
+    """Both ways from the rig's own value, round folds, until the branch leaves the range."""
+    family = Family(rig, attractor.period, {parameter: (low, high)}, size(attractor.table) or 1.0)
+    walker, walks = _Walker(family), list[Walk]()
+    for direction in (-1, 1):
+        normal = direction * np.eye(family.n + 1)[-1]
+        start = walker.curve.correct(family.pack(attractor.points[0], rig.parameters[parameter]), normal)
+        if start is None:
+            raise rig.error(f"{attractor.name}", f"is at a bifurcation already. Move {parameter} a little")
+        if not (walks and "closed" in walks[0].end):
+            walks.append(walker.walk(start, only_stable))
+    return Branch(attractor.name, attractor.period, walks)
+
+
+def follow_doubled(
+    rig: Rig, attractor: Attractor, parent: Branch, at: Orbit, parameter: str, low: float, high: float
+) -> Branch:
+    """The branch of twice the period that leaves `parent` at a period doubling, along the multiplier -1's vector."""
+    ranges, scale = {parameter: (low, high)}, size(attractor.table) or 1.0
+    single, double = (Family(rig, k * parent.period, ranges, scale) for k in (1, 2))
+    z = single.pack(at.state, at.value)
+    values, vectors = np.linalg.eig(single.monodromy(single.equations(z)[1]))
+    direction = np.append(vectors[:, np.abs(values + 1).argmin()].real, 0)
+    walker, walk = _Walker(double), Walk(end="it could not be started")
+    for offset in (1e-3, 3e-3, 1e-4):
+        if start := walker.curve.correct(z + offset * direction, direction):
+            walk = walker.walk(start, doubled=True)
+            break
+    return Branch(f"period-{double.period} from {parameter} = {at.value:.5f}", double.period, [walk])

@@ -1,0 +1,84 @@
+"""The periodic orbits of one period as some parameters vary: z is the state at phase 0, then those parameters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtcontrol.errors import suggest
+from rtcontrol.models.flow import make_flow, trace
+from rtcontrol.models.jit import Array, Record
+from rtcontrol.orbits.shooting import linearise
+from rtcontrol.rig.rig import Rig
+
+ACCURACY = 0.03
+TRACE_ROWS = 400  # per forcing period
+
+Ranges = Mapping[str, tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class Shape:
+    contacts: int
+    contact_time: float
+    peak_to_peak: float
+    extrema: Array  # of the switching function, as rows of (share of the orbit, value). One at 0 is a grazing.
+
+
+class Family:
+    """Within z, a parameter is measured in widths of its range, and the state in units of `size`."""
+
+    def __init__(self, rig: Rig, period: int, ranges: Ranges, size: float) -> None:
+        self.rig, self.period, self.ranges, self.size, self.n = rig, period, ranges, size, len(rig.model.states)
+        names, values = rig.model.parameters, rig.parameters
+        self._flow = make_flow(rig.model, values, accuracy=ACCURACY)
+        for name, (low, high) in ranges.items():
+            if name not in names:
+                raise rig.error(f"'{name}'", f"is not a parameter. {suggest(name, names)}")
+            if not -1e9 < low < high < 1e9 or (name == "omega" and low < 1e-3):
+                raise rig.error(
+                    f"the range of {name},",
+                    f"{low:g} to {high:g}, cannot be used. Give the lower end first, and keep omega above 0",
+                )
+            for value in (low, high):  # the steps must suit the stiffest case
+                other = make_flow(rig.model, values | {name: value}, accuracy=ACCURACY)
+                for key in ("free_step", "contact_step"):
+                    self._flow[key] = max(min(self._flow[key], other[key]), self._flow[key] / 4)
+        self._places, self._omega = np.array([names.index(name) for name in ranges], float), names.index("omega")
+        self.units = np.array([size] * self.n + [high - low for low, high in ranges.values()])
+
+    def pack(self, state: Array, *values: float) -> Array:
+        return np.asarray(np.append(state, values) / self.units)
+
+    def state(self, z: Array) -> Array:
+        return z[: self.n] * self.size
+
+    def values(self, z: Array) -> list[float]:
+        return [float(value) for value in (z * self.units)[self.n :]]
+
+    def inside(self, z: Array) -> bool:
+        return all(
+            low <= value <= high for value, (low, high) in zip(self.values(z), self.ranges.values(), strict=True)
+        )
+
+    def flow(self, z: Array) -> Record:
+        """Valid until the next call."""
+        self._flow.p[self._places.astype(int)] = self.values(z)
+        self._flow.period = 2 * np.pi / max(self._flow.p[self._omega], 5e-4)
+        return self._flow
+
+    def equations(self, z: Array) -> tuple[Array, Array]:
+        end, jacobian = linearise(self.flow(z), self.state(z), self.period, self._places, self._omega)
+        return end / self.size - z[: self.n], jacobian * self.units / self.size - np.eye(self.n, len(z))
+
+    def monodromy(self, jacobian: Array) -> Array:
+        return jacobian[: self.n, : self.n] + np.eye(self.n)
+
+    def shape(self, z: Array) -> Shape:
+        states, depths, contact_time = trace(self.flow(z), self.state(z), self.period, TRACE_ROWS)
+        before, after = np.roll(depths, 1), np.roll(depths, -1)
+        turning = np.flatnonzero((depths > before) != (after > depths))
+        slope, bend = (after - before)[turning] / 2, (after + before - 2 * depths)[turning]
+        values = depths[turning] - slope**2 / (2 * bend)  # the top of a parabola through three samples
+        contacts = int(np.sum(-np.sign(bend)[values > 0]))
+        return Shape(contacts, contact_time, float(np.ptp(states[:, 0])), np.transpose([turning / len(depths), values]))

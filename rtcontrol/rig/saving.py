@@ -1,0 +1,45 @@
+"""Writing a changed rig as a new file that keeps the comments and layout of the one it came from."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+
+from rtcontrol.files import read_text, whole_file
+from rtcontrol.rig.loading import find_rig, load_rig
+from rtcontrol.rig.rig import Rig
+
+
+def save_rig(rig: Rig, path: Path, preface: list[str]) -> None:
+    document = tomlkit.parse(read_text(find_rig(rig.name), 1 << 20))
+    keys = rig.keys.model_dump(exclude_none=True)
+
+    def moved(name: str) -> str:
+        file = (rig.folder / name).absolute()
+        return (
+            os.path.relpath(file, path.absolute().parent) if file.is_relative_to(path.absolute().parent) else str(file)
+        )
+
+    for table, key in ((keys, "model"), (keys, "plant"), (keys["control"], "law")):
+        if table.get(key, "").endswith(".py"):
+            table[key] = moved(table[key])
+    for key, value in keys["access"].items():
+        if key != "insecure":
+            keys["access"][key] = moved(value) if isinstance(value, str) else list(map(moved, value))
+    _update(document, load_rig(rig.name).keys.model_dump(exclude_none=True), keys)
+    comments = "".join(f"# {' '.join(line.split())}\n" for line in preface)
+    with whole_file(path) as draft:
+        draft.write_text(f"{comments}\n{tomlkit.dumps(document)}", encoding="utf-8", errors="replace")
+
+
+def _update(table: Any, old: dict[str, Any], new: dict[str, Any]) -> None:
+    for key, value in new.items():
+        if value != old.get(key):
+            spelled = key if key in table else next((known for known in table if known.lower() == key.lower()), key)
+            if isinstance(value, dict):
+                if spelled not in table:
+                    table[spelled] = {}
+                _update(table[spelled], old.get(key, {}), value)
+            else:
+                table[spelled] = value

@@ -1,0 +1,61 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ.setdefault("RTCONTROL_CACHE", str(Path(__file__).parents[1] / ".pytest_cache" / "rtcontrol"))
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["QT_QPA_PLATFORM"] = "offscreen"
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def processes():
+    from support import Processes
+
+    started = Processes()
+    yield started
+    started.kill_all()
+
+
+@pytest.fixture(scope="session")
+def linked_log(tmp_path_factory):
+    """A switch over a lossy link, from a free-running device, so it has late and lost ticks."""
+    from support import PATIENT, Processes
+
+    folder, started = tmp_path_factory.mktemp("linked"), Processes()
+    try:
+        device = started.device(
+            "shaker-zmq",
+            f"ipc://{folder}/rig",
+            "--loss",
+            "0.01",
+            "--corrupt",
+            "0.01",
+            "--jitter-ms",
+            "2",
+            *PATIENT,
+            folder=folder,
+        )
+        run = started.run(
+            "shaker-zmq", device, "--from", "period-5", "--to", "period-2", "--log", folder / "run.rtlog", *PATIENT
+        )
+        assert run.finish()["switched"]
+    finally:
+        started.kill_all()
+    return folder / "run.rtlog"
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome, report.longrepr = "failed", f"Nothing may be skipped in CI: {report.longrepr}"
+    return report

@@ -1,0 +1,170 @@
+import os
+import signal
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PySide6.QtCore import QPoint, Qt
+from support import DEADLINE, PROGRAM, cli
+
+import rtcontrol
+from rtcontrol.link.access import Keys, load_keys
+from rtcontrol.monitor import feed
+from rtcontrol.monitor.console import Console
+from rtcontrol.monitor.live import LiveFeed
+from rtcontrol.monitor.logged import LogFeed
+from rtcontrol.monitor.player import Player
+from rtcontrol.rig.schema import Access
+
+
+@pytest.fixture
+def attach(qtbot):
+    feeds = []
+
+    def opened(address, keys=None):
+        feeds.append(LiveFeed(address, keys or Keys()))
+        window = Console(feeds[-1])
+        qtbot.addWidget(window)
+        with qtbot.waitActive(window):
+            window.show()
+        return window
+
+    yield opened
+    for live in feeds:
+        live.close()
+
+
+def staying(processes, *words):
+    address = f"ipc://{Path.cwd()}/monitor"
+    settings = ("--set", f"host.monitor_address={address}", "--set", "host.priority=0")
+    return processes.start(*PROGRAM, "run", *words, "--stay", "--json", "--log", "run.rtlog", *settings), address
+
+
+def until(qtbot, widget, text):
+    qtbot.waitUntil(lambda: text in widget.text(), timeout=DEADLINE * 1000)
+
+
+def click(qtbot, button):
+    qtbot.waitUntil(button.isEnabled, timeout=DEADLINE * 1000)
+    qtbot.mouseClick(button, Qt.MouseButton.LeftButton)
+
+
+def test_switching_there_and_back_stopping_and_replaying(qtbot, processes, attach):
+    run, address = staying(processes, "shaker-zmq", "--lockstep")
+    window = attach(address)
+    banner = window.banner
+    until(qtbot, banner.motion, "On period-2")
+    for target in ("period-5", "period-2"):
+        click(qtbot, window.targets[target])
+        until(qtbot, banner.motion, f"On {target}  ·  target {target}")
+        until(qtbot, banner.state, "HOLDING")
+    assert np.ptp(window.plots.points.getData()[0]) == pytest.approx(0.71, abs=0.1)  # mm between period-2's points
+
+    window.fields["max_input"].setValue(0.5)
+    click(qtbot, window.apply)
+    until(qtbot, banner.message, "max_input must lie between")
+    window.fields["max_input"].setValue(0.2)
+    click(qtbot, window.apply)
+    qtbot.waitUntil(lambda: window.status.max_input == 0.2, timeout=DEADLINE * 1000)
+
+    click(qtbot, window.pause)
+    paused_at = window.now
+    qtbot.keyClick(window.fields["tolerance"], Qt.Key.Key_Escape)
+    until(qtbot, banner.state, "TRIPPED")
+    assert "emergency-stop" in banner.message.text() and not window.targets["period-5"].isEnabled()
+    assert window.now == paused_at < window.feed.extent()[1]
+    click(qtbot, window.clear)
+    until(qtbot, banner.message, "The trip is cleared")
+    assert banner.state.text() == "DISARMED"
+    click(qtbot, window.stop)
+    until(qtbot, banner.state, "TRIPPED")
+    window.save_picture()
+    assert next(Path().glob("*.png")).read_bytes().startswith(b"\x89PNG")
+    window.timer.stop()  # a tripped run ends when its monitor goes
+    assert run.finish(3)["fault"] == "emergency-stop"
+
+    log = rtcontrol.read_log("run.rtlog")
+    replies = [(event["name"], event["accepted"]) for event in log.events if event["kind"] == "reply"]
+    assert replies[:5] == [("switch", True), ("switch", True), ("tune", False), ("tune", True), ("stop", True)]
+    assert cli("replay", "run.rtlog", "--verify").code == 0
+    player = Player(LogFeed(log))
+    qtbot.addWidget(player)
+    player.show()
+    item = player.listed.findItems("steering to period-5", Qt.MatchFlag.MatchContains)[0]
+    place = player.listed.visualItemRect(item).center()
+    qtbot.mouseClick(player.listed.viewport(), Qt.MouseButton.LeftButton, pos=place)
+    until(qtbot, player.banner.state, "STEERING")
+    assert 0.2 < np.abs(player.plots.curves[feed.U].getData()[1]).max() <= 0.3
+    qtbot.mouseClick(player.bar, Qt.MouseButton.LeftButton, pos=QPoint(player.bar.width() - 1, 9))
+    until(qtbot, player.banner.state, "TRIPPED")
+    player.seek(0)
+    click(qtbot, player.pause)
+    until(qtbot, player.banner.state, "IDLE")
+
+
+def test_a_late_monitor_gets_the_past_and_a_frozen_run_looks_stale(qtbot, processes, attach):
+    run, address = staying(processes, "duffing", "--to", "period-1-small", "--set", "host.pace=30")
+    run.wait_to_say("On period-1-small")
+    window = attach(address)
+    until(qtbot, window.banner.state, "HOLDING")
+    assert window.status.target == "period-1-small" and window.feed.extent()[0] == 0
+    run.popen.send_signal(signal.SIGSTOP)
+    until(qtbot, window.banner.message, "No sample for")
+    assert window.banner.state.text() == "NO DATA" and not window.release.isEnabled() and window.stop.isEnabled()
+    run.popen.send_signal(signal.SIGCONT)
+    until(qtbot, window.banner.state, "HOLDING")
+    run.popen.terminate()
+    assert run.finish(130)["switched"]
+    shown, logged = window.feed.between(0, np.inf), rtcontrol.read_log("run.rtlog").columns()
+    assert np.array_equal(shown[feed.X], logged["x"][: shown.shape[1]])
+
+
+def test_requests_need_a_listed_key(qtbot, processes, attach):
+    for name in ("run", "friend", "stranger"):
+        cli("keys", name)
+    run, address = staying(processes, "duffing", "--key", "run.key_secret", "--allow", "friend.key")
+    stranger, friend = (
+        attach(address, load_keys(Access(key_file=f"{name}.key_secret", server_key_file="run.key"), Path()))
+        for name in ("stranger", "friend")
+    )
+    until(qtbot, stranger.banner.message, "not among its allowed clients")
+    click(qtbot, stranger.stop)
+    until(qtbot, stranger.banner.message, "did not answer 'stop'")
+    until(qtbot, friend.banner.state, "IDLE")
+    run.popen.terminate()
+    assert run.finish(130)["fault"] is None
+
+
+@pytest.mark.parametrize(("display", "words"), [({}, "needs a display"), ({"QT_QPA_PLATFORM": "none"}, "apt install")])
+def test_a_monitor_that_cannot_open_says_why_and_the_run_goes_on(display, words):
+    environment = {k: v for k, v in os.environ.items() if k not in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")}
+    command = (
+        "run duffing --from period-1-large --to period-1-small --monitor --set host.pace=300 --set control.step=0.059"
+    )
+    done = subprocess.run(
+        [*PROGRAM, *command.split(), "--law", "planned", "--set", "host.priority=0"],
+        env=environment | display,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert done.returncode == 0 and words in done.stderr and "Traceback" not in done.stderr
+
+
+def test_decimation_keeps_every_peak():
+    columns = np.vstack([np.arange(100_000) * 0.01, np.random.default_rng(0).normal(size=100_000)])
+    spikes = {17: 50.0, 40_001: -60.0, 99_999: 70.0}
+    columns[1, list(spikes)] = list(spikes.values())
+    columns[1, 18] = np.nan
+    thin = feed.decimate(columns, 200)
+    assert thin.shape[1] <= 404 and set(spikes.values()) <= set(thin[1]) and (np.diff(thin[0]) >= 0).all()
+
+
+def test_a_wide_view_of_a_log_keeps_its_peaks(linked_log, monkeypatch):
+    log = rtcontrol.read_log(linked_log)
+    exact = LogFeed(log).between(0, np.inf)
+    monkeypatch.setattr("rtcontrol.monitor.logged.MAX_EXACT_ROWS", 100)
+    wide = LogFeed(log).between(0, np.inf)
+    assert wide.shape[1] < exact.shape[1] / 50
+    assert np.array_equal(np.nanmax(wide, axis=1), np.nanmax(exact, axis=1))
