@@ -120,21 +120,21 @@ def continue_(
     attractors = shell.search(loaded)
     with shell.progress("Following the branches") as update:
         found = survey(loaded, list(dict.fromkeys(attractors[name] for name in sources)), ranges, doublings, update)
+    measure = measure or (Measure.CONTACT_TIME if loaded.model.switching else Measure.PEAK_TO_PEAK)
     if as_json:
         shell.show_json(_summary(found))
     else:
-        _report(found)
+        _report(found, measure)
     for note in found.notes:
         shell.say(note)
     if plot:
         from rtcontrol.figures.orbits import draw_survey
 
-        measure = measure or (Measure.CONTACT_TIME if loaded.model.switching else Measure.PEAK_TO_PEAK)
         draw_survey(plot, loaded, found, measure.name.lower())
         shell.say(f"Drew {plot}.")
 
 
-def _report(found: "Survey") -> None:
+def _report(found: "Survey", measure: Measure) -> None:
     first, *second = found.ranges
     rows = [
         (
@@ -142,17 +142,15 @@ def _report(found: "Survey") -> None:
             str(o.kind),
             f"{o.value:.6f}",
             f"{abs(o.multipliers[0]):.4g}",
-            f"{o.contact_time:.4f}",
-            f"{o.peak_to_peak:.4f}",
+            f"{getattr(o, measure.name.lower()):.4f}",
         )
         for b in found.branches
         for o in b.bifurcations
     ]
     if rows:
-        shell.show_table(("branch", "bifurcation", first, "|multiplier|", "contact time", "peak-to-peak x"), rows)
-    for branch in found.branches:
-        if ends := sorted((walk.loss() or walk.orbits[-1]).value for walk in branch.walks if len(branch.walks) == 2):
-            shell.show(f"{branch.name} is stable for {first} from {ends[0]:.6g} to {ends[1]:.6g}.")
+        shell.show_table(("branch", "bifurcation", first, "|multiplier|", measure), rows)
+    for name, (low, high) in found.spans.items():
+        shell.show(f"{name} is stable for {first} from {low:.6g} to {high:.6g}.")
     for cusp in found.cusps:
         shell.show(f"Cusp at {first} = {cusp[0]:.5f}, {second[0]} = {cusp[1]:.5f}.")
     if count := len(found.region):
@@ -186,6 +184,7 @@ def _summary(found: "Survey") -> dict[str, Any]:
     return {
         "bifurcations": [point for point in points if point["kind"] in (FOLD, DOUBLING, GRAZING)],
         "other_bifurcations": [point for point in points if point["kind"] not in (FOLD, DOUBLING, GRAZING)],
+        "stable": found.spans,
         "branches": branches,
         "loci": [{"kind": c.origin.kind, "branch": c.branch, "points": c.points.tolist()} for c in found.loci],
         "cusps": found.cusps,

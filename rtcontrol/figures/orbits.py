@@ -55,7 +55,7 @@ def draw_survey(path: Path, rig: Rig, survey: Survey, measure: str) -> None:
 
 
 def _legend(axes: Axes, handles: list[Line2D | Patch]) -> None:
-    axes.legend(handles=handles, loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=3)
+    axes.legend(handles=handles, loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=2)
 
 
 def _draw_branches(axes: Axes, rig: Rig, survey: Survey, measure: str, colours: dict[str, str]) -> None:
@@ -66,7 +66,7 @@ def _draw_branches(axes: Axes, rig: Rig, survey: Survey, measure: str, colours: 
             for stable, run in itertools.groupby(orbit.stable for orbit in walk.orbits):
                 last = first + len(list(run))
                 style = {"linewidth": 2.0} if stable else {"linewidth": 1.0, "dashes": (4, 3)}
-                axes.plot(*points[first : last + 1].T, color=colours[branch.name], **style)  # type: ignore[arg-type]
+                axes.plot(*points[first : last + 1].T, color=colours[branch.name], **style)
                 first = last
         for orbit in branch.bifurcations:
             kinds.add(kind := str(orbit.kind))
@@ -96,7 +96,8 @@ def _draw_region(axes: Axes, rig: Rig, survey: Survey, colours: dict[str, str]) 
     for locus in survey.loci:
         name = f"{locus.origin.kind} of {locus.branch}"
         style = _STYLES[str(locus.origin.kind)]
-        (handles[name],) = axes.plot(*locus.points.T, linestyle=style, color=colours[locus.branch], label=name)
+        colour = next(colour for names, colour in colours.items() if locus.branch in names.split(", "))
+        (handles[name],) = axes.plot(*locus.points.T, linestyle=style, color=colour, label=name)
     for cusp in survey.cusps:
         (handles["cusp"],) = axes.plot(*cusp, "*", color="black", markersize=10, label="cusp")
     (handles["rig"],) = axes.plot(rig.parameters[first], rig.parameters[second], "x", color="black", label="rig file")

@@ -1,7 +1,8 @@
 """Following a periodic orbit in one parameter, and locating its bifurcations."""
 
+import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -17,7 +18,9 @@ from rtcontrol.orbits.table import size
 from rtcontrol.rig.rig import Rig
 
 FOLD, DOUBLING, GRAZING, BRANCH_POINT, TORUS = "fold", "period-doubling", "grazing", "branch-point", "torus"
+CLOSED = "it has closed on itself"
 PRECISION = 1e-8
+BREAK = 1e-4  # a step has jumped to another curve if no points can be found in between that are closer than this
 FIRST_STEP, LONGEST_STEP = 1e-3, 0.025
 MAX_WORK = 2400  # points times forcing periods, in each direction
 MAX_MULTIPLIER = 1e5  # beyond this, differences no longer give the other multipliers
@@ -25,6 +28,7 @@ MAX_MULTIPLIER = 1e5  # beyond this, differences no longer give the other multip
 
 @dataclass(frozen=True, eq=False)
 class Orbit:
+    period: int  # its branch's, or half that where the branch is born in a period doubling
     value: float  # of the parameter
     state: Array  # at forcing phase 0
     multipliers: NDArray[np.complex128]
@@ -32,6 +36,11 @@ class Orbit:
     peak_to_peak: float
     stable: bool  # from here to the next orbit of its walk
     kind: str | None = None  # of bifurcation
+
+    def is_same(self, other: "Orbit") -> bool:
+        """Whether two walks have met one bifurcation, perhaps at different phases of the orbit."""
+        alike = np.allclose([self.value, self.peak_to_peak], [other.value, other.peak_to_peak], [1e-6, 1e-3], 1e-7)
+        return (self.kind, self.period) == (other.kind, other.period) and alike
 
 
 @dataclass
@@ -50,7 +59,12 @@ class Walk:
 class Branch:
     name: str
     period: int
-    walks: list[Walk]  # down, then up; a doubled or closed branch has one
+    walks: list[Walk]  # down, then up; a doubled branch has one
+
+    def stable_span(self) -> tuple[Orbit, Orbit]:
+        """The orbits below and above the start at which it stops being stable, or at which the walks end."""
+        down, up = (walk.loss() or walk.orbits[-1] for walk in self.walks)
+        return down, up
 
     @property
     def bifurcations(self) -> list[Orbit]:
@@ -78,12 +92,13 @@ class _Walker:
 
     def mark(self, point: Point) -> _Mark:
         found = self.multipliers(point)
-        sides = (bool(np.prod(1 - sign * found).real < 0) for sign in (-1, 1))
-        return _Mark(self._shape(point).contacts, bool(point.tangent[-1] > 0), *sides, stable=bool(abs(found[0]) < 1))
+        below, above = (bool(np.prod(1 - sign * found).real < 0) for sign in (-1, 1))
+        return _Mark(self._shape(point).contacts, bool(point.tangent[-1] > 0), below, above, bool(abs(found[0]) < 1))
 
     def orbit(self, point: Point, kind: str | None = None) -> Orbit:
         shape, found, z = self._shape(point), self.multipliers(point), point.z
         return Orbit(
+            self.family.period,
             self.family.values(z)[0],
             self.family.state(z),
             found,
@@ -93,10 +108,12 @@ class _Walker:
             kind,
         )
 
-    def events(self, a: Point, b: Point) -> Iterator[tuple[Point, str]]:
-        """The point just past each bifurcation between two points, with its kind."""
+    def events(self, a: Point, b: Point) -> Iterator[tuple[Point, str | None]]:
+        """The point just past each bifurcation between two points, with its kind. None marks a break in the curve."""
         for before, after in self.curve.changes(a, b, lambda point: self.mark(point)._replace(rising=True)):
             old, new = self.mark(before), self.mark(after)
+            if np.linalg.norm(after.z - before.z) > BREAK:
+                yield after, None
             if old.contacts != new.contacts:
                 yield after, GRAZING
             if old.below_minus_one != new.below_minus_one:
@@ -109,7 +126,8 @@ class _Walker:
             elif old.stable != new.stable and abs(self.multipliers(after)[0].imag) > 1e-3:
                 yield after, TORUS
 
-    def walk(self, start: Point, only_stable: bool = False, doubled: bool = False) -> Walk:
+    def walk(self, start: Point, phases: Sequence[Array] = (), only_stable: bool = False) -> Walk:
+        """`phases` are the start at each of its phases. A closed branch may come back to any of them."""
         family, walk, point, length = self.family, Walk([self.orbit(start)]), start, FIRST_STEP
         while len(walk.orbits) < max(MAX_WORK // family.period, 200):
             try:
@@ -117,19 +135,24 @@ class _Walker:
             except Stuck:
                 walk.end = "no step converges, however short. The orbit may slide along the contact, or end in a corner"
                 return walk
-            if doubled and self._split(point) @ self._split(ahead) < 0:
-                walk.end = "it joins the orbit of half its period again"
+            if (last := self._before_halving(point, ahead)) and family.inside(last.z):
+                origin = dataclasses.replace(self.orbit(last, DOUBLING), period=family.period // 2, stable=False)
+                walk.orbits.append(origin)
+                walk.end = f"it joins the period-{origin.period} orbit from which it is born"
                 return walk
             if leaving := not family.inside(ahead.z):
                 ahead = next(self.curve.changes(point, ahead, lambda p: family.inside(p.z)), (point,))[0]
-            offset = start.z - point.z
-            closing = (
-                len(walk.orbits) > 10 and _passes(offset, ahead.z - point.z) and start.tangent @ point.tangent > 0.9
-            )
-            ahead = start if closing else ahead
-            walk.orbits += [*(self.orbit(*event) for event in self.events(point, ahead)), self.orbit(ahead)]
+            homing = len(walk.orbits) > 10 and start.tangent[-1] * point.tangent[-1] > 0
+            home = next((z for z in phases if homing and _passes(z - point.z, ahead.z - point.z)), None)
+            if closing := home is not None and self.curve.correct(home, point.tangent):
+                ahead = closing
+            events = list(self.events(point, ahead))
+            if any(kind is None for _, kind in events):
+                length = float(np.linalg.norm(ahead.z - point.z)) / 4
+                continue
+            walk.orbits += [*(self.orbit(*event) for event in events), self.orbit(ahead)]
             if closing:
-                walk.end = "it has closed on itself"
+                walk.end = CLOSED
             elif abs(walk.orbits[-1].multipliers[0]) > MAX_MULTIPLIER:
                 walk.end = f"it is too unstable to follow, with a multiplier over {MAX_MULTIPLIER:g}"
             if walk.end or leaving or (only_stable and walk.loss()):
@@ -143,13 +166,20 @@ class _Walker:
         nearest = np.abs(self._shape(point).extrema[:, 1]).min(initial=np.inf) / self.family.size
         return float(min(LONGEST_STEP, 2 * nearest + FIRST_STEP))
 
+    def _before_halving(self, a: Point, b: Point) -> Point | None:
+        """Beyond the point where its two halves are equal, a branch only retraces itself with them swapped."""
+        if self.family.period % 2 or (way := self._split(a)) @ self._split(b) >= 0:
+            return None
+        apart = 1e-4 * self.family.size * np.linalg.norm(way)  # at the point itself the equations are singular
+        return next(self.curve.changes(a, b, lambda point: bool(self._split(point) @ way > apart)), (a,))[0]
+
     def _split(self, point: Point) -> Array:
         state = self.family.state(point.z)
         return period_map(self.family.flow(point.z), state, self.family.period // 2) - state
 
 
 def _passes(offset: Array, chord: Array) -> bool:
-    along = offset @ chord / max(chord @ chord, 1e-300)
+    along = float(offset @ chord) / max(float(chord @ chord), 1e-300)
     return bool(0 < along <= 1 and np.linalg.norm(offset - along * chord) < 0.1 * np.linalg.norm(chord))
 
 
@@ -159,13 +189,17 @@ def follow(
     """Both ways from the rig's own value, round folds, until the branch leaves the range."""
     family = Family(rig, attractor.period, {parameter: (low, high)}, size(attractor.table) or 1.0)
     walker, walks = _Walker(family), list[Walk]()
+    phases = [family.pack(point, rig.parameters[parameter]) for point in attractor.points]
     for direction in (-1, 1):
         normal = direction * np.eye(family.n + 1)[-1]
-        start = walker.curve.correct(family.pack(attractor.points[0], rig.parameters[parameter]), normal)
+        start = walker.curve.correct(phases[0], normal)
         if start is None:
             raise rig.error(f"{attractor.name}", f"is at a bifurcation already. Move {parameter} a little")
-        if not (walks and "closed" in walks[0].end):
-            walks.append(walker.walk(start, only_stable))
+        walks.append(walker.walk(start, phases, only_stable or any(walk.end == CLOSED for walk in walks)))
+    down = walks[0]
+    if down.end == CLOSED and down.loss():  # the walk up has the stable stretch by which this one came home
+        last = max(k for k, orbit in enumerate(down.orbits) if not orbit.stable)
+        down.orbits[last + 1 :] = [dataclasses.replace(down.orbits[last + 1], kind=None, stable=False)]
     return Branch(attractor.name, attractor.period, walks)
 
 
@@ -179,8 +213,8 @@ def follow_doubled(
     values, vectors = np.linalg.eig(single.monodromy(single.equations(z)[1]))
     direction = np.append(vectors[:, np.abs(values + 1).argmin()].real, 0)
     walker, walk = _Walker(double), Walk(end="it could not be started")
-    for offset in (1e-3, 3e-3, 1e-4):
+    for offset in (1e-3, 3e-3, 1e-4, 1e-5):
         if start := walker.curve.correct(z + offset * direction, direction):
-            walk = walker.walk(start, doubled=True)
+            walk = walker.walk(start)
             break
     return Branch(f"period-{double.period} from {parameter} = {at.value:.5f}", double.period, [walk])

@@ -54,7 +54,7 @@ class Curve:
             guess = point.z + length * point.tangent
             if found := self.correct(guess, point.tangent):
                 turn = np.arccos(min(found.tangent @ point.tangent, 1.0))
-                drift = np.linalg.norm(found.z - guess) / length
+                drift = float(np.linalg.norm(found.z - guess)) / length
                 # At a true corner no step is short enough, so a very short one may turn as it likes.
                 if max(turn, 2 * drift) < MAX_TURN or (length < 100 * self.precision and drift < 10):
                     return found, length * (1.8 if turn < MAX_TURN / 2 else 1.0)

@@ -86,7 +86,7 @@ class _Tracer:
 
 
 def follow_locus(rig: Rig, attractor: Attractor, branch: Branch, origin: Orbit, ranges: Ranges) -> Locus:
-    family = Family(rig, branch.period, ranges, size(attractor.table) or 1.0)
+    family = Family(rig, origin.period, ranges, size(attractor.table) or 1.0)
     z = family.pack(origin.state, origin.value, rig.parameters[list(ranges)[1]])
     tracer, cusps, halves, ends = _Tracer(family, str(origin.kind), z), list[list[float]](), [], []
     for direction in (-1, 1):
@@ -105,7 +105,11 @@ def boundary(walk: Walk) -> Orbit | None:
     if loss is None:
         return None
     before = walk.orbits[: walk.orbits.index(loss)]
-    return next((o for o in before if o.kind == GRAZING and abs(o.value - loss.value) < SOON * abs(loss.value)), loss)
+    return next((orbit for orbit in before if orbit.kind == GRAZING and is_soon(orbit, loss)), loss)
+
+
+def is_soon(orbit: Orbit, other: Orbit) -> bool:
+    return abs(orbit.value - other.value) < SOON * abs(other.value)
 
 
 def coexistence(
@@ -118,22 +122,20 @@ def coexistence(
     """
     (low, high), (bottom, top) = ranges.values()
     here, sides, note = rig.parameters[list(ranges)[1]], [], ""
-    for _, branch in chosen:
-        for walk in branch.walks:
-            if end := boundary(walk):
-                locus = next((locus for locus in loci if locus.origin is end), None)
-                if locus is None:
-                    return np.zeros((0, 3)), f"{branch.name} is lost at a {end.kind}, which cannot be followed."
+    for upper in (False, True):
+        ends = [(end, branch) for _, branch in chosen if (end := boundary(branch.walks[upper]))]
+        ends.sort(key=lambda pair: pair[0].value, reverse=not upper)
+        for rank, (end, branch) in enumerate(ends):
+            locus = next((locus for locus in loci if locus.origin.is_same(end)), None)
+            if locus is None and rank == 0:
+                return np.zeros((0, 3)), f"{branch.name} is lost at a {end.kind}, which cannot be followed."
+            if locus:
                 piece = _single_valued(locus)
                 # A locus that leaves by a side edge bounds nothing further on. One that turns back ends the region.
-                open_ends = [
-                    np.isclose(p, [low, high], atol=1e-4 * (high - low), rtol=0).any() for p in piece[[0, -1], 0]
-                ]
-                bottom, top = (
-                    max(bottom, bottom if open_ends[0] else piece[0, 1]),
-                    min(top, top if open_ends[1] else piece[-1, 1]),
-                )
-                sides.append((end.value > walk.orbits[0].value, piece))
+                free = [np.isclose(p, [low, high], atol=1e-4 * (high - low), rtol=0).any() for p in piece[[0, -1], 0]]
+                bottom = bottom if free[0] else max(bottom, piece[0, 1])
+                top = top if free[1] else min(top, piece[-1, 1])
+                sides.append((upper, piece))
     levels = np.unique([*np.linspace(bottom, top, ROWS), here])
     bounds = [
         pick(
