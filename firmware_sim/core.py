@@ -3,6 +3,7 @@
 c/rtc_core.c is the same logic for real boards, and tests hold the two equal.
 """
 
+import ctypes
 import math
 import struct
 
@@ -12,6 +13,11 @@ from rtcontrol.link.messages import Info, Message, ahead
 FULL_LEVEL = 1 << 24  # the forcing's envelope is an integer, so that a ramp ends on the same tick everywhere
 RING = 256
 LEASE_MS = 1000
+
+
+def _single(value: float) -> float:
+    """u is kept as a 32-bit float, as on a board, so that a ramp reaches zero on the same tick there."""
+    return ctypes.c_float(value).value
 
 
 class Core:
@@ -100,8 +106,8 @@ class Core:
         ):
             return m.BAD_SETTING
         self.channel, self.amplitude, self._unit = channel, amplitude, unit
-        self._max_input = min(max_input, info.channels[channel][2])
-        self._max_change = min(max_rate, info.channels[channel][3]) / info.rate_hz
+        self._max_input = _single(min(max_input, info.channels[channel][2]))
+        self._max_change = _single(_single(min(max_rate, info.channels[channel][3])) / info.rate_hz)
         self._travel = min(travel, info.travel)
         self._watchdog = self._ticks(min(times[0], info.watchdog_ms))
         self._rise, self._fall = (-(-FULL_LEVEL // self._ticks(ms)) for ms in times[1:])
@@ -162,7 +168,8 @@ class Core:
                 flags |= m.UNCOVERED
         else:
             self.level = max(self.level - self._fall, 0)
-        self.u = min(max(wanted, self.u - self._max_change), self.u + self._max_change)
+        if wanted != self.u:
+            self.u = _single(min(max(wanted, self.u - self._max_change), self.u + self._max_change))
         if self.state == m.STOPPING and self.at_rest:
             self._enter(m.DISARMED)
 

@@ -104,6 +104,7 @@ class Physics:
         )
         self._forcing_per_si = truth["forcing_gain"] / scale.si(info.forcing_unit)
         self._shake = keys.simulation.process_noise * math.sqrt(self._machine.h)
+        self._amplifier_on = keys.simulation.amplifier_on
         self._select(0)
 
         sensor, metre = keys.sensor, scale.si("m")
@@ -142,6 +143,8 @@ class Physics:
         """One tick from the forcing phase `turn`, which grows by `turns`."""
         if channel != self._channel:
             self._select(channel)
+        if not self._amplifier_on:
+            amplitude = u = 0.0
         _move(
             self._machine, self.y, turn, turns, amplitude * self._forcing_per_si, self._position, u * self._input_per_si
         )

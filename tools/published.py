@@ -25,3 +25,15 @@ SWITCHES = (
     Switch("duffing", "stiffness", "period-1-small", "period-1-large", 21.4),
 )
 FIRST_FORCE_PEAK, GREATEST_GAP_INPUT, DUFFING_START_DISTANCE = 0.832, 0.21, 1.338
+
+BIFURCATIONS = (
+    ("impact", "period-2", "period-doubling", 0.63111),
+    ("impact", "period-2", "grazing", 1.54462),
+    ("impact", "period-2", "fold", 1.54486),
+    ("impact", "period-5", "period-doubling", 0.64564),
+    ("impact", "period-5", "grazing", 0.71258),
+    ("duffing", "period-1-small", "fold", 0.69494),
+    ("duffing", "period-1-large", "fold", 0.90352),
+)
+CUSP = (1.14902, 1.51194)  # (p1, p2)
+COEXISTING = ((0.68, 1.26), (1.1, 2.05), (1.5, 2.8))  # (a, e)

@@ -1,6 +1,6 @@
 """Run the paper's eleven switches from every phase, under both laws, and print them beside the paper.
 
-Exits with 1 if an expectation is missed. With --figures FOLDER it also draws the pictures.
+It also computes the paper's bifurcations, and draws them and the basins. Exits with 1 if an expectation is missed.
 """
 
 import argparse
@@ -12,7 +12,9 @@ from pathlib import Path
 
 import numpy as np
 import published
+from paper_figures import draw_all
 from published import SWITCHES, Switch
+from report import heading, row
 
 import rtcontrol
 from rtcontrol.runtime.result import Result
@@ -57,10 +59,6 @@ def arrived(outcomes: list[Outcome]) -> str:
     return f"{sum(o.reach < np.inf for o in outcomes)}/{len(outcomes)}"
 
 
-def heading(*names: str) -> None:
-    print(f"\n| {' | '.join(names)} |\n{'|---' * len(names)}|")
-
-
 def paper_law() -> list[str]:
     missed = []
     heading("Switch", "Paper", "Pairs arriving", "Fastest", "Median", "Slowest arrival")
@@ -69,10 +67,8 @@ def paper_law() -> list[str]:
         outcomes = [outcome(run(switch, "paper", i, j)) for i, j in pairs]
         times = [o.reach for o in outcomes]
         finite, median = [t for t in times if t < np.inf], statistics.median(times)
-        print(
-            f"| {label(switch)} | {switch.time} | {arrived(outcomes)} | {min(times):.1f} | {median:.1f} | "
-            f"{max(finite, default=np.inf):.1f} |"
-        )
+        figures = (f"{time:.1f}" for time in (min(times), median, max(finite, default=np.inf)))
+        row(label(switch), str(switch.time), arrived(outcomes), *figures)
         may_fail = 2 if (switch.channel, switch.source) == ("gap", "period-5") else 0
         if len(finite) < len(times) - may_fail or median > 2 * switch.time:
             missed.append(f"paper law, {label(switch)}")
@@ -94,7 +90,7 @@ def marks() -> list[str]:
         ("gap 5 → 2: greatest u", published.GREATEST_GAP_INPUT, gap.u.max()),
         ("Duffing: distance at the start", published.DUFFING_START_DISTANCE, duffing.distance[0]),
     ):
-        print(f"| {name} | {expected} | {found:.3f} |")
+        row(name, str(expected), f"{found:.3f}")
         missed += [name] * bool(abs(found - expected) > 0.005)
     return missed
 
@@ -121,7 +117,7 @@ def both_laws() -> list[str]:
         ]
         efforts = [f"{statistics.median(o.effort for o in outcomes):.3g}" for outcomes in (old, new)]
         counts = [", ".join(map(arrived, pair)) for pair in ([old, new], coarse)]
-        print(f"| {' | '.join((label(switch), str(switch.time), *times, *efforts, *counts))} |")
+        row(label(switch), str(switch.time), *times, *efforts, *counts)
         worst = max(o.release for o in new)
         if switch.rig != "duffing":
             gains.append(switch.time / worst)
@@ -134,13 +130,9 @@ def both_laws() -> list[str]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--figures", type=Path, metavar="FOLDER")
+    parser.add_argument("--figures", type=Path, metavar="FOLDER", default="out", help="for the pictures (out)")
     folder = parser.parse_args().figures
-    missed = paper_law() + marks() + both_laws()
-    if folder:
-        from paper_figures import draw_all
-
-        missed += draw_all(folder)
+    missed = paper_law() + marks() + both_laws() + draw_all(folder)
     print(f"\nMissed: {'; '.join(missed)}." if missed else "\nEvery expectation holds.")
     return int(bool(missed))
 

@@ -6,7 +6,7 @@ import typer
 
 import rtcontrol
 from firmware_sim.command import device
-from rtcontrol.cli import logs, maps, measure, orbits, rigs, run
+from rtcontrol.cli import check, logs, maps, measure, orbits, rigs, run
 from rtcontrol.cli.shell import new_app, run_app
 
 app = new_app()
@@ -30,6 +30,7 @@ for _command in (
     run.run,
     rigs.init,
     device,
+    check.check,
     rigs.clear,
     rigs.keys,
     logs.monitor,

@@ -51,6 +51,10 @@ class Stream(Transport):
         except Exception as error:
             raise self._gone(error) from error
 
+    def babble(self, junk: bytes) -> None:
+        self._prefix = junk + b"\0"
+        self.send(b"")
+
     def receive(self, timeout: float) -> list[tuple[bytes, bytes]]:
         packets: list[bytes] = []
         try:

@@ -1,11 +1,13 @@
 """What a rig file asks of a link and a device, in SI, and whether they can give it."""
 
+import bisect
 import math
 
 from rtcontrol.link import messages
 from rtcontrol.link.framing import frame
 from rtcontrol.link.messages import Info, encode
 from rtcontrol.rig.rig import Rig
+from rtcontrol.rig.schema import MAX_RATE_HZ
 
 USABLE_BAUD = 0.9  # of the line, which leaves room to catch up after a stall
 # Inputs come back as 32-bit floats. This much inside the bounds, rounding cannot carry them outside.
@@ -21,8 +23,8 @@ def phase_step(rig: Rig) -> int:
     return round(forcing_hz(rig) / rig.link.rate_hz * messages.WRAP)
 
 
-def horizon(rig: Rig) -> int:
-    return min(math.ceil(rig.link.horizon_ms * 1e-3 * rig.link.rate_hz - 1e-9), messages.MAX_HORIZON)
+def horizon(rig: Rig, rate_hz: int | None = None) -> int:
+    return min(math.ceil(rig.link.horizon_ms * 1e-3 * (rate_hz or rig.link.rate_hz) - 1e-9), messages.MAX_HORIZON)
 
 
 def drive_si(rig: Rig, channel: str) -> float:
@@ -41,22 +43,26 @@ def input_limits(rig: Rig, channel: str) -> tuple[float, float]:
     return bounds.max_input * unit, bounds.max_rate * unit / rig.scale.si("s")
 
 
-def baud_needed(rig: Rig) -> int:
+def baud_needed(rig: Rig, rate_hz: int) -> int:
     """For the longest packets in the busier direction, at ten bits a byte."""
     top = messages.WRAP - 1
-    command = encode(messages.COMMAND, top, top, bytes(2 * horizon(rig)))
+    command = encode(messages.COMMAND, top, top, bytes(2 * horizon(rig, rate_hz)))
     sample = encode(messages.SAMPLE, top, top, top, 1, 1, 1, 1.0, 1.0, [1.0] * len(rig.measured))
-    return math.ceil(10 * max(len(frame(command)), len(frame(sample))) * rig.link.rate_hz / USABLE_BAUD)
+    return math.ceil(10 * max(len(frame(command)), len(frame(sample))) * rate_hz / USABLE_BAUD)
+
+
+def fastest_on_wire(rig: Rig) -> int:
+    """The highest rate that link.baud carries."""
+    return bisect.bisect(range(1, MAX_RATE_HZ + 1), rig.link.baud, key=lambda rate: baud_needed(rig, rate))
 
 
 def check_link(rig: Rig, serial: bool) -> None:
     """Refuse what the wire itself cannot carry."""
-    if serial and baud_needed(rig) > rig.link.baud:
-        most = rig.link.rate_hz * rig.link.baud // baud_needed(rig)
+    if serial and (needed := baud_needed(rig, rig.link.rate_hz)) > rig.link.baud:
         raise rig.error(
             "link.baud",
-            f"is {rig.link.baud}, but {rig.link.rate_hz} Hz needs {baud_needed(rig)}. "
-            f"Raise it, shorten link.horizon_ms, or lower link.rate_hz (to {most} if the horizon keeps its samples)",
+            f"is {rig.link.baud}, but {rig.link.rate_hz} Hz needs {needed}. "
+            f"Raise it, shorten link.horizon_ms, or lower link.rate_hz to {fastest_on_wire(rig)}",
         )
     if rig.bounds.max_rate * rig.step / rig.bounds.max_input * messages.FULL_SCALE < MIN_COUNTS_PER_STEP:
         raise rig.error(

@@ -21,6 +21,10 @@ class Transport(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
+    def babble(self, junk: bytes) -> None:
+        """Send bytes that are no packet, to try the far end's recovery."""
+        self.send(junk)
+
     def refusal(self) -> str | None:
         """Why the far end will not talk, if the transport can tell."""
         return None

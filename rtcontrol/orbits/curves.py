@@ -53,7 +53,7 @@ class Curve:
         while length > LEAST_STEP:
             guess = point.z + length * point.tangent
             if found := self.correct(guess, point.tangent):
-                turn = np.arccos(min(found.tangent @ point.tangent, 1.0))
+                turn = np.arccos(min(float(found.tangent @ point.tangent), 1.0))
                 drift = float(np.linalg.norm(found.z - guess)) / length
                 # At a true corner no step is short enough, so a very short one may turn as it likes.
                 if max(turn, 2 * drift) < MAX_TURN or (length < 100 * self.precision and drift < 10):

@@ -12,9 +12,9 @@ from rtcontrol.models.jit import Array, Record, inner, new_record, tick_kernel
 from rtcontrol.models.model import MAX_STATES
 from rtcontrol.plants.plant import Plant
 from rtcontrol.rig.rig import Rig
+from rtcontrol.rig.schema import MAX_RATE_HZ
 from rtcontrol.timing import CATCH_UP, Pacer
 
-MAX_RATE_HZ = 20_000
 OSCILLATOR = np.dtype(
     [
         ("flow", FLOW),

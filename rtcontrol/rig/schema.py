@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 VERSION = 1
+MAX_RATE_HZ = 20_000
 MONITOR_ADDRESS = "tcp://127.0.0.1:5871"
 
 Positive = Annotated[float, Field(gt=0, le=1e9)]
@@ -58,7 +59,7 @@ class Scale(Table):
 class Link(Table):
     transport: Literal["serial", "zmq"] = "serial"
     port: str | None = None
-    rate_hz: int = Field(ge=20, le=20_000)
+    rate_hz: int = Field(ge=20, le=MAX_RATE_HZ)
     baud: int = Field(921_600, ge=1200, le=100_000_000)
     horizon_ms: float = Field(default=24, gt=0, le=1000)
     lead_samples: int = Field(default=1, ge=1, le=64)
@@ -100,6 +101,7 @@ class Simulation(Table):
 
     mismatch_percent: dict[str, Annotated[float, Field(ge=0, le=90)]] = {}
     truth: dict[str, float] = {}
+    amplifier_on: bool = True
     process_noise: Amount = 0
     kick_mm_per_s: Amount = 0
     kick_every_s: Positive = 5

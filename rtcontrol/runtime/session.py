@@ -184,7 +184,7 @@ class Session:
         elif job.source is not None:
             self._held = job.source
             if job.guard:
-                self._steer(job.source, None, outlook)
+                self.steer(job.source, None, outlook)
 
     def _go_to_source(self) -> bool:
         recogniser, source = self.loop.recogniser, self.job.source
@@ -192,7 +192,7 @@ class Session:
         self.note(
             f"The rig is on {recogniser.name}." if recogniser.name else "The rig has settled on no known attractor."
         )
-        return source is None or source in recogniser.offsets or self._steer(source)
+        return source is None or source in recogniser.offsets or self.steer(source)
 
     def _await_phase(self, source: int, phase: int) -> int | None:
         """The sample at which the rig, being on `source`, next passes that phase, once it is near."""
@@ -215,12 +215,12 @@ class Session:
     def _switch(self, target: int, to_phase: int | None = None, outlook: Outlook | None = None) -> None:
         self.switched, self._held = False, target
         try:
-            self.switched = self._steer(target, to_phase, outlook)
+            self.switched = self.steer(target, to_phase, outlook)
         finally:
             if self.controller.target == target:
                 self.score, self.engaged_at = self.controller.score(), int(self.controller.core.score.since)
 
-    def _steer(self, target: int, to_phase: int | None = None, outlook: Outlook | None = None) -> bool:
+    def steer(self, target: int, to_phase: int | None = None, outlook: Outlook | None = None) -> bool:
         """Steer, let go and watch, and try again while there is time. True if the rig stays there."""
         controller, name = self.controller, self.controller.tables[target].name
         self.note(f"Steering to {name}.")
@@ -271,7 +271,7 @@ class Session:
             self.until(lambda: self.controller.state == supervisor.LOST)
             if self._held is not None and self.job.guard:
                 self.note("Knocked off the target.")
-                self.switched = self._steer(self._held)
+                self.switched = self.steer(self._held)
                 self.recoveries += self.switched
             else:
                 self.note("The rig has left the target. --guard would steer it back.")

@@ -1,0 +1,339 @@
+/* Ownership, horizons, limits, the watchdog and the latch. ../core.py is the same logic, and tests hold them equal.
+ *
+ * Do not build with -ffast-math: the checks rely on NaN failing every comparison.
+ */
+#include "rtc_core.h"
+
+#include <float.h>
+
+#include "rtc_wire.h"
+
+#define VERSION 1u
+#define MAX_HORIZON 128
+#define MAX_LEAD 64
+#define RING 256u
+#define NO_INPUT INT16_MIN
+#define FULL_LEVEL 0x1000000u
+#define QUEUE 8u /* samples waiting for rtc_poll. More are dropped, which the host sees as a gap. */
+
+enum { DISARMED, ARMED, STOPPING, TRIPPED };
+enum { NO_TRIP, SILENCE, OVER_TRAVEL, NON_FINITE, EMERGENCY_STOP, CONTROLLER_FAULT };
+enum { ACCEPTED, BAD_VERSION, BUSY, NOT_OWNER, BAD_STATE, BAD_SETTING, STALE };
+enum { LATE = 1, UNCOVERED = 2 };
+
+typedef struct {
+    uint32_t index, cycle, phase;
+    uint8_t state, trip, flags;
+    uint32_t level;
+    float u, readings[RTC_MAX_SENSORS];
+} sample;
+
+static const rtc_config *config;
+
+/* Shared with the interrupt: rtc_poll touches this only between lock and unlock. */
+static struct {
+    sample now;
+    uint32_t session, phase_step;
+    uint8_t channel;
+    float amplitude, unit, max_input, max_change, travel;
+    uint32_t watchdog, rise, fall;
+    uint32_t unheard, unfed, state_age; /* ticks */
+    uint32_t first, newest, end;        /* where horizons start, and the newest ends */
+    int16_t inputs[RING];
+    sample queue[QUEUE];
+    uint32_t queued, sent;
+} core;
+
+/* The main loop's alone. */
+static rtc_reader reader;
+static rtc_writer writer;
+
+/* How far one counter is past another, across wrap-around. */
+static int32_t ahead(uint32_t index, uint32_t of) {
+    uint32_t step = index - of;
+    return step <= INT32_MAX ? (int32_t)step : -(int32_t)~step - 1;
+}
+
+static float least(float a, float b) { return a < b ? a : b; }
+static float clamp(float value, float low, float high) { return value < low ? low : least(value, high); }
+static bool is_size(float value) { return value > 0 && value < 1e30f; }
+static bool is_time(uint32_t ms) { return ms > 0 && ms <= 60000u; }
+static uint32_t older(uint32_t age) { return age + (age < UINT32_MAX); }
+static bool at_rest(void) { return core.now.state != ARMED && core.now.level == 0 && core.now.u == 0; }
+
+static uint32_t ticks(uint32_t ms) {
+    uint32_t count = ms * config->rate_hz / 1000u;
+    return count ? count : 1;
+}
+
+static void enter(uint8_t state) {
+    core.now.state = state;
+    core.state_age = 0;
+}
+
+static void trip(uint8_t cause) {
+    if (core.now.state != TRIPPED) core.now.trip = cause;
+    enter(TRIPPED);
+}
+
+/* The sine of phase / 2^32 turns, to 1e-6: folded into a quarter turn, then Taylor's series. */
+static float sine(uint32_t phase) {
+    uint32_t folded = (phase + 0x40000000u) & 0x80000000u ? 0x80000000u - phase : phase;
+    float x = (float)ahead(folded, 0) * (6.2831853f / 4294967296.0f), sum = 1;
+    for (int n = 11; n > 1; n -= 2) sum = 1 - sum * x * x / (float)(n * (n - 1));
+    return x * sum;
+}
+
+static void supervise(bool stop_pressed) {
+    const sample *now = &core.now;
+    if (stop_pressed) {
+        trip(EMERGENCY_STOP);
+    } else if (now->state == ARMED || now->state == STOPPING) {
+        bool finite = true;
+        for (unsigned i = 0; i < config->sensor_count; i++) {
+            finite = finite && now->readings[i] >= -FLT_MAX && now->readings[i] <= FLT_MAX;
+        }
+        core.unfed = older(core.unfed);
+        if (!finite) {
+            trip(NON_FINITE);
+        } else if (now->readings[0] > core.travel || now->readings[0] < -core.travel) {
+            trip(OVER_TRAVEL);
+        } else if (now->state == ARMED && core.unfed > core.watchdog) {
+            trip(SILENCE);
+        }
+    }
+}
+
+/* All that reaches an actuator is decided here. */
+static void drive(void) {
+    sample *now = &core.now;
+    float wanted = 0;
+    now->flags = 0;
+    if (now->state == ARMED) {
+        int16_t counts = core.inputs[now->index % RING];
+        core.inputs[now->index % RING] = NO_INPUT;
+        now->level = now->level + core.rise < FULL_LEVEL ? now->level + core.rise : FULL_LEVEL;
+        if (counts != NO_INPUT) {
+            wanted = clamp((float)counts * core.unit, -core.max_input, core.max_input);
+            if (ahead(now->index, core.newest) > 0) now->flags = LATE;
+        } else if (core.end != core.newest && ahead(now->index, core.first) >= 0) {
+            now->flags = UNCOVERED;
+        }
+    } else {
+        now->level = now->level > core.fall ? now->level - core.fall : 0;
+    }
+    now->u = clamp(wanted, now->u - core.max_change, now->u + core.max_change);
+    if (now->state == STOPPING && at_rest()) enter(DISARMED);
+}
+
+void rtc_tick(void) {
+    sample *now = &core.now;
+    rtc_outputs outputs = {false, 0, 0, 0, 0};
+    if (config) {
+        now->index++;
+        now->phase += core.phase_step;
+        now->cycle += now->phase < core.phase_step;
+        rtc_board_read(now->readings);
+        supervise(rtc_board_stop_pressed());
+        drive();
+        core.state_age = older(core.state_age);
+        core.unheard = older(core.unheard);
+        if (now->state != ARMED && core.unheard > config->rate_hz) core.session = 0;
+        if (core.session && core.queued - core.sent < QUEUE) core.queue[core.queued++ % QUEUE] = *now;
+
+        /* A held value lags by half a tick, so the sine is taken half a tick on. */
+        outputs.carrier = sine(now->phase + core.phase_step / 2);
+        outputs.forcing = core.amplitude * ((float)now->level / (float)FULL_LEVEL) * outputs.carrier;
+        outputs.active = !at_rest();
+        outputs.channel = core.channel;
+        outputs.u = now->u;
+    }
+    rtc_board_write(&outputs);
+}
+
+static uint8_t greet(uint32_t version, uint32_t session, uint32_t phase_step) {
+    if (version != VERSION) return BAD_VERSION;
+    if (!session || phase_step > 0x40000000u) return BAD_SETTING;
+    if (session != core.session) {
+        if (core.session || !at_rest()) return BUSY;
+        core.session = session;
+        core.phase_step = phase_step;
+        core.sent = core.queued;
+    }
+    core.unheard = 0;
+    return ACCEPTED;
+}
+
+/* ARM and CLEAR must answer a recent sample that shows the present state, so a delayed one is void. */
+static uint8_t unready(uint8_t state, uint32_t seen) {
+    uint32_t age = core.now.index - seen;
+    if (core.now.state != state || !at_rest()) return BAD_STATE;
+    return age < core.state_age && age < ticks(config->watchdog_ms) ? ACCEPTED : STALE;
+}
+
+static uint32_t ramp_step(uint32_t ms) { return (FULL_LEVEL + ticks(ms) - 1) / ticks(ms); }
+
+static uint8_t arm(const rtc_field *field) {
+    uint32_t channel = field[3].u, watchdog_ms = field[9].u, up_ms = field[10].u, down_ms = field[11].u;
+    float amplitude = field[4].f, unit = field[5].f, max_input = field[6].f, max_rate = field[7].f, travel = field[8].f;
+    if (!(channel < config->channel_count && amplitude >= 0 && amplitude <= config->max_forcing && is_size(unit) &&
+          is_size(max_input) && is_size(max_rate) && is_size(travel) && is_time(watchdog_ms) && is_time(up_ms) &&
+          is_time(down_ms))) {
+        return BAD_SETTING;
+    }
+    core.channel = (uint8_t)channel;
+    core.amplitude = amplitude;
+    core.unit = unit;
+    core.max_input = least(max_input, config->channels[channel].max_input);
+    core.max_change = least(max_rate, config->channels[channel].max_rate) / (float)config->rate_hz;
+    core.travel = least(travel, config->travel);
+    core.watchdog = ticks(watchdog_ms < config->watchdog_ms ? watchdog_ms : config->watchdog_ms);
+    core.rise = ramp_step(up_ms);
+    core.fall = ramp_step(down_ms);
+    for (unsigned k = 0; k < RING; k++) core.inputs[k] = NO_INPUT;
+    core.newest = core.end = core.now.index;
+    core.unfed = 0;
+    enter(ARMED);
+    return ACCEPTED;
+}
+
+static void store(uint32_t start, const uint8_t *bytes, uint32_t length) {
+    int32_t count = (int32_t)(length / 2), lead = ahead(start, core.now.index);
+    bool usable = length % 2 == 0 && count > 0 && count <= MAX_HORIZON && lead <= MAX_LEAD && lead + count > 1;
+    if (core.now.state != ARMED || !usable || ahead(start, core.newest) <= 0) return;
+    int32_t outdated = ahead(core.end, start); /* the rest of the old horizon goes too */
+    for (int32_t k = lead < 1 ? 1 - lead : 0; k < count || k < outdated; k++) {
+        int32_t value = k < count ? ((bytes[2 * k + 1] ^ 0x80) - 0x80) * 256 + bytes[2 * k] : NO_INPUT;
+        core.inputs[(start + (uint32_t)k) % RING] = (int16_t)value;
+    }
+    if (core.end == core.newest) core.first = start;
+    core.newest = start;
+    core.end = start + (uint32_t)count;
+    core.unfed = 0;
+}
+
+/* Returns the reason for refusing the message, if there is one. */
+static uint8_t obey(const rtc_message *message) {
+    const rtc_field *field = message->field;
+    uint32_t type = field[0].u;
+    uint8_t reason = ACCEPTED;
+    if (type == RTC_HELLO) return greet(field[1].u, field[2].u, field[3].u);
+    if (type == RTC_STOP) {
+        trip(field[1].u == CONTROLLER_FAULT ? CONTROLLER_FAULT : EMERGENCY_STOP);
+        return ACCEPTED;
+    }
+    if (!field[1].u || field[1].u != core.session) return NOT_OWNER;
+    core.unheard = 0;
+    if (type == RTC_COMMAND) {
+        store(field[2].u, message->bytes, field[3].u);
+    } else if (type == RTC_ARM) {
+        reason = unready(DISARMED, field[2].u);
+        if (!reason) reason = arm(field);
+    } else if (type == RTC_CLEAR) {
+        reason = unready(TRIPPED, field[2].u);
+        if (!reason) {
+            core.now.trip = NO_TRIP;
+            enter(DISARMED);
+        }
+    } else if (type == RTC_DISARM || type == RTC_BYE) {
+        /* Also when disarmed, which outdates an ARM still on its way. */
+        if (core.now.state != TRIPPED) enter(core.now.state == DISARMED ? DISARMED : STOPPING);
+        if (type == RTC_BYE) core.session = 0;
+    }
+    return reason;
+}
+
+static size_t frame_info(const rtc_config *about, uint32_t session) {
+    rtc_begin(&writer, RTC_INFO, 11);
+    rtc_put_uint(&writer, VERSION);
+    rtc_put_uint(&writer, session);
+    rtc_put_text(&writer, about->name);
+    rtc_put_uint(&writer, about->rate_hz);
+    rtc_put_uint(&writer, about->watchdog_ms);
+    rtc_put_uint(&writer, about->lockstep);
+    rtc_put_float(&writer, about->travel);
+    rtc_put_float(&writer, about->max_forcing);
+    rtc_put_text(&writer, about->forcing_unit);
+    rtc_put_array(&writer, about->channel_count);
+    for (unsigned i = 0; i < about->channel_count; i++) {
+        rtc_put_array(&writer, 4);
+        rtc_put_text(&writer, about->channels[i].name);
+        rtc_put_text(&writer, about->channels[i].unit);
+        rtc_put_float(&writer, about->channels[i].max_input);
+        rtc_put_float(&writer, about->channels[i].max_rate);
+    }
+    rtc_put_array(&writer, about->sensor_count);
+    for (unsigned i = 0; i < about->sensor_count; i++) {
+        rtc_put_array(&writer, 2);
+        rtc_put_text(&writer, about->sensors[i].name);
+        rtc_put_text(&writer, about->sensors[i].unit);
+    }
+    return rtc_finish(&writer);
+}
+
+/* A reply keeps its leading zero, which ends whatever a boot loader has printed. */
+static void answer(const rtc_message *message) {
+    uint32_t type = message->field[0].u, session = message->field[type == RTC_HELLO ? 2 : 1].u;
+    rtc_board_lock();
+    uint8_t reason = obey(message), state = core.now.state, cause = core.now.trip;
+    rtc_board_unlock();
+    if (reason) {
+        rtc_begin(&writer, RTC_REFUSED, 4);
+        rtc_put_uint(&writer, session);
+        rtc_put_uint(&writer, reason);
+        rtc_put_uint(&writer, state);
+        rtc_put_uint(&writer, cause);
+        rtc_board_send(writer.frame, rtc_finish(&writer));
+    } else if (type == RTC_PING) {
+        rtc_begin(&writer, RTC_PONG, 2);
+        rtc_put_uint(&writer, session);
+        rtc_put_uint(&writer, message->field[2].u);
+        rtc_board_send(writer.frame, rtc_finish(&writer));
+    } else if (type == RTC_HELLO) {
+        rtc_board_send(writer.frame, frame_info(config, session));
+    }
+}
+
+static bool send_sample(void) {
+    rtc_board_lock();
+    bool waiting = core.sent != core.queued;
+    sample next = core.queue[core.sent % QUEUE];
+    core.sent += waiting;
+    rtc_board_unlock();
+    if (!waiting) return false;
+    const uint32_t whole[] = {next.index, next.cycle, next.phase, next.state, next.trip, next.flags};
+    rtc_begin(&writer, RTC_SAMPLE, 9);
+    for (unsigned i = 0; i < 6; i++) rtc_put_uint(&writer, whole[i]);
+    rtc_put_float(&writer, (float)next.level / (float)FULL_LEVEL);
+    rtc_put_float(&writer, next.u);
+    rtc_put_array(&writer, config->sensor_count);
+    for (unsigned i = 0; i < config->sensor_count; i++) rtc_put_float(&writer, next.readings[i]);
+    rtc_board_send(writer.frame + 1, rtc_finish(&writer) - 1);
+    return true;
+}
+
+void rtc_poll(void) {
+    uint8_t bytes[32];
+    rtc_message message;
+    if (!config) return;
+    for (unsigned i = 0; i < QUEUE && send_sample(); i++) continue;
+    for (unsigned round = 0; round < 32; round++) { /* bounded, so that a flood cannot hold samples back */
+        size_t count = rtc_board_receive(bytes, sizeof bytes);
+        if (count == 0) break;
+        for (size_t i = 0; i < count; i++) {
+            if (rtc_feed(&reader, bytes[i], &message)) answer(&message);
+        }
+    }
+}
+
+bool rtc_init(const rtc_config *given) {
+    bool sound = given->rate_hz >= 20 && given->rate_hz <= 20000 && is_time(given->watchdog_ms) &&
+                 is_size(given->travel) && is_size(given->max_forcing) && given->channel_count >= 1 &&
+                 given->channel_count <= 8 && given->sensor_count >= 1 && given->sensor_count <= RTC_MAX_SENSORS;
+    for (unsigned i = 0; sound && i < given->channel_count; i++) {
+        sound = is_size(given->channels[i].max_input) && is_size(given->channels[i].max_rate);
+    }
+    config = sound && frame_info(given, UINT32_MAX) ? given : NULL;
+    core.now.index = UINT32_MAX;
+    return config != NULL;
+}

@@ -1,0 +1,251 @@
+"""Trying a device against docs/protocol.md. It is armed and driven to its limits, so its amplifier must be off.
+
+Everything is judged by the device's own samples, so a late host cannot make a sound device fail.
+"""
+
+import math
+import random
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import Any
+
+from rtcontrol.errors import RigFault
+from rtcontrol.link import messages as m
+from rtcontrol.link.bench import Bench, Reading
+from rtcontrol.link.messages import Message, ahead, encode
+
+RAMP_MS = 40
+CLOSE = 1e-4  # relative: rounding in 32-bit floats
+TRIES = 4
+HUGE = 1e9
+
+
+class Failure(Exception):
+    """The device did not do as the protocol says."""
+
+
+class Disturbed(Exception):
+    """The host was too late to tell."""
+
+
+def expect(holds: Any, otherwise: str) -> None:
+    if not holds:
+        raise Failure(otherwise)
+
+
+class Conformance:
+    def __init__(self, bench: Bench, channel: str, phase_step: int) -> None:
+        self.bench, self.client, self.info, self.phase_step = bench, bench.client, bench.info, phase_step
+        self.channel = [name for name, *_ in self.info.channels].index(channel)
+        self.reach, self.speed = self.info.channels[self.channel][2:]
+        self.watchdog = bench.ticks(self.info.watchdog_ms)
+        self.swing = math.ceil(2 * self.reach / self.speed * self.info.rate_hz)  # ticks from limit to limit
+        self.stranger = self.client.session % (m.WRAP - 1) + 1
+
+    def results(self) -> Iterator[tuple[str, str | None]]:
+        """Each case's name, and what failed in it."""
+        cases = (self.handshake, self.arming, self.clamps, self.horizons, self.watchdog_)
+        for case in (*cases, self.latch, self.travel, self.garbage):
+            yield case.__name__.rstrip("_"), self._attempt(case)
+        self._attempt(lambda: None)
+
+    def _attempt(self, case: Callable[[], None]) -> str | None:
+        for _ in range(TRIES):
+            try:
+                self._reset()
+                case()
+                return None
+            except Disturbed:
+                continue
+            except (Failure, RigFault) as failure:
+                return str(failure)
+        return "the host or the link was late every time, so it could not be tried. Free the host of other work."
+
+    def _reset(self) -> None:
+        bench = self.bench
+        self.client.transport.send(encode(m.HELLO, m.VERSION, self.client.session, self.phase_step))
+        self.client.send(m.DISARM)
+        bench.settle()
+        self._ramps_down("DISARM")
+        for _ in range(TRIES if bench.latest.state == m.TRIPPED else 0):
+            self.client.send(m.CLEAR, bench.latest.number)
+            bench.settle()
+        expect(bench.latest.state == m.DISARMED, "DISARM and CLEAR do not bring it back to disarmed.")
+
+    def _ramps_down(self, cause: str) -> None:
+        bench = self.bench
+
+        def resting() -> bool:
+            return bench.latest.state in (m.DISARMED, m.TRIPPED) and bench.latest.level == bench.latest.u == 0
+
+        bench.run(bench.ticks(RAMP_MS) + self.swing + 2, None, resting)
+        expect(resting(), f"the forcing and u do not ramp to zero after {cause}.")
+
+    def _settings(self, **changes: float) -> list[float]:
+        """No forcing, and no limits but the device's own. A full-scale command asks for twice what it allows."""
+        sizes = {"amplitude": 0.0, "unit": 2 * self.reach / m.FULL_SCALE, "reach": HUGE, "speed": HUGE, "travel": HUGE}
+        return [self.channel, *(sizes | changes).values(), 60_000, RAMP_MS, RAMP_MS]
+
+    def _arm(self, **changes: float) -> None:
+        self.client.send(m.ARM, self.bench.latest.number, *self._settings(**changes))
+        if _refusals(self.bench.settle(0)) == [m.STALE]:
+            raise Disturbed
+        expect(self.bench.latest.state != m.DISARMED, "it does not arm.")
+
+    def _fed(self, ticks: int, counts: int) -> list[Reading]:
+        readings = self.bench.run(ticks, counts)
+        self._still_armed()
+        return readings
+
+    def _still_armed(self) -> None:
+        latest = self.bench.latest
+        if latest.trip == m.SILENCE:
+            raise Disturbed
+        expect(latest.state == m.ARMED, f"it left the armed state unasked, with trip code {latest.trip}.")
+
+    def _refuses(self, reason: int, what: str, *message: Any) -> None:
+        state = self.bench.latest.state
+        self.client.transport.send(encode(*message))
+        refusals = _refusals(self.bench.settle())
+        expect(self.bench.latest.state == state, f"it obeys {what}.")
+        if refusals == [m.STALE] != [reason]:
+            raise Disturbed
+        expect(refusals == [reason], f"it does not refuse {what} with reason {reason}.")
+
+    def handshake(self) -> None:
+        bench = self.bench
+        expect(any(reply[0] == m.PONG for reply in bench.settle()), "it does not answer PING.")
+        self._refuses(m.BAD_VERSION, "an unknown version", m.HELLO, 9999, self.stranger, self.phase_step)
+        self._refuses(m.BUSY, "a second controller", m.HELLO, m.VERSION, self.stranger, self.phase_step)
+        readings = bench.run(300, m.FULL_SCALE)
+        expect(not any(r.u or r.level for r in readings), "its outputs are not zero while it is disarmed.")
+        expect(all(len(r.sensors) == len(self.info.sensors) for r in readings), "its samples lack a sensor.")
+        for a, b in pairwise(readings):
+            steps = ahead(b.number, a.number)
+            turned = ahead(b.cycle, a.cycle) * m.WRAP + b.phase - a.phase
+            expect(steps > 0 and turned == steps * self.phase_step, "its index, cycle and phase do not count as asked.")
+
+    def arming(self) -> None:
+        bench, session = self.bench, self.client.session
+        self._refuses(m.NOT_OWNER, "a stranger's ARM", m.ARM, self.stranger, bench.latest.number, *self._settings())
+        stale = (bench.latest.number - 2 * self.watchdog) % m.WRAP
+        self._refuses(m.STALE, "a stale ARM", m.ARM, session, stale, *self._settings())
+        for what, change in (
+            ("too strong a forcing", {"amplitude": 2 * self.info.max_forcing}),
+            ("a limit that is NaN", {"reach": math.nan}),
+        ):
+            self._refuses(m.BAD_SETTING, what, m.ARM, session, bench.latest.number, *self._settings(**change))
+        first = len(bench.readings)
+        self._arm()
+        expect(self._fed(bench.ticks(RAMP_MS) + 2, 0)[-1].level == 1, "its forcing does not ramp up in the time asked.")
+        self.client.send(m.DISARM)
+        bench.settle(0)
+        self._ramps_down("DISARM")
+        levels = _steepest(bench.readings[first:], lambda r: r.level)
+        expect(levels < 1.01 / bench.ticks(RAMP_MS), "its forcing jumps, and does not ramp.")
+
+    def clamps(self) -> None:
+        for share, whose in ((1.0, "its own"), (0.5, "the controller's")):
+            self._reset()
+            first, reach, speed = len(self.bench.readings), share * self.reach, share * self.speed
+            self._arm(**({"reach": reach, "speed": speed} if share < 1 else {}))
+            for counts in (m.FULL_SCALE, -m.FULL_SCALE):
+                self._fed(self.swing + self.bench.lead + self.bench.horizon, counts)
+            readings = self.bench.readings[first:]
+            inputs, rate = [r.u for r in readings], _steepest(readings, lambda r: r.u) * self.info.rate_hz
+            most = max(map(abs, inputs))
+            expect(most <= reach * (1 + CLOSE), f"u reaches {most:.4g}, beyond {whose} limit of {reach:.4g}.")
+            allowed = speed * (1 + CLOSE) + 2e-7 * reach * self.info.rate_hz
+            expect(rate <= allowed, f"u changes at {rate:.4g} a second, beyond {whose} limit of {speed:.4g}.")
+            if min(max(inputs), -min(inputs)) < reach * (1 - CLOSE):
+                if any(r.flags & m.UNCOVERED for r in readings):
+                    raise Disturbed
+                raise Failure(f"u does not reach {whose} limit on both sides.")
+
+    def horizons(self) -> None:
+        """A long horizon, a newer and shorter one inside it, and an older one that comes too late."""
+        bench, unit = self.bench, min(self.reach, self.speed / self.info.rate_hz) / 100
+        lead, length = min(m.MAX_LEAD - 8, self.watchdog // 2), max(min(self.watchdog // 16, 8), 2)
+        self._arm(unit=unit)
+        start, first = bench.latest.number + lead, len(bench.readings)
+        long, short = list(range(1, 3 * length + 1)), list(range(-1, -length - 1, -1))
+        bench.command(start, long)
+        bench.command(start + length, short)
+        bench.command(start + 1, [50] * length)
+        bench.settle()
+        if ahead(bench.latest.number, start) >= 0:
+            raise Disturbed
+        bench.run(lead + 3 * length, None, lambda: ahead(bench.latest.number, start) >= 3 * length)
+        wanted = [*long[:length], *short, *[0] * length]
+        played = {k: r for r in bench.readings[first:] if 0 <= (k := ahead(r.number, start)) < len(wanted)}
+        if len(played) < length:
+            raise Disturbed
+        for k, reading in played.items():
+            counts, flags = reading.u / unit, reading.flags & (m.LATE | m.UNCOVERED)
+            expect(abs(counts - wanted[k]) < 0.1, f"{k} samples into a horizon it plays {counts:.4g}, not {wanted[k]}.")
+            due = 0 if k <= length else m.LATE if k < 2 * length else m.UNCOVERED
+            expect(flags == due, f"{k} samples into a horizon its flags are {flags}, not {due}.")
+
+    def watchdog_(self) -> None:
+        """Pings go on meanwhile, and must not feed it."""
+        bench = self.bench
+        self._arm()
+        self._fed(self.swing + self.watchdog + 2, m.FULL_SCALE)
+        bench.settle()
+        first = len(bench.readings)
+        bench.run(self.watchdog + 2, None, lambda: bench.latest.state != m.ARMED)
+        tripped = (bench.latest.state, bench.latest.trip) == (m.TRIPPED, m.SILENCE)
+        expect(tripped, f"it does not trip after {self.info.watchdog_ms} ms without a command.")
+        self._ramps_down("silence")
+        levels = _steepest(bench.readings[first - 1 :], lambda r: r.level)
+        expect(levels < 1.01 / bench.ticks(RAMP_MS), "on a trip its forcing jumps, and does not ramp.")
+
+    def latch(self) -> None:
+        bench, session = self.bench, self.client.session
+        self._arm()
+        self._fed(self.swing, m.FULL_SCALE)
+        before = bench.latest.number
+        self.client.stop(m.EMERGENCY_STOP)
+        bench.settle(m.FULL_SCALE)
+        expect(bench.latest.state == m.TRIPPED, "STOP does not trip it.")
+        self._ramps_down("STOP")
+        self.client.send(m.DISARM)
+        readings = bench.run(2 * self.watchdog, m.FULL_SCALE)
+        expect(all((r.state, r.level, r.u) == (m.TRIPPED, 0, 0) for r in readings), "a trip does not stay latched.")
+        self._refuses(m.BAD_STATE, "ARM while tripped", m.ARM, session, bench.latest.number, *self._settings())
+        self._refuses(m.STALE, "a CLEAR from before the trip", m.CLEAR, session, before)
+        self.client.send(m.CLEAR, bench.latest.number)
+        if _refusals(bench.settle(m.FULL_SCALE)) == [m.STALE]:
+            raise Disturbed
+        readings = bench.run(20, m.FULL_SCALE)
+        expect(all((r.state, r.trip, r.u) == (m.DISARMED, 0, 0) for r in readings), "CLEAR does not leave it disarmed.")
+
+    def travel(self) -> None:
+        """With a limit so small that the sensor's noise or offset is beyond it."""
+        self._arm(travel=1e-20)
+        readings = self.bench.run(100, 0)
+        tripped = self.bench.latest.trip == m.OVER_TRAVEL
+        expect(tripped or not any(r.sensors[0] for r in readings), "it does not trip beyond the travel limit.")
+
+    def garbage(self) -> None:
+        bench, transport, noise = self.bench, self.client.transport, random.Random(0)
+        stop = encode(m.STOP, m.EMERGENCY_STOP)
+        damaged = [stop[:-1] + bytes([stop[-1] ^ 1]), stop[:-2], encode(m.STOP), encode(m.STOP, "x"), encode(99, 1)]
+        self._arm()
+        for packet in damaged:
+            transport.send(packet)
+            self._fed(5, 0)
+        for junk in (*(noise.randbytes(90) for _ in range(8)), bytes(50), b"\xff" * 400, b"\x01" * 700):
+            transport.babble(junk)
+            self._fed(bench.ticks(15), 0)
+        expect(any(reply[0] == m.PONG for reply in bench.settle(0)), "it does not answer after garbage.")
+        expect(any(r.u for r in self._fed(bench.ticks(50), 1000)), "it takes no commands after garbage.")
+
+
+def _refusals(replies: list[Message]) -> list[int]:
+    return [reply[2] for reply in replies if reply[0] == m.REFUSED]
+
+
+def _steepest(readings: list[Reading], value: Callable[[Reading], float]) -> float:
+    """The greatest change in one tick."""
+    return max(abs(value(b) - value(a)) / max(ahead(b.number, a.number), 1) for a, b in pairwise(readings))

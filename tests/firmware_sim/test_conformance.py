@@ -1,0 +1,76 @@
+"""The conformance run and a whole switch, against the Python device and the C core as processes."""
+
+import pytest
+from cores import SOURCES, build_host
+from support import PATIENT, cli, port_for
+
+CONFORM = ("--conformance", "--amplifier-off", "--json")
+
+
+@pytest.fixture(scope="module")
+def shaker(tmp_path_factory):
+    return build_host(tmp_path_factory.mktemp("c") / "shaker")
+
+
+def start(processes, program, *words):
+    device = processes.start(program, "port", *words)
+    device.wait_to_say("ready at")
+    return device
+
+
+def failures(outcome):
+    assert len(outcome.json["findings"]) == 8, outcome.out
+    return {item["name"]: item["text"] for item in outcome.json["findings"] if item["verdict"] != "ok"}
+
+
+def test_the_controller_switches_through_the_c_core(processes, shaker):
+    device = start(processes, shaker, "--lockstep")
+    outcome = cli("run", "shaker-serial", "--port", "port", "--from", "period-5", "--to", "period-2", "--json")
+    assert outcome.code == 0 and outcome.json["switched"] and outcome.json["max_u"] > 0.1, outcome.err
+    assert "On period-5" in outcome.err
+    device.popen.terminate()
+    device.finish()
+
+
+def test_the_c_core_conforms(processes, shaker):
+    start(processes, shaker, "--lockstep", "--amplifier-off")
+    outcome = cli("check", "shaker-serial", "--port", "port", *CONFORM)
+    assert not failures(outcome) and outcome.code == 0
+
+
+@pytest.mark.parametrize(("transport", "pace"), [("serial", ["--lockstep"]), ("zmq", PATIENT)])
+def test_the_python_device_conforms(processes, transport, pace):
+    rig = f"shaker-{transport}"
+    device = processes.device(rig, port_for(transport), "--set", "simulation.amplifier_on=false", *pace)
+    outcome = cli("check", rig, "--port", device.port, "--channel", "gap", *CONFORM)
+    assert not failures(outcome) and outcome.code == 0
+
+
+@pytest.mark.parametrize(
+    ("case", "sound", "broken"),
+    [
+        ("watchdog", "trip(SILENCE);", ""),
+        ("watchdog", "    core.unheard = 0;\n    if (type", "    core.unheard = core.unfed = 0;\n    if (type"),
+        ("clamps", "clamp((float)counts * core.unit, -core.max_input, core.max_input)", "(float)counts * core.unit"),
+        ("clamps", "clamp(wanted, now->u - core.max_change, now->u + core.max_change)", "wanted"),
+        ("clamps", "least(max_input, config->channels[channel].max_input)", "max_input"),
+        ("horizons", " || ahead(start, core.newest) <= 0", ""),
+        ("horizons", " || k < outdated", " || k < 0 * outdated"),
+        ("latch", "if (core.now.state != TRIPPED) enter(core", "enter(core"),
+        ("travel", "trip(OVER_TRAVEL);", ""),
+        ("handshake", "if (core.session || !at_rest()) return BUSY;", ""),
+    ],
+)
+def test_a_broken_core_fails_by_name(processes, tmp_path, case, sound, broken):
+    source = SOURCES[0].read_text()
+    assert source.count(sound) == 1
+    (tmp_path / "core.c").write_text(source.replace(sound, broken))
+    start(processes, build_host(tmp_path / "broken", tmp_path / "core.c"), "--lockstep", "--amplifier-off")
+    outcome = cli("check", "shaker-serial", "--port", "port", *CONFORM)
+    assert outcome.code == 1 and case in failures(outcome)
+
+
+def test_nothing_is_sent_without_confirmation(processes):
+    device = processes.device("shaker-serial", port_for("serial"), "--lockstep")
+    outcome = cli("check", "shaker-serial", "--port", device.port, "--conformance")
+    assert outcome.code == 2 and "--amplifier-off" in outcome.err and "armed" not in device.err
