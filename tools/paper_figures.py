@@ -20,7 +20,7 @@ def draw_all(folder: Path) -> list[str]:
     """Returns the expectations that were missed."""
     folder.mkdir(parents=True, exist_ok=True)
     draw_laws(folder / "laws.png")
-    surveys = {}
+    surveys: dict[str, Survey] = {}
     for name in ("impact", "impact-three", "duffing"):
         rig = rtcontrol.load_rig(name)
         attractors = rtcontrol.find_attractors(rig)
