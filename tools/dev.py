@@ -1,4 +1,4 @@
-"""Set up .venv with pinned versions, then run the demo, the tests or the checks. Needs only Python 3.11+."""
+"""Set up .venv with pinned versions, then run the demo, tests, checks or benchmark. Needs only Python 3.11+."""
 
 import argparse
 import hashlib
@@ -35,8 +35,8 @@ def set_up() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("task", choices=("demo", "test", "lint", "setup"))
-    parser.add_argument("extra", nargs=argparse.REMAINDER, help="passed on to pytest")
+    parser.add_argument("task", choices=("demo", "test", "lint", "bench", "setup"))
+    parser.add_argument("extra", nargs=argparse.REMAINDER, help="passed on to pytest or the benchmark")
     arguments = parser.parse_args()
     if sys.version_info < (3, 11):  # noqa: UP036 - this file may be run by any Python
         sys.exit("rtcontrol needs Python 3.11 or later.")
@@ -50,6 +50,9 @@ def main() -> None:
         python("-m", "ruff", "check", ".")
         python("-m", "ruff", "format", "--check", ".")
         python("-m", "mypy")
+    elif arguments.task == "bench":
+        python("-m", "pip", "install", "--quiet", "--constraint", PINS, "--editable", ".[bench]")
+        python("tools/benchmark.py", *arguments.extra)
 
 
 if __name__ == "__main__":

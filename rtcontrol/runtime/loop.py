@@ -94,9 +94,11 @@ class Loop:
         if not self._interval:
             return 0.0
         offset = woke - sample.index * self._interval
-        slipped = sample.flags & DEVICE_LATE  # then the plant's own clock has moved
-        self._earliest = offset if slipped else min(offset, self._earliest + CLOCK_DRIFT * self._interval)
-        return round((offset - self._earliest) * 1e6)
+        self._earliest = min(offset, self._earliest + CLOCK_DRIFT * self._interval)
+        late = offset - self._earliest
+        if sample.flags & DEVICE_LATE:  # the plant's own clock has slipped, which is ours unless it is a device's
+            self._earliest, late = offset, 0.0 if self._lead else late
+        return round(late * 1e6)
 
     def _recognise(self) -> None:
         self.recogniser.update(self.controller.core, self.controller.radii)

@@ -1,0 +1,95 @@
+"""Free-running runs, as a user starts them, judged from their logs."""
+
+import json
+import signal
+import subprocess
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks import PROGRAM, SWITCH, Rows, resident_mb, with_display
+from rtcontrol import read_log
+from rtcontrol.control.rows import LATE, UNCOVERED
+from rtcontrol.files import free_name
+from rtcontrol.models.jit import Array
+
+KICKS = ["--guard", "--set", "simulation.kick_mm_per_s=60", "--set", "simulation.kick_every_s=12"]
+
+
+def stay(seconds: float, *words: str, watched: bool = False) -> tuple[dict[str, Any], dict[str, Array], list[float]]:
+    """The summary, the log's columns, and the controller's MB after each tenth of the time."""
+    log, memory, address = free_name(Path("run.rtlog")), list[float](), f"ipc://{Path.cwd()}/monitor"
+    command = [
+        *PROGRAM,
+        "run",
+        *words,
+        "--stay",
+        "--json",
+        "--log",
+        str(log),
+        "--set",
+        f"host.monitor_address={address}",
+    ]
+    with (
+        subprocess.Popen([*PROGRAM, "monitor", address] if watched else ["true"], env=with_display()) as monitor,
+        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as run,
+    ):
+        while not log.exists() and run.poll() is None:
+            time.sleep(0.1)
+        while len(memory) < 10 and run.poll() is None:
+            memory.append(resident_mb(run.pid))
+            time.sleep(seconds / 10)
+        run.send_signal(signal.SIGINT)
+        summary = json.loads(run.communicate()[0])
+        monitor.terminate()
+    return summary, read_log(log).columns(), memory
+
+
+def _sleep_loop(seconds: int) -> Array:
+    """Microseconds after its best wake-up, which is how a log counts lateness."""
+    late, deadline = [], time.perf_counter()
+    for _ in range(1000 * seconds):
+        deadline += 1e-3
+        time.sleep(max(deadline - time.perf_counter(), 0))
+        late.append(time.perf_counter() - deadline)
+    return np.asarray(1e6 * (np.array(late) - min(late)))
+
+
+def wake_up() -> Rows:
+    for name, words in (("a paced simulation", ["impact", "--set", "control.step=0.01"]), ("ZeroMQ", ["shaker-zmq"])):
+        before = _sleep_loop(10)
+        _, columns, _ = stay(25, *words, *SWITCH, watched=True)
+        here, baseline = (np.percentile(late, 99) for late in (columns["wake_us"][5000:], [before, _sleep_loop(10)]))
+        work = f"Wake-up lateness at 1 kHz, 99th percentile, log and monitor on: {name}"
+        yield work, f"{here:.0f} µs", f"`time.sleep` loop: {baseline:.0f} µs", "no worse", bool(here <= baseline)
+
+
+def top_rate() -> Rows:
+    """A rate is held if the switch succeeds with no fault, nothing is lost, and the device keeps 98% of real time."""
+    held, failure = 0, "not tried higher"
+    for rate in (1000, 2000, 5000, 8000)[::-1]:
+        settings = [f"--set=link.rate_hz={rate}", f"--set=link.lead_samples={rate // 500}"]
+        summary, columns, _ = stay(60, "shaker-zmq", *SWITCH, *settings)
+        kept = len(columns["index"]) / rate / 60
+        if summary["switched"] and not summary["fault"] and not summary["lost_ticks"] and kept > 0.98:
+            held = rate
+            break
+        failure = f"at {rate} Hz: {summary['fault'] or f'the device kept {kept:.0%} of real time'}"
+    yield "Highest rate held for 60 s over ZeroMQ", f"{held} Hz ({failure})", "", "5000 Hz", held >= 5000
+
+
+def soak() -> Rows:
+    for rig in ("shaker-serial", "shaker-zmq"):
+        summary, columns, memory = stay(600, rig, "--to", "period-5", *KICKS)
+        flags, missing = columns["flags"].astype(int), int(np.ptp(columns["index"]) + 1 - len(columns["index"]))
+        stalls = np.flatnonzero(np.diff(flags & UNCOVERED) > 0) + 1
+        early = sum(not (flags[k - 23 : k] & (LATE | UNCOVERED)).all() for k in stalls)
+        here = (
+            f"{len(flags)} samples, {missing} missing; {summary['uncovered_ticks']} uncovered in {len(stalls)} stalls, "
+            f"{early} of them within the horizon; {summary['recoveries']} kicks steered back; "
+            f"{memory[len(memory) // 4]:.0f} MB, then {memory[-1]:.0f} MB; fault: {summary['fault'] or 'none'}"
+        )
+        met = not (summary["fault"] or missing or early) and memory[-1] < 1.03 * memory[len(memory) // 4]
+        yield f"Ten minutes at 1 kHz, `{rig}`", here, "", "none within the horizon, none missing, level memory", met
