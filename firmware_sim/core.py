@@ -11,8 +11,9 @@ from rtcontrol.link import messages as m
 from rtcontrol.link.messages import Info, Message, ahead
 
 FULL_LEVEL = 1 << 24  # the forcing's envelope is an integer, so that a ramp ends on the same tick everywhere
-RING = 256
 LEASE_MS = 1000
+NO_INPUT = struct.pack("<h", -32768)
+_counts_at = struct.Struct("<h").unpack_from
 
 
 def _single(value: float) -> float:
@@ -31,8 +32,9 @@ class Core:
         self._unit = self._max_input = self._max_change = self._travel = 0.0
         self._watchdog = self._rise = self._fall = 0
         self._unheard = self._unfed = self._state_age = 0  # ticks
-        self._inputs: list[int | None] = [None] * RING
-        self._first = self._newest = self._end = self.index  # where horizons start, and the newest ends
+        self._inputs = b""  # packed counts, from the next sample on
+        self._first: int | None = None  # where the first horizon since arming starts
+        self._newest = self.index  # and the newest
 
     @property
     def at_rest(self) -> bool:
@@ -111,7 +113,7 @@ class Core:
         self._travel = min(travel, info.travel)
         self._watchdog = self._ticks(min(times[0], info.watchdog_ms))
         self._rise, self._fall = (-(-FULL_LEVEL // self._ticks(ms)) for ms in times[1:])
-        self._inputs, self._newest, self._end, self._unfed = [None] * RING, self.index, self.index, 0
+        self._inputs, self._first, self._newest, self._unfed = b"", None, self.index, 0
         self._enter(m.ARMED)
         return 0
 
@@ -123,15 +125,11 @@ class Core:
         usable = len(packed) % 2 == 0 and 0 < count <= m.MAX_HORIZON and lead <= m.MAX_LEAD and lead + count > 1
         if self.state != m.ARMED or not usable or ahead(start, self._newest) <= 0:
             return
-        values: list[int | None] = list(struct.unpack(f"<{count}h", packed))
-        values += [None] * (ahead(self._end, start) - count)  # the rest of the old horizon is outdated
-        past = max(1 - lead, 0)
-        first, values = (start + past) % RING, values[past:]
-        room = RING - first
-        self._inputs[first : first + len(values)], self._inputs[: len(values[room:])] = (values[:room], values[room:])
-        if self._end == self._newest:
+        before = 2 * (lead - 1)  # bytes
+        self._inputs = packed[-before:] if before < 0 else (self._inputs + NO_INPUT * lead)[:before] + packed
+        if self._first is None:
             self._first = start
-        self._newest, self._end, self._unfed = start, (start + count) % m.WRAP, 0
+        self._newest, self._unfed = start, 0
 
     def _enter(self, state: int) -> None:
         self.state, self._state_age = state, 0
@@ -159,12 +157,16 @@ class Core:
 
         wanted = 0.0
         if self.state == m.ARMED:
-            self.level = min(self.level + self._rise, FULL_LEVEL)
-            counts, self._inputs[index % RING] = self._inputs[index % RING], None
-            if counts is not None and counts >= -m.FULL_SCALE:
-                wanted = min(max(counts * self._unit, -self._max_input), self._max_input)
-                flags |= m.LATE if ahead(index, self._newest) > 0 else 0
-            elif self._end != self._newest and ahead(index, self._first) >= 0:
+            if self.level < FULL_LEVEL:
+                self.level = min(self.level + self._rise, FULL_LEVEL)
+            (counts,), self._inputs = _counts_at(self._inputs or NO_INPUT), self._inputs[2:]
+            if counts >= -m.FULL_SCALE:
+                wanted = counts * self._unit
+                if abs(wanted) > self._max_input:
+                    wanted = math.copysign(self._max_input, wanted)
+                if ahead(index, self._newest) > 0:
+                    flags |= m.LATE
+            elif self._first is not None and ahead(index, self._first) >= 0:
                 flags |= m.UNCOVERED
         else:
             self.level = max(self.level - self._fall, 0)

@@ -29,7 +29,7 @@ class Device:
         self._awaited = b""  # in lockstep, the sample that a controller is about to answer
         self._ticks = 0
         self._armed_at: int | None = None
-        self._readings: list[float] = []
+        self._readings = self.physics.read()  # for the next tick: taken early, while the controller is thinking
         self._rebooted = self._abandoned = False
         self.late_ticks = 0
         self.quitting = False  # once set, the loop ramps down and ends
@@ -42,7 +42,7 @@ class Device:
         interval, shown = 1 / self._rate, (m.DISARMED, True)
         pacer = Pacer(interval, time.perf_counter())
         while not (self.quitting and self.core.at_rest):
-            flags = 0
+            flags, transport.backlogs = 0, not self._awaited or self._abandoned or self.quitting
             if self.quitting and self.core.state == m.ARMED:
                 self.core.receive([m.DISARM, self.core.session])
             if self._lockstep and not self.quitting and not self._abandoned and self.core.session:
@@ -81,7 +81,9 @@ class Device:
 
     def _take(self, packets: list[tuple[bytes, bytes]]) -> bool:
         """Deliver what has come. True if the owner sent a command, even one that the wire then lost."""
-        answered = any(peer == self._owner and packet[1:2] == _COMMAND for peer, packet in packets)
+        answered = False
+        for peer, packet in packets:
+            answered = answered or (packet[1:2] == _COMMAND and peer == self._owner)
         if not self._wire.perfect:
             for peer, packet in packets:
                 self._wire.put(self._ticks, peer, packet)
@@ -113,11 +115,8 @@ class Device:
             self._rebooted, self.core = True, Core(core.info)
             core = self.core
             self._babble()
-        readings = self.physics.read()
-        if faults.stuck_at is None or now < faults.stuck_at or not self._readings:
-            self._readings = readings
         if faults.nan_at is not None and now >= faults.nan_at:
-            self._readings = [math.nan] * len(readings)
+            self._readings = [math.nan] * len(self._readings)
         pressed = faults.stop_at is not None and faults.stop_at <= now < faults.stop_at + 0.1
 
         sample = core.tick(self._readings, pressed, flags)
@@ -139,3 +138,5 @@ class Device:
             every = max(round(self._simulation.kick_every_s * self._rate), 1)
             if round(now * self._rate) % every == 0:
                 self.physics.kick(self._simulation.kick_mm_per_s)
+        if faults.stuck_at is None or now < faults.stuck_at:
+            self._readings = self.physics.read()

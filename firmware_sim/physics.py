@@ -9,7 +9,7 @@ import numpy as np
 from rtcontrol.link import terms
 from rtcontrol.link.messages import Info
 from rtcontrol.models.flow import FLOW, advance, make_flow
-from rtcontrol.models.jit import Array, Record, new_record, tick_kernel
+from rtcontrol.models.jit import Array, Record, holder, new_record, tick_kernel
 from rtcontrol.models.units import Scale, state_unit
 from rtcontrol.rig.rig import Rig
 
@@ -65,7 +65,8 @@ def draw_truth(rig: Rig, seed: int) -> dict[str, float]:
 
 
 @tick_kernel
-def _move(machine: Record, y: Array, turn: float, turns: float, amplitude: float, channel: int, u: float) -> None:
+def _move(held: Record, y: Array, turn: float, turns: float, amplitude: float, channel: int, u: float) -> None:
+    machine = held[0]
     flow = machine.flow
     omega = 2 * math.pi * turns / machine.h
     flow.p[machine.forcing], flow.channel, tau = amplitude, channel, 0.0
@@ -102,6 +103,7 @@ class Physics:
             omega=model.parameters.index("omega"),
             decay=math.exp(-1e3 / (2 * SLICES * info.rate_hz * keys.actuator.lag_ms)) if keys.actuator.lag_ms else 0,
         )
+        self._held = holder(self._machine)
         self._forcing_per_si = truth["forcing_gain"] / scale.si(info.forcing_unit)
         self._shake = keys.simulation.process_noise * math.sqrt(self._machine.h)
         self._amplifier_on = keys.simulation.amplifier_on
@@ -145,9 +147,7 @@ class Physics:
             self._select(channel)
         if not self._amplifier_on:
             amplitude = u = 0.0
-        _move(
-            self._machine, self.y, turn, turns, amplitude * self._forcing_per_si, self._position, u * self._input_per_si
-        )
+        _move(self._held, self.y, turn, turns, amplitude * self._forcing_per_si, self._position, u * self._input_per_si)
         if self._shake:
             self.y[1] += self._shake * next(self._normal)
 

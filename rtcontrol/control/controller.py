@@ -111,7 +111,7 @@ class Controller:
         """Take in a sample and, if `act`, answer it. The inputs start `timing.lead` samples after it."""
         index, cycle, phase, u, measured, level, flags = sample
         self._write(self._row_bytes, 8 * ACTED, act, wake_us, 0.0, index, cycle, phase, u, level, flags, *measured)
-        self.state = run_tick(self.core, self.target_states, self.plan, self.row)
+        self.state = run_tick(self._memory, self.target_states, self.plan, self.row)
         return self.command
 
     def request(self, request: Request) -> None:

@@ -230,8 +230,8 @@ def tick(core: Record, target: Array, plan: Array, row: Array) -> int:
 
 
 @tick_kernel
-def run_tick(core: Record, target: Array, plan: Array, row: Array) -> int:
-    return tick(core, target, plan, row)
+def run_tick(held: Record, target: Array, plan: Array, row: Array) -> int:
+    return tick(held[0], target, plan, row)
 
 
 @tick_kernel

@@ -1,14 +1,17 @@
 """Packets on a byte stream: COBS, with a zero after each frame."""
 
+from collections.abc import Callable
+
 from cobs import cobs
 
 from rtcontrol.link.messages import MAX_REPLY
 
 MAX_FRAME = MAX_REPLY + MAX_REPLY // 254 + 1
+_encode: Callable[[bytes], bytes] = cobs.encode
 
 
 def frame(packet: bytes) -> bytes:
-    return bytes(cobs.encode(packet)) + b"\0"
+    return _encode(packet) + b"\0"
 
 
 class Deframer:
@@ -19,8 +22,8 @@ class Deframer:
 
     def feed(self, data: bytes) -> list[bytes]:
         """The packets that `data` completes. A broken frame comes out empty, so that it can be counted."""
-        *frames, rest = (self.pending + data).split(b"\0")
-        self.pending = rest[: MAX_FRAME + 1]
+        frames = (self.pending + data).split(b"\0")
+        self.pending = frames.pop()[: MAX_FRAME + 1]
         packets = []
         for encoded in frames:
             if encoded:

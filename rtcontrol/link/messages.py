@@ -40,8 +40,10 @@ FIELDS = {
     PONG: "uu",  # session, token
 }
 _KINDS = {"u": int, "f": float, "b": bytes, "s": str, "a": list}
-_TYPES = {kind: [int, *(_KINDS[code] for code in codes)] for kind, codes in FIELDS.items()}
-_WHOLE = {kind: [i + 1 for i, code in enumerate(codes) if code == "u"] for kind, codes in FIELDS.items()}
+_SHAPES = {  # each item's type, and the places of the integers
+    kind: ([int, *(_KINDS[code] for code in codes)], [i + 1 for i, code in enumerate(codes) if code == "u"])
+    for kind, codes in FIELDS.items()
+}
 _RESIDUE = 0x2144DF1C  # the CRC-32 of any bytes followed by their own CRC-32
 # One packer serves every thread: packing plain values never lets go of the GIL.
 _pack = msgpack.Packer(use_single_float=True).pack
@@ -60,19 +62,20 @@ def decode(packet: bytes) -> Message | None:
         return None
     try:
         message = msgpack.unpackb(packet[:-4])
-        if type(message) is not list or list(map(type, message)) != _TYPES[message[0]]:
-            return None
+        types, whole = _SHAPES[message[0]]
     except (ValueError, TypeError, LookupError, msgpack.UnpackException):
         return None
-    for i in _WHOLE[message[0]]:
-        if not 0 <= message[i] < WRAP:
-            return None
-    return message
+    if type(message) is not list or [*map(type, message)] != types:
+        return None
+    bits = 0
+    for i in whole:
+        bits |= message[i]
+    return None if bits >> 32 else message  # also if any is negative
 
 
 def ahead(index: int, of: int) -> int:
     """How far one 32-bit counter is past another, across wrap-around."""
-    return (index - of + (WRAP >> 1)) % WRAP - (WRAP >> 1)
+    return (index - of + 0x8000_0000) % WRAP - 0x8000_0000
 
 
 @dataclass(frozen=True)

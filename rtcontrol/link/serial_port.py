@@ -59,7 +59,7 @@ class Stream(Transport):
         packets: list[bytes] = []
         try:
             data = self._read(timeout)
-            packets += self._deframer.feed(data)
+            packets = self._deframer.feed(data)
             if len(data) > CHUNK // 4:  # a backlog: the newest sample is at its end
                 for _ in range(MAX_CHUNKS):
                     if not (data := self._read(0)):
@@ -68,7 +68,7 @@ class Stream(Transport):
         except Exception as error:  # unplugging raises OSError, termios.error, TypeError and more
             if not packets:
                 raise self._gone(error) from error
-        return [(b"", packet) for packet in packets]
+        return [(b"", packets[0])] if len(packets) == 1 else [(b"", packet) for packet in packets]
 
     def _gone(self, error: Exception) -> RigFault:
         return RigFault("port-gone", f"{self._name} failed ({error}). Check the cable and the device's power.")

@@ -73,7 +73,7 @@ class Client(_Endpoint):
     def receive(self, timeout: float) -> list[tuple[bytes, bytes]]:
         first = self._first(timeout)
         packets = [] if first is None else [(b"", first)]
-        while len(packets) < MAX_BACKLOG and self._readable():
+        while self.backlogs and len(packets) < MAX_BACKLOG and self._readable():
             packets.append((b"", _recv(self.socket)))
         return packets
 
@@ -139,7 +139,8 @@ class Server(_Endpoint):
             packets.append((peer, part.bytes))
             while part.more:  # not ours: discard the extra parts
                 part = _recv(self.socket, 0, False)
-            peer = _recv(self.socket) if len(packets) < MAX_BACKLOG and self._readable() else None
+            more = self.backlogs and len(packets) < MAX_BACKLOG and self._readable()
+            peer = _recv(self.socket) if more else None
         return packets
 
     def close(self) -> None:

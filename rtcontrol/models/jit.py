@@ -35,6 +35,11 @@ def new_record(dtype: np.dtype[Any], **fields: Any) -> Record:
     return record
 
 
+def holder(record: Record) -> Any:
+    """The array whose one element is `record`. numba takes that at once, and a bare record only field by field."""
+    return np.asarray(record.base).view(np.dtype((np.void, record.dtype)))
+
+
 def copy_record(record: Record, **fields: Any) -> Record:
     return new_record(record.dtype, **{name: record[name] for name in record.dtype.names} | fields)
 

@@ -1,8 +1,10 @@
 """A device at the far end of a serial or ZeroMQ link. SI on the wire becomes model units here."""
 
 import contextlib
+import operator
 import time
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +14,9 @@ from rtcontrol.errors import InputError, RigFault
 from rtcontrol.link import messages, terms
 from rtcontrol.link.access import load_keys
 from rtcontrol.link.client import Client
-from rtcontrol.link.messages import ARM, CLEAR, COMMAND, DISARM, SAMPLE, STOP, WRAP, Message, ahead
+from rtcontrol.link.messages import ARM, CLEAR, COMMAND, DISARM, SAMPLE, STOP, WRAP, Message, ahead, encode
 from rtcontrol.link.transport import connect, is_zmq
-from rtcontrol.models.jit import Array
+from rtcontrol.models.jit import Array, tick_kernel
 from rtcontrol.plants.plant import Plant
 from rtcontrol.rig.rig import Rig
 
@@ -37,6 +39,13 @@ def trip_fault(code: int) -> RigFault:
     return RigFault(name, f"the device tripped: {cause} When it is safe, run `rtcontrol clear`.")
 
 
+@tick_kernel
+def _pack_counts(inputs: Array, resolution: float, packed: Any) -> None:
+    for k in range(len(inputs)):
+        counts = round(inputs[k] / resolution)
+        packed[2 * k], packed[2 * k + 1] = counts & 0xFF, counts >> 8 & 0xFF
+
+
 def open_client(rig: Rig, address: str) -> Client:
     keys = load_keys(rig.keys.access, rig.folder)
     return Client(connect(address, rig.link.baud, keys), address, terms.phase_step(rig))
@@ -55,7 +64,9 @@ class LinkedPlant(Plant):
         self._input_si = terms.drive_si(rig, rig.channel)
         self._sensor_si = [rig.scale.si(unit) for unit in rig.sensor_units()]
         self._offset = rig.keys.sensor.offset_mm * 1e-3  # of the first sensor
-        self._scaled, self._counts = np.zeros(self.timing.horizon), np.zeros(self.timing.horizon, "<i2")
+        self._packed = bytearray(2 * self.timing.horizon)
+        self._bytes = np.frombuffer(self._packed, np.uint8)
+        _pack_counts(np.zeros(self.timing.horizon), resolution, self._bytes)  # compiles
         self._latest: Sample | None = None
         self._state, self._trip = messages.DISARMED, messages.NO_TRIP
         self._wish: int | None = None  # the request to repeat until the device's state shows it
@@ -68,6 +79,7 @@ class LinkedPlant(Plant):
             self.client.close()
             raise InputError("\n".join(f"{self._rig.name}: {problem}" for problem in problems))
         self.real_time, self.identity = not self.client.info.lockstep, self.client.info.name
+        self.client.transport.backlogs = self.real_time
         self.advice = [self.client.transport.advice] if self.client.transport.advice else []
 
     def read(self) -> Sequence[Sample]:
@@ -97,16 +109,19 @@ class LinkedPlant(Plant):
         if latest := self._latest:
             if (step := ahead(index, latest.index)) <= 0:
                 return
-            index, cycle = latest.index + step, latest.cycle + ahead(cycle, latest.cycle)
+            index = latest.index + step
+            cycle = latest.cycle + (cycle - latest.cycle) % WRAP
         try:
+            if len(readings) != len(self._sensor_si):
+                raise ValueError
             readings[0] -= self._offset
-            measured = tuple([value / unit for value, unit in zip(readings, self._sensor_si, strict=True)])
+            measured = tuple(map(operator.truediv, readings, self._sensor_si))
             self.status = messages.STATES[state]
         except (TypeError, ValueError, IndexError):
             self.client.damaged += 1
             return
         self._state, self._trip = state, trip
-        self._latest = Sample(index, cycle, phase / WRAP, u / self._input_si, measured, level, flags)
+        self._latest = tuple.__new__(Sample, (index, cycle, phase / WRAP, u / self._input_si, measured, level, flags))
         samples.append(self._latest)
 
     def _refused(self, reason: int, state: int, trip: int) -> None:
@@ -123,9 +138,9 @@ class LinkedPlant(Plant):
     def apply(self, start: int, inputs: Array) -> None:
         if self._wish is not None:
             self._pursue(start - self.timing.lead)
-        np.divide(inputs, self.timing.resolution, self._scaled)
-        np.rint(self._scaled, self._counts, casting="unsafe")
-        self.client.send(COMMAND, start % WRAP, self._counts.tobytes())
+        _pack_counts(inputs, self.timing.resolution, self._bytes)
+        client = self.client
+        client.transport.send(encode(COMMAND, client.session, start % WRAP, self._packed))
 
     def _pursue(self, seen: int) -> None:
         wish, state = self._wish, self._state

@@ -8,7 +8,7 @@ import numpy as np
 from rtcontrol.control.rows import CYCLE, DEVICE_LATE, FLAGS, INDEX, LATE, LEVEL, MEASURED, PHASE, U_SAMPLED, Sample
 from rtcontrol.errors import InputError
 from rtcontrol.models.flow import FLOW, advance, clock, make_flow
-from rtcontrol.models.jit import Array, Record, inner, new_record, tick_kernel
+from rtcontrol.models.jit import Array, Record, holder, inner, new_record, tick_kernel
 from rtcontrol.models.model import MAX_STATES
 from rtcontrol.plants.plant import Plant
 from rtcontrol.rig.rig import Rig
@@ -47,10 +47,10 @@ def drive(oscillator: Record, u: float) -> None:
 
 
 @tick_kernel
-def _step(oscillator: Record, u: float, move: bool, row: Array) -> None:
+def _step(held: Record, u: float, move: bool, row: Array) -> None:
     if move:
-        drive(oscillator, u)
-    measure(oscillator, row)
+        drive(held[0], u)
+    measure(held[0], row)
 
 
 class SimulatedPlant(Plant):
@@ -79,7 +79,8 @@ class SimulatedPlant(Plant):
         self.oscillator.measured[: len(rig.measured)] = rig.measured
         self.oscillator.y[: len(state)] = state
         self._row = np.zeros(MEASURED + len(rig.measured))
-        _step(self.oscillator, 0.0, False, self._row)
+        self._held = holder(self.oscillator)
+        _step(self._held, 0.0, False, self._row)
         self._interval = rig.interval
         if realtime and self._interval < 1 / MAX_RATE_HZ:
             raise rig.error(
@@ -95,12 +96,12 @@ class SimulatedPlant(Plant):
             self._pacer = self._pacer or Pacer(self._interval, time.perf_counter())
             late = self._pacer.wait()
             flags = LATE * (late > self._interval) | DEVICE_LATE * (late > max(CATCH_UP, self._interval))
-        _step(self.oscillator, 0.0, False, self._row)
+        _step(self._held, 0.0, False, self._row)
         index, cycle, phase, u, level, _, *measured = self._row[INDEX:].tolist()
         return (Sample(int(index), int(cycle), phase, u, tuple(measured), level, flags),)
 
     def apply(self, start: int, inputs: Array) -> None:
-        _step(self.oscillator, inputs[0], True, self._row)
+        _step(self._held, inputs[0], True, self._row)
 
     def arm(self) -> None:
         self._force(1.0)

@@ -77,7 +77,7 @@ def round_trip() -> Rows:
         with contextlib.ExitStack() as stack:
             times: dict[Callable[[], object], list[float]] = {_echo(stack, transport): []}
             times[_exchange(stack, transport)] = []
-            for _ in range(40):
+            for _ in range(25):
                 for trip, taken in times.items():
                     for _ in range(200):
                         began = time.perf_counter()
