@@ -45,7 +45,7 @@ def main() -> None:
         (ROOT / "out").mkdir(exist_ok=True)
         python("-m", "rtcontrol", "run", "impact", "--from", "period-5", "--to", "period-2", "--plot", "out/demo.png")
     elif arguments.task == "test":
-        python("-m", "pytest", *arguments.extra)
+        python("-m", "pytest", "--numprocesses=2", *arguments.extra)
     elif arguments.task == "lint":
         python("-m", "ruff", "check", ".")
         python("-m", "ruff", "format", "--check", ".")

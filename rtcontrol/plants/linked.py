@@ -86,7 +86,8 @@ class LinkedPlant(Plant):
         samples: list[Sample] = []
         quiet, began = 0, 0.0
         while True:
-            for message in self.client.receive(POLL):
+            received = self.client.receive(POLL)
+            for message in received:
                 if message[0] == SAMPLE:
                     self._take(message, samples)
                 elif message[:2] == [messages.REFUSED, self.client.session] and not samples:
@@ -102,7 +103,8 @@ class LinkedPlant(Plant):
                     f"no sample has come from {self._address}. Check the device and the cable. If it is alive, "
                     "its watchdog has ramped it down.",
                 )
-            self.wait()
+            if not received:  # answering each reply with a ping would keep a queue of them going for ever
+                self.wait()
 
     def _take(self, message: Message, samples: list[Sample]) -> None:
         _, index, cycle, phase, state, trip, flags, level, u, readings = message

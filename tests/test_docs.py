@@ -1,0 +1,45 @@
+"""The manual's examples run, and its links and faults are real."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import FIXTURES, ROOT
+
+from rtcontrol.link.messages import TRIPS
+
+PAGES = {path: path.read_text(encoding="utf-8") for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+
+
+@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if "```python" in text], ids=lambda p: p.name)
+def test_the_python_examples_run(page):
+    """A block that starts with a file's name is saved, and the others run in order."""
+    script = ""
+    for block in re.findall(r"```(?:python|toml)\n(.*?)```", PAGES[page], re.S):
+        if named := re.match(r"# (\w+\.\w+)\n", block):
+            Path(named[1]).write_text(block, encoding="utf-8")
+        else:
+            script += block
+    if page.name == "logs.md":
+        Path("switch.rtlog").write_bytes((FIXTURES / "version-1" / "run.rtlog").read_bytes())
+        script += "import rtcontrol\nassert (columns['u'] == rtcontrol.read_log('switch.rtlog').columns()['u']).all()"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert script and done.returncode == 0, done.stderr
+
+
+def test_every_link_leads_to_a_page_and_a_heading():
+    for page, text in PAGES.items():
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            target = (page.parent / file).resolve() if file else page
+            assert target.is_file(), (page.name, file)
+            headings = re.findall(r"^#+ (.*)", PAGES.get(target, ""), re.M)
+            assert not anchor or anchor in [heading.lower().replace(" ", "-") for heading in headings], (page, anchor)
+
+
+def test_every_fault_has_an_entry():
+    source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("rtcontrol/**/*.py"))
+    names = {*re.findall(r'RigFault\(\s*"([a-z-]+)"', source), *re.findall(r'"(sensor-[a-z]+)"', source), *TRIPS[1:]}
+    assert len(names) > 15
+    assert [name for name in names if f"`{name}`" not in PAGES[ROOT / "docs" / "your-rig.md"]] == []
