@@ -42,7 +42,7 @@ class Device:
         interval, shown = 1 / self._rate, (m.DISARMED, True)
         pacer = Pacer(interval, time.perf_counter())
         while not (self.quitting and self.core.at_rest):
-            flags, transport.backlogs = 0, not self._awaited or self._abandoned or self.quitting
+            flags, transport.takes_turns = 0, bool(self._awaited) and not self._abandoned and not self.quitting
             if self.quitting and self.core.state == m.ARMED:
                 self.core.receive([m.DISARM, self.core.session])
             if self._lockstep and not self.quitting and not self._abandoned and self.core.session:

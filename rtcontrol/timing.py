@@ -3,14 +3,40 @@
 import contextlib
 import ctypes
 import gc
+import math
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 CATCH_UP = 0.004  # seconds: a pacer that is further behind than this slips instead of bursting
 _LOCK_PRESENT_PAGES = 1 | 4  # MCL_CURRENT | MCL_ONFAULT. MCL_FUTURE would make allocations fail at the limit.
+
+
+class Lookout:
+    """Polls for a reply that is due at once, because falling asleep and waking take longer than the reply does.
+
+    It is for lockstep only, never for a loop with real-time priority. On a busy machine polling loses its turn
+    to other work, so after a slow reply it stands aside for a while.
+    """
+
+    PATIENCE = 2e-4  # seconds
+    REST = 20  # times as long as the slow reply took
+
+    def __init__(self, ready: Callable[[], bool]) -> None:
+        self._ready, self._resume = ready, 0.0 if hasattr(os, "sched_yield") else math.inf
+
+    def sees(self) -> bool:
+        """False if the caller should sleep for it after all."""
+        if (began := time.perf_counter()) < self._resume:
+            return False
+        while not self._ready():
+            os.sched_yield()
+            if (now := time.perf_counter()) - began > self.PATIENCE:
+                self._resume = now + min(self.REST * (now - began), 1.0)
+                return False
+        return True
 
 
 class Pacer:

@@ -14,6 +14,7 @@ import serial
 from rtcontrol.errors import InputError, RigFault
 from rtcontrol.link.framing import Deframer, frame
 from rtcontrol.link.transport import Transport
+from rtcontrol.timing import Lookout
 
 CHUNK = 4096
 MAX_CHUNKS = 64  # taken in one call, so that a flood cannot hold the caller
@@ -24,11 +25,14 @@ class Stream(Transport):
 
     def __init__(self, name: str, descriptor: int, close: Callable[[], None]) -> None:
         self._name, self._descriptor, self._close = name, descriptor, close
-        self._deframer = Deframer()
+        self._deframer, self._lookout = Deframer(), Lookout(self._readable)
         self._prefix = b"\0"  # ends whatever half frame the far end holds
 
+    def _readable(self, timeout: float = 0) -> bool:
+        return bool(select.select((self._descriptor,), (), (), timeout)[0])
+
     def _read(self, timeout: float) -> bytes:
-        if not select.select((self._descriptor,), (), (), timeout)[0]:
+        if not ((self.takes_turns and self._lookout.sees()) or self._readable(timeout)):
             return b""
         try:
             data = os.read(self._descriptor, CHUNK)

@@ -9,7 +9,7 @@ class Transport(ABC):
     """Carries whole packets. No call blocks beyond its timeout, and a dead link raises `RigFault`."""
 
     advice = ""  # something that the user should know about this link
-    backlogs = True  # False where the two ends take turns, which spares each receive the look for more
+    takes_turns = False  # True in lockstep, where a reply comes at once and no backlog can build up
 
     @abstractmethod
     def send(self, packet: bytes, peer: bytes = b"") -> None:

@@ -12,6 +12,7 @@ from rtcontrol.errors import InputError
 from rtcontrol.link.access import Keys, permitted
 from rtcontrol.link.messages import MAX_REPLY
 from rtcontrol.link.transport import Transport
+from rtcontrol.timing import Lookout
 
 MAX_BACKLOG = 4096  # packets taken in one call, so that a flood cannot hold the caller
 # Plain integers: arithmetic on pyzmq's enums costs more than the calls themselves.
@@ -25,11 +26,13 @@ class _Endpoint(Transport):
         self.socket = self.context.socket(kind)
         self.socket.linger = 200  # long enough for a last stop to leave, and no hang at exit
         self.socket.maxmsgsize, self.socket.sndhwm = max_bytes, queue
-        self._timeout = math.nan
+        self._timeout, self._lookout = math.nan, Lookout(self._readable)
 
     def _first(self, timeout: float) -> bytes | None:
         if timeout != self._timeout:
             self._timeout, self.socket.rcvtimeo = timeout, math.ceil(timeout * 1000)
+        if self.takes_turns:
+            self._lookout.sees()
         try:
             return _recv(self.socket) if timeout or self._readable() else None
         except zmq.Again:
@@ -73,7 +76,7 @@ class Client(_Endpoint):
     def receive(self, timeout: float) -> list[tuple[bytes, bytes]]:
         first = self._first(timeout)
         packets = [] if first is None else [(b"", first)]
-        while self.backlogs and len(packets) < MAX_BACKLOG and self._readable():
+        while not self.takes_turns and len(packets) < MAX_BACKLOG and self._readable():
             packets.append((b"", _recv(self.socket)))
         return packets
 
@@ -139,7 +142,7 @@ class Server(_Endpoint):
             packets.append((peer, part.bytes))
             while part.more:  # not ours: discard the extra parts
                 part = _recv(self.socket, 0, False)
-            more = self.backlogs and len(packets) < MAX_BACKLOG and self._readable()
+            more = not self.takes_turns and len(packets) < MAX_BACKLOG and self._readable()
             peer = _recv(self.socket) if more else None
         return packets
 

@@ -135,7 +135,7 @@ def announce_compiling(say: Callable[[str], None]) -> None:
         def on_start(self, compiling: Any) -> None:
             if not self.told:
                 self.told = True
-                say("Compiling. This takes up to half a minute, and happens only once.")
+                say("Compiling. This takes up to a minute, and happens only once.")
 
         def on_end(self, compiling: Any) -> None:
             pass

@@ -79,7 +79,7 @@ class LinkedPlant(Plant):
             self.client.close()
             raise InputError("\n".join(f"{self._rig.name}: {problem}" for problem in problems))
         self.real_time, self.identity = not self.client.info.lockstep, self.client.info.name
-        self.client.transport.backlogs = self.real_time
+        self.client.transport.takes_turns = not self.real_time
         self.advice = [self.client.transport.advice] if self.client.transport.advice else []
 
     def read(self) -> Sequence[Sample]:
