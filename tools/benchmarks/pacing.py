@@ -69,7 +69,7 @@ def wake_up() -> Rows:
 def top_rate() -> Rows:
     """A rate is held if the switch succeeds with no fault, nothing is lost, and the device keeps 98% of real time."""
     held, failure = 0, "not tried higher"
-    for rate in (1000, 2000, 5000, 8000)[::-1]:
+    for rate in (20_000, 16_000, 12_000, 8000, 5000, 2000, 1000):
         settings = [f"--set=link.rate_hz={rate}", f"--set=link.lead_samples={rate // 500}"]
         summary, columns, _ = stay(60, "shaker-zmq", *SWITCH, *settings)
         kept = len(columns["index"]) / rate / 60
