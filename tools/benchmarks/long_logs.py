@@ -15,18 +15,15 @@ from rtcontrol.logs.writer import rows_block
 BLOCK = 250  # rows, as a run at 1 kHz writes them
 # As `rtcontrol replay` does, but leaving once the first frame is drawn.
 OPEN = """
-import sys
 from rtcontrol.cli.main import main
-from rtcontrol.monitor import start
+from rtcontrol.monitor.player import Player
 
-def show(application, window):
-    window.show()
-    while not window.frames:
-        application.processEvents()
+def once(window, refresh=Player.refresh):
+    refresh(window)
     window.grab()
-    return 0
+    window.close()
 
-start._show = show
+Player.refresh = once
 main()
 """
 
