@@ -9,10 +9,18 @@ import numpy as np
 from rtcontrol.control.rows import CYCLE, DISTANCE, FLAGS, INDEX, PHASE, STATE, WAKE_US, WORK_US, Layout, U
 from rtcontrol.control.supervisor import IDLE, STOPPED
 from rtcontrol.models.jit import Array
+from rtcontrol.orbits.table import Table
 
 Event = dict[str, Any]  # has at least kind, row (how many came before it), and the latest sample's index and tau
 SHOWN = ("tau", "x", "v", "x_desired", "v_desired", "u", "distance", "wake_us", "work_us", "state", "flags")
 _OF_TARGET = [SHOWN.index(name) for name in ("x_desired", "v_desired", "distance")]
+ORBIT_ROWS = 256  # per forcing period, for drawing
+
+
+def orbit_for_drawing(table: Table) -> list[list[float]]:
+    """x and v along the orbit, then x and v at its Poincaré points."""
+    picked = table.states[:: max(len(table.states) // (table.period * ORBIT_ROWS), 1)]
+    return [states[:, i].tolist() for states in (picked, table.points) for i in (0, min(1, picked.shape[1] - 1))]
 
 
 class Batch(NamedTuple):

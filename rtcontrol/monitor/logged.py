@@ -4,11 +4,10 @@ import functools
 
 import numpy as np
 
-from rtcontrol.logs.header import SHOWN
+from rtcontrol.logs.header import SHOWN, orbit_for_drawing
 from rtcontrol.logs.reader import Log
 from rtcontrol.models.jit import Array
 from rtcontrol.monitor.feed import NOTHING, TAU, Feed, cut, describe_ticks
-from rtcontrol.runtime.telemetry import orbit_for_drawing
 
 MAX_EXACT_ROWS = 150_000
 CACHED_BLOCKS = 700

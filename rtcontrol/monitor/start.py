@@ -6,12 +6,13 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from rtcontrol.errors import InputError
-from rtcontrol.link.access import Keys
 from rtcontrol.logs.reader import Log
 from rtcontrol.signals import on_interrupt
 
 if TYPE_CHECKING:
     from PySide6.QtWidgets import QApplication, QWidget
+
+    from rtcontrol.link.access import Keys
 
 _LIBRARIES = (
     "On Debian or Ubuntu: apt install libegl1 libgl1 libglib2.0-0 libdbus-1-3 libfontconfig1 libxkbcommon-x11-0 "
@@ -19,7 +20,7 @@ _LIBRARIES = (
 )
 
 
-def watch(address: str, keys: Keys) -> int:
+def watch(address: str, keys: "Keys") -> int:
     """Returns the exit code."""
     from rtcontrol.monitor.live import LiveFeed
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from rtcontrol.link.access import Keys
 from rtcontrol.link.zeromq import Server
-from rtcontrol.logs.header import SHOWN, Batch, Event, Header
+from rtcontrol.logs.header import SHOWN, Batch, Event, Header, orbit_for_drawing
 from rtcontrol.orbits.table import Table
 
 VERSION = 1
@@ -27,13 +27,6 @@ MAX_EVENTS = 10_000
 MAX_ROWS_PER_REPLY = 4096
 MAX_QUESTION = 1024  # bytes
 ATTACHED_FOR = 3.0  # seconds after its last question that a monitor counts as attached
-ORBIT_ROWS = 256  # per forcing period, for drawing
-
-
-def orbit_for_drawing(table: Table) -> list[list[float]]:
-    """x and v along the orbit, then x and v at its Poincaré points."""
-    picked = table.states[:: max(len(table.states) // (table.period * ORBIT_ROWS), 1)]
-    return [states[:, i].tolist() for states in (picked, table.points) for i in (0, min(1, picked.shape[1] - 1))]
 
 
 class Telemetry:
