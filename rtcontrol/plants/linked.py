@@ -42,7 +42,8 @@ def trip_fault(code: int) -> RigFault:
 @tick_kernel
 def _pack_counts(inputs: Array, resolution: float, packed: Any) -> None:
     for k in range(len(inputs)):
-        counts = round(inputs[k] / resolution)
+        # A count that overflowed would change sign, and push the rig the other way.
+        counts = min(max(round(inputs[k] / resolution), -messages.FULL_SCALE), messages.FULL_SCALE)
         packed[2 * k], packed[2 * k + 1] = counts & 0xFF, counts >> 8 & 0xFF
 
 
@@ -59,7 +60,7 @@ class LinkedPlant(Plant):
         if shortfalls := terms.actuator_shortfalls(rig, rig.channel, *rig.actuator_limits(rig.channel)):
             raise InputError("\n".join(f"{rig.name}: {problem}" for problem in shortfalls))
         self._rig, self._address = rig, address
-        resolution = rig.bounds.max_input * terms.INSIDE / messages.FULL_SCALE
+        resolution = rig.bounds.max_input / messages.FULL_SCALE
         self.timing = Timing(rig.link.lead_samples, terms.horizon(rig), resolution)
         self._input_si = terms.drive_si(rig, rig.channel)
         self._sensor_si = [rig.scale.si(unit) for unit in rig.sensor_units()]

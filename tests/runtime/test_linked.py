@@ -55,6 +55,15 @@ def test_a_switch_in_lockstep_through_loss_corruption_garbage_and_wrap_around(pr
     assert np.abs(x[751:] - x[:250]).max() < 1e-4  # six forcing periods apart: period-2, and not period-5
 
 
+def test_the_device_applies_what_was_commanded_even_at_both_bounds():
+    weak = ("--law", "paper", "--set", "channels.amplitude.max_input=0.01", "--set", "control.timeout=40")
+    log = rtcontrol.read_log(cli("run", "shaker-serial", "--to", "period-5", "--lockstep", *weak, "--json").json["log"])
+    rows, lead = np.concatenate([rows for _, rows, _ in log.blocks()]), log.header.lead
+    commanded, applied = rows[:-lead, log.header.columns.index("command_0")], log.columns()["u"][lead:]
+    assert commanded.max() == pytest.approx(0.01, rel=1e-4) == -commanded.min()
+    assert np.abs(applied - commanded).max() < 1e-5
+
+
 def test_a_free_running_switch_over_serial_rides_out_host_stalls(processes):
     device = processes.device("shaker-serial", port_for("serial"), *PATIENT)
     run = processes.run("shaker-serial", device, *SWITCH, *PATIENT)
