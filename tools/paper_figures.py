@@ -8,7 +8,7 @@ from report import heading, row
 
 import rtcontrol
 from rtcontrol.figures import BLUE, ORANGE
-from rtcontrol.figures.canvas import picture
+from rtcontrol.figures.canvas import logarithmic, picture
 from rtcontrol.figures.orbits import draw_basins, draw_survey
 from rtcontrol.orbits.basins import default_box, find_basins
 from rtcontrol.orbits.survey import Survey, survey
@@ -61,9 +61,10 @@ def draw_laws(path: Path) -> None:
         for law, colour in (("paper", ORANGE), ("planned", BLUE)):
             result = rtcontrol.run(rig, "period-5", "period-2", channel="amplitude", law=law, from_phase=3)
             label = f"{law}: released at {result.release_time:.1f}"
-            above.semilogy(result.tau, result.distance, color=colour, label=label)
+            above.plot(result.tau, result.distance, color=colour, label=label)
             below.plot(result.tau, result.u, color=colour)
+        logarithmic(above)
         above.axhline(rig.keys.control.tolerance, color="grey", linestyle=":", label="tolerance")
         above.set(ylabel="distance", ylim=(1e-4, 5), title="impact, amplitude channel: period-5 to period-2")
         above.legend(loc="upper right")
-        below.set(xlabel="τ", ylabel="u", xlim=(0, 70))
+        below.set(xlabel="τ", ylabel="u", xlim=(0, 90))

@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from rtcontrol.figures import check_picture
 from rtcontrol.files import whole_file
@@ -32,3 +34,10 @@ def picture(path: Path, width: float, height: float) -> Iterator[Figure]:
         yield figure
         with whole_file(path, replace=True) as draft:
             figure.savefig(draft, dpi=130)
+
+
+def logarithmic(axes: Axes) -> None:
+    """A log scale with plain numbers. The usual labels are mathtext, which `picture` turns off."""
+    axes.set_yscale("log")
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter(NullFormatter())

@@ -39,7 +39,7 @@ def draw_basins(path: Path, rig: Rig, attractors: Attractors, basins: Basins) ->
             handles += axes.plot(x, v, marker, color="white", markeredgecolor="black", label=f"{attractor.name} points")
         settings = ", ".join(f"{name} = {value:g}" for name, value in list(rig.parameters.items())[:6])
         axes.set(xlim=box[:2], ylim=box[2:], xlabel=rig.model.states[0], ylabel=rig.model.states[1])
-        axes.set_title(f"{Path(rig.name).name}: basins at forcing phase 0 ({settings})")
+        axes.set_title(f"{Path(rig.name).name}: basins at forcing phase 0\n{settings}")
         figure.legend(handles=handles, loc="outside right upper")
 
 

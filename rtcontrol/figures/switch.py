@@ -4,10 +4,9 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter
 
 from rtcontrol.figures import BLUE, GREEN, ORANGE, RED
-from rtcontrol.figures.canvas import picture
+from rtcontrol.figures.canvas import logarithmic, picture
 from rtcontrol.models.flow import contact_boundary
 from rtcontrol.orbits.table import Table
 from rtcontrol.rig.rig import Rig
@@ -51,10 +50,9 @@ def draw_switch(path: Path, rig: Rig, result: Result, source: Table | None, targ
             axes.plot(tau[shown], result.columns[name][shown], color=BLUE)
             axes.plot(tau[shown], result.columns[f"{name}_desired"][shown], color=ORANGE, linestyle="--")
             axes.set(title=title, ylabel=name)
-        distance.semilogy(tau[shown], np.maximum(result.distance[shown], 1e-7), color=BLUE)
+        distance.plot(tau[shown], np.maximum(result.distance[shown], 1e-7), color=BLUE)
         distance.axhline(rig.keys.control.tolerance, color=RED, linestyle=":")
-        distance.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        distance.yaxis.set_minor_formatter(FuncFormatter(lambda value, _: ""))
+        logarithmic(distance)
         distance.set(title="(e) Distance from the target, and the tolerance", ylabel="‖d‖")
         u.plot(tau[shown], result.u[shown], color=BLUE, linewidth=0.8)
         for sign in (-1, 1):
