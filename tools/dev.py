@@ -35,8 +35,10 @@ def set_up() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("task", choices=("demo", "test", "lint", "bench", "setup"))
-    parser.add_argument("extra", nargs=argparse.REMAINDER, help="passed on to pytest or the benchmark")
+    parser.add_argument("task", choices=("demo", "test", "lint", "wheel", "bench", "setup"))
+    parser.add_argument(
+        "extra", nargs=argparse.REMAINDER, help="passed on to pytest, the wheel's check or the benchmark"
+    )
     arguments = parser.parse_args()
     if sys.version_info < (3, 11):  # noqa: UP036 - this file may be run by any Python
         sys.exit("rtcontrol needs Python 3.11 or later.")
@@ -50,6 +52,8 @@ def main() -> None:
         python("-m", "ruff", "check", ".")
         python("-m", "ruff", "format", "--check", ".")
         python("-m", "mypy")
+    elif arguments.task == "wheel":
+        python("tools/check_wheel.py", *arguments.extra)
     elif arguments.task == "bench":
         python("-m", "pip", "install", "--quiet", "--constraint", PINS, "--editable", ".[bench]")
         python("tools/benchmark.py", *arguments.extra)
