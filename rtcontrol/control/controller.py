@@ -21,7 +21,8 @@ from rtcontrol.rig.rig import LAWS, Rig
 
 NEVER = 1 << 62
 NOISE_TOLERANCE = 6.0  # the tolerance is at least this many times the sensor's rms noise
-NOISE_RADIUS = 12.0  # and the hold radius this many
+NOISE_RADIUS = 12.0  # and the hold radius this many,
+WIDEST = 1.25  # up to this times its own size: half the way to the next attractor, so that no two overlap
 _SIGNALS = {"release": supervisor.RELEASE, "stop": supervisor.STOP, "clear": supervisor.CLEAR}
 _FAULTS = {
     NON_FINITE: ("non-finite", "a sample held NaN or infinity. Check the sensor, or that the model stays bounded."),
@@ -76,7 +77,7 @@ class Controller:
         self._write = struct.Struct(f"{MEASURED - ACTED + len(rig.measured)}d").pack_into
         self._memory = np.zeros(1, CORE)
         self.core: Record = self._memory.view(np.recarray)[0]
-        self.radii = [hold_radius(table, tables) for table in tables]
+        self.radii = self._quiet_radii = [hold_radius(table, tables) for table in tables]
         self._tolerance, self._noise = rig.keys.control.tolerance, 0.0
         self.no_plan = self.plan = np.zeros((0, plan_width(len(states))))
         self.target = 0
@@ -144,9 +145,11 @@ class Controller:
         self._tolerance = tune.tolerance or self._tolerance
         self._noise = max(self._noise, tune.noise or 0.0)
         core.filter.noise = max(self._noise, 1e-6)
-        core.exact = core.filter.sensors == core.flow.n and not (self._noise or core.delay or core.lag)
-        core.rules.tolerance = max(self._tolerance, NOISE_TOLERANCE * self._noise)
-        self.radii = [max(radius, NOISE_RADIUS * self._noise) for radius in self.radii]
+        # A device's sensors always go through the filter, because that is what checks them against the model.
+        doubtful = self._noise or core.delay or core.lag or self.rig.keys.link
+        core.exact = core.filter.sensors == core.flow.n and not doubtful
+        self.radii = [min(max(radius, NOISE_RADIUS * self._noise), WIDEST * radius) for radius in self._quiet_radii]
+        core.rules.tolerance = max(self._tolerance, min(NOISE_TOLERANCE * self._noise, min(self.radii) / 2))
         core.rules.radius = self.radii[self.target]
 
     def settings(self) -> dict[str, float]:

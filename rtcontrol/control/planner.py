@@ -20,7 +20,7 @@ KNOTS_PER_PERIOD = 30
 MAX_PERIODS = 12  # the longest plan, in forcing periods
 CLOUD = 1000  # inputs kept at each knot
 TRIES = 3  # landings tried at each duration
-PLAN_TRAVEL = 0.92  # the share of the travel limit that a plan may use
+SEARCH_TRAVEL, PLAN_TRAVEL = 0.92, 0.96  # shares of the travel limit, for a rough input and once it has landed
 NEAR = 0.3  # a landing is tried from within this share of the target's size
 
 
@@ -57,13 +57,13 @@ def make_plan(
         np.array(offsets, float),
     )
     choice, knots = _search(
-        rough, exact, goals, size(target), PLAN_TRAVEL * core.travel, min(1e-3 * core.rules.tolerance, 1e-6)
+        rough, exact, goals, size(target), SEARCH_TRAVEL * core.travel, min(1e-3 * core.rules.tolerance, 1e-6)
     )
     if choice < 0:
         return None
     inputs = bound * np.interp(np.arange(1, (len(knots) - 1) * stride + 1) / stride, np.arange(len(knots)), knots)
     plan = add_feedback(core, phase, start, inputs, size(target))
-    return (offsets[choice], plan) if np.abs(plan[:, 1]).max() < core.travel else None
+    return (offsets[choice], plan) if np.abs(plan[:, 1]).max() < PLAN_TRAVEL * core.travel else None
 
 
 @kernel

@@ -114,6 +114,11 @@ class Rig:
             raise self.error("scale", "is missing, and noise_um and lag_ms mean nothing without it. Add it")
         if (keys.sensor.bits is None) != (keys.sensor.range_mm is None):
             raise self.error("sensor.bits", "and sensor.range_mm go together. Give both or neither")
+        if keys.link and self.measured[0] != 0:
+            first = self.model.states[0]
+            raise self.error("sensor.states", f"must start with '{first}', which the travel limit guards. Put it first")
+        if keys.link and (keys.sensor.range_mm or math.inf) <= self.safety.travel_mm:
+            raise self.error("safety.travel_mm", "is beyond sensor.range_mm, so it could never trip. Lower it")
 
     def _check_names(self) -> None:
         keys, model = self.keys, self.model

@@ -161,17 +161,14 @@ class Checkup:
         noise, swing, rest = noise_of(x) * to_um, float(x.std()) * to_um, float(x.mean()) * rig.scale.length_mm
         rest = round(rest, 3) + 0.0
         tables, sensor = [attractor.table for attractor in attractors], rig.keys.sensor
-        most = min((hold_radius(table, tables) for table in tables), default=math.inf) / NOISE_RADIUS * to_um
+        radius = min((hold_radius(table, tables) for table in tables), default=math.inf) * to_um
+        most = radius / NOISE_RADIUS
         moving, shifted = swing > 3 * noise + 0.005 * to_um, abs(rest - sensor.offset_mm) > 0.02 * rig.scale.length_mm
         self.measured |= {"noise_um": noise, "rest_mm": rest}
         self.add(
             "sensor",
             f"Its noise is {noise:.3g} µm rms, about a rest position of {rest:.3f} mm.",
-            (
-                noise > 3 * most,
-                PROBLEM,
-                f"Telling the attractors apart needs about {most:.2g} µm. Screen or change it.",
-            ),
+            (noise > radius, PROBLEM, f"A switch is judged to {radius:.0f} µm. Screen or change the sensor."),
             (noise > most, WARNING, f"Over {most:.2g} µm, a switch is judged more loosely. Screen the sensor's cable."),
             (moving, WARNING, f"It also swings by {swing:.3g} µm rms. Let the rig come to rest, or look for hum."),
             (shifted, WARNING, f"Set sensor.offset_mm = {rest:.3f} if the rig rests at x = 0."),

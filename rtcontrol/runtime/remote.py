@@ -41,9 +41,13 @@ def _decide(session: Session, action: str, request: dict[str, Any]) -> tuple[str
         return "Emergency stop.", RigFault(
             "emergency-stop", "the emergency stop was pressed in the monitor. When it is safe, clear the trip."
         )
+    if session.ending:
+        raise InputError("The run is ending.")
     if action == "clear":
         if session.fault is None:
             raise InputError("There is no trip to clear.")
+        if not session.plant.at_rest():
+            raise InputError("The rig is still ramping down. Clear the trip once it is at rest.")
         session.allow_clear()
         return "Clearing the trip.", None
     if action not in ACTIONS:

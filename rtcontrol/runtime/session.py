@@ -24,6 +24,7 @@ SETTLE_PERIODS = 40  # that a rig is given to reach an attractor by itself
 LISTEN_SAMPLES = 200  # over which the sensor's noise is measured before arming
 THINKING_TIME = 0.25  # seconds allowed for making an order, doubled whenever that proves too short
 OBEY_TIME = 2.0  # seconds that a plant is given, beyond its ramp, to do as asked
+CLEAR_TIME = 0.25  # seconds for which a clear is repeated. It is short, so that it cannot undo a later stop.
 
 
 @dataclass(frozen=True)
@@ -57,11 +58,12 @@ class Session:
         self.inbox: collections.deque[Callable[[], None]] = collections.deque()  # to be called between ticks
         self.watched: Callable[[], bool] = lambda: False  # whether a monitor is attached
         self.fault: RigFault | None = None
-        self.switched, self.recoveries = False, 0
+        self.switched, self.recoveries, self.ending = False, 0, False
         self.score = Score(None, None, 0.0, 0.0, 0.0)
         self.engaged_at = 0  # the sample at which the latest requested switch began
         self.fused = type(self.plant) is SimulatedPlant and not self.plant.real_time
         self._expect_armed, self._link_alive, self._was_clear = False, True, False
+        self._ramping = False
         self._held: int | None = None  # the target to stay on
         self._per_period = math.ceil(self.rig.period / self.rig.step)
         hurried = self.plant.real_time or self.rig.keys.link is not None
@@ -75,8 +77,8 @@ class Session:
             self.note("Interrupted. Ramping down.")
         except RigFault:
             pass  # kept in self.fault
-        except BaseException:
-            self._halt(emergency=False)
+        except BaseException as error:
+            self._fail(RigFault("controller-fault", f"{type(error).__name__}: {error}"))
             raise
         finally:
             self._wind_down()
@@ -143,9 +145,8 @@ class Session:
         self.loop.recorder.event("settings", **self.controller.settings())
 
     def arm(self) -> None:
-        if self._expect_armed:
-            return
-        if self.plant.status != "armed":
+        """A request can break into this, so a later call takes it up where it was left."""
+        if not self._expect_armed and self.plant.status != "armed":
             readings = []
             for _ in range(LISTEN_SAMPLES if self.rig.keys.link else 0):
                 self.tick()
@@ -153,11 +154,12 @@ class Session:
             self.tune(Tune(noise=noise_of(np.array(readings))))
             self.note("Arming, and ramping the forcing up.")
             self.plant.arm()
-            obeyed = self.until(lambda: self.plant.status == "armed", self._patience(0))
-            self._expect_armed = obeyed
-            if not (obeyed and self.until(lambda: self.loop.sample.level >= 1, self._patience(60))):
+            self._ramping = True
+        if self._ramping:
+            self._expect_armed |= self.until(lambda: self.plant.status == "armed", self._patience(0))
+            if not (self._expect_armed and self.until(lambda: self.loop.sample.level >= 1, self._patience(60))):
                 raise RigFault("refused", "the plant did not arm. Run `rtcontrol check --conformance` on its firmware.")
-        self._expect_armed = True
+        self._expect_armed, self._ramping = True, False
 
     def disarm(self) -> None:
         self._expect_armed = False
@@ -269,23 +271,21 @@ class Session:
     def _attend(self) -> None:
         while True:
             self.until(lambda: self.controller.state == supervisor.LOST)
+            self.switched = False
             if self._held is not None and self.job.guard:
                 self.note("Knocked off the target.")
                 self.switched = self.steer(self._held)
                 self.recoveries += self.switched
+                if not self.switched:
+                    self.note("The guard has given up. Picking a target in the monitor starts it again.")
             else:
                 self.note("The rig has left the target. --guard would steer it back.")
-                self.switched = False
                 self.loop.request(Signal("release"))
 
-    def _halt(self, emergency: bool) -> None:
-        self._expect_armed, self._held = False, None
-        self.plant.trip(emergency)
-        self.loop.request(Signal("stop"))
-
     def _fail(self, fault: RigFault) -> None:
-        self.fault = fault
-        self._halt(emergency=fault.name == "emergency-stop")
+        self.fault, self._expect_armed, self._held = fault, False, None
+        self.plant.trip(fault.name == "emergency-stop")
+        self.loop.request(Signal("stop"))
         self.loop.recorder.event("fault", name=fault.name, text=str(fault))
 
     def _await_clear(self) -> None:
@@ -297,7 +297,8 @@ class Session:
             assert self.fault
             raise self.fault
         self.plant.clear()
-        if not self.until(lambda: self.plant.status == "disarmed", self._patience(10)):
+        round_trips = 4 * (self.plant.timing.lead + 1)
+        if not self.until(lambda: self.plant.status == "disarmed", CLEAR_TIME / self.rig.interval + round_trips):
             assert self.fault
             raise self.fault
         self.fault = self.loop.health.fault = None
@@ -309,6 +310,7 @@ class Session:
 
     def _wind_down(self) -> None:
         """Bring the plant to rest and record it. If the link is dead, the device's watchdog does that."""
+        self.ending = True
         if self.plant.status != "tripped" and self.controller.state != supervisor.STOPPED:
             self.plant.disarm()
         steering = self.controller.state in (supervisor.WAITING, supervisor.STEERING)
@@ -325,6 +327,11 @@ class Session:
                 if self.plant.at_rest() and self.controller.core.u == 0:
                     break
                 self.loop.tick()
+                try:
+                    if self.inbox:
+                        self.inbox.popleft()()
+                except RigFault as stop:
+                    self._fail(stop)
         if self.rig.keys.link and self._link_alive and not self.plant.at_rest():
             self.note("The device did not confirm that it is at rest. Check the rig before touching it.")
         elif self.plant.status == "tripped" and self.fault is None and self.controller.state != supervisor.STOPPED:

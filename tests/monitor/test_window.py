@@ -74,6 +74,8 @@ def test_switching_there_and_back_stopping_and_replaying(qtbot, processes, attac
     until(qtbot, banner.state, "TRIPPED")
     assert "emergency-stop" in banner.message.text() and not window.targets["period-5"].isEnabled()
     assert window.now == paused_at < window.feed.extent()[1]
+    at_rest = window.feed.extent()[1] + 20  # in model time, past the ramp-down
+    qtbot.waitUntil(lambda: window.feed.extent()[1] > at_rest, timeout=DEADLINE * 1000)
     click(qtbot, window.clear)
     until(qtbot, banner.message, "The trip is cleared")
     assert banner.state.text() == "DISARMED"

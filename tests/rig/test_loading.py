@@ -83,6 +83,12 @@ def test_a_bad_override_is_refused(setting, message):
     assert outcome.code == 2 and message in outcome.err
 
 
+@pytest.mark.parametrize("setting", ["sensor.states=['v', 'x']", "sensor.range_mm=4"])
+def test_a_travel_limit_that_could_not_work_is_refused(setting):
+    outcome = cli("run", "shaker-zmq", "--to", "period-2", "--set", setting)
+    assert outcome.code == 2 and "travel" in outcome.err and setting.split("=")[0] in outcome.err
+
+
 def test_text_from_a_file_cannot_steer_the_terminal():
     Path("rig.toml").write_text(CLEAN + '\n"\\u001b[2J" = 1\n')
     assert "\x1b" not in cli("attractors", "rig.toml").err

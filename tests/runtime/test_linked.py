@@ -208,7 +208,8 @@ def test_an_exception_in_the_host_ends_in_a_ramp_down(processes, monkeypatch):
     device = processes.device("shaker-zmq", port_for("zmq"), "--lockstep")
     monkeypatch.setattr("rtcontrol.runtime.session.make_order", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
-        rtcontrol.run(rtcontrol.load_rig("shaker-zmq"), "period-5", "period-2", port=device.port)
+        rtcontrol.run(rtcontrol.load_rig("shaker-zmq"), "period-5", "period-2", port=device.port, log="run.rtlog")
+    assert any("ZeroDivisionError" in event.get("text", "") for event in rtcontrol.read_log("run.rtlog").events)
     assert_ends_at_zero_within_limits(device, "controller-fault")
 
 
@@ -228,7 +229,7 @@ def test_a_second_controller_is_refused(processes, transport):
         ("link.rate_hz=500", "the device samples at 1000"),
         ("channels.amplitude.max_input=1", "times too short"),
         ("sensor.states=['x', 'v']", "the device measures"),
-        ("safety.travel_mm=9", "the device allows 4.5"),
+        ("safety.travel_mm=4.9", "the device allows 4.5"),
         ("link.baud=115200", "1000 Hz needs"),
     ],
 )
