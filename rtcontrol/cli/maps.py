@@ -135,6 +135,8 @@ def continue_(
 
 
 def _report(found: "Survey", measure: Measure) -> None:
+    import numpy as np
+
     first, *second = found.ranges
     rows = [
         (
@@ -149,8 +151,10 @@ def _report(found: "Survey", measure: Measure) -> None:
     ]
     if rows:
         shell.show_table(("branch", "bifurcation", first, "|multiplier|", measure), rows)
-    for name, (low, high) in found.spans.items():
-        shell.show(f"{name} is stable for {first} from {low:.6g} to {high:.6g}.")
+    located = [orbit.value for branch in found.branches for orbit in branch.bifurcations]
+    for name, ends in found.spans.items():
+        low, high = (f"{end:.6g}" + " (or further)" * (not np.isclose(end, located).any()) for end in ends)
+        shell.show(f"{name} is stable for {first} from {low} to {high}.")
     for cusp in found.cusps:
         shell.show(f"Cusp at {first} = {cusp[0]:.5f}, {second[0]} = {cusp[1]:.5f}.")
     if count := len(found.region):

@@ -178,7 +178,7 @@ def identify(
         lines.append(
             f"Proposed for {names}: "
             f"omega = {window.omega:.5g} ({hertz:.5g} Hz) and {forcing} = {window.amplitude:.5g}. "
-            "They coexist for {} from {:.4g} to {:.4g}, and omega from {:.4g} to {:.4g}.".format(
+            "They coexist at least for {} from {:.4g} to {:.4g}, and omega from {:.4g} to {:.4g}.".format(
                 forcing, *window.amplitude_range, *window.omega_range
             )
         )
@@ -223,6 +223,12 @@ def capture(
     rig: options.RigName,
     data: Source = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="The new table. [default: captured.npz]")] = None,
+    offset_mm: Annotated[
+        float | None, typer.Option(callback=options.finite, help="What a recording's displacement reads at x = 0.")
+    ] = None,
+    delay_ms: Annotated[
+        float | None, typer.Option(callback=options.finite, help="How far that displacement lags its input.")
+    ] = None,
     settings: options.Settings = None,
     x: X = None,
     x_scale: XScale = None,
@@ -256,9 +262,8 @@ def capture(
 
     if data is None:
         data = _log_of(experiment.dwell(loaded, Setup(port=port, log=log, lockstep=lockstep, seed=seed, say=shell.say)))
-    found = capturing.capture(
-        loaded, _Reading(time, rate_hz, decimal, x, x_scale, drive, start, end).evidence(loaded, data)
-    )
+    evidence = _Reading(time, rate_hz, decimal, x, x_scale, drive, start, end).evidence(loaded, data)
+    found = capturing.capture(loaded, evidence, offset_mm, delay_ms)
     if found is None:
         shell.say(
             f"{data}: no stretch of steady forcing ends in motion that repeats {capturing.LEAST_REPEATS} times. It is "
@@ -267,6 +272,9 @@ def capture(
         raise typer.Exit(shell.NOT_ACHIEVED)
     like = next((a.name for a in shell.search(loaded) if is_copy(a.table, found.table)), None)
     found.table.save(out)
+    remedy = "Run `rtcontrol identify`"
+    if evidence.turns is None:
+        remedy += " on it, and pass on the offset and the delay that it finds with --offset-mm and --delay-ms"
     (shell.say if as_json else shell.show)(
         f"Period-{found.table.period} motion, averaged over {found.repeats} repeats from {found.start:.2f} to "
         f"{found.end:.2f} s. "
@@ -274,9 +282,9 @@ def capture(
         + (
             f"It matches the model's {like}."
             if like
-            else "It matches none of the model's attractors, so steering to it may fail. Run `rtcontrol identify`."
+            else f"It matches none of the model's attractors, so steering to it may fail. {remedy}."
         )
-        + f"\nWrote {out}. Steer to it with: rtcontrol run {rig} --to {out}"
+        + f"\nWrote {out}. Steer to it with `rtcontrol run` and --to {out}."
     )
     if as_json:
         shell.show_json(

@@ -68,4 +68,7 @@ def attractors(
             "forcing periods: chaotic or quasi-periodic motion, or a long transient."
         )
     if found.unbounded:
-        tell(f"{found.unbounded:.1%} of starts grew without bound.")
+        tell(
+            f"{found.unbounded:.1%} of starts grew without bound."
+            + " Check the signs of the damping and the stiffness." * (not found)
+        )

@@ -10,7 +10,7 @@ from rtcontrol.control.requests import Goal, Order, Outlook
 from rtcontrol.control.sampled import WIDTH, move
 from rtcontrol.control.supervisor import STEERING, WAITING
 from rtcontrol.control.tick import decide, input_at, tau_at
-from rtcontrol.control.tracking import plan_width
+from rtcontrol.control.tracking import open_loop, plan_width
 from rtcontrol.models.flow import clock
 from rtcontrol.models.jit import Array, Record, kernel
 from rtcontrol.orbits.table import Table
@@ -49,6 +49,13 @@ def _rehearse(core: Record, target: Array, no_plan: Array, cycle: int, phase: fl
             break
         move(core.flow, core.lag, fraction * core.flow.period, core.h, z, u)
     return int(task.reached)
+
+
+def only_watch(snapshot: Record, goal: Goal, start: int, offset: int) -> Order:
+    """For a plant that is on the target already: a plan of one sample, with no input."""
+    outlook, plan = look_ahead(snapshot, start), open_loop(np.zeros(1), snapshot.flow.n)
+    plan[0, 1 : 1 + len(outlook.state)] = outlook.state
+    return Order(goal, outlook, offset, plan)
 
 
 def make_order(snapshot: Record, goal: Goal, outlook: Outlook | int, target: Table, authority: float | None) -> Order:

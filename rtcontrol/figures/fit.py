@@ -8,6 +8,7 @@ from matplotlib.colors import ListedColormap
 from rtcontrol.figures import BLUE, ORANGE, RED, SKY
 from rtcontrol.figures.canvas import picture
 from rtcontrol.measure.identify import FREE_PERIODS, Fit
+from rtcontrol.measure.prediction import FREQUENCY
 from rtcontrol.orbits.window import Window
 from rtcontrol.rig.rig import Rig
 
@@ -38,7 +39,10 @@ def draw_fit(path: Path, rig: Rig, fit: Fit, window: Window | None) -> None:
         if window:
             forcing = str(rig.model.forcing)
             axes["d"].pcolormesh(window.amplitudes, window.omegas, window.coexist, cmap=ListedColormap(["white", SKY]))
-            axes["d"].plot(rig.parameters[forcing], rig.parameters["omega"], "x", color="black", label="rig file")
+            # The old forcing keeps its frequency in hertz, which is another omega on the fitted scale.
+            believed = rig.scale.natural_frequency_hz
+            omega = rig.parameters["omega"] * believed / fit.values.get(FREQUENCY, believed)
+            axes["d"].plot(rig.parameters[forcing], omega, "x", color="black", label="old forcing")
             axes["d"].plot(window.amplitude, window.omega, "o", color=RED, label="proposed")
             axes["d"].set(title="(d) Where the attractors coexist", xlabel=forcing, ylabel="omega")
             axes["d"].legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=2)

@@ -94,10 +94,9 @@ def _draw_region(axes: Axes, rig: Rig, survey: Survey, colours: dict[str, str]) 
     handles: dict[str, Line2D | Patch] = {"region": Patch(color="0.85", label="coexistence")}
     axes.fill_betweenx(*survey.region.T, color="0.85", linewidth=0)
     for locus in survey.loci:
-        name = f"{locus.origin.kind} of {locus.branch}"
-        style = _STYLES[str(locus.origin.kind)]
-        colour = next(colour for names, colour in colours.items() if locus.branch in names.split(", "))
-        (handles[name],) = axes.plot(*locus.points.T, linestyle=style, color=colour, label=name)
+        branch = next(names for names in colours if locus.branch in names.split(", "))
+        name, style = f"{locus.origin.kind} of {branch}", _STYLES[str(locus.origin.kind)]
+        (handles[name],) = axes.plot(*locus.points.T, linestyle=style, color=colours[branch], label=name)
     for cusp in survey.cusps:
         (handles["cusp"],) = axes.plot(*cusp, "*", color="black", markersize=10, label="cusp")
     (handles["rig"],) = axes.plot(rig.parameters[first], rig.parameters[second], "x", color="black", label="rig file")

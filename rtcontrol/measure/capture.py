@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
+from scipy.ndimage import uniform_filter1d
 from scipy.signal import hilbert
 
 from rtcontrol.errors import InputError
@@ -17,10 +18,11 @@ from rtcontrol.orbits.table import ROWS_PER_PERIOD, Table
 from rtcontrol.rig.rig import Rig
 
 GRID = 256  # points in a forcing period
-LEAST_REPEATS = 3
+LEAST_REPEATS, LEAST_CYCLES = 3, 8
 MAX_CYCLES = 2000
 REPEATS_WITHIN = 0.02  # of the motion's rms, beyond the noise
 FORCING_WITHIN = 0.002  # relative difference from the rig file's frequency
+STEADY_WITHIN = 0.03  # of a recorded forcing's amplitude, and of a cycle in its phase
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +35,11 @@ class Capture:
     end: float
 
 
-def capture(rig: Rig, evidence: Evidence) -> Capture | None:
-    """The last motion in the evidence that repeats with steady forcing and no input, or None."""
+def capture(rig: Rig, evidence: Evidence, offset_mm: float | None, delay_ms: float | None) -> Capture | None:
+    """The last motion in the evidence that repeats with steady forcing and no input, or None.
+
+    Unless they are given, a log has the rig file's sensor offset and delay, and a recording has none.
+    """
     turns, steady = _forcing(rig, evidence)
     n, metre, own_sensor = len(rig.model.states), rig.scale.si("m"), evidence.turns is not None
     if n > 2 and evidence.estimates is None:
@@ -45,12 +50,14 @@ def capture(rig: Rig, evidence: Evidence) -> Capture | None:
             f"{evidence.source}: its forcing is at {per_tick / evidence.step:.5g} Hz, but {rig.name} means "
             f"{forcing_hz(rig):.5g} Hz. Use the rig file of that run, or set omega to match."
         )
-    x = (evidence.readings - own_sensor * rig.keys.sensor.offset_mm * 1e-3) / metre
+    offset = own_sensor * rig.keys.sensor.offset_mm if offset_mm is None else offset_mm
+    delay = own_sensor * rig.keys.sensor.delay_samples if delay_ms is None else delay_ms * 1e-3 / evidence.step
+    x = (evidence.readings - offset * 1e-3) / metre
     seen = np.isfinite(x)
-    spline = CubicSpline(turns[seen] - own_sensor * rig.keys.sensor.delay_samples * per_tick, x[seen])
-    edges = np.flatnonzero(np.diff(steady, prepend=False, append=False)).reshape(-1, 2)
-    for first, last in edges[::-1]:
-        cycles = np.arange(math.ceil(turns[first]), math.floor(turns[last - 1] - 64 * per_tick))[-MAX_CYCLES:]
+    spline = CubicSpline(turns[seen] - delay * per_tick, x[seen])
+    for first, last in _stretches(steady)[::-1]:
+        begin, end = turns[first] + max(-delay, 0) * per_tick, turns[last - 1] - max(delay, 64) * per_tick
+        cycles = np.arange(math.ceil(begin), math.floor(end))[-MAX_CYCLES:]
         grid = cycles[:, None] + np.arange(GRID) / GRID
         noise = noise_of(x[first:last][seen[first:last]])
         if not len(cycles) or not (found := _period(spline(grid), noise, rig.keys.search.max_period)):
@@ -70,18 +77,36 @@ def capture(rig: Rig, evidence: Evidence) -> Capture | None:
     return None
 
 
+def _stretches(chosen: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """Rows of (first, after the last)."""
+    return np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2)
+
+
 def _forcing(rig: Rig, evidence: Evidence) -> tuple[Array, NDArray[np.bool_]]:
     """The forcing's phase in cycles, and where it is at full strength with no input."""
     if evidence.turns is not None and evidence.amplitude is not None:
         full = np.isclose(evidence.amplitude, evidence.amplitude.max(), rtol=1e-6, atol=0) & (evidence.amplitude > 0)
         return evidence.turns, full & (evidence.inputs == 0)
-    signal, ticks = evidence.inputs - evidence.inputs.mean(), np.arange(len(evidence.inputs))
-    turns = np.unwrap(np.angle(hilbert(signal))) / (2 * math.pi) + 0.25  # a sine lags a cosine by a quarter turn
-    middle = slice(len(ticks) // 10, len(ticks) - len(ticks) // 10)
-    line = np.polyval(np.polyfit(ticks[middle], turns[middle], 1), ticks)
-    if not signal.any() or np.std((turns - line)[middle]) > 0.03:
-        raise InputError(f"{evidence.source}: the forcing's phase is unknown. Give --input with a steady sine in it.")
-    return np.asarray(line, float), np.ones(len(ticks), bool)
+    ticks, per_cycle = np.arange(len(evidence.inputs)), 1 / (forcing_hz(rig) * evidence.step)
+    if len(ticks) < LEAST_CYCLES * per_cycle or per_cycle < 8:
+        raise InputError(
+            f"{evidence.source}: it covers {len(ticks) / per_cycle:.3g} forcing periods of {rig.name}, with "
+            f"{per_cycle:.3g} samples in each. A capture needs {LEAST_CYCLES} periods and 8 samples. "
+            "Check the time unit."
+        )
+    analytic = hilbert(evidence.inputs - evidence.inputs.mean())
+    if (envelope := uniform_filter1d(np.abs(analytic), round(per_cycle))).any():
+        full = np.median(envelope[envelope > envelope.max() / 2])
+        first, last = max(_stretches(np.abs(envelope / full - 1) < STEADY_WITHIN), key=np.ptp, default=(0, 0))
+        if last - first > LEAST_REPEATS * per_cycle:
+            turns = np.unwrap(np.angle(analytic[first:last])) / (2 * math.pi) + 0.25  # a sine lags a cosine
+            line = np.polyval(np.polyfit(ticks[first:last], turns, 1), ticks)
+            if np.std(turns - line[first:last]) < STEADY_WITHIN:
+                return np.asarray(line, float), (first <= ticks) & (ticks < last)
+    raise InputError(
+        f"{evidence.source}: its input holds no steady sine, so the forcing's phase is unknown. "
+        "Name the forcing's column with --input."
+    )
 
 
 def _period(cycles: Array, noise: float, most: int) -> tuple[int, int] | None:
@@ -92,7 +117,7 @@ def _period(cycles: Array, noise: float, most: int) -> tuple[int, int] | None:
         stack = cycles[len(cycles) % period :].reshape(-1, period, GRID)[::-1]
         apart = np.sqrt(((stack - stack[0]) ** 2).mean(axis=2)).max(axis=1)
         repeats = int(np.argmax(np.append(apart, np.inf) > allowed))
-        if repeats >= LEAST_REPEATS and repeats * period >= 8:
+        if repeats >= LEAST_REPEATS and repeats * period >= LEAST_CYCLES:
             settled = np.append(apart, np.inf) > max(2 * noise, allowed / 4)  # leave out the end of a transient
             return period, max(int(np.argmax(settled)), LEAST_REPEATS)
     return None

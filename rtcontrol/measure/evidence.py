@@ -90,6 +90,8 @@ def from_recording(
 ) -> tuple[Evidence, str]:
     """`x_scale` is millimetres per unit of that column. Also returns a sentence on which columns were taken."""
     path, channels = recording.path, recording.channels
+    if {"u_sampled", "level", "acted"} <= {column.name for column in channels}:
+        raise InputError(f"{path}: it is an export, which lacks the forcing. Give the .rtlog that it came from.")
     position = recording.channel(x) if x else _only(recording, channels, _POSITION, "--x", "the displacement")
     others = [column for column in channels if column is not position]
     if (drive or "").lower() == "none" or not (drive or others):
@@ -99,6 +101,8 @@ def from_recording(
             recording.channel(drive) if drive else _only(recording, others, _INPUT, "--input", "the input, or none")
         )
     base, factor = parse_unit(position.unit) or ("", 1.0)
+    if base in ("m/s", "m/s^2", "g"):
+        raise InputError(f"{path}: {position.name} is in {position.unit}. Name a displacement with --x.")
     if x_scale is None and base != "m":
         unit = position.unit or "unit"
         raise InputError(f"{path}: {position.name} is not in a unit of length. Give --x-scale, in mm per {unit}.")

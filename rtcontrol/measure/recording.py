@@ -95,9 +95,12 @@ def _base(column: Column) -> str:
 
 
 def _is_clock(column: Column) -> bool:
-    if _base(column) in ("s", "sample") or (_TIME(column.name) and not _base(column)):
+    """A column in seconds may also hold durations, which do not keep rising."""
+    base, steps = _base(column), np.diff(column.values)
+    if base == "sample" or (_TIME(column.name) and base in ("s", "")):
         return True
-    steps = np.diff(column.values)
+    if base == "s":
+        return bool((steps < 0).mean() < 0.02 and (steps > 0).any())
     return bool(_INDEX(column.name) and not column.unit and (steps > 0).mean() > 0.98)
 
 

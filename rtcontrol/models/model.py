@@ -15,7 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from rtcontrol.errors import InputError
+from rtcontrol.errors import InputError, suggest
+from rtcontrol.files import read_text
 from rtcontrol.models.units import UNITS
 from rtcontrol.plugins import describe_failure, import_file
 
@@ -75,6 +76,9 @@ class Model:
             ) from None
         return module
 
+    def reads(self, channel: str) -> bool:
+        return f".{channel}" in read_text(Path(self.file), 1 << 20)
+
     def try_out(self, values: Mapping[str, float]) -> None:
         """Call the equations as plain Python, where a mistake gives a readable error."""
         p, u = SimpleNamespace(**values), SimpleNamespace(**dict.fromkeys(self.channels, 0.0))
@@ -88,6 +92,9 @@ class Model:
             if self.switching:
                 float(self.switching(0.4, y, u, p))
         except Exception as error:
+            if isinstance(error, AttributeError) and isinstance(error.obj, SimpleNamespace):
+                key, hint = "PARAMETERS" if error.obj is p else "CHANNELS", suggest(str(error.name), vars(error.obj))
+                error.args = (f"'{error.name}' is not in {key}. {hint.removesuffix('.')}",)
             raise InputError(describe_failure(self.file, error)) from None
         if now.shape[1:] != y.shape:
             raise InputError(f"{self.file}: rhs must return {len(y)} numbers, one for each of STATES.")

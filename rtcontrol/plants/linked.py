@@ -25,7 +25,7 @@ PATIENCE = 1.0  # seconds of silence, beyond its watchdog, after which a device 
 REPEAT = 10  # samples between repeats of a request that the device has not yet obeyed
 
 _CAUSES = {
-    "silence": "commands stopped arriving. The controller was killed, frozen or cut off.",
+    "silence": "no command came for safety.watchdog_ms. The controller stalled, was killed or was cut off.",
     "over-travel": "the mass went beyond safety.travel_mm. Lower the forcing or bounds; check the sensor's zero.",
     "non-finite": "its sensor gave NaN or infinity. Check the sensor.",
     "emergency-stop": "the emergency stop was pressed.",
@@ -36,7 +36,9 @@ _CAUSES = {
 def trip_fault(code: int) -> RigFault:
     name = messages.TRIPS[code] if code < len(messages.TRIPS) else f"trip-{code}"
     cause = _CAUSES.get(name, "see its firmware's manual.")
-    return RigFault(name, f"the device tripped: {cause} When it is safe, run `rtcontrol clear`.")
+    return RigFault(
+        name, f"the device tripped: {cause} When it is safe, clear it in the monitor or with `rtcontrol clear`."
+    )
 
 
 @tick_kernel

@@ -45,6 +45,8 @@ def load_rig(rig: str | Path, overrides: Mapping[str, Any] | None = None) -> Rig
         tree = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(_syntax_message(str(rig), text, error)) from None
+    if not tree:
+        raise InputError(f"{rig}: it is empty. `rtcontrol init FILE` writes one to start from.")
     return build_rig(str(rig), path.absolute().parent, tree, overrides)
 
 

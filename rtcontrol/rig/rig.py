@@ -109,6 +109,8 @@ class Rig:
         if not 1e-3 <= keys.parameters["omega"] <= 1e3:
             raise self.error("parameters.omega", "must lie between 0.001 and 1000. Scale time by the natural frequency")
         self.model.try_out(keys.parameters)
+        if not self.model.reads(self.channel):
+            raise self.error("control.channel", f"has no effect: {keys.model} never reads u.{self.channel}. Add it")
         self._check_timing()
         if not keys.scale and (keys.sensor.noise_um or keys.actuator.lag_ms):
             raise self.error("scale", "is missing, and noise_um and lag_ms mean nothing without it. Add it")

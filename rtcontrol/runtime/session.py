@@ -13,7 +13,7 @@ import numpy as np
 
 from rtcontrol.control import supervisor
 from rtcontrol.control.controller import Score
-from rtcontrol.control.orders import look_ahead, make_order, samples_to_let_go
+from rtcontrol.control.orders import look_ahead, make_order, only_watch, samples_to_let_go
 from rtcontrol.control.requests import Goal, Order, Outlook, Signal, Tune
 from rtcontrol.errors import RigFault
 from rtcontrol.measure.noise import noise_of
@@ -244,6 +244,8 @@ class Session:
     def _prepare(self, goal: Goal, outlook: Outlook | None) -> Order:
         """Have the worker make an order that starts far enough ahead, ticking meanwhile."""
         controller, control = self.controller, self.rig.keys.control
+        free = outlook is None and goal.to_phase is None and controller.state != supervisor.LOST
+        offset = self.loop.recogniser.offsets.get(goal.target) if free else None  # it may be there already
         while True:
             snapshot = controller.snapshot()
             start = (
@@ -251,9 +253,11 @@ class Session:
             )
             if not goal.retry:
                 goal = Goal(goal.target, goal.to_phase, start + math.ceil(control.timeout / self.rig.step))
-            future = self._worker.submit(
-                make_order, snapshot, goal, outlook or start, controller.tables[goal.target], controller.authority
-            )
+            if offset is None:
+                table = controller.tables[goal.target]
+                future = self._worker.submit(make_order, snapshot, goal, outlook or start, table, controller.authority)
+            else:
+                future = self._worker.submit(only_watch, snapshot, goal, start, offset)
             if self.plant.real_time and self.loop.recorder.rows:
                 self.until(future.done)
             while concurrent.futures.wait([future], 0.05).not_done:
@@ -290,16 +294,15 @@ class Session:
 
     def _await_clear(self) -> None:
         """A tripped run lives on only for a monitor, from which the trip can be cleared."""
-        self.note("Tripped. Clear the trip in the monitor, or close it to end the run.")
+        assert self.fault
+        self.note(f"Tripped ({self.fault.name}). Clear the trip in the monitor, or close it to end the run.")
         self._was_clear = False
         self.until(lambda: self._was_clear or not self.watched())
         if not self._was_clear:
-            assert self.fault
             raise self.fault
         self.plant.clear()
         round_trips = 4 * (self.plant.timing.lead + 1)
         if not self.until(lambda: self.plant.status == "disarmed", CLEAR_TIME / self.rig.interval + round_trips):
-            assert self.fault
             raise self.fault
         self.fault = self.loop.health.fault = None
         self.loop.request(Signal("clear"))

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import cli
+from support import FIXTURES, cli
 
 import rtcontrol
 from firmware_sim.physics import draw_truth
@@ -89,6 +89,16 @@ def test_a_captured_table_is_the_models_orbit_and_can_be_steered_to():
     assert (found["period"], found["matches"]) == (5, "period-5") and 1 < found["scatter_um"] < 4
     assert np.abs(rtcontrol.Table.load("table.npz").states - orbit.table.states).max() < 0.03
     assert cli("run", "shaker-serial", "--to", "table.npz", "--lockstep", "--json").json["switched"]
+
+
+def test_a_recording_with_ramps_an_offset_and_a_delay_is_captured():
+    columns = rtcontrol.read_log(FIXTURES / "version-1" / "run.rtlog").columns()
+    drive = columns["level"] * (0.68 + columns["u"]) * np.sin(0.85 * columns["tau"])
+    np.savez("scope.npz", fs=1000, x_mm=columns["x_measured"] + 0.4, drive=drive)
+    blind = cli("capture", "shaker-zmq", "scope.npz", "--json")
+    assert blind.json["matches"] is None and "--delay-ms" in blind.err
+    told = cli("capture", "shaker-zmq", "scope.npz", "--offset-mm", 0.4, "--delay-ms", 2, "--json").json
+    assert told["matches"] == "period-5"
 
 
 def test_chaos_is_not_captured():

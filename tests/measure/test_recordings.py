@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
-from support import cli
+from support import FIXTURES, cli
 
 from rtcontrol.measure.recording import read_recording
 
@@ -67,6 +67,8 @@ def test_arrays_give_the_same_numbers():
     [
         (CLEAN.replace("0.006,0.5,0.125\n", ""), "line 5: time moves by 0.004"),
         ("x,drive\n" + lines("{x},{f}"), "Give --rate-hz"),
+        (CLEAN.replace("\n0.0,", "\n#DIV/0!,"), "line 2 has '#DIV/0!'"),
+        (CLEAN.replace("\n0.0,", "\n,"), "line 2 has no value"),
         ("x\n1,25\n2,5\n3,75\n", "decimal commas"),
         ("t;x\n1,000;1,250\n2,000;2,500\n3,000;1,125\n", "decimals or thousands"),
         ("t;x\n0,1;1.5\n0,2;2.5\n", "one decimal mark"),
@@ -85,6 +87,14 @@ def test_import_shows_what_was_understood_and_where_a_value_is_missing():
     assert (shown["samples"], shown["step_s"]) == (6, pytest.approx(0.002))
     assert [(channel["name"], channel["unit"]) for channel in shown["channels"]] == [("x", "mm"), ("drive", "V")]
     assert shown["notes"] == ["x has a gap: line 4 has no value."]
+
+
+def test_an_export_is_read_back_and_its_log_is_asked_for():
+    assert cli("export", FIXTURES / "version-1" / "run.rtlog", "run.csv", "--units", "si").code == 0
+    shown = cli("import", "run.csv", "--json").json
+    assert shown["step_s"] == pytest.approx(0.001)
+    assert ("v_desired", "m_per_s") in [(channel["name"], channel["unit"]) for channel in shown["channels"]]
+    assert "Give the .rtlog" in cli("identify", "shaker-zmq", "run.csv").err
 
 
 def test_a_pickle_is_never_loaded():

@@ -89,6 +89,16 @@ def test_a_travel_limit_that_could_not_work_is_refused(setting):
     assert outcome.code == 2 and "travel" in outcome.err and setting.split("=")[0] in outcome.err
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [("p.zeta", "p.zetta", "Did you mean 'zeta'?"), (" + u.force", "", "never reads u.force")],
+)
+def test_a_slip_in_a_model_is_named(old, new, message):
+    Path("mine.py").write_text((ROOT / "rtcontrol" / "models" / "impact.py").read_text().replace(old, new))
+    outcome = cli("attractors", "impact", "--set", f"model={Path('mine.py').absolute()}")
+    assert outcome.code == 2 and "mine.py" in outcome.err and message in outcome.err
+
+
 def test_text_from_a_file_cannot_steer_the_terminal():
     Path("rig.toml").write_text(CLEAN + '\n"\\u001b[2J" = 1\n')
     assert "\x1b" not in cli("attractors", "rig.toml").err

@@ -92,6 +92,13 @@ def test_a_guarded_run_that_ends_off_the_target_has_not_switched(scripted):
     assert not scripted(steps, kicks, stay=True, guard=True)[0].switched
 
 
+def test_a_rig_that_is_on_the_target_already_is_only_watched(scripted):
+    again = {"action": "switch", "target": "period-5"}
+    steps = [(lambda s: s.switched, again), (lambda s: not s.switched, {"action": "tune"})]
+    result, log = scripted([*steps, (lambda s: s.switched, "interrupt")], stay=True)
+    assert result.switched and result.max_u == 0 < np.abs(log.columns()["u"]).max()
+
+
 def test_noise_does_not_pass_one_attractor_off_as_another(processes):
     noisy = ("--set", "sensor.noise_um=80")
     device = processes.device("shaker-zmq", port_for("zmq"), "--lockstep", *noisy)

@@ -18,6 +18,7 @@ MAX_COLUMNS = 256
 PROBED_LINES = 400
 _NUMBER = r"[-+−]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?"
 _IS_NUMBER = re.compile(_NUMBER).fullmatch
+_IS_HOLE = re.compile(r"|[-+]?(?:nan|inf\w*)|n/?a|#[A-Z/0]+[!?]?", re.I).fullmatch
 _COULD_BE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}").fullmatch
 
 
@@ -52,7 +53,7 @@ def read_delimited(path: Path, text: str, decimal: str | None) -> Sheet:
     if len(places) > MAX_COLUMNS:
         raise InputError(f"{path}: it has over {MAX_COLUMNS} columns. Save it with one sample in each line.")
     first = next(n for n, line in enumerate(lines) if _numeric(dialect.cells(line)) >= set(places))
-    while first and _is_partial(dialect.cells(lines[first - 1]), places):
+    while first and _is_partial(dialect.cells(lines[first - 1]), places, first == 1):
         first -= 1
     last = next(n for n in reversed(range(len(lines))) if places[0] in _numeric(dialect.cells(lines[n])))
     above = [cells for line in lines[max(first - 200, 0) : first] if any(cells := dialect.cells(line))]
@@ -66,8 +67,8 @@ def read_delimited(path: Path, text: str, decimal: str | None) -> Sheet:
     sheet.step = _stated_step(above + beside)
     if dialect.decimal == ",":
         sheet.notes.append("Commas are decimal commas.")
-    if footer := sum(bool(line.strip(" ,;\t")) for line in lines[last + 1 :]):
-        sheet.notes.append(f"The {footer} lines of text after line {last + 1} are left out.")
+    if any(line.strip(" ,;\t") for line in lines[last + 1 :]):
+        sheet.notes.append(f"The text after line {last + 1} is left out.")
     return sheet
 
 
@@ -95,10 +96,11 @@ def _numeric(cells: Sequence[str]) -> set[int]:
     return {place for place, cell in enumerate(cells) if _IS_NUMBER(cell)}
 
 
-def _is_partial(cells: Sequence[str], places: list[int]) -> bool:
-    """A row of data that has holes."""
+def _is_partial(cells: Sequence[str], places: list[int], top: bool) -> bool:
+    """A row of data that has holes. At the top, ",0,1" is how pandas heads numbered columns."""
     held = [cells[k] if k < len(cells) else "" for k in places]
-    return bool(_IS_NUMBER(held[0])) and all(_IS_NUMBER(cell) or cell.lower() in ("", "nan") for cell in held)
+    numbers = _numeric(held)
+    return bool(numbers and (held[0] or not top)) and all(k in numbers or _IS_HOLE(x) for k, x in enumerate(held))
 
 
 def _layout(probed: list[str], decimal: str | None) -> tuple[Dialect, list[int]]:

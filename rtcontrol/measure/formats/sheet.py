@@ -13,7 +13,7 @@ _BASES = {
     "V": "v|volts?",
     "m": "m|met(?:er|re)s?",
     "m/s": "m/s|m_per_s",
-    "m/s^2": r"m/s\^?2|m/s²",
+    "m/s^2": r"m/s\^?2|m/s²|m_per_s2",
     "N": "n|newtons?",
     "Hz": "hz|hertz|sa?/s",
     "g": "g",
@@ -53,7 +53,7 @@ def parse_unit(text: str) -> tuple[str, float] | None:
 
 def split_heading(heading: str) -> tuple[str, str]:
     """The name and the unit in "Time (ms)", "x [mV]", "t/ms" or "x_mm"."""
-    for pattern in (r"(.+?)\s*[(\[](.+)[)\]]", r"(.+?)\s*(?:_|/|,| in )\s*(\S+)", r"(.+)_(\S+)"):
+    for pattern in (r"(.+?)\s*[(\[](.+)[)\]]", r"(.+?)\s*(?:_|/|,| in )\s*(\S+)", r"(.+)_(\w+_per_\w+)", r"(.+)_(\S+)"):
         if (match := re.fullmatch(pattern, heading)) and (parse_unit(match[2]) or ("sample",))[0] != "sample":
             return match[1], match[2]
     return heading, ""
