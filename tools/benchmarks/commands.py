@@ -33,7 +33,8 @@ def commands() -> Rows:
         ("`replay --verify`", lambda tau: [*PROGRAM, "replay", f"{tau}.rtlog", "--verify"]),
         ("`export` to CSV", lambda tau: [*PROGRAM, "export", f"{tau}.rtlog", f"{tau}.csv"]),
     ):
-        (short, small), (long, large) = (cost(*command(tau)) for tau in (250, 2500))  # type: ignore[no-untyped-call]
+        # The first, short run compiles.
+        _, (short, small), (long, large) = (cost(*command(tau)) for tau in (25, 250, 2500))  # type: ignore[no-untyped-call]
         here, baseline = f"{long:.1f} s, {large:.0f} MB", f"a tenth of it: {short:.1f} s, {small:.0f} MB"
         yield (
             f"{work}, 1.25 million steps",

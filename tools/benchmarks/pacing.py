@@ -1,13 +1,16 @@
 """Free-running runs, as a user starts them, judged from their logs."""
 
 import json
+import multiprocessing
 import signal
 import subprocess
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import zmq
 
 from benchmarks import PROGRAM, SWITCH, Rows, resident_mb, with_display
 from rtcontrol import read_log
@@ -47,13 +50,30 @@ def stay(seconds: float, *words: str, watched: bool = False) -> tuple[dict[str, 
     return summary, read_log(log).columns(), memory
 
 
-def _sleep_loop(seconds: int) -> Array:
+def _sleep_loop(seconds: int, then: Callable[[], object] = lambda: None) -> Array:
     """Microseconds after its best wake-up, which is how a log counts lateness."""
     late, deadline = [], time.perf_counter()
     for _ in range(1000 * seconds):
         deadline += 1e-3
         time.sleep(max(deadline - time.perf_counter(), 0))
         late.append(time.perf_counter() - deadline)
+        then()
+    return np.asarray(1e6 * (np.array(late) - min(late)))
+
+
+def _send_on_time(address: str, seconds: int) -> None:
+    with zmq.Context() as context, context.socket(zmq.PAIR) as socket:
+        socket.connect(address)
+        _sleep_loop(seconds, lambda: socket.send(b"sample"))
+
+
+def _heard(seconds: int) -> Array:
+    """The same for a process that only listens to that loop over ZeroMQ, as a host listens to its device."""
+    with zmq.Context() as context, context.socket(zmq.PAIR) as socket:
+        address = f"tcp://127.0.0.1:{socket.bind_to_random_port('tcp://127.0.0.1')}"
+        (sender := multiprocessing.get_context("fork").Process(target=_send_on_time, args=(address, seconds))).start()
+        late = [time.perf_counter() - 1e-3 * k for k in range(1000 * seconds) if socket.recv()][1000:]
+        sender.join()
     return np.asarray(1e6 * (np.array(late) - min(late)))
 
 
@@ -63,7 +83,8 @@ def wake_up() -> Rows:
         _, columns, _ = stay(25, *words, *SWITCH, watched=True)
         here, baseline = (np.percentile(late, 99) for late in (columns["wake_us"][5000:], [before, _sleep_loop(10)]))
         work = f"Wake-up lateness at 1 kHz, 99th percentile, log and monitor on: {name}"
-        yield work, f"{here:.0f} µs", f"`time.sleep` loop: {baseline:.0f} µs", "no worse", bool(here <= baseline)
+        wire = f"; heard over a bare socket: {np.percentile(_heard(21), 99):.0f} µs" if name == "ZeroMQ" else ""
+        yield work, f"{here:.0f} µs", f"`time.sleep` loop: {baseline:.0f} µs{wire}", "no worse", bool(here <= baseline)
 
 
 def top_rate() -> Rows:
