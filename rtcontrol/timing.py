@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 CATCH_UP = 0.004  # seconds: a pacer that is further behind than this slips instead of bursting
+WAKING = 1.2e-4  # seconds that waking from a sleep seldom exceeds
 _LOCK_PRESENT_PAGES = 1 | 4  # MCL_CURRENT | MCL_ONFAULT. MCL_FUTURE would make allocations fail at the limit.
 
 
@@ -42,18 +43,21 @@ class Lookout:
 class Pacer:
     """Absolute deadlines, so that lateness does not add up.
 
+    Waking takes an uneven time, so a `punctual` one wakes a little early and watches the clock for the rest.
     The clock is `perf_counter`, because `monotonic` ticks only every 16 ms on Windows before Python 3.13.
     """
 
-    def __init__(self, interval: float, start: float) -> None:
+    def __init__(self, interval: float, start: float, punctual: bool = False) -> None:
         self._interval, self._deadline = interval, start
+        self._margin = min(WAKING, interval / 8) if punctual else 0.0
 
     def wait(self) -> float:
         """Sleep until the next deadline. Returns the lateness in seconds."""
         self._deadline += self._interval
-        if (early := self._deadline - time.perf_counter()) > 0:
+        if (early := self._deadline - self._margin - time.perf_counter()) > 0:
             time.sleep(early)
-        late = time.perf_counter() - self._deadline
+        while (late := time.perf_counter() - self._deadline) < 0:
+            pass
         if late > max(CATCH_UP, self._interval):
             self._deadline += late
         return late

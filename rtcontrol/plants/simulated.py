@@ -93,7 +93,7 @@ class SimulatedPlant(Plant):
     def read(self) -> Sequence[Sample]:
         flags = 0
         if self.real_time:
-            self._pacer = self._pacer or Pacer(self._interval, time.perf_counter())
+            self._pacer = self._pacer or Pacer(self._interval, time.perf_counter(), punctual=True)
             late = self._pacer.wait()
             flags = LATE * (late > self._interval) | DEVICE_LATE * (late > max(CATCH_UP, self._interval))
         _step(self._held, 0.0, False, self._row)

@@ -77,14 +77,31 @@ def _heard(seconds: int) -> Array:
     return np.asarray(1e6 * (np.array(late) - min(late)))
 
 
+def _stolen_and_all() -> Array:
+    """Processor time so far that a hypervisor gave to other machines, and in all."""
+    ticks = np.array(Path("/proc/stat").read_text().split()[1:9], float)
+    return np.array([ticks[-1], ticks.sum()])
+
+
 def wake_up() -> Rows:
+    """Every round is shown, because a few stolen milliseconds decide a 99th percentile. The median ratio counts."""
     for name, words in (("a paced simulation", ["impact", "--set", "control.step=0.01"]), ("ZeroMQ", ["shaker-zmq"])):
-        before = _sleep_loop(10)
-        _, columns, _ = stay(25, *words, *SWITCH, watched=True)
-        here, baseline = (np.percentile(late, 99) for late in (columns["wake_us"][5000:], [before, _sleep_loop(10)]))
-        work = f"Wake-up lateness at 1 kHz, 99th percentile, log and monitor on: {name}"
-        wire = f"; heard over a bare socket: {np.percentile(_heard(21), 99):.0f} µs" if name == "ZeroMQ" else ""
-        yield work, f"{here:.0f} µs", f"`time.sleep` loop: {baseline:.0f} µs{wire}", "no worse", bool(here <= baseline)
+        rounds = []
+        for _ in range(3):
+            before, began = _sleep_loop(10), _stolen_and_all()
+            _, columns, _ = stay(25, *words, *SWITCH, watched=True)
+            stolen, total = _stolen_and_all() - began
+            lates = [columns["wake_us"][5000:], np.append(before, _sleep_loop(10))]
+            lates += [_heard(21)] if name == "ZeroMQ" else []
+            rounds.append([100 * stolen / total, *(np.percentile(late, 99) for late in lates)])
+        shares, here, baseline, *wire = (", ".join(f"{value:.0f}" for value in row) for row in np.transpose(rounds))
+        yield (
+            f"Wake-up lateness at 1 kHz, 99th percentile, log and monitor on: {name}",
+            f"{here} µs, with {shares}% of the time stolen",
+            f"`time.sleep` loop: {baseline} µs" + "".join(f"; heard over a bare socket: {heard} µs" for heard in wire),
+            "no worse",
+            bool(np.median([ours / theirs for _, ours, theirs, *_ in rounds]) <= 1),
+        )
 
 
 def top_rate() -> Rows:
