@@ -1,3 +1,5 @@
-from firmware_sim.command import main
+"""`python -m firmware_sim` is `rtcontrol device`."""
+
+from rtcontrol.cli.device import main
 
 main()

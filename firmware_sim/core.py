@@ -6,6 +6,7 @@ c/rtc_core.c is the same logic for real boards, and tests hold the two equal.
 import ctypes
 import math
 import struct
+from typing import NamedTuple
 
 from rtcontrol.link import messages as m
 from rtcontrol.link.messages import Info, Message, ahead
@@ -21,20 +22,42 @@ def _single(value: float) -> float:
     return ctypes.c_float(value).value
 
 
+class ShakerLimits(NamedTuple):
+    """What the shaker can bear. No controller can widen these."""
+
+    max_trip_ramp_ms: int = 200
+    min_ramp_up_ms: int = 1
+    min_hz: float = 0.0
+    max_hz: float = math.inf
+
+
+class Outputs(NamedTuple):
+    """What the actuators hold until the next tick, as rtc_outputs in the C core."""
+
+    active: bool
+    forcing: float
+    carrier: float
+    channel: int
+    u: float
+    shaker: float
+
+
 class Core:
-    def __init__(self, info: Info, first_index: int = 0) -> None:
-        self.info = info
+    def __init__(self, info: Info, shaker: ShakerLimits | None = None, first_index: int = 0) -> None:
+        self.info, self.shaker = info, shaker or ShakerLimits()
         self.state, self.trip = m.DISARMED, m.NO_TRIP
         self.session = 0  # of the owner, or 0
         self.index = (first_index - 1) % m.WRAP  # of the latest sample
         self.cycle, self.phase, self.phase_step = first_index, 0, 0
         self.channel, self.amplitude, self.level, self.u = 0, 0.0, 0, 0.0
-        self._unit = self._max_input = self._max_change = self._travel = 0.0
-        self._watchdog = self._rise = self._fall = 0
-        self._unheard = self._unfed = self._state_age = 0  # ticks
+        self._unit = self._max_input = self._max_change = self._trip_change = self._travel = 0.0
+        self._watchdog = self._rise = self._fall = self._trip_fall = 0
+        self._route = ""  # the channel's name, if its u goes to the shaker
+        self._since_message = self._since_command = self._state_age = 0  # ticks
         self._inputs = b""  # packed counts, from the next sample on
         self._first: int | None = None  # where the first horizon since arming starts
         self._newest = self.index  # and the newest
+        self._playing = False  # the first horizon has begun
 
     @property
     def at_rest(self) -> bool:
@@ -53,7 +76,7 @@ class Core:
         session = message[1]
         if not session or session != self.session:
             return self._refuse(session, m.NOT_OWNER)
-        self._unheard = 0
+        self._since_message = 0
         reason = 0
         if kind == m.COMMAND:
             self._store(message[2], message[3])
@@ -79,13 +102,14 @@ class Core:
     def _hello(self, version: int, session: int, phase_step: int) -> Message:
         if version != m.VERSION:
             return self._refuse(session, m.BAD_VERSION)
-        if not session or phase_step > m.WRAP // 4:
+        hertz = phase_step / m.WRAP * self.info.rate_hz
+        if not session or phase_step > m.WRAP // 4 or not self.shaker.min_hz <= hertz <= self.shaker.max_hz:
             return self._refuse(session, m.BAD_SETTING)
         if session != self.session:
             if self.session or not self.at_rest:
                 return self._refuse(session, m.BUSY)
             self.session, self.phase_step = session, phase_step
-        self._unheard = 0
+        self._since_message = 0
         return self.info.message(session)
 
     def _unready(self, state: int, seen: int) -> int:
@@ -107,15 +131,26 @@ class Core:
             and all(0 < ms <= 60_000 for ms in times)
         ):
             return m.BAD_SETTING
+        name, _, own_input, own_rate = info.channels[channel]
+        watchdog_ms, up_ms, down_ms = times
         self.channel, self.amplitude, self._unit = channel, amplitude, unit
-        self._max_input = _single(min(max_input, info.channels[channel][2]))
-        self._max_change = _single(_single(min(max_rate, info.channels[channel][3])) / info.rate_hz)
+        self._route = name if name in m.SHAKER_CHANNELS else ""
+        self._max_input = _single(min(max_input, own_input))
+        self._max_change = _single(_single(min(max_rate, own_rate)) / info.rate_hz)
+        in_time = _single(self._max_input / self._ticks(self.shaker.max_trip_ramp_ms))
+        self._trip_change = min(max(in_time, self._max_change), _single(_single(own_rate) / info.rate_hz))
         self._travel = min(travel, info.travel)
-        self._watchdog = self._ticks(min(times[0], info.watchdog_ms))
-        self._rise, self._fall = (-(-FULL_LEVEL // self._ticks(ms)) for ms in times[1:])
-        self._inputs, self._first, self._newest, self._unfed = b"", None, self.index, 0
+        self._watchdog = self._ticks(min(watchdog_ms, info.watchdog_ms))
+        self._rise = self._ramp_step(max(up_ms, self.shaker.min_ramp_up_ms))
+        self._fall = self._ramp_step(down_ms)
+        self._trip_fall = self._ramp_step(min(down_ms, self.shaker.max_trip_ramp_ms))
+        self._inputs, self._first, self._newest = b"", None, self.index
+        self._playing, self._since_command = False, 0
         self._enter(m.ARMED)
         return 0
+
+    def _ramp_step(self, ms: int) -> int:
+        return -(-FULL_LEVEL // self._ticks(ms))
 
     def _ticks(self, ms: int) -> int:
         return max(ms * self.info.rate_hz // 1000, 1)
@@ -129,7 +164,7 @@ class Core:
         self._inputs = packed[-before:] if before < 0 else (self._inputs + NO_INPUT * lead)[:before] + packed
         if self._first is None:
             self._first = start
-        self._newest, self._unfed = start, 0
+        self._newest, self._since_command = start, 0
 
     def _enter(self, state: int) -> None:
         self.state, self._state_age = state, 0
@@ -139,54 +174,81 @@ class Core:
             self.trip = cause
         self._enter(m.TRIPPED)
 
-    def tick(self, readings: list[float], stop_pressed: bool = False, flags: int = 0) -> Message:
-        """Take one sample and set `level` and `u` for the interval that follows. Returns the sample."""
-        self.index = index = (self.index + 1) % m.WRAP
-        wrapped, self.phase = divmod(self.phase + self.phase_step, m.WRAP)
-        self.cycle = (self.cycle + wrapped) % m.WRAP
+    def _supervise(self, readings: list[float], stop_pressed: bool) -> None:
         if stop_pressed:
             self._trip(m.EMERGENCY_STOP)
         elif self.state in (m.ARMED, m.STOPPING):
-            self._unfed += 1
+            self._since_command += 1
             if not all(map(math.isfinite, readings)):
                 self._trip(m.NON_FINITE)
             elif abs(readings[0]) > self._travel:
                 self._trip(m.OVER_TRAVEL)
-            elif self.state == m.ARMED and self._unfed > self._watchdog:
+            elif self.state == m.ARMED and self._since_command > self._watchdog:
                 self._trip(m.SILENCE)
 
-        wanted = 0.0
+    def _next_input(self) -> tuple[float, int]:
+        """The input stored for this sample, or 0, and the sample's flags."""
+        if self.state != m.ARMED:
+            return 0.0, 0
+        (counts,), self._inputs = _counts_at(self._inputs or NO_INPUT), self._inputs[2:]
+        # Latched, because counters that are 2³¹ apart cannot be compared.
+        self._playing = self._playing or (self._first is not None and ahead(self.index, self._first) >= 0)
+        if counts < -m.FULL_SCALE:
+            return 0.0, m.UNCOVERED if self._playing else 0
+        return counts * self._unit, m.LATE if ahead(self.index, self._newest) > 0 else 0
+
+    def _limit_output(self, wanted: float) -> None:
+        """All that reaches an actuator is decided here.
+
+        While armed the level only rises, so the range allowed to u only widens, and the rate limit cannot carry u out
+        of it. Otherwise both move only towards 0.
+        """
+        tripped = self.state == m.TRIPPED
         if self.state == m.ARMED:
-            if self.level < FULL_LEVEL:
-                self.level = min(self.level + self._rise, FULL_LEVEL)
-            (counts,), self._inputs = _counts_at(self._inputs or NO_INPUT), self._inputs[2:]
-            if counts >= -m.FULL_SCALE:
-                wanted = counts * self._unit
-                if abs(wanted) > self._max_input:
-                    wanted = math.copysign(self._max_input, wanted)
-                if ahead(index, self._newest) > 0:
-                    flags |= m.LATE
-            elif self._first is not None and ahead(index, self._first) >= 0:
-                flags |= m.UNCOVERED
+            self.level = min(self.level + self._rise, FULL_LEVEL)
         else:
-            self.level = max(self.level - self._fall, 0)
-        if wanted != self.u:
-            self.u = _single(min(max(wanted, self.u - self._max_change), self.u + self._max_change))
+            self.level = max(self.level - (self._trip_fall if tripped else self._fall), 0)
+        if wanted == self.u == 0:
+            return
+        u = min(max(wanted, -self._max_input), self._max_input)
+        if self._route:  # the forcing and u together stay within the ramped max_forcing
+            level, most = self.level / FULL_LEVEL, self.info.max_forcing
+            room = level * _single(most - self.amplitude)
+            u = min(u, room)
+            u = max(u, -room if self._route == "drive" else -level * most)
+        change = self._trip_change if tripped else self._max_change
+        self.u = _single(min(max(u, self.u - change), self.u + change))
+
+    def outputs(self) -> Outputs:
+        """A held value lags by half a tick, so the sine is taken half a tick on."""
+        carrier = math.sin(2 * math.pi * (self.phase + self.phase_step // 2) / m.WRAP)
+        forcing = self.amplitude * self.level / FULL_LEVEL * carrier
+        added = {"amplitude": self.u * carrier, "drive": self.u, "": 0.0}[self._route]
+        return Outputs(not self.at_rest, forcing, carrier, self.channel, self.u, forcing + added)
+
+    def tick(self, readings: list[float], stop_pressed: bool = False, flags: int = 0) -> Message:
+        """Take one sample and set `level` and `u` for the interval that follows. Returns the sample."""
+        self.index = (self.index + 1) % m.WRAP
+        wrapped, self.phase = divmod(self.phase + self.phase_step, m.WRAP)
+        self.cycle = (self.cycle + wrapped) % m.WRAP
+        self._supervise(readings, stop_pressed)
+        wanted, input_flags = self._next_input()
+        self._limit_output(wanted)
         if self.state == m.STOPPING and self.at_rest:
             self._enter(m.DISARMED)
 
         self._state_age += 1
-        self._unheard += 1
-        if self.state != m.ARMED and self._unheard > self.info.rate_hz * LEASE_MS // 1000:
+        self._since_message += 1
+        if self.state != m.ARMED and self._since_message > self.info.rate_hz * LEASE_MS // 1000:
             self.session = 0
         return [
             m.SAMPLE,
-            index,
+            self.index,
             self.cycle,
             self.phase,
             self.state,
             self.trip,
-            flags,
+            flags | input_flags,
             self.level / FULL_LEVEL,
             self.u,
             readings,

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from firmware_sim.core import FULL_LEVEL, Core
 from firmware_sim.faults import Faults, Wire
-from firmware_sim.physics import Physics, describe
+from firmware_sim.physics import Physics, describe, shaker_limits
 from rtcontrol.link import messages as m
 from rtcontrol.link.messages import decode, encode
 from rtcontrol.link.transport import Transport
@@ -21,7 +21,7 @@ TRACE_COLUMNS = "index,state,trip,flags,level,u,x_true"
 class Device:
     def __init__(self, rig: Rig, faults: Faults, *, lockstep: bool, seed: int, first_index: int = 0) -> None:
         self._faults, self._lockstep, self._simulation = faults, lockstep, rig.keys.simulation
-        self.core = Core(describe(rig, lockstep), first_index)
+        self.core = Core(describe(rig, lockstep), shaker_limits(rig), first_index)
         self.physics = Physics(rig, self.core.info, seed)
         self._rate = rig.link.rate_hz
         self._wire = Wire(faults, self._rate, seed)
@@ -112,7 +112,7 @@ class Device:
             self._armed_at = self._ticks
         now = -math.inf if self._armed_at is None else (self._ticks - self._armed_at) / self._rate
         if faults.reboot_at is not None and now >= faults.reboot_at and not self._rebooted:
-            self._rebooted, self.core = True, Core(core.info)
+            self._rebooted, self.core = True, Core(core.info, core.shaker, self._wire.any_index())
             core = self.core
             self._babble()
         if faults.nan_at is not None and now >= faults.nan_at:

@@ -51,6 +51,10 @@ class Wire:
             packets.append(self._queue.popleft()[1:])
         return packets
 
+    def any_index(self) -> int:
+        """A device counts from here after a reboot, so that no earlier message can name a recent sample."""
+        return self._random.getrandbits(32)
+
     def garbage(self) -> list[bytes]:
         """What a boot loader prints, and line noise."""
         return [b"boot: rst 0x1, flash 40 MHz\r\n", *(self._random.randbytes(90) for _ in range(4))]

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from firmware_sim.core import ShakerLimits
 from rtcontrol.link import terms
 from rtcontrol.link.messages import Info
 from rtcontrol.models.flow import FLOW, advance, make_flow
@@ -47,6 +48,16 @@ def describe(rig: Rig, lockstep: bool) -> Info:
         rig.forcing_unit(),
         channels,
         [(rig.model.states[i], state_unit(i)) for i in rig.measured],
+    )
+
+
+def shaker_limits(rig: Rig) -> ShakerLimits:
+    keys, hertz = rig.keys.simulation, terms.forcing_hz(rig)
+    return ShakerLimits(
+        max_trip_ramp_ms=round(keys.max_trip_ramp_ms),
+        min_ramp_up_ms=round(keys.min_ramp_up_ms),
+        min_hz=keys.min_forcing_hz or hertz / 4,
+        max_hz=keys.max_forcing_hz or hertz * 4,
     )
 
 

@@ -72,6 +72,7 @@ def serve(
         )
         for line in (
             *refused,
+            *transport.advice,
             f"ready at {address}: {rig.name}, {'in lockstep' if lockstep else f'at {rig.link.rate_hz} Hz'}. "
             "Ctrl-C stops it.",
         ):

@@ -7,15 +7,23 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rtcontrol.api import run
-    from rtcontrol.control.controller import Timing
     from rtcontrol.control.rows import Sample
+    from rtcontrol.control.setup import Timing
     from rtcontrol.errors import InputError, RigFault
+    from rtcontrol.logs.export import export
     from rtcontrol.logs.reader import read_log
+    from rtcontrol.measure.recording import read_recording
     from rtcontrol.orbits.attractors import find_attractors
     from rtcontrol.orbits.table import Table
     from rtcontrol.plants.plant import Plant
-    from rtcontrol.rig.loading import load_rig
+    from rtcontrol.procedures.capturing import capture
+    from rtcontrol.procedures.checking import check
+    from rtcontrol.procedures.identification import identify
+    from rtcontrol.procedures.maps import continue_orbit, find_basins
+    from rtcontrol.procedures.replay import verify
+    from rtcontrol.procedures.switching import run
+    from rtcontrol.procedures.trajectory import simulate
+    from rtcontrol.rig.loading import load_rig, make_rig
 
 __version__ = "0.1.0"
 __all__ = [
@@ -25,10 +33,20 @@ __all__ = [
     "Sample",
     "Table",
     "Timing",
+    "capture",
+    "check",
+    "continue_orbit",
+    "export",
     "find_attractors",
+    "find_basins",
+    "identify",
     "load_rig",
+    "make_rig",
     "read_log",
+    "read_recording",
     "run",
+    "simulate",
+    "verify",
 ]
 
 # Imported on first use, so that `rtcontrol --help` does not wait for numba.
@@ -38,11 +56,21 @@ _HOMES = {
     "RigFault": "errors",
     "Sample": "control.rows",
     "Table": "orbits.table",
-    "Timing": "control.controller",
+    "Timing": "control.setup",
+    "capture": "procedures.capturing",
+    "check": "procedures.checking",
+    "continue_orbit": "procedures.maps",
+    "export": "logs.export",
     "find_attractors": "orbits.attractors",
+    "find_basins": "procedures.maps",
+    "identify": "procedures.identification",
     "load_rig": "rig.loading",
+    "make_rig": "rig.loading",
     "read_log": "logs.reader",
-    "run": "api",
+    "read_recording": "measure.recording",
+    "run": "procedures.switching",
+    "simulate": "procedures.trajectory",
+    "verify": "procedures.replay",
 }
 
 

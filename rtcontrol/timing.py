@@ -15,7 +15,7 @@ WAKING = 1.2e-4  # seconds that waking from a sleep seldom exceeds
 _LOCK_PRESENT_PAGES = 1 | 4  # MCL_CURRENT | MCL_ONFAULT. MCL_FUTURE would make allocations fail at the limit.
 
 
-class Lookout:
+class BusyPoll:
     """Polls for a reply that is due at once, because falling asleep and waking take longer than the reply does.
 
     It is for lockstep only, never for a loop with real-time priority. On a busy machine polling loses its turn
@@ -28,7 +28,7 @@ class Lookout:
     def __init__(self, ready: Callable[[], bool]) -> None:
         self._ready, self._resume = ready, 0.0 if hasattr(os, "sched_yield") else math.inf
 
-    def sees(self) -> bool:
+    def wait(self) -> bool:
         """False if the caller should sleep for it after all."""
         if (began := time.perf_counter()) < self._resume:
             return False
@@ -65,7 +65,7 @@ class Pacer:
 
 @contextlib.contextmanager
 def real_time(priority: int, cpu: int | None = None, lock_memory: bool = False) -> Iterator[list[str]]:
-    """Favour the calling thread as far as the system permits. Yields a remedy for each thing refused.
+    """Give the calling thread real-time priority, as far as it is permitted. Yields a remedy for each refusal.
 
     Start other threads first, or they inherit the priority. The loop must sleep in every tick: Linux
     throttles a SCHED_FIFO thread that spins.
@@ -78,19 +78,19 @@ def real_time(priority: int, cpu: int | None = None, lock_memory: bool = False) 
         undo.callback(sys.setswitchinterval, sys.getswitchinterval())
         sys.setswitchinterval(5e-5)  # by default a busy thread keeps the GIL for 5 ms
         if sys.platform == "linux":
-            _favour(undo, refused, priority, cpu, lock_memory)
+            _prioritise(undo, refused, priority, cpu, lock_memory)
         elif priority:
             refused.append("Real-time priority is set up only on Linux. The command horizon covers late ticks.")
         yield refused
 
 
-def _favour(undo: contextlib.ExitStack, refused: list[str], priority: int, cpu: int | None, lock: bool) -> None:
+def _prioritise(undo: contextlib.ExitStack, refused: list[str], priority: int, cpu: int | None, lock: bool) -> None:
     if priority:
         try:
             before = os.sched_getscheduler(0), os.sched_getparam(0)
             os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(priority))
             undo.callback(os.sched_setscheduler, 0, *before)
-            _favour_zeromq(max(priority - 1, 1))
+            _prioritise_zeromq(max(priority - 1, 1))
         except OSError:
             refused.append(
                 "Running without real-time priority. To allow it, raise rtprio in /etc/security/limits.conf."
@@ -110,7 +110,7 @@ def _favour(undo: contextlib.ExitStack, refused: list[str], priority: int, cpu: 
             refused.append("Running without locked memory. To allow it, raise memlock in /etc/security/limits.conf.")
 
 
-def _favour_zeromq(priority: int) -> None:
+def _prioritise_zeromq(priority: int) -> None:
     """Every packet passes through ZeroMQ's own threads, which end with their sockets."""
     for task in Path("/proc/self/task").glob("*"):
         with contextlib.suppress(OSError):

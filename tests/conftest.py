@@ -59,3 +59,10 @@ def pytest_runtest_makereport():
     if report.skipped and os.environ.get("CI"):
         report.outcome, report.longrepr = "failed", f"Nothing may be skipped in CI: {report.longrepr}"
     return report
+
+
+@pytest.fixture(scope="session")
+def harness(tmp_path_factory):
+    from cores import build_harness
+
+    return build_harness(tmp_path_factory.mktemp("c") / "harness")

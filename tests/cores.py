@@ -3,7 +3,6 @@
 A script is a list of steps: bytes that arrive, or a tick as (reading, stop pressed).
 """
 
-import math
 import shutil
 import struct
 import subprocess
@@ -11,7 +10,7 @@ import subprocess
 import pytest
 from support import ROOT
 
-from firmware_sim.core import FULL_LEVEL, Core
+from firmware_sim.core import Core
 from rtcontrol.link import messages as m
 from rtcontrol.link.framing import Deframer, frame
 
@@ -20,6 +19,7 @@ SOURCES = [C / "rtc_core.c", C / "rtc_wire.c"]
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic", "-Wconversion", "-Wshadow", f"-I{C}"]
 CHANNELS = [("amplitude", "m", 2**-11, 0.25), ("gap", "m", 2**-12, 0.125)]
 INFO = m.Info("rig", 1000, 100, False, 2**-8, 2**-10, "m", CHANNELS, [("x", "m")])  # as in harness.c
+JUMP = object()  # a step that stands for 2³¹ ticks of being fed
 
 
 def tool(name, *words):
@@ -37,16 +37,19 @@ def build_host(path, core=SOURCES[0]):
 
 def build_harness(path):
     sanitizers = ["-g", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
-    tool("cc", "-std=c99", *STRICT, *sanitizers, *SOURCES, ROOT / "tests" / "firmware_sim" / "harness.c", "-o", path)
+    tool("cc", "-std=c99", *STRICT, *sanitizers, SOURCES[1], ROOT / "tests" / "firmware_sim" / "harness.c", "-o", path)
     return path
 
 
+def _scripted(step):
+    if step is JUMP:
+        return b"J"
+    return b"B" + struct.pack("=H", len(step)) + step if isinstance(step, bytes) else b"T" + struct.pack("=f?", *step)
+
+
 def play_c(harness, script, *words):
-    """For each step, the frames sent and the outputs written: (active, forcing, carrier, channel, u)."""
-    data = b"".join(
-        b"B" + struct.pack("=H", len(step)) + step if isinstance(step, bytes) else b"T" + struct.pack("=f?", *step)
-        for step in script
-    )
+    """For each step, the frames sent and the outputs written: (active, forcing, carrier, channel, u, shaker)."""
+    data = b"".join(map(_scripted, script))
     done = subprocess.run(
         [harness, *words], input=data, capture_output=True, env={"ASAN_OPTIONS": "detect_leaks=0"}, check=False
     )
@@ -63,15 +66,16 @@ def play_c(harness, script, *words):
 
 
 class PythonBoard:
-    def __init__(self):
-        self.core, self._deframer = Core(INFO), Deframer()
+    def __init__(self, shaker=None, info=INFO):
+        self.core, self._deframer = Core(info, shaker), Deframer()
 
     def play(self, step):
         core = self.core
+        if step is JUMP:
+            core.index, core._newest = (core.index + 2**31) % m.WRAP, (core._newest + 2**31) % m.WRAP
+            return [], []
         if isinstance(step, bytes):
             messages = [m.decode(packet) for packet in self._deframer.feed(step) if len(packet) <= m.MAX_PACKET]
             return [frame(m.encode(*reply)) for got in messages if got and (reply := core.receive(got))], []
         sample = core.tick(list(struct.unpack("f", struct.pack("f", step[0]))), step[1])
-        carrier = math.sin(2 * math.pi * (core.phase + core.phase_step // 2) / m.WRAP)
-        outputs = (not core.at_rest, core.amplitude * core.level / FULL_LEVEL * carrier, carrier, core.channel, core.u)
-        return [frame(m.encode(*sample))] * bool(core.session), [outputs]
+        return [frame(m.encode(*sample))] * bool(core.session), [core.outputs()]

@@ -17,7 +17,7 @@ from scipy.integrate import solve_ivp
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 PROGRAM = [sys.executable, "-m", "rtcontrol"]
-DEADLINE = 180  # seconds for any event, which leaves time to compile
+DEADLINE = int(os.environ.get("RTCONTROL_TEST_DEADLINE", 180))  # seconds for any event, which leaves time to compile
 # A busy test machine may stall for long. These settings keep that from being a fault.
 PATIENT = [
     *("--set", "safety.watchdog_ms=1000", "--set", "host.priority=0"),

@@ -13,7 +13,11 @@ from rtcontrol.link.messages import TRIPS
 PAGES = {path: path.read_text(encoding="utf-8") for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 
 
-@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if "```python" in text], ids=lambda p: p.name)
+# The example in architecture.md is a file of the package, which test_strategies.py adds.
+EXAMPLES = [page for page, text in PAGES.items() if "```python" in text and page.name != "architecture.md"]
+
+
+@pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.name)
 def test_the_python_examples_run(page):
     """A block that starts with a file's name is saved, and the others run in order."""
     script = ""

@@ -9,9 +9,7 @@ from report import heading, row
 import rtcontrol
 from rtcontrol.figures import BLUE, ORANGE
 from rtcontrol.figures.canvas import logarithmic, picture
-from rtcontrol.figures.orbits import draw_basins, draw_survey
-from rtcontrol.orbits.basins import default_box, find_basins
-from rtcontrol.orbits.survey import Survey, survey
+from rtcontrol.orbits.survey import Survey
 
 RANGES = {"impact": {"a": (0.55, 1.7), "e": (1.0, 3.0)}, "duffing": {"p1": (0.6, 1.2), "p2": (0.9, 1.6)}}
 
@@ -23,13 +21,13 @@ def draw_all(folder: Path) -> list[str]:
     surveys: dict[str, Survey] = {}
     for name in ("impact", "impact-three", "duffing"):
         rig = rtcontrol.load_rig(name)
-        attractors = rtcontrol.find_attractors(rig)
-        basins = find_basins(rig, attractors, default_box(attractors), 500, lambda done: None)
-        draw_basins(folder / f"{name}-basins.png", rig, attractors, basins)
+        rtcontrol.find_basins(rig, plot=folder / f"{name}-basins.png")
         if name in RANGES:
-            surveys[name] = survey(rig, list(attractors), RANGES[name], 1, lambda done: None)
-            measure = "contact_time" if rig.model.switching else "peak_to_peak"
-            draw_survey(folder / f"{name}-branches.png", rig, surveys[name], measure)
+            (first, span), (second, second_span) = RANGES[name].items()
+            sources, plot = rtcontrol.find_attractors(rig), folder / f"{name}-branches.png"
+            surveys[name] = rtcontrol.continue_orbit(
+                rig, sources, first, span, doublings=1, second=second, second_range=second_span, plot=plot
+            ).survey
     return compare(surveys)
 
 

@@ -24,18 +24,14 @@ from report import heading, row
 from firmware_sim.device import Device
 from firmware_sim.faults import Faults
 from firmware_sim.physics import draw_truth
-from rtcontrol import find_attractors, load_rig, read_log
-from rtcontrol.api import make_job
+from rtcontrol import find_attractors, identify, load_rig
 from rtcontrol.link.access import Keys
 from rtcontrol.link.terms import forcing_hz
 from rtcontrol.link.transport import listen
-from rtcontrol.measure.evidence import from_log
-from rtcontrol.measure.identify import identify
-from rtcontrol.measure.revision import revise
 from rtcontrol.models.jit import Array
+from rtcontrol.procedures.steering import Switch
+from rtcontrol.procedures.switching import attempt, make_job
 from rtcontrol.rig.rig import Rig
-from rtcontrol.rig.saving import save_rig
-from rtcontrol.runtime.experiment import probe
 from rtcontrol.runtime.launch import Setup, launch
 from rtcontrol.runtime.session import Session
 from rtcontrol.signals import on_interrupt
@@ -81,21 +77,22 @@ def true_period(rig: Rig, x: Array, end: int) -> int:
 
 def there_and_back(rig: Rig, seed: int) -> list[float]:
     """Each direction's release time, or infinity. Whichever law is on trial, a plan brings the rig to the start."""
-    tables, job = make_job(rig, find_attractors(rig), "period-2", "period-5")
+    tables, job = make_job(rig, "period-2", "period-5")
     number, claims = {2: 1, 5: 0}, []
 
-    def work(session: Session) -> None:
-        controller, on = session.controller, 0
-        session.arm()
-        for source, target in DIRECTIONS:
-            authority, controller.authority = controller.authority, rig.keys.planned.authority
-            ready = on == source or session.steer(number[source])
-            controller.authority, start = authority, session.loop.sample.index
-            on = target if ready and session.steer(number[target]) else 0
-            claims.append((start, session.loop.sample.index, controller.score().release_time if on else None))
+    class ThereAndBack(Switch):
+        def run(self, session: Session) -> None:
+            controller, on = session.controller, 0
+            session.arm()
+            for source, target in DIRECTIONS:
+                law, controller.law = controller.law, "planned"
+                ready = on == source or self.steer(number[source])
+                controller.law, start = law, session.loop.sample.index
+                on = target if ready and self.steer(number[target]) else 0
+                claims.append((start, session.loop.sample.index, controller.score().release_time if on else None))
 
     with device(rig, seed) as (setup, truth):
-        launch(rig, tables, job, setup, work)
+        launch(rig, tables, ThereAndBack(job), setup)
     times = [math.inf] * len(DIRECTIONS)
     for k, (start, end, time) in enumerate(claims):
         if time is not None and tuple(true_period(rig, truth["x"], at) for at in (start, end)) == DIRECTIONS[k]:
@@ -111,17 +108,14 @@ def unknown_rig(seed: int) -> tuple[list[float], bool]:
     """The fit's errors in percent, and whether the rig file that it wrote switches both ways."""
     rig = load_rig(RIG, {f"simulation.mismatch_percent.{name}": wrong for name, (wrong, _) in MISMATCH.items()})
     with device(rig, seed) as (setup, _):
-        probe(rig, setup)
-        assert setup.log
-        fit = identify(rig, from_log(read_log(setup.log), rig, -math.inf, math.inf))
-        revised, window = revise(rig, fit, list(find_attractors(rig)))
-        save_rig(revised, setup.log.with_suffix(".toml"), [])
-        written = load_rig(setup.log.with_suffix(".toml"))
+        out = Path(str(setup.log)).with_suffix(".toml")
+        found = identify(rig, port=setup.port, log=setup.log, out=out)
+        fit, window, written = found.fit, found.window, load_rig(out)
     truth = draw_truth(rig, seed)
     assert all(math.isclose(truth[name], draw_truth(written, seed)[name]) for name in MISMATCH)
     errors = [100 * abs(fit.values.get(name, math.inf) / truth[name] - 1) for name in MISMATCH]
-    found = {attractor.name for attractor in find_attractors(written)}
-    return errors, bool(window) and found >= {"period-2", "period-5"} and max(there_and_back(written, seed)) < math.inf
+    names = {attractor.name for attractor in find_attractors(written)}
+    return errors, bool(window) and names >= {"period-2", "period-5"} and max(there_and_back(written, seed)) < math.inf
 
 
 def kicked(seed: int) -> tuple[bool, bool, float]:
@@ -129,9 +123,9 @@ def kicked(seed: int) -> tuple[bool, bool, float]:
     draw, period = np.random.default_rng(seed), (2, 5)[seed % 2]
     when, size = draw.uniform(9, 10), draw.uniform(*KICKS_MM_PER_S)
     rig = load_rig(RIG, {"simulation.kick_mm_per_s": size, "simulation.kick_every_s": when})
-    tables, job = make_job(rig, find_attractors(rig), None, f"period-{period}", guard=True)
+    tables, job = make_job(rig, None, f"period-{period}", guard=True)
     with device(rig, seed, stop_at=when + 7) as (setup, truth):
-        result = launch(rig, tables, job, setup)
+        result = attempt(rig, tables, job, setup)
     armed, x = int(np.argmax(truth["level"] > 0)), truth["x"]
     moments = [armed + round(seconds * rig.link.rate_hz) - 5 for seconds in (when, when + 7)]
     back = moments[1] < len(x) and all(true_period(rig, x, moment) == period for moment in moments)

@@ -14,12 +14,14 @@
 #define RING 256u
 #define NO_INPUT INT16_MIN
 #define FULL_LEVEL 0x1000000u
+#define DEFAULT_TRIP_RAMP_MS 200u
 #define QUEUE 8u /* samples waiting for rtc_poll. More are dropped, which the host sees as a gap. */
 
 enum { DISARMED, ARMED, STOPPING, TRIPPED };
 enum { NO_TRIP, SILENCE, OVER_TRAVEL, NON_FINITE, EMERGENCY_STOP, CONTROLLER_FAULT };
 enum { ACCEPTED, BAD_VERSION, BUSY, NOT_OWNER, BAD_STATE, BAD_SETTING, STALE };
 enum { LATE = 1, UNCOVERED = 2 };
+enum { OWN_ACTUATOR, ON_AMPLITUDE, ON_DRIVE }; /* where a channel's u goes */
 
 typedef struct {
     uint32_t index, cycle, phase;
@@ -29,16 +31,18 @@ typedef struct {
 } sample;
 
 static const rtc_config *config;
+static rtc_shaker_limits shaker;
 
 /* Shared with the interrupt: rtc_poll touches this only between lock and unlock. */
 static struct {
     sample now;
     uint32_t session, phase_step;
-    uint8_t channel;
-    float amplitude, unit, max_input, max_change, travel;
-    uint32_t watchdog, rise, fall;
-    uint32_t unheard, unfed, state_age; /* ticks */
-    uint32_t first, newest, end;        /* where horizons start, and the newest ends */
+    uint8_t channel, route;
+    bool playing; /* the first horizon since arming has begun */
+    float amplitude, unit, max_input, max_change, trip_change, travel;
+    uint32_t watchdog, rise, fall, trip_fall;
+    uint32_t since_message, since_command, state_age; /* ticks */
+    uint32_t first, newest, end;                      /* where horizons start, and the newest ends */
     int16_t inputs[RING];
     sample queue[QUEUE];
     uint32_t queued, sent;
@@ -60,6 +64,11 @@ static bool is_size(float value) { return value > 0 && value < 1e30f; }
 static bool is_time(uint32_t ms) { return ms > 0 && ms <= 60000u; }
 static uint32_t older(uint32_t age) { return age + (age < UINT32_MAX); }
 static bool at_rest(void) { return core.now.state != ARMED && core.now.level == 0 && core.now.u == 0; }
+
+static bool same_text(const char *a, const char *b) {
+    while (*a && *a == *b) a++, b++;
+    return *a == *b;
+}
 
 static uint32_t ticks(uint32_t ms) {
     uint32_t count = ms * config->rate_hz / 1000u;
@@ -93,52 +102,73 @@ static void supervise(bool stop_pressed) {
         for (unsigned i = 0; i < config->sensor_count; i++) {
             finite = finite && now->readings[i] >= -FLT_MAX && now->readings[i] <= FLT_MAX;
         }
-        core.unfed = older(core.unfed);
+        core.since_command = older(core.since_command);
         if (!finite) {
             trip(NON_FINITE);
         } else if (now->readings[0] > core.travel || now->readings[0] < -core.travel) {
             trip(OVER_TRAVEL);
-        } else if (now->state == ARMED && core.unfed > core.watchdog) {
+        } else if (now->state == ARMED && core.since_command > core.watchdog) {
             trip(SILENCE);
         }
     }
 }
 
-/* All that reaches an actuator is decided here. */
-static void drive(void) {
+/* The input stored for this sample, or 0. It also sets the sample's flags. */
+static float next_input(void) {
     sample *now = &core.now;
-    float wanted = 0;
     now->flags = 0;
-    if (now->state == ARMED) {
-        int16_t counts = core.inputs[now->index % RING];
-        core.inputs[now->index % RING] = NO_INPUT;
-        now->level = now->level + core.rise < FULL_LEVEL ? now->level + core.rise : FULL_LEVEL;
-        if (counts != NO_INPUT) {
-            wanted = clamp((float)counts * core.unit, -core.max_input, core.max_input);
-            if (ahead(now->index, core.newest) > 0) now->flags = LATE;
-        } else if (core.end != core.newest && ahead(now->index, core.first) >= 0) {
-            now->flags = UNCOVERED;
-        }
-    } else {
-        now->level = now->level > core.fall ? now->level - core.fall : 0;
+    if (now->state != ARMED) return 0;
+    int16_t counts = core.inputs[now->index % RING];
+    core.inputs[now->index % RING] = NO_INPUT;
+    /* Latched, because counters that are 2^31 apart cannot be compared. */
+    core.playing = core.playing || (core.end != core.newest && ahead(now->index, core.first) >= 0);
+    if (counts == NO_INPUT) {
+        now->flags = core.playing ? UNCOVERED : 0;
+        return 0;
     }
-    now->u = clamp(wanted, now->u - core.max_change, now->u + core.max_change);
-    if (now->state == STOPPING && at_rest()) enter(DISARMED);
+    now->flags = ahead(now->index, core.newest) > 0 ? LATE : 0;
+    return (float)counts * core.unit;
+}
+
+/* All that reaches an actuator is decided here.
+ *
+ * While armed the level only rises, so the range allowed to u only widens, and the rate limit cannot carry u out of
+ * it. Otherwise both move only towards 0. */
+static void limit_output(float wanted) {
+    sample *now = &core.now;
+    bool tripped = now->state == TRIPPED;
+    if (now->state == ARMED) {
+        now->level = now->level + core.rise < FULL_LEVEL ? now->level + core.rise : FULL_LEVEL;
+    } else {
+        uint32_t fall = tripped ? core.trip_fall : core.fall;
+        now->level = now->level > fall ? now->level - fall : 0;
+    }
+    float u = clamp(wanted, -core.max_input, core.max_input);
+    if (core.route != OWN_ACTUATOR) { /* the forcing and u together stay within the ramped max_forcing */
+        float level = (float)now->level / (float)FULL_LEVEL;
+        float room = level * (config->max_forcing - core.amplitude);
+        float lowest = core.route == ON_DRIVE ? -room : -level * config->max_forcing;
+        if (u > room) u = room;
+        if (u < lowest) u = lowest;
+    }
+    float change = tripped ? core.trip_change : core.max_change;
+    now->u = clamp(u, now->u - change, now->u + change);
 }
 
 void rtc_tick(void) {
     sample *now = &core.now;
-    rtc_outputs outputs = {false, 0, 0, 0, 0};
+    rtc_outputs outputs = {false, 0, 0, 0, 0, 0};
     if (config) {
         now->index++;
         now->phase += core.phase_step;
         now->cycle += now->phase < core.phase_step;
         rtc_board_read(now->readings);
         supervise(rtc_board_stop_pressed());
-        drive();
+        limit_output(next_input());
+        if (now->state == STOPPING && at_rest()) enter(DISARMED);
         core.state_age = older(core.state_age);
-        core.unheard = older(core.unheard);
-        if (now->state != ARMED && core.unheard > config->rate_hz) core.session = 0;
+        core.since_message = older(core.since_message);
+        if (now->state != ARMED && core.since_message > config->rate_hz) core.session = 0;
         if (core.session && core.queued - core.sent < QUEUE) core.queue[core.queued++ % QUEUE] = *now;
 
         /* A held value lags by half a tick, so the sine is taken half a tick on. */
@@ -147,6 +177,9 @@ void rtc_tick(void) {
         outputs.active = !at_rest();
         outputs.channel = core.channel;
         outputs.u = now->u;
+        outputs.shaker = outputs.forcing;
+        if (core.route == ON_AMPLITUDE) outputs.shaker += now->u * outputs.carrier;
+        if (core.route == ON_DRIVE) outputs.shaker += now->u;
     }
     rtc_board_write(&outputs);
 }
@@ -154,13 +187,15 @@ void rtc_tick(void) {
 static uint8_t greet(uint32_t version, uint32_t session, uint32_t phase_step) {
     if (version != VERSION) return BAD_VERSION;
     if (!session || phase_step > 0x40000000u) return BAD_SETTING;
+    float hertz = (float)phase_step * ((float)config->rate_hz / 4294967296.0f);
+    if (hertz < shaker.min_hz || hertz > shaker.max_hz) return BAD_SETTING;
     if (session != core.session) {
         if (core.session || !at_rest()) return BUSY;
         core.session = session;
         core.phase_step = phase_step;
         core.sent = core.queued;
     }
-    core.unheard = 0;
+    core.since_message = 0;
     return ACCEPTED;
 }
 
@@ -181,18 +216,27 @@ static uint8_t arm(const rtc_field *field) {
           is_time(down_ms))) {
         return BAD_SETTING;
     }
+    const rtc_channel *own = &config->channels[channel];
+    uint32_t trip_ms = down_ms < shaker.max_trip_ramp_ms ? down_ms : shaker.max_trip_ramp_ms;
     core.channel = (uint8_t)channel;
+    core.route = OWN_ACTUATOR;
+    if (same_text(own->name, "amplitude")) core.route = ON_AMPLITUDE;
+    if (same_text(own->name, "drive")) core.route = ON_DRIVE;
     core.amplitude = amplitude;
     core.unit = unit;
-    core.max_input = least(max_input, config->channels[channel].max_input);
-    core.max_change = least(max_rate, config->channels[channel].max_rate) / (float)config->rate_hz;
+    core.max_input = least(max_input, own->max_input);
+    core.max_change = least(max_rate, own->max_rate) / (float)config->rate_hz;
+    core.trip_change = clamp(core.max_input / (float)ticks(shaker.max_trip_ramp_ms), core.max_change,
+                             own->max_rate / (float)config->rate_hz);
     core.travel = least(travel, config->travel);
     core.watchdog = ticks(watchdog_ms < config->watchdog_ms ? watchdog_ms : config->watchdog_ms);
-    core.rise = ramp_step(up_ms);
+    core.rise = ramp_step(up_ms > shaker.min_ramp_up_ms ? up_ms : shaker.min_ramp_up_ms);
     core.fall = ramp_step(down_ms);
+    core.trip_fall = ramp_step(trip_ms);
     for (unsigned k = 0; k < RING; k++) core.inputs[k] = NO_INPUT;
     core.newest = core.end = core.now.index;
-    core.unfed = 0;
+    core.playing = false;
+    core.since_command = 0;
     enter(ARMED);
     return ACCEPTED;
 }
@@ -209,7 +253,7 @@ static void store(uint32_t start, const uint8_t *bytes, uint32_t length) {
     if (core.end == core.newest) core.first = start;
     core.newest = start;
     core.end = start + (uint32_t)count;
-    core.unfed = 0;
+    core.since_command = 0;
 }
 
 /* Returns the reason for refusing the message, if there is one. */
@@ -223,7 +267,7 @@ static uint8_t obey(const rtc_message *message) {
         return ACCEPTED;
     }
     if (!field[1].u || field[1].u != core.session) return NOT_OWNER;
-    core.unheard = 0;
+    core.since_message = 0;
     if (type == RTC_COMMAND) {
         store(field[2].u, message->bytes, field[3].u);
     } else if (type == RTC_ARM) {
@@ -327,9 +371,18 @@ void rtc_poll(void) {
 }
 
 bool rtc_init(const rtc_config *given) {
+    const rtc_shaker_limits widest = {0, 1, 0, 1e9f};
+    return rtc_init_shaker(given, &widest);
+}
+
+bool rtc_init_shaker(const rtc_config *given, const rtc_shaker_limits *limits) {
+    shaker = *limits;
+    if (!shaker.max_trip_ramp_ms) shaker.max_trip_ramp_ms = DEFAULT_TRIP_RAMP_MS;
     bool sound = given->rate_hz >= 20 && given->rate_hz <= 20000 && is_time(given->watchdog_ms) &&
                  is_size(given->travel) && is_size(given->max_forcing) && given->channel_count >= 1 &&
-                 given->channel_count <= 8 && given->sensor_count >= 1 && given->sensor_count <= RTC_MAX_SENSORS;
+                 given->channel_count <= 8 && given->sensor_count >= 1 && given->sensor_count <= RTC_MAX_SENSORS &&
+                 is_time(shaker.max_trip_ramp_ms) && is_time(shaker.min_ramp_up_ms) && shaker.min_hz >= 0 &&
+                 is_size(shaker.max_hz) && shaker.min_hz <= shaker.max_hz;
     for (unsigned i = 0; sound && i < given->channel_count; i++) {
         sound = is_size(given->channels[i].max_input) && is_size(given->channels[i].max_rate);
     }
@@ -337,3 +390,5 @@ bool rtc_init(const rtc_config *given) {
     core.now.index = UINT32_MAX;
     return config != NULL;
 }
+
+void rtc_count_from(uint32_t index) { core.now.index = index - 1; }

@@ -41,18 +41,33 @@ typedef struct {
     bool lockstep;        /* only a simulation can wait for its commands */
 } rtc_config;
 
+/* What the shaker can bear. A controller cannot widen these either. */
+typedef struct {
+    uint32_t max_trip_ramp_ms; /* the longest ramp to zero after a trip: up to 60000, or 0 for 200 */
+    uint32_t min_ramp_up_ms;   /* 1 to 60000 */
+    float min_hz, max_hz;      /* of the forcing */
+} rtc_shaker_limits;
+
 /* What the actuators should hold until the next tick. */
 typedef struct {
     bool active;     /* false while disarmed or tripped with everything at zero */
     float forcing;   /* the ramped amplitude times the carrier */
-    float carrier;   /* the forcing's sine: an amplitude channel adds u * carrier to the forcing */
+    float carrier;   /* the forcing's sine */
     uint8_t channel; /* the one that u drives. All others are at zero. */
     float u;
+    float shaker; /* the amplifier's whole signal: the forcing, with u on the channels "amplitude" and "drive" */
 } rtc_outputs;
 
 /* Call once, before the timer starts. `config` must last for ever. If it is unusable, the result is false,
  * and the core stays silent with its outputs at zero. */
+bool rtc_init_shaker(const rtc_config *config, const rtc_shaker_limits *limits);
+
+/* The same with 200 ms after a trip, any ramp up and any frequency. */
 bool rtc_init(const rtc_config *config);
+
+/* Call after that, with a number that differs at each boot, such as the sensor's noise. The sample count starts there,
+ * so that a HELLO and an ARM from before a reboot cannot name a recent sample. */
+void rtc_count_from(uint32_t index);
 
 /* May run in an interrupt. It has no unbounded loop and moves no bytes. The watchdog, the limits and the
  * ramp-down all live here, so they go on working if the main loop hangs. */

@@ -1,13 +1,12 @@
 """The commands that look at a run, live or logged."""
 
-import dataclasses
 import enum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtcontrol.cli import options, shell
+from rtcontrol.cli import options, terminal
 
 if TYPE_CHECKING:
     from rtcontrol.logs.reader import Log
@@ -23,7 +22,7 @@ def open_log(path: Path) -> "Log":
 
     log = read_log(path)
     for problem in log.problems:
-        shell.say(f"{path} is incomplete. {problem}")
+        terminal.say(f"{path} is incomplete. {problem}")
     return log
 
 
@@ -38,9 +37,9 @@ def export(
     from rtcontrol.logs import export as exporting
 
     opened = open_log(log)
-    with shell.progress("Exporting") as update:
-        exporting.export(opened, file, units is Units.SI, update)
-    shell.say(f"Wrote {opened.samples} samples to {file}.")
+    with terminal.progress("Exporting") as update:
+        exporting.export(opened, file, units=units, progress=update)
+    terminal.say(f"Wrote {opened.samples} samples to {file}.")
 
 
 def monitor(
@@ -86,48 +85,19 @@ def replay(
 
         raise typer.Exit(play(opened))
 
-    import rtcontrol
+    from rtcontrol.procedures import replay as replaying
     from rtcontrol.rig.loading import parse_settings
-    from rtcontrol.runtime import replay as replaying
 
-    overrides = parse_settings(settings or []) | ({"control.law": law} if law else {})
-    with shell.progress("Re-executing") as update:
-        verdict = replaying.verify(opened, tolerance, overrides, shell.load(rig, None) if rig else None, update)
-    if overrides:
-        shell.say(
+    with terminal.progress("Re-executing") as update:
+        verdict = replaying.verify(
+            opened, tolerance=tolerance, settings=parse_settings(settings or []), law=law, rig=rig, progress=update
+        )
+    if settings or law:
+        terminal.say(
             "The plant's response is the recorded one, "
             "so nothing after the first difference shows what would have happened."
         )
-    difference = verdict.first_difference
-    if difference is None:
-        text = (
-            f"All {verdict.samples} commands are {f'within {tolerance:g}' if tolerance else 'identical, bit for bit'}."
-        )
-        if verdict.samples < opened.samples:
-            text += f" The {opened.samples - verdict.samples} samples after the gap cannot be re-executed."
-        text = text if verdict.samples else "There are no samples to compare."
-    else:
-        text = (
-            f"{'The changed settings first act differently' if overrides else 'The replay first differs'} at sample "
-            f"{difference.index} "
-            f"(tau = {difference.tau:.4f}): {difference.column} was {difference.logged!r}, "
-            f"and is now {difference.replayed!r}."
-        )
-        if not overrides and opened.header.software != rtcontrol.__version__:
-            text += f" The log is from version {opened.header.software}."
-        if not overrides and not tolerance and abs(difference.logged - difference.replayed) < 1e-4:
-            text += " If it is from another machine or version, try --tolerance 1e-4."
-    (shell.say if as_json else shell.show)(text)
+    (terminal.say if as_json else terminal.show)(verdict.text)
     if as_json:
-        first = difference and {
-            key: value for key, value in dataclasses.asdict(difference).items() if key in ("index", "tau", "column")
-        }
-        shell.show_json(
-            {
-                "identical": verdict.identical,
-                "samples": verdict.samples,
-                "complete": verdict.complete,
-                "first_difference": first,
-            }
-        )
-    raise typer.Exit(0 if verdict.identical else shell.NOT_ACHIEVED)
+        terminal.show_json(verdict.summary())
+    raise typer.Exit(0 if verdict.identical else terminal.NOT_ACHIEVED)

@@ -5,9 +5,8 @@ from typing import Annotated
 import typer
 
 import rtcontrol
-from firmware_sim.command import device
-from rtcontrol.cli import check, logs, maps, measure, orbits, rigs, run
-from rtcontrol.cli.shell import new_app, run_app
+from rtcontrol.cli import check, device, logs, maps, measure, orbits, rigs, run
+from rtcontrol.cli.terminal import new_app, run_app
 
 app = new_app()
 
@@ -29,7 +28,7 @@ for _command in (
     orbits.attractors,
     run.run,
     rigs.init,
-    device,
+    device.device,
     check.check,
     rigs.clear,
     rigs.keys,

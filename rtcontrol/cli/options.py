@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -30,7 +30,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Channel = Annotated[
     str | None, typer.Option(metavar="NAME", help="The input that steers: force, amplitude, gap or stiffness.")
 ]
-Law = Annotated[str | None, typer.Option(metavar="NAME", help="paper or planned.")]
+Law = Annotated[str | None, typer.Option(metavar="NAME", help="The law that steers, such as paper or planned.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a picture: .png, .pdf or .svg.")]
 Log = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the log here. A linked rig always logs.")]
 Port = Annotated[
@@ -45,15 +45,3 @@ Key = Annotated[Path | None, typer.Option(metavar="FILE", help="For ZeroMQ: our 
 ServerKey = Annotated[Path | None, typer.Option(metavar="FILE", help="The .key file of the end we connect to.")]
 Allow = Annotated[list[Path] | None, typer.Option(metavar="FILE", help="The .key file of a client to let in.")]
 Insecure = Annotated[bool, typer.Option("--insecure", help="Use a network address without keys.")]
-
-
-def access(
-    *, key: Path | None, server_key: Path | None = None, allow: list[Path] | None = None, insecure: bool
-) -> dict[str, Any]:
-    """The access flags as overrides of a rig file's keys."""
-    return {
-        "access.key_file": key and str(key.absolute()),
-        "access.server_key_file": server_key and str(server_key.absolute()),
-        "access.allowed_clients": [str(path.absolute()) for path in allow] if allow else None,
-        "access.insecure": insecure or None,
-    }

@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from rtcontrol.cli import options, shell
-from rtcontrol.errors import InputError
+from rtcontrol.cli import options, terminal
 
 
 def attractors(
@@ -18,35 +17,14 @@ def attractors(
     as_json: options.Json = False,
 ) -> None:
     """Find and list the coexisting attractors."""
-    loaded = shell.load(rig, settings)
-    found = shell.search(loaded)
+    loaded = terminal.load(rig, settings)
+    found = terminal.search(loaded)
     if save:
-        from rtcontrol.files import check_output
-
-        try:
-            save.mkdir(exist_ok=True)
-        except OSError as error:
-            raise InputError(f"{save}: cannot make that folder ({error.strerror}). Choose another.") from None
-        for attractor in found:
-            check_output(save / f"{attractor.name}.npz")
-        for attractor in found:
-            attractor.table.save(save / f"{attractor.name}.npz")
+        found.save(save)
     if as_json:
-        listed = [
-            {
-                "name": a.name,
-                "period": a.period,
-                "points": a.points.tolist(),
-                "multipliers": [[m.real, m.imag] for m in a.multipliers.tolist()],
-                "contacts": a.contacts,
-                "peak_to_peak": a.peak_to_peak,
-                "share": a.share,
-            }
-            for a in found
-        ]
-        shell.show_json({"attractors": listed, "aperiodic_share": found.aperiodic, "unbounded_share": found.unbounded})
+        terminal.show_json(found.summary())
     elif found:
-        shell.show_table(
+        terminal.show_table(
             ("name", "contacts", "peak-to-peak x", "|multiplier|", "starts", "phase 0"),
             [
                 (
@@ -60,7 +38,7 @@ def attractors(
                 for a in found
             ],
         )
-    tell, limits = shell.say if as_json else shell.show, loaded.keys.search
+    tell, limits = terminal.say if as_json else terminal.show, loaded.keys.search
     if found.aperiodic:
         tell(
             f"{found.aperiodic:.1%} of starts settled to no period up to {limits.max_period} within "

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from rtcontrol.cli import options, shell
+from rtcontrol.cli import options, terminal
 
 
 def init(
@@ -16,7 +16,7 @@ def init(
     from rtcontrol.files import check_output, whole_file
     from rtcontrol.rig.loading import find_rig
 
-    rig = shell.load(like, None)
+    rig = terminal.load(like, None)
     copies = {file: find_rig(like)}
     if rig.keys.model.endswith(".py") and not Path(rig.keys.model).is_absolute():
         copies[file.parent / rig.keys.model] = Path(rig.model.file)
@@ -25,7 +25,7 @@ def init(
     for new, old in copies.items():
         with whole_file(new) as draft:
             draft.write_bytes(old.read_bytes())
-    shell.say(f"Wrote {' and '.join(map(str, copies))}. Edit it, then run: rtcontrol attractors {file}")
+    terminal.say(f"Wrote {' and '.join(map(str, copies))}. Edit it, then run: rtcontrol attractors {file}")
 
 
 def keys(
@@ -37,7 +37,7 @@ def keys(
     from rtcontrol.link.access import make_keys
 
     public, secret = make_keys(name)
-    shell.say(f"Wrote {secret}, to keep here for --key, and {public}, to give to the other end.")
+    terminal.say(f"Wrote {secret}, to keep here for --key, and {public}, to give to the other end.")
 
 
 def clear(
@@ -51,8 +51,10 @@ def clear(
     """Clear a device's latched trip. It stays disarmed."""
     from rtcontrol.plants.linked import clear_trip
 
-    loaded = shell.load(rig, settings, options.access(key=key, server_key=server_key, insecure=insecure))
+    loaded = terminal.load(rig, settings, terminal.access(key=key, server_key=server_key, insecure=insecure))
     if not (address := port or loaded.link.port):
         raise loaded.error("link.port", "is not set. Give the device's address with --port")
     cleared = clear_trip(loaded, address)
-    shell.show(f"Cleared the trip ({cleared}). The device is disarmed." if cleared else "The device was not tripped.")
+    terminal.show(
+        f"Cleared the trip ({cleared}). The device is disarmed." if cleared else "The device was not tripped."
+    )

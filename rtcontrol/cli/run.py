@@ -4,12 +4,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtcontrol.cli import options, shell
-from rtcontrol.errors import InputError
+from rtcontrol.cli import options, terminal
 
 if TYPE_CHECKING:
-    from rtcontrol.rig.rig import Rig
-    from rtcontrol.runtime.result import Result
+    from rtcontrol.procedures.switching import Result
 
 
 def run(
@@ -41,62 +39,42 @@ def run(
     insecure: options.Insecure = False,
 ) -> None:
     """Switch from one attractor to another."""
-    from rtcontrol.figures import check_picture
+    access = terminal.access(key=key, server_key=server_key, allow=allow, insecure=insecure)
+    loaded = terminal.load(rig, settings, {"control.channel": channel, "control.law": law, **access})
 
-    access = options.access(key=key, server_key=server_key, allow=allow, insecure=insecure)
-    loaded = shell.load(rig, settings, {"control.channel": channel, "control.law": law, **access})
-    check_picture(plot)
-    if plot and log and plot.resolve() == log.resolve():
-        raise InputError(f"{log}: --plot and --log name the same file. Give each its own.")
+    from rtcontrol.procedures.switching import attempt, check_outputs, make_job
+    from rtcontrol.runtime.launch import Setup
 
-    from rtcontrol.api import make_job
-    from rtcontrol.runtime.launch import Setup, launch
-    from rtcontrol.runtime.result import summarise
-
-    tables, job = make_job(loaded, shell.search(loaded), source, target, from_phase, to_phase, stay, guard)
+    check_outputs(plot, log)
+    terminal.search(loaded)
     setup = Setup(
-        port=port,
-        log=log,
-        realtime=realtime,
-        monitor=monitor,
-        lockstep=lockstep,
-        seed=seed,
-        keep=plot is not None,
-        say=shell.say,
-    )
-    result = launch(loaded, tables, job, setup)
+        port=port, log=log, realtime=realtime, monitor=monitor, lockstep=lockstep, seed=seed,
+        keep=plot is not None, say=terminal.say,
+    )  # fmt: skip
+    result = attempt(loaded, *make_job(loaded, source, target, from_phase, to_phase, stay, guard), setup)
     if as_json:
-        shell.show_json(summarise(result))
+        terminal.show_json(result.summary())
     else:
-        shell.show(_report(loaded, result, None if job.target is None else tables[job.target].name))
+        terminal.show(_report(result))
     if plot and result.steps:
-        from rtcontrol.figures.switch import draw_switch
-
-        draw_switch(plot, loaded, result, *(None if k is None else tables[k] for k in (job.source, job.target)))
-        shell.say(f"Drew {plot}.")
-    finish(result)
-    raise typer.Exit(0 if result.switched else shell.NOT_ACHIEVED)
-
-
-def finish(result: "Result") -> None:
-    """End the command if the run was cut short."""
+        result.plot(plot)
+        terminal.say(f"Drew {plot}.")
     if result.log_problem:
-        shell.say(result.log_problem)
-    if result.fault:
-        raise result.fault
-    if result.interrupted:
-        raise typer.Exit(shell.INTERRUPTED)
+        terminal.say(result.log_problem)
+    result.raise_if_cut_short()
+    raise typer.Exit(0 if result.switched else terminal.NOT_ACHIEVED)
 
 
-def _report(rig: "Rig", result: "Result", target: str | None) -> str:
+def _report(result: "Result") -> str:
+    rig = result.rig
+
     def when(tau: float | None) -> str:
         if tau is None:
             return "never"
         seconds = f", {tau * rig.scale.si('s'):.3f} s" if rig.keys.scale else ""
         return f"tau = {tau:.2f} ({tau / rig.period:.1f} forcing periods{seconds})"
 
-    verdict = "Switched" if result.switched else "Did not switch"
-    lines = [f"{verdict}{f' to {target}' if target else ''}: channel {rig.channel}, law {rig.keys.control.law}."]
+    lines = [result.headline()]
     if not result.switched and not result.max_u and result.release_time is None:
         lines = ["No switch was made."]
     else:

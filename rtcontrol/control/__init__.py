@@ -1,1 +1,1 @@
-"""Laws, estimator, limits and supervisor. Nothing here does I/O or reads a clock."""
+"""The tick: sensor checks, estimator, supervisor, strategy and limiter. Nothing here does I/O or reads a clock."""

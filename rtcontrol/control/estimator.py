@@ -1,110 +1,67 @@
-"""An extended Kalman filter on the model, and the checks that a sensor is still telling the truth."""
+"""Bringing the estimate to the newest sample, across lost samples and the sensor's delay."""
 
 import math
 
-import numpy as np
-
-from rtcontrol.control.sampled import WIDTH, move
+from rtcontrol.control.core import DIRECT, FILTERED, MEMORY, Core, input_at, tau_at
+from rtcontrol.control.kalman import correct, predict, restart
+from rtcontrol.control.misfit import compare, skip_window
+from rtcontrol.control.sampled import move
 from rtcontrol.models.flow import copy
-from rtcontrol.models.jit import Array, Record, inner, scratch
-from rtcontrol.models.model import MAX_STATES
-
-SQUARE = MAX_STATES * MAX_STATES
-SURPRISE = 5.0  # standard deviations at which a measurement means a kick and not noise
-MISFIT_WINDOWS = 16  # half forcing periods over which the misfit is averaged
-_NUDGE = 2.0**-20
-
-FILTER = np.dtype(
-    [
-        ("sensors", "i8"),
-        ("measured", "i8", (MAX_STATES,)),  # which state each sensor reports
-        ("noise", "f8"),  # rms, of each sensor
-        ("disturbance", "f8"),  # unmodelled force: the rms change in a velocity over unit time
-        ("z", "f8", (WIDTH,)),
-        ("covariance", "f8", (SQUARE,)),  # n by n, packed row after row
-        ("shadow", "f8", (WIDTH,)),  # the model left to itself since the window began
-        ("window", "i8"),
-        ("window_age", "i8"),
-        ("window_error", "f8"),
-        ("misfit", "f8"),  # mean distance of the first sensor from the shadow
-    ]
-)
+from rtcontrol.models.jit import Array, inner
 
 
 @inner
-def restart(filter: Record, n: int) -> None:
-    """Forget the state, so that the next measurements decide it."""
-    for i in range(n + 1):
-        filter.z[i] = filter.shadow[i] = 0.0
-    for i in range(n * n):
-        filter.covariance[i] = 1.0 if i % (n + 1) == 0 else 0.0
-    filter.window_age, filter.window_error = filter.window, 0.0
+def _take_readings(core: Core, readings: Array) -> None:
+    for sensor in range(core.checks.sensors):
+        core.z[core.measured[sensor]] = readings[sensor]
 
 
 @inner
-def predict(filter: Record, flow: Record, lag: float, tau: float, h: float, u: float) -> None:
-    n, p = flow.n, filter.covariance
-    before, nudged, a, ap = scratch(WIDTH), scratch(WIDTH), scratch(SQUARE), scratch(SQUARE)
-    copy(filter.z, before, n + 1)
-    move(flow, lag, tau, h, filter.z, u)
-    move(flow, lag, tau, h, filter.shadow, u)
-    for j in range(n):
-        copy(before, nudged, n + 1)
-        nudged[j] += _NUDGE
-        move(flow, lag, tau, h, nudged, u)
-        for i in range(n):
-            a[i * n + j] = (nudged[i] - filter.z[i]) / _NUDGE
-    for i in range(n):
-        for j in range(n):
-            total = 0.0
-            for k in range(n):
-                total += a[i * n + k] * p[k * n + j]
-            ap[i * n + j] = total
-    for i in range(n):
-        for j in range(i + 1):
-            total = 0.0
-            for k in range(n):
-                total += ap[i * n + k] * a[j * n + k]
-            p[i * n + j] = p[j * n + i] = total
-        p[i * n + i] += filter.disturbance**2 * (h if i % 2 else h**3 / 3)
+def _difference(core: Core, readings: Array, samples: int) -> None:
+    """With no model, a velocity that is not measured is the change of its displacement."""
+    for sensor in range(core.checks.sensors):
+        state = core.measured[sensor]
+        if state % 2 == 0 and state + 1 < core.n:
+            core.z[state + 1] = (readings[sensor] - core.z[state]) / (samples * core.h) if samples else 0.0
+    _take_readings(core, readings)
 
 
 @inner
-def absorb(filter: Record, n: int, m: int, innovation: float) -> None:
-    """The Kalman update for one measurement of the state `m`."""
-    p, column = filter.covariance, scratch(MAX_STATES)
-    variance = p[m * n + m] + filter.noise**2
-    for i in range(n):
-        column[i] = p[i * n + m]
-    for i in range(n):
-        filter.z[i] += column[i] * innovation / variance
-        for j in range(n):
-            p[i * n + j] -= column[i] * column[j] / variance
+def _filter(core: Core, readings: Array, samples: int) -> None:
+    filter, then = core.filter, core.index - core.delay
+    if not samples:
+        restart(filter, core.n)
+    for index in range(then - samples, then):
+        predict(filter, core.flow, core.lag, tau_at(core, index), core.h, input_at(core, index))
+    for sensor in range(core.checks.sensors):
+        correct(filter, core.n, core.h, core.measured[sensor], readings[sensor])
+    copy(filter.z, core.z, core.n + 1)
+    for index in range(then, core.index):
+        move(core.flow, core.lag, tau_at(core, index), core.h, core.z, input_at(core, index))
 
 
 @inner
-def correct(filter: Record, n: int, h: float, measured: Array) -> None:
-    """Take in one sample, a sensor at a time."""
-    p = filter.covariance
-    for sensor in range(filter.sensors):
-        m = filter.measured[sensor]
-        innovation = measured[sensor] - filter.z[m]
-        if innovation**2 > SURPRISE**2 * (p[m * n + m] + filter.noise**2):
-            # A knock: the old estimate is worth little, above all that of the velocities.
-            for i in range(n):
-                p[i * n + i] += (innovation / h if i % 2 > m % 2 else innovation) ** 2
-        absorb(filter, n, m, innovation)
-    _compare(filter, n, measured[0])
+def _measure_misfit(core: Core, readings: Array, samples: int) -> None:
+    misfit, then = core.misfit, core.index - core.delay
+    if not samples:
+        skip_window(misfit, core.checks.sensors)
+    for index in range(then - samples, then):
+        move(core.flow, core.lag, tau_at(core, index), core.h, misfit.shadow, input_at(core, index))
+    z = core.filter.z if core.estimation == FILTERED else core.z
+    compare(misfit, readings, core.measured[: core.checks.watched], z, core.n)
 
 
 @inner
-def _compare(filter: Record, n: int, reading: float) -> None:
-    """A filter follows even a false sensor closely. The shadow does not, so it is the fair witness."""
-    if filter.window_age < filter.window:
-        error = abs(reading - filter.shadow[filter.measured[0]])
-        filter.window_error += error if math.isfinite(error) else 1.0
-        filter.window_age += 1
+def estimate(core: Core, readings: Array, previous: int) -> None:
+    """`previous` is the index of the sample before, or -1."""
+    samples = core.index - previous
+    if previous < 0 or not 0 < samples < MEMORY // 2 or not math.isfinite(core.filter.z[0]):
+        samples = 0  # nothing that came before is of use
+    if core.estimation == DIRECT:
+        _take_readings(core, readings)
+    elif core.estimation == FILTERED:
+        _filter(core, readings, samples)
     else:
-        filter.misfit += (filter.window_error / filter.window - filter.misfit) / MISFIT_WINDOWS
-        filter.window_age, filter.window_error = 0, 0.0
-        copy(filter.z, filter.shadow, n + 1)
+        _difference(core, readings, samples)
+    if core.checks.max_misfit < math.inf:
+        _measure_misfit(core, readings, samples)

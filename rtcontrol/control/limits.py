@@ -1,4 +1,4 @@
-"""The guard: every input that the host sends has passed through `limit`."""
+"""The limiter: every input that the host sends has passed through `limit`."""
 
 import math
 
@@ -11,7 +11,7 @@ from rtcontrol.models.jit import inner
 def limit(previous: float, wanted: float, max_input: float, max_change: float, resolution: float) -> float:
     """The input nearest to `wanted` that the bounds allow after `previous`.
 
-    A wish that is not finite counts as a wish for 0. If `previous` is outside the bounds, because they
+    A wanted input that is not finite counts as 0. If `previous` is outside the bounds, because they
     were tightened, the rate bound wins and the input ramps back. With a resolution, the result is a
     multiple of it, so that the link carries it exactly.
     """

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from rtcontrol.control.core import Core
 from rtcontrol.control.landing import PROBLEM, cross, land
 from rtcontrol.control.tracking import add_feedback
 from rtcontrol.models.flow import COARSE, NORMAL, clock, copy, distance, rescaled
@@ -25,7 +26,7 @@ NEAR = 0.3  # a landing is tried from within this share of the target's size
 
 
 def make_plan(
-    core: Record, authority: float, cycle: int, phase: float, start: Array, target: Table, offsets: list[int]
+    core: Core, authority: float, cycle: int, phase: float, start: Array, target: Table, offsets: list[int]
 ) -> tuple[int, Array] | None:
     """The target's cycle offset and the plan that leads there, or None."""
     flow = core.flow

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from rtcontrol.control.tracking import plan_width
 from rtcontrol.models.jit import Array
 
 
 @dataclass(frozen=True)
-class Outlook:
+class PredictedState:
     """The state that is expected at a coming sample: the model's, then the actuator's."""
 
     index: int
@@ -21,21 +22,21 @@ class Outlook:
 
 @dataclass(frozen=True)
 class Goal:
-    target: int  # which of the controller's tables
+    target: int | None  # which of the controller's tables, or None for an experiment
     to_phase: int | None  # of the target at the start, or None for whichever is soonest
     deadline: int  # the sample at which to give up
     retry: bool = False  # goes on with a switch, and so keeps its score
-    probe: bool = False  # the plan is an experiment's input, to be played wherever the plant goes
 
 
 @dataclass(frozen=True, eq=False)
-class Order:
-    """Steer from `outlook.index` on, by the plan if there is one and else by the feedback law."""
+class Engage:
+    """Let a strategy drive the input from the sample `start.index` on."""
 
+    strategy: str
     goal: Goal
-    outlook: Outlook
-    offset: int
-    plan: Array | None = None
+    start: PredictedState
+    offset: int = 0  # added to the forcing cycle to give the target's
+    plan: Array | None = None  # whatever the strategy worked out beforehand
 
 
 @dataclass(frozen=True)
@@ -55,26 +56,31 @@ class Tune:
     noise: float | None = None
 
 
-Request = Order | Signal | Tune
+Request = Engage | Signal | Tune
 
 
 def pack_request(request: Request) -> dict[str, Any]:
-    if not isinstance(request, Order):
+    if not isinstance(request, Engage):
         return {"request": type(request).__name__.lower(), **dataclasses.asdict(request)}
-    plan = None if request.plan is None else request.plan.astype("<f8", copy=False).tobytes()
     return {
         "request": "order",
+        "strategy": request.strategy,
         "goal": vars(request.goal),
-        "outlook": vars(request.outlook),
+        "outlook": vars(request.start),
         "offset": request.offset,
-        "plan": plan,
+        "plan": None if request.plan is None else request.plan.astype("<f8", copy=False).tobytes(),
     }
 
 
-def unpack_request(fields: dict[str, Any]) -> Request:
+def unpack_request(fields: dict[str, Any], feedback_law: str) -> Request:
+    """The earliest logs name no strategy. There a request with no plan is for `feedback_law`."""
     if fields["request"] == "signal":
         return Signal(fields["name"])
     if fields["request"] == "tune":
         return Tune(**{field.name: fields[field.name] for field in dataclasses.fields(Tune)})
+    goal, start = dict(fields["goal"]), PredictedState(**fields["outlook"])
     plan = None if fields["plan"] is None else np.frombuffer(fields["plan"], "<f8").astype(float)
-    return Order(Goal(**fields["goal"]), Outlook(**fields["outlook"]), fields["offset"], plan)
+    strategy = fields.get("strategy", feedback_law if plan is None else "planned")
+    if goal.pop("probe", False) and plan is not None:  # they store a probe as a plan with no gains
+        strategy, plan = "probe", plan[:: plan_width(len(start.state) - 1)]
+    return Engage(strategy, Goal(**goal), start, fields["offset"], plan)

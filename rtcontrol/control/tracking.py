@@ -7,9 +7,10 @@ weighs both bounds.
 
 import numpy as np
 
+from rtcontrol.control.core import Core
 from rtcontrol.control.sampled import move
 from rtcontrol.models.flow import clock, copy, distance
-from rtcontrol.models.jit import Array, Record, inner, kernel
+from rtcontrol.models.jit import Array, inner, kernel
 
 # Deviations that cost alike: of the state as a share of the orbit's size, of the input as one of its bounds.
 ON_THE_WAY, ON_ARRIVAL, OF_BOUNDS = 0.06, 0.008, 0.4
@@ -20,13 +21,6 @@ def plan_width(n: int) -> int:
     return 1 + 2 * (n + 2)
 
 
-def open_loop(inputs: Array, n: int) -> Array:
-    """A plan with no feedback."""
-    plan = np.zeros((len(inputs), plan_width(n)))
-    plan[:, 0], plan[:, -1] = inputs, 1.0
-    return plan
-
-
 @inner
 def off_plan(row: Array, z: Array, n: int) -> float:
     return distance(row[1:], z, n)
@@ -34,15 +28,18 @@ def off_plan(row: Array, z: Array, n: int) -> float:
 
 @inner
 def follow(row: Array, z: Array, u: float, n: int) -> float:
-    reference, gains = row[1:], row[n + 3 :]
-    wanted = row[0] + (1 - gains[n + 1]) * (u - reference[n + 1])
+    """The planned input, corrected for how far the state and the previous input `u` are from the plan's."""
+    planned, reference, gains = row[0], row[1:], row[n + 3 :]
+    input_error = u - reference[n + 1]
+    input_gain = gains[n + 1]
+    wanted = planned + (1 - input_gain) * input_error
     for i in range(n + 1):
         wanted -= gains[i] * (z[i] - reference[i])
     return float(wanted)
 
 
 @kernel
-def add_feedback(core: Record, phase: float, start: Array, inputs: Array, size: float) -> Array:
+def add_feedback(core: Core, phase: float, start: Array, inputs: Array, size: float) -> Array:
     """The plan that applies `inputs` from the state `start`."""
     n, h = core.flow.n, core.h
     d = n + 2

@@ -19,10 +19,11 @@ PALETTE = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED, YELLOW)
 _SIGNATURES = {".png": b"\x89PNG", ".pdf": b"%PDF", ".svg": b"<"}
 
 
-def check_picture(path: Path | None) -> None:
+def check_picture(path: str | Path | None) -> None:
     """A picture may replace an older picture, but nothing else."""
     if path is None:
         return
+    path = Path(path)
     check_output(path, _SIGNATURES, replace=True)
     if path.is_file() and path.stat().st_size:
         with path.open("rb") as file:

@@ -1,6 +1,7 @@
 """The look that all pictures share."""
 
 import contextlib
+import io
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,9 +14,16 @@ from rtcontrol.figures import check_picture
 from rtcontrol.files import whole_file
 
 
+class _Picture(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows it, even if pyplot was never imported."""
+        self.savefig(data := io.BytesIO(), format="png")
+        return data.getvalue()
+
+
 @contextlib.contextmanager
-def picture(path: Path, width: float, height: float) -> Iterator[Figure]:
-    """Yield a figure of this size in inches, and save it afterwards."""
+def picture(path: str | Path | None, width: float, height: float) -> Iterator[Figure]:
+    """Yield a figure of this size in inches. With a `path`, save it afterwards."""
     check_picture(path)
     with matplotlib.rc_context(
         {
@@ -30,10 +38,11 @@ def picture(path: Path, width: float, height: float) -> Iterator[Figure]:
             "agg.path.chunksize": 20_000,
         }
     ):
-        figure = Figure((width, height), layout="constrained")
+        figure = _Picture((width, height), layout="constrained")
         yield figure
-        with whole_file(path, replace=True) as draft:
-            figure.savefig(draft, dpi=130)
+        if path is not None:
+            with whole_file(Path(path), replace=True) as draft:
+                figure.savefig(draft, dpi=130)
 
 
 def logarithmic(axes: Axes) -> None:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
 
 from rtcontrol.figures import BLUE, ORANGE, RED, SKY
 from rtcontrol.figures.canvas import picture
@@ -13,23 +14,23 @@ from rtcontrol.orbits.window import Window
 from rtcontrol.rig.rig import Rig
 
 
-def draw_fit(path: Path, rig: Rig, fit: Fit, window: Window | None) -> None:
+def draw_fit(path: str | Path | None, rig: Rig, fit: Fit, window: Window | None) -> Figure:
     """`rig` is the rig before the fit."""
-    evidence = fit.evidence
+    dataset = fit.dataset
     t, x, simulated = (
-        evidence.start + np.arange(len(fit.simulated)) * evidence.step,
-        evidence.readings * 1e3,
+        dataset.start + np.arange(len(fit.simulated)) * dataset.step,
+        dataset.readings * 1e3,
         fit.simulated * 1e3,
     )
     held = np.flatnonzero(np.isfinite(simulated))
     with picture(path, 12, 7.5) as figure:
         axes = figure.subplot_mosaic("aaa;bbd;ccd" if window else "a;b;c")
-        figure.suptitle(f"{Path(rig.name).name} fitted to {evidence.source.name}")
+        figure.suptitle(f"{Path(rig.name).name} fitted to {dataset.source.name}")
         axes["a"].plot(t, x, color=BLUE, linewidth=0.6)
         axes["a"].set(title="(a) The data. The shaded stretch was not fitted", xlabel="time (s)", ylabel="x (mm)")
         if len(held):
             axes["a"].axvspan(t[held[0]], t[held[-1]], color="0.88", zorder=0)
-            shown = held[: round(3 * FREE_PERIODS * rig.period * rig.scale.si("s") / evidence.step)]
+            shown = held[: round(3 * FREE_PERIODS * rig.period * rig.scale.si("s") / dataset.step)]
             axes["b"].plot(t[shown], x[shown], color=BLUE, label="measured")
             axes["b"].plot(t[shown], simulated[shown], color=ORANGE, linestyle="--", label="simulated")
             axes["b"].legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=2, borderpad=0)
@@ -46,3 +47,4 @@ def draw_fit(path: Path, rig: Rig, fit: Fit, window: Window | None) -> None:
             axes["d"].plot(window.amplitude, window.omega, "o", color=RED, label="proposed")
             axes["d"].set(title="(d) Where the attractors coexist", xlabel=forcing, ylabel="omega")
             axes["d"].legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=2)
+    return figure

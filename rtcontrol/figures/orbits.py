@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
@@ -21,7 +22,7 @@ _MARKERS = {FOLD: "o", DOUBLING: "s", GRAZING: "^", BRANCH_POINT: "D", TORUS: "P
 _STYLES = {FOLD: "-", DOUBLING: "--", GRAZING: "-."}
 
 
-def draw_basins(path: Path, rig: Rig, attractors: Attractors, basins: Basins) -> None:
+def draw_basins(path: str | Path | None, rig: Rig, attractors: Attractors, basins: Basins) -> Figure:
     named = {UNBOUNDED: ("unbounded", "white"), APERIODIC: ("no period", "0.55")}
     named |= {k: (a.name, colour) for k, (a, colour) in enumerate(zip(attractors, itertools.cycle(PALETTE)))}
     colours = np.array([to_rgb(colour) for _, colour in named.values()])
@@ -41,9 +42,10 @@ def draw_basins(path: Path, rig: Rig, attractors: Attractors, basins: Basins) ->
         axes.set(xlim=box[:2], ylim=box[2:], xlabel=rig.model.states[0], ylabel=rig.model.states[1])
         axes.set_title(f"{Path(rig.name).name}: basins at forcing phase 0\n{settings}")
         figure.legend(handles=handles, loc="outside right upper")
+    return figure
 
 
-def draw_survey(path: Path, rig: Rig, survey: Survey, measure: str) -> None:
+def draw_survey(path: str | Path | None, rig: Rig, survey: Survey, measure: str) -> Figure:
     """`measure` is the attribute of an orbit that goes up the diagram."""
     two = len(survey.ranges) == 2
     with picture(path, 13 if two else 9, 6) as figure:
@@ -52,6 +54,7 @@ def draw_survey(path: Path, rig: Rig, survey: Survey, measure: str) -> None:
         _draw_branches(panels[0], rig, survey, measure, colours)
         if two:
             _draw_region(panels[1], rig, survey, colours)
+    return figure
 
 
 def _legend(axes: Axes, handles: list[Line2D | Patch]) -> None:

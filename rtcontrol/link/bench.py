@@ -33,6 +33,7 @@ class Bench:
         self.readings: list[Reading] = []
         self.replies: list[tuple[int, float, Message]] = []  # with the samples before each, and when it came
         self._tokens = 0
+        self.interrupted = False  # a signal handler sets this, and `run` then raises KeyboardInterrupt
         self._listen()
 
     @property
@@ -66,6 +67,9 @@ class Bench:
         """Command `counts` for that long. With None, send only what keeps the session and a lockstep device going."""
         first, start, pinged = len(self.readings), self.latest.number, self.latest.number
         while ahead(self.latest.number, start) < ticks and len(self.readings) - first < ticks and not until():
+            if self.interrupted:
+                self.interrupted = False
+                raise KeyboardInterrupt
             if counts is not None:
                 self.command(self.latest.number + self.lead, [counts] * self.horizon)
             elif ahead(self.latest.number, pinged) >= self.ticks(20):

@@ -4,7 +4,7 @@ import secrets
 import time
 from typing import Any
 
-from rtcontrol.errors import RigFault
+from rtcontrol.errors import InputError, RigFault
 from rtcontrol.link import messages
 from rtcontrol.link.messages import Info, Message, decode, encode
 from rtcontrol.link.transport import Transport
@@ -66,6 +66,11 @@ class Client:
                     return info
                 if message[:3] == [messages.REFUSED, self.session, messages.BAD_VERSION]:
                     raise self._wrong_version()
+                if message[:3] == [messages.REFUSED, self.session, messages.BAD_SETTING]:
+                    raise InputError(
+                        f"The device at {self.address} refuses the forcing's frequency as outside its range. "
+                        "Check parameters.omega and scale.natural_frequency_hz, whose product it is."
+                    )
                 busy = busy or message[:3] == [messages.REFUSED, self.session, messages.BUSY]
             if reason := self.transport.refusal():
                 raise RigFault("wrong-key", f"{self.address} refused the connection: {reason}")

@@ -3,9 +3,10 @@
 Everything is judged by the device's own samples, so a late host cannot make a sound device fail.
 """
 
+import contextlib
 import math
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
@@ -13,8 +14,11 @@ from rtcontrol.errors import RigFault
 from rtcontrol.link import messages as m
 from rtcontrol.link.bench import Bench, Reading
 from rtcontrol.link.messages import Message, ahead, encode
+from rtcontrol.signals import on_interrupt
 
 RAMP_MS = 40
+SLOW_RAMP_MS = 2000  # no stop button should take this long
+LONGEST_RAMP_MS = 60_000
 CLOSE = 1e-4  # relative: rounding in 32-bit floats
 TRIES = 4
 HUGE = 1e9
@@ -22,6 +26,10 @@ HUGE = 1e9
 
 class Failure(Exception):
     """The device did not do as the protocol says."""
+
+
+class Outdated(Failure):
+    """The device lacks a limit that the earliest firmware lacks too. It can be used, with care."""
 
 
 class Disturbed(Exception):
@@ -38,18 +46,26 @@ class Conformance:
         self.bench, self.client, self.info, self.phase_step = bench, bench.client, bench.info, phase_step
         self.channel = [name for name, *_ in self.info.channels].index(channel)
         self.reach, self.speed = self.info.channels[self.channel][2:]
+        self.on_shaker = channel in m.SHAKER_CHANNELS
+        self.ramp_down_ms = RAMP_MS  # that was last asked for
         self.watchdog = bench.ticks(self.info.watchdog_ms)
         self.swing = math.ceil(2 * self.reach / self.speed * self.info.rate_hz)  # ticks from limit to limit
         self.stranger = self.client.session % (m.WRAP - 1) + 1
 
-    def results(self) -> Iterator[tuple[str, str | None]]:
-        """Each case's name, and what failed in it."""
-        cases = (self.handshake, self.arming, self.clamps, self.horizons, self.watchdog_)
-        for case in (*cases, self.latch, self.travel, self.garbage):
-            yield case.__name__.rstrip("_"), self._attempt(case)
-        self._attempt(lambda: None)
+    def results(self) -> list[tuple[str, Failure | None]]:
+        """Each case's name, and what failed in it. However the run ends, the device is ramped down."""
+        cases = (self.handshake, self.arming, self.clamps, self.horizons, self.watchdog_, self.latch, self.travel)
+        with on_interrupt(lambda: setattr(self.bench, "interrupted", True)):
+            try:
+                found = [(case.__name__.rstrip("_"), self._attempt(case)) for case in (*cases, self.garbage)]
+                self._attempt(lambda: None)
+            except BaseException:
+                with contextlib.suppress(Failure, RigFault):
+                    self._disarm()
+                raise
+        return found
 
-    def _attempt(self, case: Callable[[], None]) -> str | None:
+    def _attempt(self, case: Callable[[], None]) -> Failure | None:
         for _ in range(TRIES):
             try:
                 self._reset()
@@ -57,16 +73,23 @@ class Conformance:
                 return None
             except Disturbed:
                 continue
-            except (Failure, RigFault) as failure:
-                return str(failure)
-        return "the host or the link was late every time, so it could not be tried. Free the host of other work."
+            except Failure as failure:
+                return failure
+            except RigFault as fault:
+                return Failure(str(fault))
+        return Failure(
+            "the host or the link was late every time, so it could not be tried. Free the host of other work."
+        )
+
+    def _disarm(self) -> None:
+        self.client.send(m.DISARM)
+        self.bench.settle()
+        self._ramps_down("DISARM")
 
     def _reset(self) -> None:
         bench = self.bench
         self.client.transport.send(encode(m.HELLO, m.VERSION, self.client.session, self.phase_step))
-        self.client.send(m.DISARM)
-        bench.settle()
-        self._ramps_down("DISARM")
+        self._disarm()
         for _ in range(TRIES if bench.latest.state == m.TRIPPED else 0):
             self.client.send(m.CLEAR, bench.latest.number)
             bench.settle()
@@ -78,16 +101,17 @@ class Conformance:
         def resting() -> bool:
             return bench.latest.state in (m.DISARMED, m.TRIPPED) and bench.latest.level == bench.latest.u == 0
 
-        bench.run(bench.ticks(RAMP_MS) + self.swing + 2, None, resting)
+        bench.run(bench.ticks(self.ramp_down_ms) + self.swing + 2, None, resting)
         expect(resting(), f"the forcing and u do not ramp to zero after {cause}.")
 
-    def _settings(self, **changes: float) -> list[float]:
+    def _settings(self, ramp_down_ms: int = RAMP_MS, /, **changes: float) -> list[float]:
         """No forcing, and no limits but the device's own. A full-scale command asks for twice what it allows."""
         sizes = {"amplitude": 0.0, "unit": 2 * self.reach / m.FULL_SCALE, "reach": HUGE, "speed": HUGE, "travel": HUGE}
-        return [self.channel, *(sizes | changes).values(), 60_000, RAMP_MS, RAMP_MS]
+        return [self.channel, *(sizes | changes).values(), 60_000, RAMP_MS, ramp_down_ms]
 
-    def _arm(self, **changes: float) -> None:
-        self.client.send(m.ARM, self.bench.latest.number, *self._settings(**changes))
+    def _arm(self, ramp_down_ms: int = RAMP_MS, /, **changes: float) -> None:
+        self.ramp_down_ms = ramp_down_ms
+        self.client.send(m.ARM, self.bench.latest.number, *self._settings(ramp_down_ms, **changes))
         if _refusals(self.bench.settle(0)) == [m.STALE]:
             raise Disturbed
         expect(self.bench.latest.state != m.DISARMED, "it does not arm.")
@@ -95,6 +119,15 @@ class Conformance:
     def _fed(self, ticks: int, counts: int) -> list[Reading]:
         readings = self.bench.run(ticks, counts)
         self._still_armed()
+        return readings
+
+    def _ramp_up(self, counts: int = 0) -> list[Reading]:
+        """The device may take longer than it was asked to."""
+        readings = self.bench.run(
+            self.bench.ticks(LONGEST_RAMP_MS), counts, lambda: self.bench.latest.level == 1 or self.bench.latest.trip
+        )
+        self._still_armed()
+        expect(self.bench.latest.level == 1, "its forcing does not ramp up.")
         return readings
 
     def _still_armed(self) -> None:
@@ -137,7 +170,7 @@ class Conformance:
             self._refuses(m.BAD_SETTING, what, m.ARM, session, bench.latest.number, *self._settings(**change))
         first = len(bench.readings)
         self._arm()
-        expect(self._fed(bench.ticks(RAMP_MS) + 2, 0)[-1].level == 1, "its forcing does not ramp up in the time asked.")
+        self._ramp_up()
         self.client.send(m.DISARM)
         bench.settle(0)
         self._ramps_down("DISARM")
@@ -147,26 +180,43 @@ class Conformance:
     def clamps(self) -> None:
         for share, whose in ((1.0, "its own"), (0.5, "the controller's")):
             self._reset()
-            first, reach, speed = len(self.bench.readings), share * self.reach, share * self.speed
+            first, speed = len(self.bench.readings), share * self.speed
+            reach = share * (min(self.reach, self.info.max_forcing) if self.on_shaker else self.reach)
             self._arm(**({"reach": reach, "speed": speed} if share < 1 else {}))
+            self._ramp_up()
             for counts in (m.FULL_SCALE, -m.FULL_SCALE):
                 self._fed(self.swing + self.bench.lead + self.bench.horizon, counts)
             readings = self.bench.readings[first:]
             inputs, rate = [r.u for r in readings], _steepest(readings, lambda r: r.u) * self.info.rate_hz
             most = max(map(abs, inputs))
-            expect(most <= reach * (1 + CLOSE), f"u reaches {most:.4g}, beyond {whose} limit of {reach:.4g}.")
+            expect(
+                most <= share * self.reach * (1 + CLOSE), f"u reaches {most:.4g}, beyond {whose} limit of {reach:.4g}."
+            )
             allowed = speed * (1 + CLOSE) + 2e-7 * reach * self.info.rate_hz
             expect(rate <= allowed, f"u changes at {rate:.4g} a second, beyond {whose} limit of {speed:.4g}.")
             if min(max(inputs), -min(inputs)) < reach * (1 - CLOSE):
                 if any(r.flags & m.UNCOVERED for r in readings):
                     raise Disturbed
                 raise Failure(f"u does not reach {whose} limit on both sides.")
+        if self.on_shaker:
+            self._whole_output()
+
+    def _whole_output(self) -> None:
+        self._reset()
+        most = self.info.max_forcing
+        amplitude = most - min(self.reach, most) / 4
+        self._arm(amplitude=amplitude)
+        readings = self._ramp_up(m.FULL_SCALE) + self._fed(self.swing + self.bench.lead, m.FULL_SCALE)
+        if any(r.level * amplitude + r.u > r.level * most * (1 + CLOSE) for r in readings):
+            raise Outdated("the forcing and u together go beyond its ramped max_forcing. Update its core.")
 
     def horizons(self) -> None:
         """A long horizon, a newer and shorter one inside it, and an older one that comes too late."""
         bench, unit = self.bench, min(self.reach, self.speed / self.info.rate_hz) / 100
         lead, length = min(m.MAX_LEAD - 8, self.watchdog // 2), max(min(self.watchdog // 16, 8), 2)
         self._arm(unit=unit)
+        self._ramp_up()
+        bench.settle()
         start, first = bench.latest.number + lead, len(bench.readings)
         long, short = list(range(1, 3 * length + 1)), list(range(-1, -length - 1, -1))
         bench.command(start, long)
@@ -198,7 +248,7 @@ class Conformance:
         expect(tripped, f"it does not trip after {self.info.watchdog_ms} ms without a command.")
         self._ramps_down("silence")
         levels = _steepest(bench.readings[first - 1 :], lambda r: r.level)
-        expect(levels < 1.01 / bench.ticks(RAMP_MS), "on a trip its forcing jumps, and does not ramp.")
+        expect(levels < 1 or bench.ticks(RAMP_MS) == 1, "on a trip its forcing jumps, and does not ramp.")
 
     def latch(self) -> None:
         bench, session = self.bench, self.client.session
@@ -219,6 +269,18 @@ class Conformance:
             raise Disturbed
         readings = bench.run(20, m.FULL_SCALE)
         expect(all((r.state, r.trip, r.u) == (m.DISARMED, 0, 0) for r in readings), "CLEAR does not leave it disarmed.")
+        self._stopping_time()
+
+    def _stopping_time(self) -> None:
+        bench = self.bench
+        self._arm(SLOW_RAMP_MS)
+        self._ramp_up()
+        self.client.stop(m.EMERGENCY_STOP)
+        first = len(bench.readings)
+        bench.settle()
+        self._ramps_down("STOP")
+        if _steepest(bench.readings[first - 1 :], lambda r: r.level) < 1.01 / bench.ticks(SLOW_RAMP_MS):
+            raise Outdated(f"a controller can stretch its ramp after a trip to {SLOW_RAMP_MS} ms. Update its core.")
 
     def travel(self) -> None:
         """With a limit so small that the sensor's noise or offset is beyond it."""

@@ -14,7 +14,7 @@ import serial
 from rtcontrol.errors import InputError, RigFault
 from rtcontrol.link.framing import Deframer, frame
 from rtcontrol.link.transport import Transport
-from rtcontrol.timing import Lookout
+from rtcontrol.timing import BusyPoll
 
 CHUNK = 4096
 MAX_CHUNKS = 64  # taken in one call, so that a flood cannot hold the caller
@@ -25,14 +25,14 @@ class Stream(Transport):
 
     def __init__(self, name: str, descriptor: int, close: Callable[[], None]) -> None:
         self._name, self._descriptor, self._close = name, descriptor, close
-        self._deframer, self._lookout = Deframer(), Lookout(self._readable)
+        self._deframer, self._busy_poll = Deframer(), BusyPoll(self._readable)
         self._prefix = b"\0"  # ends whatever half frame the far end holds
 
     def _readable(self, timeout: float = 0) -> bool:
         return bool(select.select((self._descriptor,), (), (), timeout)[0])
 
     def _read(self, timeout: float) -> bytes:
-        if not ((self.takes_turns and self._lookout.sees()) or self._readable(timeout)):
+        if not ((self.takes_turns and self._busy_poll.wait()) or self._readable(timeout)):
             return b""
         try:
             data = os.read(self._descriptor, CHUNK)
@@ -124,7 +124,7 @@ def open_port(address: str, baud: int) -> Transport:
     except (ValueError, NotImplementedError):
         if re.search("ttyUSB|usbserial", os.path.realpath(address)):
             stream.advice = (
-                f"{address} refused low-latency mode, so its adapter may add 16 ms. Set its latency timer to 1 ms."
+                f"{address} refused low-latency mode, so its adapter may add 16 ms. Set its latency timer to 1 ms.",
             )
     return stream
 

@@ -92,6 +92,17 @@ def actuator_shortfalls(rig: Rig, channel: str, reach: float | None, speed: floa
     return found
 
 
+def cautions(rig: Rig, info: Info) -> list[str]:
+    """What the device will cut short, though the run can go ahead."""
+    whole = forcing_amplitude(rig) + input_limits(rig, rig.channel)[0]
+    if rig.channel not in messages.SHAKER_CHANNELS or whole * INSIDE <= info.max_forcing:
+        return []
+    return [
+        f"The forcing and u can add up to {spelled(whole, info.forcing_unit)}, but the device allows "
+        f"{spelled(info.max_forcing, info.forcing_unit)}, so u may be clipped. Lower channels.{rig.channel}.max_input."
+    ]
+
+
 def mismatches(rig: Rig, info: Info) -> list[str]:
     """Every way in which the device differs from the rig file, each with its remedy."""
     found = []

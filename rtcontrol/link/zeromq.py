@@ -12,7 +12,7 @@ from rtcontrol.errors import InputError
 from rtcontrol.link.access import Keys, permitted
 from rtcontrol.link.messages import MAX_REPLY
 from rtcontrol.link.transport import Transport
-from rtcontrol.timing import Lookout
+from rtcontrol.timing import BusyPoll
 
 MAX_BACKLOG = 4096  # packets taken in one call, so that a flood cannot hold the caller
 # Plain integers: arithmetic on pyzmq's enums costs more than the calls themselves.
@@ -26,13 +26,13 @@ class _Endpoint(Transport):
         self.socket = self.context.socket(kind)
         self.socket.linger = 200  # long enough for a last stop to leave, and no hang at exit
         self.socket.maxmsgsize, self.socket.sndhwm = max_bytes, queue
-        self._timeout, self._lookout = math.nan, Lookout(self._readable)
+        self._timeout, self._busy_poll = math.nan, BusyPoll(self._readable)
 
     def _first(self, timeout: float) -> bytes | None:
         if timeout != self._timeout:
             self._timeout, self.socket.rcvtimeo = timeout, math.ceil(timeout * 1000)
         if self.takes_turns:
-            self._lookout.sees()
+            self._busy_poll.wait()
         try:
             return _recv(self.socket) if timeout or self._readable() else None
         except zmq.Again:

@@ -5,6 +5,7 @@ import json
 import math
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from rtcontrol.errors import InputError
 from rtcontrol.files import check_output, whole_file
-from rtcontrol.logs.reader import Log
+from rtcontrol.logs.reader import Log, read_log
 from rtcontrol.models.jit import Array
 
 WHOLE_NUMBERS = ("index", "cycle", "state", "acted", "flags")
@@ -21,12 +22,27 @@ MAX_MAT_SAMPLES = (2**31 - 1024) // 8  # a MATLAB 5 variable holds at most 2 GB
 Columns = dict[str, Array]
 
 
-def export(log: Log, path: Path, si: bool = False, progress: Callable[[float], None] | None = None) -> None:
+@dataclass(frozen=True)
+class Exported:
+    path: Path
+    samples: int
+    problems: list[str]  # what the log lacked
+
+
+def export(
+    log: Log | str | Path, path: str | Path, *, units: str = "model", progress: Callable[[float], None] | None = None
+) -> Exported:
+    """Write a log as a new .csv, .npz, .mat or .mcap file, in `model` or `si` units."""
+    path, si = Path(path), units.lower() == "si"
     check_output(path, _WRITERS)
+    if units.lower() not in ("model", "si"):
+        raise InputError(f"units is '{units}'. Choose 'model' or 'si'.")
+    log = log if isinstance(log, Log) else read_log(log)
     if si and not log.header.units:
         raise InputError(f"{log.path}: its rig has no [scale], so SI units are unknown. Export in model units.")
     with whole_file(path) as draft:
         _WRITERS[path.suffix.lower()](log, _chunks(log, si, progress), draft)
+    return Exported(path, log.samples, log.problems)
 
 
 def _chunks(log: Log, si: bool, progress: Callable[[float], None] | None) -> Iterator[Columns]:

@@ -49,11 +49,16 @@ class Header:
     boundary: float | None  # the x at which contact begins
     units: dict[str, tuple[str, float]]  # column: its SI unit, and how many of those make a model unit
     tables: list[str]
+    # The earliest logs lack these.
+    features: dict[str, Any] | None = None  # of the controller
+    requests: list[str] | None = None  # that the run accepts from a monitor, besides stop and clear
 
     @staticmethod
     def parse(fields: dict[str, Any]) -> "Header":
         """Keys from a later version are passed over."""
-        header = Header(**{field.name: fields[field.name] for field in dataclasses.fields(Header)})
+        header = Header(
+            **{field.name: fields[field.name] for field in dataclasses.fields(Header) if field.name in fields}
+        )
         if header.columns != header.layout.names or not header.step > 0 < header.period:
             raise ValueError("its columns or its step are wrong")
         return header

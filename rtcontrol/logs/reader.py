@@ -50,6 +50,10 @@ class Log:
         if missing := [name for number, name in enumerate(self.header.tables) if number not in self.tables]:
             self.problems.append(f"The lookup table of {', '.join(missing)} is missing.")
 
+    def __repr__(self) -> str:
+        flaw = "" if self.complete else ", incomplete"
+        return f"<Log {self.path.name}: {self.samples} samples of {self.header.rig_name}{flaw}>"
+
     @property
     def complete(self) -> bool:
         return not self.problems

@@ -11,7 +11,7 @@ from scipy.signal import hilbert
 
 from rtcontrol.errors import InputError
 from rtcontrol.link.terms import forcing_hz
-from rtcontrol.measure.evidence import Evidence
+from rtcontrol.measure.dataset import Dataset
 from rtcontrol.measure.noise import noise_of
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.table import ROWS_PER_PERIOD, Table
@@ -35,24 +35,24 @@ class Capture:
     end: float
 
 
-def capture(rig: Rig, evidence: Evidence, offset_mm: float | None, delay_ms: float | None) -> Capture | None:
-    """The last motion in the evidence that repeats with steady forcing and no input, or None.
+def average_motion(rig: Rig, dataset: Dataset, offset_mm: float | None, delay_ms: float | None) -> Capture | None:
+    """The last motion in the dataset that repeats with steady forcing and no input, or None.
 
     Unless they are given, a log has the rig file's sensor offset and delay, and a recording has none.
     """
-    turns, steady = _forcing(rig, evidence)
-    n, metre, own_sensor = len(rig.model.states), rig.scale.si("m"), evidence.turns is not None
-    if n > 2 and evidence.estimates is None:
-        raise InputError(f"{evidence.source}: one displacement cannot give {n} states. Capture from a log.")
+    turns, steady = _forcing(rig, dataset)
+    n, metre, own_sensor = len(rig.model.states), rig.scale.si("m"), dataset.turns is not None
+    if n > 2 and dataset.estimates is None:
+        raise InputError(f"{dataset.source}: one displacement cannot give {n} states. Capture from a log.")
     per_tick = (turns[-1] - turns[0]) / (len(turns) - 1)
-    if not math.isclose(per_tick / evidence.step, forcing_hz(rig), rel_tol=FORCING_WITHIN):
+    if not math.isclose(per_tick / dataset.step, forcing_hz(rig), rel_tol=FORCING_WITHIN):
         raise InputError(
-            f"{evidence.source}: its forcing is at {per_tick / evidence.step:.5g} Hz, but {rig.name} means "
+            f"{dataset.source}: its forcing is at {per_tick / dataset.step:.5g} Hz, but {rig.name} means "
             f"{forcing_hz(rig):.5g} Hz. Use the rig file of that run, or set omega to match."
         )
     offset = own_sensor * rig.keys.sensor.offset_mm if offset_mm is None else offset_mm
-    delay = own_sensor * rig.keys.sensor.delay_samples if delay_ms is None else delay_ms * 1e-3 / evidence.step
-    x = (evidence.readings - offset * 1e-3) / metre
+    delay = own_sensor * rig.keys.sensor.delay_samples if delay_ms is None else delay_ms * 1e-3 / dataset.step
+    x = (dataset.readings - offset * 1e-3) / metre
     seen = np.isfinite(x)
     spline = CubicSpline(turns[seen] - delay * per_tick, x[seen])
     for first, last in _stretches(steady)[::-1]:
@@ -66,12 +66,13 @@ def capture(rig: Rig, evidence: Evidence, offset_mm: float | None, delay_ms: flo
         grid = grid[-period * repeats :].reshape(repeats, -1)
         stack = spline(grid)
         columns = list(_smooth(stack, period, per_tick, rig.period))
-        if evidence.estimates is not None:
-            columns += [_fine(np.interp(grid, turns, more).mean(axis=0)) for more in evidence.estimates.T[2:]]
+        if dataset.estimates is not None:
+            columns += [_fine(np.interp(grid, turns, more).mean(axis=0)) for more in dataset.estimates.T[2:]]
         states = np.transpose(columns[:n])
         states = np.roll(states, -ROWS_PER_PERIOD * int(states[::ROWS_PER_PERIOD, 0].argmin()), axis=0)
-        table = Table(f"captured period-{period}", period, np.ascontiguousarray(states), rig.keys.model, rig.parameters)
-        start, end = evidence.start + (grid.ravel()[[0, -1]] - turns[0]) / per_tick * evidence.step
+        name = f"captured period-{period}"
+        table = Table(name, period, np.ascontiguousarray(states), rig.keys.model, dict(rig.parameters))
+        start, end = dataset.start + (grid.ravel()[[0, -1]] - turns[0]) / per_tick * dataset.step
         scatter = math.sqrt(stack.var(axis=0, ddof=1).mean())
         return Capture(table, repeats, scatter * metre * 1e6, noise * metre * 1e6, start, end)
     return None
@@ -82,19 +83,19 @@ def _stretches(chosen: NDArray[np.bool_]) -> NDArray[np.intp]:
     return np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2)
 
 
-def _forcing(rig: Rig, evidence: Evidence) -> tuple[Array, NDArray[np.bool_]]:
+def _forcing(rig: Rig, dataset: Dataset) -> tuple[Array, NDArray[np.bool_]]:
     """The forcing's phase in cycles, and where it is at full strength with no input."""
-    if evidence.turns is not None and evidence.amplitude is not None:
-        full = np.isclose(evidence.amplitude, evidence.amplitude.max(), rtol=1e-6, atol=0) & (evidence.amplitude > 0)
-        return evidence.turns, full & (evidence.inputs == 0)
-    ticks, per_cycle = np.arange(len(evidence.inputs)), 1 / (forcing_hz(rig) * evidence.step)
+    if dataset.turns is not None and dataset.amplitude is not None:
+        full = np.isclose(dataset.amplitude, dataset.amplitude.max(), rtol=1e-6, atol=0) & (dataset.amplitude > 0)
+        return dataset.turns, full & (dataset.inputs == 0)
+    ticks, per_cycle = np.arange(len(dataset.inputs)), 1 / (forcing_hz(rig) * dataset.step)
     if len(ticks) < LEAST_CYCLES * per_cycle or per_cycle < 8:
         raise InputError(
-            f"{evidence.source}: it covers {len(ticks) / per_cycle:.3g} forcing periods of {rig.name}, with "
+            f"{dataset.source}: it covers {len(ticks) / per_cycle:.3g} forcing periods of {rig.name}, with "
             f"{per_cycle:.3g} samples in each. A capture needs {LEAST_CYCLES} periods and 8 samples. "
             "Check the time unit."
         )
-    analytic = hilbert(evidence.inputs - evidence.inputs.mean())
+    analytic = hilbert(dataset.inputs - dataset.inputs.mean())
     if (envelope := uniform_filter1d(np.abs(analytic), round(per_cycle))).any():
         full = np.median(envelope[envelope > envelope.max() / 2])
         first, last = max(_stretches(np.abs(envelope / full - 1) < STEADY_WITHIN), key=np.ptp, default=(0, 0))
@@ -104,7 +105,7 @@ def _forcing(rig: Rig, evidence: Evidence) -> tuple[Array, NDArray[np.bool_]]:
             if np.std(turns - line[first:last]) < STEADY_WITHIN:
                 return np.asarray(line, float), (first <= ticks) & (ticks < last)
     raise InputError(
-        f"{evidence.source}: its input holds no steady sine, so the forcing's phase is unknown. "
+        f"{dataset.source}: its input holds no steady sine, so the forcing's phase is unknown. "
         "Name the forcing's column with --input."
     )
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from rtcontrol.errors import InputError
-from rtcontrol.measure.evidence import Evidence
+from rtcontrol.measure.dataset import Dataset
 from rtcontrol.measure.noise import noise_of
 from rtcontrol.measure.prediction import DELAY, FREQUENCY, GAIN, LAG, OFFSET, Predictor
 from rtcontrol.models.flow import contact_boundary
@@ -38,21 +38,21 @@ class Fit:
     noise_um: float
     disturbance: float
     error: float  # rms of the free simulation on held-out data, as a share of the motion's
-    evidence: Evidence
+    dataset: Dataset
     simulated: Array  # metres; NaN outside the held-out stretch
     notes: list[str]
 
 
 class _Problem:
-    def __init__(self, rig: Rig, evidence: Evidence) -> None:
-        self.rig, self.evidence = rig, evidence
-        self.readings = evidence.readings / rig.scale.si("m")
+    def __init__(self, rig: Rig, dataset: Dataset) -> None:
+        self.rig, self.dataset = rig, dataset
+        self.readings = dataset.readings / rig.scale.si("m")
         self.noise = noise_of(self.readings[np.isfinite(self.readings)])
-        self.predict = Predictor(rig, evidence, max(self.noise, 1e-4))
+        self.predict = Predictor(rig, dataset, max(self.noise, 1e-4))
         self.held = slice(*(round(share * len(self.readings)) for share in HELD_OUT))
         self.fitted = self.readings.copy()
         self.fitted[self.held] = np.nan
-        keys, recorded = rig.keys, evidence.turns is None
+        keys, recorded = rig.keys, dataset.turns is None
         self.guess = {k: v for k, v in rig.parameters.items() if k not in ("omega", rig.model.forcing)}
         self.guess |= {
             OFFSET: keys.sensor.offset_mm,
@@ -62,12 +62,12 @@ class _Problem:
             LAG: 0.0 if recorded else keys.actuator.lag_ms,
         }
         self.sizes = {name: abs(value) or 0.1 for name, value in self.guess.items()}
-        self.sizes |= {OFFSET: rig.scale.length_mm, DELAY: 3.0, LAG: max(4e3 * evidence.step, keys.actuator.lag_ms)}
-        self.free = [name for name in self.guess if name != LAG or (not recorded and evidence.inputs.any())]
+        self.sizes |= {OFFSET: rig.scale.length_mm, DELAY: 3.0, LAG: max(4e3 * dataset.step, keys.actuator.lag_ms)}
+        self.free = [name for name in self.guess if name != LAG or (not recorded and dataset.inputs.any())]
 
     def errors(self, values: Mapping[str, float], disturbance: float, ahead: float = 0) -> Array:
         """Of predictions one sample ahead, or up to `ahead` natural periods."""
-        free = math.ceil(ahead / (self.guess[FREQUENCY] * self.evidence.step))
+        free = math.ceil(ahead / (self.guess[FREQUENCY] * self.dataset.step))
         with np.errstate(all="ignore"):
             errors = self.fitted - self.predict(values, self.fitted, disturbance, free)
         if np.isfinite(errors).sum() < 0.7 * np.isfinite(self.fitted).sum():  # the filter blew up
@@ -142,12 +142,12 @@ def _contact_parameters(rig: Rig) -> list[str]:
     return [name for name, value in rig.parameters.items() if slope(**{name: 1.1 * value + 0.01}) == slope()]
 
 
-def identify(rig: Rig, evidence: Evidence) -> Fit:
-    evidence, notes = _prepare(rig, evidence)
-    problems = [_Problem(rig, evidence)]
-    if evidence.input_unit == "m":  # it may be the motion of the base, which acts through its acceleration
-        accelerations = -np.pad(np.diff(evidence.inputs, 2), 1, "edge") / evidence.step**2
-        problems.append(_Problem(rig, dataclasses.replace(evidence, inputs=accelerations, input_unit="m/s^2")))
+def identify(rig: Rig, dataset: Dataset) -> Fit:
+    dataset, notes = _prepare(rig, dataset)
+    problems = [_Problem(rig, dataset)]
+    if dataset.input_unit == "m":  # it may be the motion of the base, which acts through its acceleration
+        accelerations = -np.pad(np.diff(dataset.inputs, 2), 1, "edge") / dataset.step**2
+        problems.append(_Problem(rig, dataclasses.replace(dataset, inputs=accelerations, input_unit="m/s^2")))
     # One-step errors are biased while the filter is out of tune, so the first rounds predict further ahead.
     rough = [
         (problem, problem.improve(start, [n for n in problem.free if n not in (DELAY, LAG)], 0.1, 0.25))
@@ -158,7 +158,7 @@ def identify(rig: Rig, evidence: Evidence) -> Fit:
     if problem is not problems[0]:
         notes.append("The input fits best as the displacement of the base, so its acceleration drives the model.")
     if LAG in problem.free:
-        values[LAG] = values[LAG] or 1e3 * evidence.step
+        values[LAG] = values[LAG] or 1e3 * dataset.step
     values = problem.improve(values, problem.free, 0.03, 1.0)
     for _ in range(2):
         disturbance = min(DISTURBANCES, key=lambda level: problem.cost(values, level))
@@ -176,11 +176,11 @@ def identify(rig: Rig, evidence: Evidence) -> Fit:
     unseen = np.full(len(problem.readings), np.nan)
     unseen[problem.held] = problem.readings[problem.held]
     simulated = problem.predict(
-        values, unseen, disturbance, round(FREE_PERIODS * rig.period * rig.scale.si("s") / evidence.step)
+        values, unseen, disturbance, round(FREE_PERIODS * rig.period * rig.scale.si("s") / dataset.step)
     )
     scored = np.isfinite(simulated)
     error = float(np.std(simulated[scored] - unseen[scored]) / np.nanstd(unseen)) if scored.any() else math.inf
-    if evidence.turns is None and GAIN in names:  # in SI, as acceleration per unit of the input
+    if dataset.turns is None and GAIN in names:  # in SI, as acceleration per unit of the input
         for table in (values, sigmas):
             table[GAIN] *= (
                 rig.scale.si("m/s^2") * (values[FREQUENCY] / problem.guess[FREQUENCY]) ** 2 / problem.predict.input_size
@@ -193,7 +193,7 @@ def identify(rig: Rig, evidence: Evidence) -> Fit:
         problem.noise * metre * 1e6,
         disturbance,
         min(error, 1e3),
-        problem.evidence,
+        problem.dataset,
         simulated * metre,
         notes,
     )
@@ -205,7 +205,7 @@ def _unfixed(problem: _Problem, values: dict[str, float], sigmas: dict[str, floa
         if not sigma < LOOSEST * (problem.sizes[name] if name in (OFFSET, DELAY, LAG) else abs(values[name])):
             unfixed[name] = "it has too little effect on this motion. Record a transient, such as a ring-down."
     for name in (GAIN, DELAY):
-        if name in unfixed and not problem.evidence.inputs.any() and problem.evidence.turns is None:
+        if name in unfixed and not problem.dataset.inputs.any() and problem.dataset.turns is None:
             unfixed[name] = "the recording has no input."
     contact = [name for name in _contact_parameters(rig) if name in sigmas]
     touched = True
@@ -217,31 +217,31 @@ def _unfixed(problem: _Problem, values: dict[str, float], sigmas: dict[str, floa
     return unfixed
 
 
-def _prepare(rig: Rig, evidence: Evidence) -> tuple[Evidence, list[str]]:
-    """Check the evidence, and bring it to a rate and length that suit the filter."""
-    notes, source, h = [], evidence.source, evidence.step / rig.scale.si("s")
-    if not rig.model.forcing or evidence.channel not in rig.model.channels:
+def _prepare(rig: Rig, dataset: Dataset) -> tuple[Dataset, list[str]]:
+    """Check the dataset, and bring it to a rate and length that suit the filter."""
+    notes, source, h = [], dataset.source, dataset.step / rig.scale.si("s")
+    if not rig.model.forcing or dataset.channel not in rig.model.channels:
         raise rig.error(
-            "model", f"needs a FORCING parameter and the channel '{evidence.channel}' to be fitted. Add them"
+            "model", f"needs a FORCING parameter and the channel '{dataset.channel}' to be fitted. Add them"
         )
-    periods = len(evidence.readings) * h / (2 * math.pi)
+    periods = len(dataset.readings) * h / (2 * math.pi)
     if periods < LEAST_PERIODS or h > 2 * math.pi / 12:
         raise InputError(
             f"{source}: it covers {periods:.3g} natural periods of {rig.name}, with {2 * math.pi / h:.3g} samples in "
             f"each. A fit needs {LEAST_PERIODS} periods and 12 samples. "
             "Check the time unit and scale.natural_frequency_hz."
         )
-    motion = np.nanstd(evidence.readings) / rig.scale.si("m")
-    if not 5 * noise_of(evidence.readings[np.isfinite(evidence.readings)] / rig.scale.si("m")) < motion < 1e3:
+    motion = np.nanstd(dataset.readings) / rig.scale.si("m")
+    if not 5 * noise_of(dataset.readings[np.isfinite(dataset.readings)] / rig.scale.si("m")) < motion < 1e3:
         raise InputError(
             f"{source}: its displacement is only noise, or far out of scale. Check the column and its unit."
         )
-    if evidence.turns is None and (group := int(0.04 / h)) > 1:
-        whole = len(evidence.readings) // group * group
-        readings, inputs = (a[:whole].reshape(-1, group).mean(axis=1) for a in (evidence.readings, evidence.inputs))
-        evidence = dataclasses.replace(evidence, step=evidence.step * group, readings=readings, inputs=inputs)
+    if dataset.turns is None and (group := int(0.04 / h)) > 1:
+        whole = len(dataset.readings) // group * group
+        readings, inputs = (a[:whole].reshape(-1, group).mean(axis=1) for a in (dataset.readings, dataset.inputs))
+        dataset = dataclasses.replace(dataset, step=dataset.step * group, readings=readings, inputs=inputs)
         notes.append(f"Samples are averaged in groups of {group}.")
-    if len(evidence.readings) > MAX_SAMPLES:
-        evidence = evidence.part(slice(0, MAX_SAMPLES))
-        notes.append(f"Only the first {MAX_SAMPLES * evidence.step:.3g} s are used. Choose others with --start.")
-    return evidence, notes
+    if len(dataset.readings) > MAX_SAMPLES:
+        dataset = dataset.part(slice(0, MAX_SAMPLES))
+        notes.append(f"Only the first {MAX_SAMPLES * dataset.step:.3g} s are used. Choose others with --start.")
+    return dataset, notes

@@ -4,6 +4,7 @@ import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,32 +14,68 @@ from rtcontrol.measure.formats.arrays import read_arrays
 from rtcontrol.measure.formats.delimited import read_delimited
 from rtcontrol.measure.formats.labview import is_labview, read_labview
 from rtcontrol.measure.formats.sheet import Column, Sheet, parse_unit
+from rtcontrol.models.jit import Array
 
 MAX_BYTES = 256 << 20
 MAX_JITTER = 0.3  # of a step. One missing sample puts some time half a step off the line.
+_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 _TIME = re.compile(r"(.*\.)?(t|times?|time[ _]?stamp|zeit|temps|tiempo|seconds?|x-axis|elapsed.*)", re.I).fullmatch
 _INDEX = re.compile(r"index|samples?|sample[ _]?(number|no\.?|index)|n|i|k|#|x|column 1", re.I).fullmatch
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Recording:
+    """Index it by a channel's name or number for that channel's values."""
+
     path: Path
-    step: float  # seconds
-    channels: list[Column]
+    step_s: float
+    columns: list[Column]
     notes: list[str]
+
+    def __repr__(self) -> str:
+        names = ", ".join(column.name + f" ({column.unit})" * bool(column.unit) for column in self.columns)
+        return f"<Recording {self.path.name}: {self.samples} samples at {1 / self.step_s:.7g} Hz of {names}>"
+
+    def __getitem__(self, name: str) -> Array:
+        return _pick(self.path, self.columns, str(name)).values
 
     @property
     def samples(self) -> int:
-        return len(self.channels[0].values)
+        return len(self.columns[0].values)
 
-    def channel(self, name: str) -> Column:
-        return _sound(self.path, _pick(self.path, self.channels, name))
+    @property
+    def time(self) -> Array:
+        """Seconds from the first sample."""
+        return np.arange(self.samples, dtype=np.float64) * self.step_s
+
+    @property
+    def channels(self) -> list[dict[str, Any]]:
+        described = []
+        for column in self.columns:
+            values = column.values[np.isfinite(column.values)]
+            least, most = (float(values.min()), float(values.max())) if len(values) else (None, None)
+            described.append({"name": column.name, "unit": column.unit, "min": least, "max": most})
+        return described
+
+    def column(self, name: str) -> Column:
+        return _sound(self.path, _pick(self.path, self.columns, name))
+
+    def account(self) -> list[str]:
+        """How it was read."""
+        return [f"{self.samples} samples, {self.step_s:.7g} s apart ({1 / self.step_s:.7g} Hz).", *self.notes]
+
+    def summary(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
+        return {"samples": self.samples, "step_s": self.step_s, "channels": self.channels, "notes": self.notes}
 
 
 def read_recording(
-    path: Path, time: str | None = None, rate_hz: float | None = None, decimal: str | None = None
+    path: str | Path, time: str | None = None, rate_hz: float | None = None, decimal: str | None = None
 ) -> Recording:
-    """`time` names the time column, or is "none". `decimal` is "." or ","."""
+    """`time` names the time column, or is "none". `decimal` is "point" or "comma"."""
+    path = Path(path)
+    if decimal is not None and (decimal := _MARKS.get(decimal.lower())) is None:
+        raise InputError("decimal must be 'point' or 'comma'.")
     if rate_hz is not None and not 0 < rate_hz < math.inf:
         raise InputError("--rate-hz must be above 0.")
     if path.suffix.lower() in (".mat", ".npz"):

@@ -8,7 +8,7 @@ from rtcontrol.measure.identify import Fit
 from rtcontrol.measure.prediction import DELAY, FREQUENCY, GAIN, LAG, OFFSET
 from rtcontrol.orbits.attractors import Attractor
 from rtcontrol.orbits.window import Window, find_window
-from rtcontrol.rig.loading import change_rig
+from rtcontrol.rig.loading import load_rig
 from rtcontrol.rig.rig import Rig
 
 TABLES = {FREQUENCY: "scale", GAIN: "actuator", LAG: "actuator", OFFSET: "sensor", DELAY: "sensor"}
@@ -18,7 +18,7 @@ ORBIT_TRAVEL = 0.7  # the share of the travel limit that a proposed attractor ma
 
 
 def revise(rig: Rig, fit: Fit, wanted: Sequence[Attractor]) -> tuple[Rig, Window | None]:
-    of_link = fit.evidence.turns is not None and rig.keys.link is not None
+    of_link = fit.dataset.turns is not None and rig.keys.link is not None
     values = {name: float(f"{value:.6g}") for name, value in fit.values.items() if of_link or name not in OF_THE_LINK}
     changes: dict[str, Any] = {f"{TABLES.get(name, 'parameters')}.{name}": value for name, value in values.items()}
     if DELAY in values:
@@ -31,10 +31,10 @@ def revise(rig: Rig, fit: Fit, wanted: Sequence[Attractor]) -> tuple[Rig, Window
         old = {name: getattr(getattr(keys, TABLES[name]), name) for name in (FREQUENCY, GAIN, OFFSET)}
         old |= {name: value for name, value in rig.parameters.items() if name in values}
         changes["simulation.truth"] = old | keys.simulation.truth
-    revised, window = change_rig(rig, changes), None
+    revised, window = load_rig(rig, changes), None
     if wanted and not any(name in rig.parameters for name in fit.unfixed):
         travel = ORBIT_TRAVEL * keys.safety.travel_mm / rig.scale.length_mm if keys.safety else math.inf
         if window := find_window(rig.model, revised.parameters, wanted, travel):
             proposal = {"omega": window.omega, rig.model.forcing: window.amplitude}
-            revised = change_rig(revised, {f"parameters.{k}": float(f"{v:.5g}") for k, v in proposal.items()})
+            revised = load_rig(revised, {f"parameters.{k}": float(f"{v:.5g}") for k, v in proposal.items()})
     return revised, window

@@ -7,10 +7,11 @@ controller, the planner and the orbit finders are compiled once and then serve e
 import contextlib
 import functools
 import hashlib
+import inspect
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
@@ -35,13 +36,36 @@ def new_record(dtype: np.dtype[Any], **fields: Any) -> Record:
     return record
 
 
+class Struct:
+    """A record for compiled code, declared by its annotations so that mypy checks its fields.
+
+    A field is an int, a float, a bool, another Struct, or `Annotated[Array, numpy dtype]`. `new` gives the record.
+    """
+
+    dtype: ClassVar[np.dtype[Any]]
+
+    def __init_subclass__(cls) -> None:
+        fields = []
+        for name, kind in inspect.get_annotations(cls).items():
+            annotated = getattr(kind, "__metadata__", None)
+            fields.append((name, annotated[0] if annotated else {int: "i8", float: "f8", bool: "?"}.get(kind, kind)))
+        cls.dtype = np.dtype(fields, align=True)
+
+    @classmethod
+    def new(cls, **fields: Any) -> Self:
+        return cast(Self, new_record(cls.dtype, **fields))
+
+
 def holder(record: Record) -> Any:
     """The array whose one element is `record`. numba takes that at once, and a bare record only field by field."""
     return np.asarray(record.base).view(np.dtype((np.void, record.dtype)))
 
 
 def copy_record(record: Record, **fields: Any) -> Record:
-    return new_record(record.dtype, **{name: record[name] for name in record.dtype.names} | fields)
+    copied = np.frombuffer(bytearray(record.tobytes()), record.dtype).view(np.recarray)[0]
+    for name, value in fields.items():
+        copied[name] = value
+    return copied
 
 
 @functools.cache
@@ -92,19 +116,35 @@ def inner(function: F) -> F:
     return cast(F, numba.njit(error_model="numpy", _nrt=False, no_cfunc_wrapper=True)(function))
 
 
+def c_function(function: Callable[..., float], *records: np.dtype[Any]) -> Any:
+    """Compile a function of these records, which returns a float, so that `call` can reach it at its `address`."""
+    with cached_under(source_digest(function.__code__.co_filename)):
+        signature = types.float64(*map(numba.from_dtype, records))
+        return numba.cfunc(signature, cache=True, error_model="numpy", _nrt=False)(function)
+
+
+def _array_on(context: Any, builder: Any, data: Any, count: Any) -> Any:
+    array, stride = context.make_array(types.float64[::1])(context, builder), context.get_constant(types.intp, 8)
+    context.populate_array(array, data=data, shape=[count], strides=[stride], itemsize=stride, meminfo=None)
+    return array._getvalue()
+
+
+def _floats_at(_: Any, address: Any, count: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return _array_on(context, builder, builder.inttoptr(values[0], ir.DoubleType().as_pointer()), values[1])
+
+    return types.float64[::1](types.int64, types.int64), emit
+
+
 def _scratch(_: Any, size: Any) -> Any:
     if not isinstance(size, types.IntegerLiteral):
         return None
-    array_type = types.float64[::1]
 
     def emit(context: Any, builder: Any, *_: Any) -> Any:
-        array = context.make_array(array_type)(context, builder)
-        count, stride = (context.get_constant(types.intp, n) for n in (size.literal_value, 8))
         data = cgutils.alloca_once(builder, ir.DoubleType(), size=size.literal_value)
-        context.populate_array(array, data=data, shape=[count], strides=[stride], itemsize=stride, meminfo=None)
-        return array._getvalue()
+        return _array_on(context, builder, data, context.get_constant(types.intp, size.literal_value))
 
-    return array_type(size), emit
+    return types.float64[::1](size), emit
 
 
 def _call(_: Any, address: Any, arguments: Any) -> Any:
@@ -121,7 +161,9 @@ def _call(_: Any, address: Any, arguments: Any) -> Any:
 
 # An uninitialised array of constant size. It must not outlive the function that made it.
 scratch: Callable[[int], Array] = intrinsic(prefer_literal=True)(_scratch)
-# Call a C function that returns a double. Arrays must be contiguous, and are passed as pointers.
+# `count` floats at an address. Python must keep the array that owns them alive.
+floats_at: Callable[[int, int], Array] = intrinsic(_floats_at)
+# Call a C function that returns a double. Records and arrays, which must be contiguous, are passed as pointers.
 call: Callable[[int, tuple[Any, ...]], float] = intrinsic(_call)
 
 

@@ -1,4 +1,4 @@
-"""A model: names, equations and their compiled form, read from a module and checked."""
+"""A model: names, equations and their compiled form, checked."""
 
 import functools
 import hashlib
@@ -16,11 +16,12 @@ from typing import Any
 import numpy as np
 
 from rtcontrol.errors import InputError, suggest
-from rtcontrol.files import read_text
+from rtcontrol.models.frozen import Freezer
 from rtcontrol.models.units import UNITS
 from rtcontrol.plugins import describe_failure, import_file
 
 BUILT_IN = ("impact", "duffing")
+FUNCTIONS = "(functions)"  # stands for the name of a model that has no file
 MAX_STATES = 32
 MAX_PARAMETERS = 64
 _COLUMNS = {"tau", "t", "u", "distance", "state", "index", "cycle", "phase", "level", "flags", "acted"}
@@ -31,22 +32,16 @@ _INTEGRATOR = Path(__file__).with_name("integrator.py")
 class Model:
     """Y' = F(tau, Y, u), periodic in tau with the period 2π/omega."""
 
-    module: ModuleType
+    file: str  # where its equations were written, for messages
+    digest: str  # changes whenever its equations do, or any value that they use
     states: tuple[str, ...]
     parameters: tuple[str, ...]
     channels: Mapping[str, str]  # name: the SI unit of its input
     forcing: str | None  # the parameter that is the forcing's amplitude
     rhs: Callable[..., Any]
     switching: Callable[..., Any] | None
-
-    @property
-    def file(self) -> str:
-        return str(self.module.__file__)
-
-    @functools.cached_property
-    def digest(self) -> str:
-        """Changes whenever the model's file does."""
-        return hashlib.sha256(Path(self.file).read_bytes()).hexdigest()[:16]
+    helpers: tuple[Callable[..., Any], ...]  # the functions that those two call
+    mentions: frozenset[str]  # every name in their code
 
     @functools.cached_property
     def compiled(self) -> ModuleType:
@@ -56,10 +51,11 @@ class Model:
 
         from rtcontrol.models.jit import source_digest
 
-        for helper in vars(self.module).values():
-            if inspect.isfunction(helper) and helper.__module__ == self.module.__name__:
-                register_jitable(helper)
+        for helper in self.helpers:
+            register_jitable(helper)
         name = f"rtcontrol_model_{self.digest}_{source_digest(str(_INTEGRATOR))}"
+        if hasattr(sys.modules.get(name), "evaluate"):  # the same equations were given before
+            return sys.modules[name]
         spec = importlib.util.spec_from_file_location(name, _INTEGRATOR)
         assert spec and spec.loader
         module = sys.modules[name] = importlib.util.module_from_spec(spec)
@@ -75,9 +71,6 @@ class Model:
                 "Use only arithmetic, math and numpy, and return a tuple of floats (0.0, not 0)."
             ) from None
         return module
-
-    def reads(self, channel: str) -> bool:
-        return f".{channel}" in read_text(Path(self.file), 1 << 20)
 
     def try_out(self, values: Mapping[str, float]) -> None:
         """Call the equations as plain Python, where a mistake gives a readable error."""
@@ -109,34 +102,43 @@ def load_model(name: str, folder: Path) -> Model:
     return _from_module(import_file(folder / name))
 
 
-def _names(module: ModuleType, key: str, most: int) -> tuple[str, ...]:
-    names = getattr(module, key, None)
+@functools.cache
+def _from_module(module: ModuleType) -> Model:
+    given = {key.lower(): getattr(module, key, None) for key in ("STATES", "PARAMETERS", "CHANNELS", "FORCING")}
+    return make_model(str(module.__file__), getattr(module, "rhs", None), getattr(module, "switching", None), **given)
+
+
+def _names(file: str, key: str, names: Any, most: int) -> tuple[str, ...]:
     if (
         not isinstance(names, tuple | list | dict)
         or not all(isinstance(name, str) and name.isidentifier() for name in names)
         or not 0 < len(set(names)) == len(names) <= most
     ):
-        raise InputError(f'{module.__file__}: {key} must be 1 to {most} different names, such as {key} = ("a", "b").')
+        raise InputError(f'{file}: {key} must be 1 to {most} different names, such as {key} = ("a", "b").')
     return tuple(names)
 
 
-@functools.cache
-def _from_module(module: ModuleType) -> Model:
-    file = module.__file__
-    states = _names(module, "STATES", MAX_STATES)
-    parameters = _names(module, "PARAMETERS", MAX_PARAMETERS)
-    channels = dict.fromkeys(_names(module, "CHANNELS", 8), "N")
-    if isinstance(module.CHANNELS, dict):
-        channels = dict(module.CHANNELS)
-    rhs, switching, forcing = (getattr(module, key, None) for key in ("rhs", "switching", "FORCING"))
+def make_model(file: str, rhs: Any, switching: Any, states: Any, parameters: Any, channels: Any, forcing: Any) -> Model:
+    """`channels` are names, or a map from each name to its SI unit."""
+    states = _names(file, "STATES", states, MAX_STATES)
+    parameters = _names(file, "PARAMETERS", parameters, MAX_PARAMETERS)
+    units = dict.fromkeys(_names(file, "CHANNELS", channels, 8), "N") | (channels if isinstance(channels, dict) else {})
     if clash := set(states) & _COLUMNS:
         raise InputError(f"{file}: logs use the name {clash.pop()!r} themselves. Rename it in STATES.")
     if "omega" not in parameters:
         raise InputError(f"{file}: PARAMETERS must include 'omega', the forcing's angular frequency.")
-    if unknown := set(channels.values()) - set(UNITS):
+    if unknown := set(units.values()) - set(UNITS):
         raise InputError(f"{file}: CHANNELS has the unit {unknown.pop()!r}. Use one of {', '.join(UNITS)}.")
     if forcing is not None and forcing not in parameters:
         raise InputError(f"{file}: FORCING must be one of PARAMETERS, the forcing's amplitude.")
+    rhs, switching = (getattr(function, "py_func", function) for function in (rhs, switching))
     if not inspect.isfunction(rhs) or len(inspect.signature(rhs).parameters) not in (4, 5):
         raise InputError(f"{file}: define rhs(tau, y, u, p), or rhs(tau, y, u, p, contact).")
-    return Model(module, states, parameters, channels, forcing, rhs, switching)
+    if switching is not None and not inspect.isfunction(switching):
+        raise InputError(f"{file}: switching must be a function switching(tau, y, u, p).")
+    freezer = Freezer()
+    rhs, switching = freezer.freeze(rhs), switching and freezer.freeze(switching)
+    described = repr((freezer.digest, states, parameters, list(units), switching is None))
+    digest = hashlib.sha256(described.encode()).hexdigest()[:16]
+    helpers, mentions = tuple(freezer.copies.values()), frozenset(freezer.names)
+    return Model(file, digest, states, parameters, units, forcing, rhs, switching, helpers, mentions)

@@ -2,9 +2,10 @@
 
 import functools
 import math
+import re
 
 from PySide6.QtCore import QLocale, Qt
-from PySide6.QtGui import QKeySequence, QShortcut
+from PySide6.QtGui import QKeySequence, QShortcut, QValidator
 from PySide6.QtWidgets import QDoubleSpinBox, QFormLayout, QPushButton, QScrollArea, QVBoxLayout, QWidget
 
 from rtcontrol.logs.header import Header
@@ -15,7 +16,27 @@ from rtcontrol.monitor.window import SIDE_WIDTH, Window
 SETTINGS = {"tolerance": "tolerance", "max_input": "max input", "max_rate": "max rate"}
 
 
+def _number(text: str) -> float | None:
+    """A comma is a decimal mark."""
+    plain = re.fullmatch(r"(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d{1,2})?", text.strip())
+    return float(text.replace(",", ".")) if plain else None
+
+
 class Number(QDoubleSpinBox):
+    """Qt drops a key that it cannot use, which would turn 0,3 into 3. This keeps what was typed, and reads it whole."""
+
+    def typed(self) -> float | None:
+        return _number(self.text())
+
+    def validate(self, text: str, position: int) -> tuple[QValidator.State, str, int]:
+        return QValidator.State.Intermediate if _number(text) is None else QValidator.State.Acceptable, text, position
+
+    def fixup(self, text: str) -> str:
+        return text
+
+    def valueFromText(self, text: str) -> float:
+        return _number(text) or 0.0
+
     def textFromValue(self, value: float) -> str:
         return f"{value:.9f}".rstrip("0").rstrip(".")
 
@@ -43,6 +64,7 @@ class Console(Window):
         form = QFormLayout()
         for name, field in self.fields.items():
             field.setLocale(QLocale.c())
+            field.setKeyboardTracking(False)
             field.setButtonSymbols(QDoubleSpinBox.ButtonSymbols.NoButtons)
             field.setMaximumWidth(160)
             form.addRow(label(SETTINGS[name]), field)
@@ -69,11 +91,15 @@ class Console(Window):
             target.setMinimumHeight(42)
             column.addWidget(target)
         column.addStretch()
+        self._heading.setVisible(bool(self.targets))
         self._scroll.setWidget(holder)
         self._scroll.setMaximumHeight(holder.sizeHint().height() + 10)
 
     def _tune(self) -> None:
-        values = {name: field.value() for name, field in self.fields.items()}
+        values = {name: field.typed() for name, field in self.fields.items()}
+        if unread := [name for name, value in values.items() if value is None]:
+            self._live.notice = f"{SETTINGS[unread[0]]} is not a number, so nothing was changed. Type it as 0.3 or 0,3."
+            return
         self._live.request(
             "tune", **{k: v for k, v in values.items() if v != round(self._in_force.get(k, math.nan), 9)}
         )
@@ -92,8 +118,15 @@ class Console(Window):
         super().refresh()
         status = None if self.feed.staleness() else self.status
         tripped = status is not None and status.headline == "TRIPPED"
-        for control in (*self.targets.values(), self.release, self.apply, *self.fields.values()):
-            control.setEnabled(status is not None and not tripped)
+        controls = {
+            "switch": self.targets.values(),
+            "release": [self.release],
+            "tune": [self.apply, *self.fields.values()],
+        }
+        accepted = self.feed.header.requests if self.feed.header else None
+        for action, widgets in controls.items():
+            for widget in widgets:
+                widget.setEnabled(status is not None and not tripped and (accepted is None or action in accepted))
         self.clear.setEnabled(tripped)
         self.pause.setText("Paused: go live" if self.pause.isChecked() else "Pause")
         if status:

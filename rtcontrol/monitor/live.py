@@ -12,13 +12,13 @@ from rtcontrol.link.zeromq import Client
 from rtcontrol.logs.header import SHOWN, Header
 from rtcontrol.models.jit import Array
 from rtcontrol.monitor.feed import TAU, Feed, cut, describe_ticks
-from rtcontrol.runtime.telemetry import MAX_EVENTS, VERSION
+from rtcontrol.runtime.telemetry import MAX_EVENTS, REQUEST_LIFE, VERSION
 
 CAPACITY = 1 << 19  # rows; the oldest quarter goes when it is full
 MAX_REPLY = 64 << 20  # bytes
 STALE_AFTER = 0.7  # seconds with no new sample
 ASK_AGAIN = 0.25  # seconds
-ANSWER_TIME = 2.0  # seconds for which a stop is repeated, and after which a request counts as unheard
+ANSWER_TIME = REQUEST_LIFE + 0.5  # seconds for which a stop is repeated, and after which a request counts as unheard
 
 
 class LiveFeed(Feed):
@@ -42,7 +42,7 @@ class LiveFeed(Feed):
         self._client.send(msgpack.packb({"run": self.header and self.header.started, **question}))
 
     def request(self, action: str, **fields: Any) -> None:
-        request = {"ask": "request", "id": os.urandom(6).hex(), "action": action, **fields}
+        request = {"ask": "request", "id": os.urandom(6).hex(), "action": action, "row": self._row, **fields}
         self._send(**request)
         self._unanswered[request["id"]], self.notice = (time.perf_counter(), request), ""
 

@@ -24,6 +24,8 @@ def watch(address: str, keys: "Keys") -> int:
     """Returns the exit code."""
     from rtcontrol.monitor.live import LiveFeed
 
+    if keys.secret and not (keys.server or keys.insecure):
+        raise InputError(f"A key protects {address} only together with --server-key. Give that too.")
     with contextlib.closing(LiveFeed(address, keys)) as feed:
         application = _application()
         from rtcontrol.monitor.console import Console

@@ -25,6 +25,11 @@ class Status:
         return (self.state if self.plant == "armed" else self.plant).upper()
 
 
+def _target(header: Header, request: Event) -> str | None:
+    number = request["goal"]["target"]
+    return None if number is None else header.tables[number]
+
+
 def status_after(header: Header, events: Iterable[Event]) -> Status:
     control = header.rig["control"]
     bounds = header.rig["channels"][control["channel"]]
@@ -42,7 +47,7 @@ def status_after(header: Header, events: Iterable[Event]) -> Status:
         elif kind in ("note", "reply"):
             status.message = event["text"]
         elif kind == "request" and event["request"] == "order":
-            status.target = header.tables[event["goal"]["target"]]
+            status.target = _target(header, event)
         elif kind == "request" and event.get("name") == "clear":
             status.fault = None
     return status
@@ -50,14 +55,15 @@ def status_after(header: Header, events: Iterable[Event]) -> Status:
 
 def landmarks(header: Header, events: Iterable[Event]) -> list[tuple[float, str]]:
     """The (tau, label) of each event that is worth seeking to."""
-    found, target = [], ""
+    found: list[tuple[float, str]] = []
+    target = None
     for event in events:
         kind, name = event["kind"], event.get("name")
         if kind == "request" and event["request"] == "order":
-            target = header.tables[event["goal"]["target"]]
+            target = _target(header, event)
         labels = {
-            ("state", "steering"): f"steering to {target}",
-            ("state", "holding"): f"holding {target}",
+            ("state", "steering"): f"steering to {target}" if target else "probing",
+            ("state", "holding"): f"holding {target}" if target else "probed",
             ("state", "lost"): "lost the target",
             ("state", "failed"): "switch failed",
             ("plant", "armed"): "armed",

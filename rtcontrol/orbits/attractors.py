@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtcontrol.errors import InputError, suggest
-from rtcontrol.files import cache_folder, whole_file
+from rtcontrol.files import cache_folder, check_output, whole_file
 from rtcontrol.models.flow import COARSE, FINE, extent, make_flow, rescaled, trace
 from rtcontrol.models.jit import Array, Record, source_digest
 from rtcontrol.orbits.shooting import monodromy, period_map, settle, shoot
@@ -24,7 +24,7 @@ Progress = Callable[[float], None]  # is told the fraction done
 MAX_SEARCH_STEPS = 2e10
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Attractor:
     """A stable periodic orbit."""
 
@@ -32,6 +32,10 @@ class Attractor:
     multipliers: NDArray[np.complex128]  # Floquet, over the whole orbit, largest first
     contacts: int  # per orbit
     share: float  # of the search's starts that ended here
+
+    def __repr__(self) -> str:
+        point = ", ".join(f"{value:.5g}" for value in self.points[0])
+        return f"<Attractor {self.name} through ({point}), peak-to-peak {self.peak_to_peak:.4g}>"
 
     @property
     def name(self) -> str:
@@ -51,26 +55,72 @@ class Attractor:
         return float(np.ptp(self.table.states[:, 0]))
 
 
-@dataclass(frozen=True, eq=False)
-class Attractors:
-    """What a search found. Iterate over it, or index it by name."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Attractors(Sequence[Attractor]):
+    """What a search found: a sequence that can also be indexed by name."""
 
     found: Sequence[Attractor]
     aperiodic: float  # share of the starts that settled to no period: chaos, a torus or a long transient
     unbounded: float  # share that escaped
 
-    def __iter__(self) -> Iterator[Attractor]:
-        return iter(self.found)
-
     def __len__(self) -> int:
         return len(self.found)
 
-    def __getitem__(self, name: str) -> Attractor:
+    def __contains__(self, item: object) -> bool:
+        return any(item is a or (isinstance(item, str) and item.lower() == a.name) for a in self.found)
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, str):
+            return self.found[key]
         for attractor in self.found:
-            if attractor.name == name.lower():
+            if attractor.name == key.lower():
                 return attractor
-        hint = suggest(name, (a.name for a in self.found)) if self.found else "It has no periodic ones."
-        raise InputError(f"The rig has no attractor '{name}' at these parameters. {hint}")
+        hint = suggest(key, (a.name for a in self.found)) if self.found else "It has no periodic ones."
+        raise InputError(f"The rig has no attractor '{key}' at these parameters. {hint}")
+
+    def __repr__(self) -> str:
+        shares = {a.name: a.share for a in self} | {"aperiodic": self.aperiodic, "unbounded": self.unbounded}
+        return f"<Attractors: {', '.join(f'{name} ({share:.0%})' for name, share in shares.items() if share)}>"
+
+    @property
+    def attractors(self) -> list[Attractor]:
+        return list(self.found)
+
+    @property
+    def aperiodic_share(self) -> float:
+        return self.aperiodic
+
+    @property
+    def unbounded_share(self) -> float:
+        return self.unbounded
+
+    def summary(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
+        listed = [
+            {
+                "name": a.name,
+                "period": a.period,
+                "points": a.points.tolist(),
+                "multipliers": [[m.real, m.imag] for m in a.multipliers.tolist()],
+                "contacts": a.contacts,
+                "peak_to_peak": a.peak_to_peak,
+                "share": a.share,
+            }
+            for a in self.found
+        ]
+        return {"attractors": listed, "aperiodic_share": self.aperiodic, "unbounded_share": self.unbounded}
+
+    def save(self, folder: str | Path) -> None:
+        """Write each attractor's lookup table there, as NAME.npz."""
+        paths = [Path(folder, f"{attractor.name}.npz") for attractor in self.found]
+        try:
+            Path(folder).mkdir(exist_ok=True)
+        except OSError as error:
+            raise InputError(f"{folder}: cannot make that folder ({error.strerror}). Choose another.") from None
+        for path in paths:
+            check_output(path)
+        for attractor, path in zip(self.found, paths, strict=True):
+            attractor.table.save(path)
 
 
 def find_attractors(rig: Rig, progress: Progress | None = None) -> Attractors:
@@ -166,7 +216,7 @@ def _describe(rig: Rig, flow: Record, outcome: dict[str, Any]) -> Attractors:
         multipliers = np.linalg.eigvals(monodromy(flow, states[0], period)).astype(complex)
         found.append(
             Attractor(
-                Table(name, period, states, rig.keys.model, rig.parameters),
+                Table(name, period, states, rig.keys.model, dict(rig.parameters)),
                 multipliers[np.argsort(-np.abs(multipliers), kind="stable")],
                 int((touching & ~np.roll(touching, 1)).sum()),
                 share,

@@ -120,7 +120,7 @@ def default_box(attractors: Attractors) -> Box:
     return (-x, x), (-v, v)
 
 
-def find_basins(rig: Rig, attractors: Attractors, box: Box, cells: int, progress: Callable[[float], None]) -> Basins:
+def map_basins(rig: Rig, attractors: Attractors, box: Box, cells: int, progress: Callable[[float], None]) -> Basins:
     """Starts are at forcing phase 0, with any state after the first two at 0."""
     if len(rig.model.states) < 2:
         raise rig.error("model", "has one state, and a basin picture needs two")

@@ -45,7 +45,7 @@ def _at(states: Array, period: int, cycle: int, phase: float) -> Array:
     return out
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Table:
     """One whole orbit, sampled evenly in forcing phase. Row 0 is the orbit's phase 0."""
 
@@ -54,6 +54,9 @@ class Table:
     states: Array  # one row per sample, one column per state
     model: str
     parameters: dict[str, float]  # that the orbit belongs to
+
+    def __repr__(self) -> str:
+        return f"<Table {self.name}: {len(self.states)} rows over {self.period} forcing periods of {self.model}>"
 
     @property
     def points(self) -> Array:

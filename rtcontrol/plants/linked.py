@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from rtcontrol.control.controller import Timing
 from rtcontrol.control.rows import Sample
+from rtcontrol.control.setup import Timing
 from rtcontrol.errors import InputError, RigFault
 from rtcontrol.link import messages, terms
 from rtcontrol.link.access import load_keys
@@ -72,8 +72,8 @@ class LinkedPlant(Plant):
         _pack_counts(np.zeros(self.timing.horizon), resolution, self._bytes)  # compiles
         self._latest: Sample | None = None
         self._state, self._trip = messages.DISARMED, messages.NO_TRIP
-        self._wish: int | None = None  # the request to repeat until the device's state shows it
-        self._wish_due = 0
+        self._pending: int | None = None  # the request to repeat until the device's state shows it
+        self._pending_due = 0
         self._stop_cause = messages.EMERGENCY_STOP
 
     def open(self) -> None:
@@ -83,7 +83,7 @@ class LinkedPlant(Plant):
             raise InputError("\n".join(f"{self._rig.name}: {problem}" for problem in problems))
         self.real_time, self.identity = not self.client.info.lockstep, self.client.info.name
         self.client.transport.takes_turns = not self.real_time
-        self.advice = [self.client.transport.advice] if self.client.transport.advice else []
+        self.advice = [*self.client.transport.advice, *terms.cautions(self._rig, self.client.info)]
 
     def read(self) -> Sequence[Sample]:
         samples: list[Sample] = []
@@ -141,29 +141,29 @@ class LinkedPlant(Plant):
             raise RigFault("refused", "the device would not arm with these settings. Run `rtcontrol check`.")
 
     def apply(self, start: int, inputs: Array) -> None:
-        if self._wish is not None:
-            self._pursue(start - self.timing.lead)
+        if self._pending is not None:
+            self._repeat_pending(start - self.timing.lead)
         _pack_counts(inputs, self.timing.resolution, self._bytes)
         client = self.client
         client.transport.send(encode(COMMAND, client.session, start % WRAP, self._packed))
 
-    def _pursue(self, seen: int) -> None:
-        wish, state = self._wish, self._state
+    def _repeat_pending(self, seen: int) -> None:
+        request, state = self._pending, self._state
         done = {
             ARM: state != messages.DISARMED,
-            DISARM: state != messages.ARMED and self._wish_due > 0,
+            DISARM: state != messages.ARMED and self._pending_due > 0,
             STOP: state == messages.TRIPPED,
             CLEAR: state != messages.TRIPPED,
         }
-        if wish is None or done[wish]:
-            self._wish = None
-        elif seen >= self._wish_due:
-            self._wish_due = seen + REPEAT
-            if wish == STOP:
+        if request is None or done[request]:
+            self._pending = None
+        elif seen >= self._pending_due:
+            self._pending_due = seen + REPEAT
+            if request == STOP:
                 self.client.stop(self._stop_cause)
             else:
                 self.client.send(
-                    wish, *{ARM: (seen % WRAP, *self._settings()), DISARM: (), CLEAR: (seen % WRAP,)}[wish]
+                    request, *{ARM: (seen % WRAP, *self._settings()), DISARM: (), CLEAR: (seen % WRAP,)}[request]
                 )
 
     def _settings(self) -> Message:
@@ -179,21 +179,21 @@ class LinkedPlant(Plant):
             *(round(ms) for ms in (safety.watchdog_ms, safety.ramp_up_ms, safety.ramp_down_ms)),
         ]
 
-    def _want(self, wish: int) -> None:
-        self._wish, self._wish_due = wish, 0
+    def _request(self, request: int) -> None:
+        self._pending, self._pending_due = request, 0
 
     def arm(self) -> None:
-        self._want(ARM)
+        self._request(ARM)
 
     def disarm(self) -> None:
-        self._want(DISARM)
+        self._request(DISARM)
 
     def clear(self) -> None:
-        self._want(CLEAR)
+        self._request(CLEAR)
 
     def trip(self, emergency: bool) -> None:
         self._stop_cause = messages.EMERGENCY_STOP if emergency else messages.CONTROLLER_FAULT
-        self._want(STOP)
+        self._request(STOP)
         with contextlib.suppress(RigFault):  # a dead link is the watchdog's business
             self.client.stop(self._stop_cause)
 
@@ -202,7 +202,7 @@ class LinkedPlant(Plant):
 
     def at_rest(self) -> bool:
         latest = self._latest
-        return super().at_rest() and self._wish is None and latest is not None and latest.level == latest.u == 0
+        return super().at_rest() and self._pending is None and latest is not None and latest.level == latest.u == 0
 
     def wait(self) -> None:
         self.client.send(messages.PING, 0)

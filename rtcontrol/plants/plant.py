@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
-from rtcontrol.control.controller import Timing
 from rtcontrol.control.rows import Sample
+from rtcontrol.control.setup import Timing
 from rtcontrol.errors import RigFault
 from rtcontrol.models.jit import Array
 
@@ -12,7 +12,8 @@ from rtcontrol.models.jit import Array
 class Plant(ABC):
     """Write `read` and `apply`. The other methods suit a plant that is always running.
 
-    Only `open`, `read` and `close` may block. A failure is a `RigFault`.
+    Only `open`, `read` and `close` may block. A failure is a `RigFault`. If `read` stays blocked, `trip` and `close`
+    are called, from another thread if need be.
     """
 
     timing = Timing()
@@ -53,6 +54,10 @@ class Plant(ABC):
 
     def at_rest(self) -> bool:
         return self.status in ("disarmed", "tripped")
+
+    def known_start(self) -> list[float] | None:
+        """The exact state at sample 0, for a simulation that is given one."""
+        return None
 
     def wait(self) -> None:  # noqa: B027
         """Called now and then while a plant that is not `real_time` is kept waiting."""

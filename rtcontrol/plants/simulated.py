@@ -67,7 +67,7 @@ class SimulatedPlant(Plant):
         if len(state) != len(rig.model.states):
             raise InputError(f"The state has {len(state)} values. Give one for each of {', '.join(rig.model.states)}.")
         self._rig, self.real_time, self.status = rig, realtime, "armed"
-        self.start = [float(value) for value in state]
+        self._start = [float(value) for value in state]
         self.oscillator = new_record(
             OSCILLATOR,
             flow=make_flow(rig.model, rig.parameters, rig.channel),
@@ -102,6 +102,9 @@ class SimulatedPlant(Plant):
 
     def apply(self, start: int, inputs: Array) -> None:
         _step(self._held, inputs[0], True, self._row)
+
+    def known_start(self) -> list[float]:
+        return self._start
 
     def arm(self) -> None:
         self._force(1.0)

@@ -1,10 +1,11 @@
 """Reading a rig file, applying overrides, and saying exactly what is wrong with one."""
 
 import copy
+import math
 import re
 import tomllib
 import typing
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,14 @@ from pydantic import BaseModel, ValidationError
 
 from rtcontrol.errors import InputError, suggest
 from rtcontrol.files import read_text
-from rtcontrol.models.model import BUILT_IN
+from rtcontrol.models.model import BUILT_IN, FUNCTIONS, Model, make_model
 from rtcontrol.rig.rig import Rig
 from rtcontrol.rig.schema import VERSION, RigFile
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the rig files inside the package, and a checkout beside it.
 BUNDLED = _PACKAGE / "rigs" if (_PACKAGE / "rigs").is_dir() else _PACKAGE.parent / "rigs"
+STEPS_PER_PERIOD = 200
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 
 
@@ -34,11 +36,13 @@ def find_rig(rig: str | Path) -> Path:
     raise InputError(f"{rig}: no such rig file or bundled rig. {suggest(str(rig), bundled_rigs())}")
 
 
-def load_rig(rig: str | Path, overrides: Mapping[str, Any] | None = None) -> Rig:
-    """Read and check a rig file, or the bundled rig of that name.
+def load_rig(rig: str | Path | Rig, overrides: Mapping[str, Any] | None = None) -> Rig:
+    """Read and check a rig file, or the bundled rig of that name. Given a rig, make a changed copy of it.
 
     `overrides` maps a model parameter, or any key by its dotted path, to a new value.
     """
+    if isinstance(rig, Rig):
+        return build_rig(rig.name, rig.folder, rig.keys.model_dump(exclude_none=True), overrides, rig.functions)
     path = find_rig(rig)
     text = read_text(path, 1 << 20)
     try:
@@ -50,11 +54,53 @@ def load_rig(rig: str | Path, overrides: Mapping[str, Any] | None = None) -> Rig
     return build_rig(str(rig), path.absolute().parent, tree, overrides)
 
 
-def change_rig(rig: Rig, overrides: Mapping[str, Any]) -> Rig:
-    return build_rig(rig.name, rig.folder, rig.keys.model_dump(exclude_none=True), overrides)
+def make_rig(
+    rhs: Callable[..., Any],
+    parameters: Mapping[str, float],
+    channels: Mapping[str, Mapping[str, float]],
+    *,
+    states: Sequence[str] = ("x", "v"),
+    forcing: str | None = None,
+    switching: Callable[..., Any] | None = None,
+    units: Mapping[str, str] | None = None,
+    **tables: Mapping[str, Any],
+) -> Rig:
+    """A rig whose model is given as functions. `parameters`, `channels` and any further `tables` are a rig file's.
+
+    Unless `control` says otherwise, the first channel steers, under the planned law, 200 times in a forcing period.
+    """
+    code = getattr(getattr(rhs, "py_func", rhs), "__code__", None)
+    name, file = getattr(rhs, "__name__", "rhs"), code.co_filename if code else "make_rig"
+    if not (isinstance(parameters, Mapping) and isinstance(channels, Mapping)):
+        raise InputError(
+            "make_rig: give parameters as {'omega': 1.2, ...}, and channels as "
+            "{'force': {'max_input': 0.3, 'max_rate': 1}}."
+        )
+    channel_units = dict.fromkeys(channels, "N") | dict(units or {})
+    model = make_model(file, rhs, switching, states, list(parameters), channel_units, forcing)
+    control: dict[str, Any] = {"channel": next(iter(channels)), "law": "planned"}
+    if "link" not in tables and isinstance(omega := _plain(parameters["omega"]), int | float) and omega > 0:
+        control["step"] = 2 * math.pi / omega / STEPS_PER_PERIOD
+    tree = {"version": VERSION, "model": FUNCTIONS, "parameters": parameters, "channels": channels, **tables}
+    return build_rig(name, Path.cwd(), _plain(tree | {"control": control | dict(tables.get("control", {}))}), {}, model)
 
 
-def build_rig(name: str, folder: Path, tree: dict[str, Any], overrides: Mapping[str, Any] | None = None) -> Rig:
+def _plain(value: Any) -> Any:
+    """Python's own types, as a rig file would give them."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def build_rig(
+    name: str,
+    folder: Path,
+    tree: dict[str, Any],
+    overrides: Mapping[str, Any] | None = None,
+    functions: Model | None = None,
+) -> Rig:
     tree = _fold_case(name, copy.deepcopy(tree), RigFile)
     if isinstance(tree.get("version"), int) and tree["version"] != VERSION:
         raise InputError(
@@ -67,9 +113,26 @@ def build_rig(name: str, folder: Path, tree: dict[str, Any], overrides: Mapping[
     except ValidationError as error:
         problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
         raise InputError("\n".join(f"{name}: {_explain(problem)}" for problem in problems[:8])) from None
-    rig = Rig(name, folder, _respell(name, keys, folder))
+    functions = functions if keys.model == FUNCTIONS else None
+    rig = Rig(name, folder, _respell(Rig(name, folder, keys, functions)), functions)
     rig.check()
     return rig
+
+
+def access_overrides(
+    *,
+    key: str | Path | None,
+    server_key: str | Path | None = None,
+    allow: Sequence[str | Path] | None = None,
+    insecure: bool,
+) -> dict[str, Any]:
+    """The options for keys as overrides. Those that are None were not given."""
+    return {
+        "access.key_file": key and str(Path(key).absolute()),
+        "access.server_key_file": server_key and str(Path(server_key).absolute()),
+        "access.allowed_clients": [str(Path(path).absolute()) for path in allow] if allow else None,
+        "access.insecure": insecure or None,
+    }
 
 
 def parse_settings(settings: list[str]) -> dict[str, Any]:
@@ -130,11 +193,12 @@ def spelled(word: str, known: typing.Iterable[str]) -> str:
     return matches[0] if len(matches) == 1 else word
 
 
-def _respell(name: str, keys: RigFile, folder: Path) -> RigFile:
+def _respell(rig: Rig) -> RigFile:
     """Spell parameters and channels as the model does."""
-    if not keys.model.endswith(".py") and keys.model not in BUILT_IN:
+    name, keys = rig.name, rig.keys
+    if not (keys.model.endswith(".py") or keys.model in BUILT_IN or rig.functions):
         return keys
-    model = Rig(name, folder, keys).model
+    model = rig.model
     parameters = {spelled(key, model.parameters): value for key, value in keys.parameters.items()}
     channels = {spelled(key, model.channels): value for key, value in keys.channels.items()}
     if len(parameters) < len(keys.parameters) or len(channels) < len(keys.channels):
@@ -168,7 +232,7 @@ def _override(name: str, tree: dict[str, Any], key: str, value: Any) -> None:
         node = node.setdefault(spelled(part, node), {})
         if not isinstance(node, dict):
             raise InputError(f"{name}: cannot set {key}, because {part} is not a table.")
-    node[spelled(path[-1], node)] = value.item() if hasattr(value, "item") else value
+    node[spelled(path[-1], node)] = _plain(value)
 
 
 def _explain(problem: Mapping[str, Any]) -> str:

@@ -4,30 +4,60 @@ import functools
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, NoReturn
 
 from rtcontrol.errors import InputError, suggest
 from rtcontrol.models.model import BUILT_IN, Model, load_model
 from rtcontrol.models.units import Scale, state_unit
 from rtcontrol.rig import schema
 
-LAWS = ("paper", "planned")
+LAWS = ("paper", "planned")  # each is a file in control/strategies
 
 
-@dataclass(frozen=True, eq=False)
+class ReadOnlyError(InputError, TypeError):
+    pass
+
+
+def _refuse_change(*_: Any, **__: Any) -> NoReturn:
+    raise ReadOnlyError(
+        "A rig's parameters cannot be changed in place. Make a changed rig: rtcontrol.load_rig(rig, {NAME: VALUE})."
+    )
+
+
+class Parameters(dict[str, float]):
+    """A rig's parameters. Any copy of them is a plain dict."""
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse_change
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+
+@dataclass(eq=False, repr=False)
 class Rig:
-    """An oscillator with its settings. Get one from `load_rig`."""
+    """An oscillator with its settings. Get one from `load_rig` or `make_rig`."""
 
     name: str  # as the user gave it, for messages
     folder: Path  # that the files it names are relative to
     keys: schema.RigFile
+    functions: Model | None = None  # the model, if it was given as functions
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "functions" in vars(self):
+            _refuse_change()
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name} = {value:g}" for name, value in self.parameters.items())
+        return f"<Rig {self.name}: {values}; channel {self.channel}, law {self.keys.control.law}>"
 
     @functools.cached_property
     def model(self) -> Model:
-        return load_model(self.keys.model, self.folder)
+        return self.functions or load_model(self.keys.model, self.folder)
 
     @property
     def parameters(self) -> dict[str, float]:
-        return dict(self.keys.parameters)
+        return Parameters(self.keys.parameters)
 
     @property
     def period(self) -> float:
@@ -77,6 +107,18 @@ class Rig:
             raise self.error("safety", "is missing. A linked rig needs [safety] with travel_mm")
         return self.keys.safety
 
+    @property
+    def travel(self) -> float:
+        """The travel limit in model units, or infinity. With no [scale], a model unit counts as a millimetre."""
+        if self.keys.safety is None:
+            return math.inf
+        return self.keys.safety.travel_mm / (self.scale.length_mm if self.keys.scale else 1.0)
+
+    @property
+    def offset(self) -> float:
+        """What a device's first sensor reads at x = 0, in model units."""
+        return self.keys.sensor.offset_mm / self.scale.length_mm if self.keys.link else 0.0
+
     def channel_si(self, channel: str) -> float:
         """SI units in one model unit of the channel's input."""
         return self.scale.si(self.model.channels[channel])
@@ -101,7 +143,7 @@ class Rig:
     def check(self) -> None:
         """Refuse keys that are each well formed but do not fit the model or one another."""
         keys = self.keys
-        if keys.model not in BUILT_IN and not keys.model.endswith(".py"):
+        if keys.model not in BUILT_IN and not keys.model.endswith(".py") and not self.functions:
             raise self.error("model", f"is not a .py file or a built-in model. {suggest(keys.model, BUILT_IN)}")
         if keys.control.law not in LAWS and not keys.control.law.endswith(".py"):
             raise self.error("control.law", f"is not a .py file or a built-in law. {suggest(keys.control.law, LAWS)}")
@@ -109,7 +151,7 @@ class Rig:
         if not 1e-3 <= keys.parameters["omega"] <= 1e3:
             raise self.error("parameters.omega", "must lie between 0.001 and 1000. Scale time by the natural frequency")
         self.model.try_out(keys.parameters)
-        if not self.model.reads(self.channel):
+        if self.channel not in self.model.mentions:
             raise self.error("control.channel", f"has no effect: {keys.model} never reads u.{self.channel}. Add it")
         self._check_timing()
         if not keys.scale and (keys.sensor.noise_um or keys.actuator.lag_ms):

@@ -11,6 +11,11 @@ from rtcontrol.rig.loading import find_rig, load_rig
 from rtcontrol.rig.rig import Rig
 
 
+def check_saving(rig: Rig) -> None:
+    if rig.functions:
+        raise rig.error("model", "has no file, so no rig file can name it. Give no `out`, and use the result's rig")
+
+
 def save_rig(rig: Rig, path: Path, preface: list[str]) -> None:
     document = tomlkit.parse(read_text(find_rig(rig.name), 1 << 20))
     keys = rig.keys.model_dump(exclude_none=True)

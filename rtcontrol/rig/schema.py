@@ -105,6 +105,10 @@ class Simulation(Table):
     process_noise: Amount = 0
     kick_mm_per_s: Amount = 0
     kick_every_s: Positive = 5
+    max_trip_ramp_ms: float = Field(default=200, ge=1, le=60_000)
+    min_ramp_up_ms: float = Field(default=40, ge=1, le=60_000)
+    min_forcing_hz: Positive | None = None
+    max_forcing_hz: Positive | None = None
 
 
 class Access(Table):

@@ -24,6 +24,10 @@ def simulated_device(rig: Rig, lockstep: bool, seed: int) -> Iterator[str]:
     """Yield the address of a device that lasts as long as this block, or this process."""
     with tempfile.TemporaryDirectory(prefix="rtcontrol-") as folder:
         keys = rig.keys.model_dump(exclude_none=True, exclude={"access"})
+        if rig.functions:
+            raise rig.error(
+                "model", "has no file, and a simulated device needs one. Write a model file, or give a port"
+            )
         if keys["model"] not in BUILT_IN:
             keys["model"] = rig.model.file
         file = Path(folder, "rig.toml")

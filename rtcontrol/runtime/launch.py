@@ -5,40 +5,46 @@ import contextlib
 import dataclasses
 import functools
 import gc
-from collections.abc import Callable, Iterator
+import logging
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from rtcontrol.background import Background
 from rtcontrol.control.controller import Controller
-from rtcontrol.control.custom import Law
-from rtcontrol.control.orders import make_order
+from rtcontrol.control.lookahead import predict_state
 from rtcontrol.control.recognition import Recogniser
-from rtcontrol.control.requests import Goal, Outlook, Signal
+from rtcontrol.control.requests import Engage, Goal, PredictedState, Signal
 from rtcontrol.control.rows import Sample
+from rtcontrol.control.setup import Features
+from rtcontrol.control.strategies.base import find_strategy
+from rtcontrol.control.strategies.custom import Law
 from rtcontrol.errors import InputError
 from rtcontrol.files import check_output, dated_name
 from rtcontrol.link.access import load_keys, trusting_self
 from rtcontrol.link.terms import check_link
 from rtcontrol.logs.header import Batch
 from rtcontrol.logs.writer import LogWriter
+from rtcontrol.models.jit import Array
 from rtcontrol.orbits.table import Table
 from rtcontrol.plants.linked import LinkedPlant
 from rtcontrol.plants.plant import Plant
 from rtcontrol.plants.simulated import SimulatedPlant
 from rtcontrol.plugins import describe_failure, import_function
-from rtcontrol.rig.rig import Rig
+from rtcontrol.rig.rig import LAWS, Rig
 from rtcontrol.rig.schema import MONITOR_ADDRESS
 from rtcontrol.runtime import remote
 from rtcontrol.runtime.helpers import simulated_device, start_monitor
 from rtcontrol.runtime.loop import Loop
 from rtcontrol.runtime.recorder import Keeper, Recorder, Sink, make_header
-from rtcontrol.runtime.result import Result, summarise
-from rtcontrol.runtime.session import Job, Session
+from rtcontrol.runtime.result import Outcome
+from rtcontrol.runtime.session import Procedure, Session
 from rtcontrol.runtime.telemetry import Telemetry
-from rtcontrol.signals import on_interrupt
+from rtcontrol.runtime.watchdog import Watchdog
 from rtcontrol.timing import real_time
+
+Say = Callable[[str], None]
 
 
 @dataclass(frozen=True)
@@ -48,70 +54,101 @@ class Setup:
     plant: Plant | None = None
     law: Law | None = None
     port: str | None = None
-    log: Path | None = None
+    log: str | Path | None = None
     realtime: bool = False
     monitor: bool = False
     lockstep: bool = False  # these two are for a simulated device that the run starts itself
     seed: int = 0
     keep: bool = False  # the rows, for the result's arrays
-    say: Callable[[str], None] = lambda text: None
+    say: Say | None = None
+    start: Sequence[float] | None = None  # the state of a simulated plant
+
+    def tell(self, text: str) -> None:
+        if self.say:
+            self.say(text)
+
+    def warn(self, text: str) -> None:
+        """For what must be heard even if nobody is listening to the run's messages."""
+        (self.say or logging.getLogger("rtcontrol").warning)(text)
 
 
-def launch(
-    rig: Rig, tables: list[Table], job: Job, setup: Setup, work: Callable[[Session], None] | None = None
-) -> Result:
-    """Run the job, or `work` in its place. A fault or an interrupt after connecting is part of the result."""
-    log = setup.log or (dated_name(".rtlog") if rig.keys.link and not setup.plant else None)
+def launch(rig: Rig, tables: list[Table], procedure: Procedure, setup: Setup) -> tuple[Outcome, dict[str, Array]]:
+    """Returns how it went and, if they were kept, the columns. A fault or an interrupt after connecting is a result.
+
+    With no tables there is no target, and the controller uses no model.
+    """
+    log = Path(setup.log) if setup.log else dated_name(".rtlog") if rig.keys.link and not setup.plant else None
     if log:
         check_output(log)
     with contextlib.ExitStack() as stack:
-        plant = setup.plant or _make_plant(stack, rig, tables, job, setup)
+        plant = setup.plant or _make_plant(stack, rig, setup)
         _check_timing(plant)
-        controller = Controller(rig, tables, plant.timing, setup.law)
-        paced = plant.real_time or plant.timing.lead > 0
+        new_controller = functools.partial(
+            Controller, rig, tables, plant.timing, choose_features(rig, plant, tables, setup.law), setup.law
+        )
+        controller, paced = new_controller(), plant.real_time or plant.timing.lead > 0
         worker = concurrent.futures.ThreadPoolExecutor(1)
         stack.callback(worker.shutdown, wait=False, cancel_futures=True)
         if paced or controller.custom_law:
-            worker.submit(_warm_up, Controller(rig, tables, plant.timing, setup.law)).result()
+            worker.submit(warm_up, new_controller()).result()
         sinks: list[Sink] = []
-        say = stack.enter_context(Background[str](lambda lines: _say_all(setup.say, lines), 0.05)).put
+        say = stack.enter_context(Background[str](lambda lines: _say_all(setup.tell, lines), 0.05)).put
         telemetry = stack.enter_context(_telemetry(rig, say)) if paced else None
         if telemetry and setup.monitor:
             start_monitor(telemetry.address, rig, telemetry.knocking)
         if paced:
             gc.collect()
         plant.open()
-        stack.callback(plant.close)
+        loop = stack.enter_context(contextlib.closing(Loop(controller, plant, Recorder(sinks, controller.tau))))
 
-        session = Session(Loop(controller, plant, Recorder(sinks, controller.tau)), job, worker)
-        header, keeper, writer = make_header(controller, plant.identity), None, None
+        session = Session(loop, procedure, worker)
+        header, keeper, writer = make_header(controller, plant.identity, procedure.accepts), None, None
         sinks.append(functools.partial(_narrate, say))
         if setup.keep:
             sinks.append(keeper := Keeper(header))
         if telemetry:
-            telemetry.start(header, tables, functools.partial(remote.submit, session), session.loop.health.counts)
+            telemetry.start(header, tables, functools.partial(remote.submit, session), loop.health.counts)
             sinks.append(telemetry.put)
             session.watched = telemetry.attached
         if log:
             writer = LogWriter(log, header, tables, say, may_wait=not paced)
             sinks.append(writer.put)
             say(f"Logging to {log}.")
-        stack.enter_context(on_interrupt(lambda: setattr(session, "interrupted", True)))
+        stack.enter_context(Watchdog(loop, lambda: setattr(session, "interrupted", True)).watching())
+        simulated = isinstance(plant, SimulatedPlant) or (not setup.plant and starts_a_device(rig, setup))
         try:
-            host = rig.keys.host
-            with contextlib.ExitStack() as favours:
-                favour = real_time(host.priority, host.cpu, host.lock_memory)
-                refused = favours.enter_context(favour) if plant.real_time else []
-                for remedy in (*refused, *plant.advice):
-                    session.note(remedy)
-                session.conduct(work and functools.partial(work, session))
+            _conduct(session)
         finally:
-            result = _result(session, paced, log, keeper)
+            outcome = _outcome(session, simulated, paced, log)
             if writer:
-                writer.close(summarise(result))
+                writer.close(outcome.summary())
         if keeper and keeper.dropped:
             say(f"The last {keeper.dropped} samples did not fit in memory. Only a log has them.")
-        return dataclasses.replace(result, log_problem=writer.problem if writer else None)
+        outcome = dataclasses.replace(outcome, log_problem=writer.problem if writer else None)
+        return outcome, keeper.columns() if keeper else {}
+
+
+def choose_features(rig: Rig, plant: Plant, tables: list[Table], law: Law | None) -> Features:
+    """An ideal simulation has no sensor that could fail."""
+    name = rig.keys.control.law
+    needs_model = law is not None or name not in LAWS or find_strategy(name).needs_model
+    features = Features(model=bool(tables) and needs_model)
+    return dataclasses.replace(features, watched_sensors=0) if isinstance(plant, SimulatedPlant) else features
+
+
+def _conduct(session: Session) -> None:
+    rig, plant, host = session.rig, session.plant, session.rig.keys.host
+    with contextlib.ExitStack() as stack:
+        refused = stack.enter_context(real_time(host.priority, host.cpu, host.lock_memory)) if plant.real_time else []
+        for remedy in (*refused, *plant.advice):
+            session.note(remedy)
+        if rig.keys.safety and not rig.keys.scale:
+            session.note("The rig has no [scale], so safety.travel_mm is taken in model units.")
+        session.conduct()
+
+
+def starts_a_device(rig: Rig, setup: Setup) -> bool:
+    return rig.keys.link is not None and not (setup.port or rig.link.port)
 
 
 def device_address(stack: contextlib.ExitStack, rig: Rig, setup: Setup) -> str:
@@ -121,11 +158,11 @@ def device_address(stack: contextlib.ExitStack, rig: Rig, setup: Setup) -> str:
             raise InputError("--lockstep is the device's choice. With a port, give it to `rtcontrol device`.")
         return address
     check_link(rig, serial=rig.link.transport == "serial")
-    setup.say("No port was given, so a simulated device is started. No real rig will move.")
+    setup.warn("No port was given, so a simulated device is started. No real rig will move.")
     return stack.enter_context(simulated_device(rig, setup.lockstep, setup.seed))
 
 
-def _make_plant(stack: contextlib.ExitStack, rig: Rig, tables: list[Table], job: Job, setup: Setup) -> Plant:
+def _make_plant(stack: contextlib.ExitStack, rig: Rig, setup: Setup) -> Plant:
     if rig.keys.link or setup.port or setup.lockstep:
         return LinkedPlant(rig, device_address(stack, rig, setup))
     if rig.keys.plant:
@@ -138,12 +175,11 @@ def _make_plant(stack: contextlib.ExitStack, rig: Rig, tables: list[Table], job:
         if not isinstance(plant, Plant):
             raise InputError(f"{path}: make_plant must return an rtcontrol.Plant. See docs/extending.md.")
         return plant
-    if job.source is None and not job.stay:
+    if setup.start is None:
         raise InputError(
             "A simulated plant needs a motion to start on. Give --from; `rtcontrol attractors` lists them."
         )
-    start = tables[len(tables) - 1 if job.source is None else job.source].points[job.from_phase or 0]
-    return SimulatedPlant(rig, start, realtime=setup.realtime or setup.monitor or job.stay)
+    return SimulatedPlant(rig, setup.start, realtime=setup.realtime or setup.monitor)
 
 
 def _check_timing(plant: Plant) -> None:
@@ -152,22 +188,29 @@ def _check_timing(plant: Plant) -> None:
         raise InputError(f"The plant's {timing} is out of range: lead is 0 to 256, and horizon 1 to 256.")
 
 
-def _warm_up(spare: Controller) -> None:
+def warm_up(spare: Controller) -> None:
     """Call all the compiled code once, so that none is compiled or loaded while a rig is armed."""
-    table = spare.tables[0]
-    spare.step(Sample(0, 0, 0.0, 0.0, tuple(table.states[0, spare.rig.measured])))
+    measured = spare.tables[0].states[0, spare.rig.measured] if spare.tables else [0.0] * len(spare.rig.measured)
+    spare.step(Sample(0, 0, 0.0, 0.0, tuple(measured)))
+    spare.request(Engage("probe", Goal(None, None, 4), predict_state(spare.snapshot(), 2)))
     spare.request(Signal("release"))
+    if not spare.tables:
+        return
     Recogniser(spare.tables).update(spare.core, spare.radii)
-    two_phases = dataclasses.replace(table, period=2 * table.period, states=table.states.repeat(2, axis=0))
-    make_order(spare.snapshot(), Goal(0, None, 4), 2, two_phases, None)
-    if spare.authority:
-        make_order(spare.snapshot(), Goal(0, 0, 4), Outlook(0, 0, 0.0, [*table.states[0], 0.0]), table, spare.authority)
-    if spare.custom_law:
-        spare.custom_law.raise_failure()
+    table, name = spare.tables[0], spare.law
+    start = PredictedState(0, 0, 0.0, [*table.states[0], 0.0])
+    two_phases = dataclasses.replace(table, period=2, states=table.states[: len(table.states) // 2 * 2])
+    while name:
+        strategy = spare.new_strategy(name)
+        strategy.prepare(spare.snapshot(), Goal(0, 0, 4), start, table)
+        if not strategy.fallback:
+            strategy.prepare(spare.snapshot(), Goal(0, None, 4), start, two_phases)
+        strategy.raise_failure()
+        name = strategy.fallback or ""
 
 
 @contextlib.contextmanager
-def _telemetry(rig: Rig, say: Callable[[str], None]) -> Iterator[Telemetry]:
+def _telemetry(rig: Rig, say: Say) -> Iterator[Telemetry]:
     keys, address = trusting_self(load_keys(rig.keys.access, rig.folder)), rig.keys.host.monitor_address
     try:
         telemetry = Telemetry(address, keys)
@@ -177,35 +220,34 @@ def _telemetry(rig: Rig, say: Callable[[str], None]) -> Iterator[Telemetry]:
         telemetry = Telemetry("tcp://127.0.0.1:*", keys)  # another run has the usual one
     with contextlib.closing(telemetry):
         say(f"To watch: rtcontrol monitor {telemetry.address}")
+        if keys.secret and not keys.allowed:
+            say("Monitors need no key, because no clients are listed. To require one, give --allow.")
         yield telemetry
 
 
-def _say_all(say: Callable[[str], None], lines: list[str]) -> None:
+def _say_all(say: Say, lines: list[str]) -> None:
     for line in lines:
         with contextlib.suppress(OSError):  # the terminal may be gone
             say(line)
 
 
-def _narrate(say: Callable[[str], None], batch: Batch) -> None:
+def _narrate(say: Say, batch: Batch) -> None:
     for event in batch.events:
         if event["kind"] == "note":
             say(event["text"])
 
 
-def _result(session: Session, paced: bool, log: Path | None, keeper: Keeper | None) -> Result:
+def _outcome(session: Session, simulated: bool, paced: bool, log: Path | None) -> Outcome:
     counts: dict[str, Any] = {
         f"{name}_ticks": count if paced else None for name, count in session.loop.health.counts.items()
     }
-    return Result(
-        switched=session.switched,
-        **dataclasses.asdict(session.score),
+    return Outcome(
+        **vars(session.procedure.report()),
+        simulated=simulated,
         steps=session.loop.recorder.rows,
-        recoveries=session.recoveries,
         **counts,
         log=log,
         log_problem=None,
-        fault=session.fault,
+        fault=session.interlock.fault,
         interrupted=session.interrupted,
-        engaged_at=session.engaged_at,
-        columns=keeper.columns() if keeper else {},
     )

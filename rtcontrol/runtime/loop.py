@@ -1,10 +1,12 @@
 """The loop: read, step, apply, record. A simulation that runs flat out does the same in compiled code."""
 
+import threading
 import time
 
 import numpy as np
 
 from rtcontrol.control.controller import Controller
+from rtcontrol.control.core import Core
 from rtcontrol.control.recognition import Recogniser
 from rtcontrol.control.requests import Request, pack_request
 from rtcontrol.control.rows import ACTED, DEVICE_LATE, INDEX, WORK_US, Sample, U
@@ -22,14 +24,14 @@ CLOCK_DRIFT = 2e-4  # the most by which a device's clock is taken to run slow ag
 
 
 @kernel
-def _fused(core: Record, oscillator: Record, target: Array, plan: Array, rows: Array) -> tuple[int, int]:
+def _fused(core: Core, oscillator: Record, target: Array, rows: Array) -> tuple[int, int]:
     """Tick until the supervisor changes state or `rows` is full. Returns the count and the state."""
     before = core.task.state
     for k in range(len(rows)):
         row = rows[k]
         measure(oscillator, row)
         row[ACTED] = 1
-        state = tick(core, target, plan, row)
+        state = tick(core, target, row)
         drive(oscillator, row[U])
         if state != before:
             return k + 1, state
@@ -49,10 +51,20 @@ class Loop:
         self._flush_at = 0.0
         self._state, self._status, self._recognised = controller.state, "", ""
         self._rows = np.zeros((FUSED_ROWS, controller.layout.width))
+        self.advance = self._run_fused if type(plant) is SimulatedPlant and not plant.real_time else self.tick
+        self.reading = False  # these two are shared with the watchdog's thread
+        self.blocked: BaseException | None = None
+        self._closed = threading.Lock()
 
     def tick(self) -> None:
         controller, recorder, row = self.controller, self.recorder, self.controller.row
-        *backlog, sample = self.plant.read()
+        try:
+            self.reading = True
+            *backlog, sample = self.plant.read()
+        finally:
+            self.reading = False
+            if self.blocked:  # whatever it then returned or raised, the plant has been given up
+                raise self.blocked
         woke = time.perf_counter()
         for missed in backlog:  # these inform the estimate and the log, but get no answer
             self.health.count(missed)
@@ -73,13 +85,11 @@ class Loop:
             self._flush_at = woke + FLUSH_INTERVAL
             recorder.flush()
 
-    def run_fused(self) -> None:
+    def _run_fused(self) -> None:
         """Many ticks of a simulated plant at once."""
         controller = self.controller
         assert isinstance(self.plant, SimulatedPlant)
-        count, controller.state = _fused(
-            controller.core, self.plant.oscillator, controller.target_states, controller.plan, self._rows
-        )
+        count, controller.state = _fused(controller.core, self.plant.oscillator, controller.target_states, self._rows)
         self.recorder.add(self._rows[:count], count, int(self._rows[count - 1, INDEX]))
         self._note_changes()
         self.recorder.flush()
@@ -88,6 +98,11 @@ class Loop:
         self.controller.request(request)
         self.recorder.event("request", **pack_request(request))
         self._note_changes()
+
+    def close(self) -> None:
+        """Close the plant, once."""
+        if self._closed.acquire(blocking=False):
+            self.plant.close()
 
     def _lateness(self, sample: Sample, woke: float) -> float:
         """Microseconds after the best wake-up so far, as the plant's clock counts."""

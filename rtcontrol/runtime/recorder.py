@@ -1,7 +1,7 @@
 """Collecting rows and events in the tick, and passing them on in batches."""
 
 import datetime
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -64,7 +64,7 @@ class Keeper:
         return self._header.named(turned.T)
 
 
-def make_header(controller: Controller, device: str | None) -> Header:
+def make_header(controller: Controller, device: str | None, requests: Sequence[str]) -> Header:
     rig, layout, timing = controller.rig, controller.layout, controller.timing
     units = {}
     if rig.keys.scale:
@@ -91,4 +91,6 @@ def make_header(controller: Controller, device: str | None) -> Header:
         boundary=contact_boundary(rig.model, rig.parameters),
         units=units,
         tables=[table.name for table in controller.tables],
+        features=vars(controller.features),
+        requests=list(requests),
     )

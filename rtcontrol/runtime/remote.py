@@ -1,32 +1,33 @@
 """What a monitor may ask of a session. Each request is answered, and logged, as a `reply` event."""
 
-import math
+import time
 from typing import Any
 
-from rtcontrol.control.requests import Tune
-from rtcontrol.errors import InputError, RigFault, suggest
-from rtcontrol.link import messages, terms
-from rtcontrol.runtime.session import Redirect, Session
+from rtcontrol.errors import InputError, RigFault
+from rtcontrol.runtime.interlock import LATCHED, State
+from rtcontrol.runtime.session import Session
 
-ACTIONS = ("switch", "release", "tune", "clear", "stop")
 MAX_WAITING = 32
 
 
-def submit(session: Session, request: dict[str, Any]) -> bool:
-    """Queue a request from another thread. A stop goes first, and voids those that wait."""
+def submit(session: Session, request: dict[str, Any], expires: float) -> bool:
+    """Queue a request from another thread. A stop goes first and voids those that wait.
+
+    Any other is void after `expires`, on the clock of `time.perf_counter`.
+    """
     if request.get("action") == "stop":
-        session.inbox.appendleft(lambda: _obey(session, request))
+        session.inbox.appendleft(lambda: _obey(session, request, expires))
     elif len(session.inbox) < MAX_WAITING:
-        session.inbox.append(lambda: _obey(session, request))
+        session.inbox.append(lambda: _obey(session, request, expires))
     else:
         return False
     return True
 
 
-def _obey(session: Session, request: dict[str, Any]) -> None:
+def _obey(session: Session, request: dict[str, Any], expires: float) -> None:
     action = str(request.get("action"))[:40]
     try:
-        text, consequence = _decide(session, action, request)
+        text, consequence = _decide(session, action, request, expires)
         accepted = True
     except InputError as error:
         text, consequence, accepted = str(error), None, False
@@ -35,50 +36,28 @@ def _obey(session: Session, request: dict[str, Any]) -> None:
         raise consequence
 
 
-def _decide(session: Session, action: str, request: dict[str, Any]) -> tuple[str, Exception | None]:
+def _decide(session: Session, action: str, request: dict[str, Any], expires: float) -> tuple[str, Exception | None]:
+    state = session.interlock.state
     if action == "stop":
         session.inbox.clear()
         return "Emergency stop.", RigFault(
             "emergency-stop", "the emergency stop was pressed in the monitor. When it is safe, clear the trip."
         )
+    if time.perf_counter() > expires:
+        raise InputError(
+            f"The request '{action}' was held up on its way, so it is void. Ask again if you still want it."
+        )
     if session.ending:
         raise InputError("The run is ending.")
     if action == "clear":
-        if session.fault is None:
+        if state is not State.TRIPPED:
             raise InputError("There is no trip to clear.")
         if not session.plant.at_rest():
             raise InputError("The rig is still ramping down. Clear the trip once it is at rest.")
-        session.allow_clear()
+        session.interlock.clear()
         return "Clearing the trip.", None
-    if action not in ACTIONS:
-        raise InputError(f"Unknown request. {suggest(action, ACTIONS)}")
-    if session.fault:
+    if action not in (accepted := session.procedure.accepts):
+        raise InputError(f"This run does not take '{action}'. It takes: {', '.join((*accepted, 'stop', 'clear'))}.")
+    if state in LATCHED:
         raise InputError("The rig has tripped. Clear the trip first.")
-    if action == "release":
-        return "Releasing.", Redirect(None)
-    if action == "tune":
-        session.tune(_tuning(session, request))
-        return "Settings changed.", None
-    names = [table.name for table in session.controller.tables]
-    if (target := str(request.get("target"))[:80]) not in names:
-        raise InputError(f"Unknown target. {suggest(target, names)}")
-    return f"Switching to {target}.", Redirect(names.index(target))
-
-
-def _tuning(session: Session, request: dict[str, Any]) -> Tune:
-    rig, values = session.rig, {}
-    # Tiny bounds would make the ramp to zero, which obeys them, endless.
-    least_rate = max(
-        0.01 * rig.bounds.max_rate,
-        terms.MIN_COUNTS_PER_STEP * rig.bounds.max_input / messages.FULL_SCALE / rig.step * bool(rig.keys.link),
-    )
-    for key, least, most in (
-        ("tolerance", 1e-9, max(min(session.controller.radii), rig.keys.control.tolerance)),
-        ("max_input", 0.01 * rig.bounds.max_input, rig.bounds.max_input),
-        ("max_rate", least_rate, rig.bounds.max_rate),
-    ):
-        if (value := request.get(key)) is not None:
-            if type(value) not in (int, float) or not math.isfinite(value) or not least <= value <= most * (1 + 1e-9):
-                raise InputError(f"{key} must lie between {least:.3g} and {most:.3g}.")
-            values[key] = float(value)
-    return Tune(**values)
+    return session.procedure.obey(session, action, request)

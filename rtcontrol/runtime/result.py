@@ -1,26 +1,29 @@
 """How a run went."""
 
 import dataclasses
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from rtcontrol.control.controller import Score
 from rtcontrol.errors import RigFault
-from rtcontrol.models.jit import Array
 
 
-@dataclass(frozen=True, eq=False)
-class Result:
-    """Times count from engaging, in model units. The arrays have one entry for each sample of the run."""
+@dataclass(frozen=True, kw_only=True)
+class Report(Score):
+    """What a procedure achieved. Times count from engaging, in model units."""
 
-    switched: bool
-    reach_time: float | None
-    release_time: float | None
-    max_u: float
-    max_rate: float
-    effort: float
+    switched: bool = False
+    recoveries: int = 0  # times that the guard brought the rig back
+    law: str | None = None  # the one that steered, or several if one took over from another
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome(Report):
+    """The same, with what the session saw."""
+
+    simulated: bool  # no outside device was driven
     steps: int
-    recoveries: int  # times that the guard brought the rig back
     late_ticks: int | None  # these four are None unless the run was paced or linked
     uncovered_ticks: int | None
     lost_ticks: int | None
@@ -29,40 +32,16 @@ class Result:
     log_problem: str | None
     fault: RigFault | None
     interrupted: bool
-    engaged_at: int = field(repr=False)  # the index of the sample at which the switch began
-    columns: dict[str, Array] = field(repr=False)  # as in an exported CSV file
 
-    @property
-    def tau(self) -> Array:
-        return self.columns["tau"]
+    def summary(self) -> dict[str, Any]:
+        """The object that `--json` prints and that ends a log."""
+        summary = {"switched": self.switched} | {f.name: getattr(self, f.name) for f in dataclasses.fields(Outcome)}
+        summary |= {"log": self.log and str(self.log), "fault": self.fault and self.fault.name}
+        return {key: value for key, value in summary.items() if value is not None or not key.endswith("_ticks")}
 
-    @property
-    def x(self) -> Array:
-        return self.columns["x"]
-
-    @property
-    def v(self) -> Array:
-        return self.columns["v"]
-
-    @property
-    def x_desired(self) -> Array:
-        return self.columns["x_desired"]
-
-    @property
-    def v_desired(self) -> Array:
-        return self.columns["v_desired"]
-
-    @property
-    def u(self) -> Array:
-        return self.columns["u"]
-
-    @property
-    def distance(self) -> Array:
-        return self.columns["distance"]
-
-
-def summarise(result: Result) -> dict[str, Any]:
-    """The object that `--json` prints and that ends a log."""
-    summary = {item.name: getattr(result, item.name) for item in dataclasses.fields(result) if item.repr}
-    summary |= {"log": result.log and str(result.log), "fault": result.fault and result.fault.name}
-    return {key: value for key, value in summary.items() if value is not None or not key.endswith("_ticks")}
+    def raise_if_cut_short(self) -> None:
+        """A signal that had to break into a blocked plant is still the cause."""
+        if self.fault and not (self.interrupted and self.fault.name == "plant-blocked"):
+            raise self.fault
+        if self.interrupted:
+            raise KeyboardInterrupt

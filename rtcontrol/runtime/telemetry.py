@@ -8,6 +8,7 @@ import collections
 import contextlib
 import dataclasses
 import itertools
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -26,7 +27,13 @@ HISTORY = 1 << 17  # rows kept for a monitor that joins late
 MAX_EVENTS = 10_000
 MAX_ROWS_PER_REPLY = 4096
 MAX_QUESTION = 1024  # bytes
+# A request is void this many seconds after the rows that it answers were sent. A monitor waits longer for the reply,
+# so a request that it has given up on cannot be obeyed later.
+REQUEST_LIFE = 1.5
+MAX_REMEMBERED = 1024
 ATTACHED_FOR = 3.0  # seconds after its last question that a monitor counts as attached
+
+Submit = Callable[[dict[str, Any], float], bool]  # takes a request, and when it expires
 
 
 class Telemetry:
@@ -39,12 +46,12 @@ class Telemetry:
         self._events: collections.deque[Event] = collections.deque(maxlen=MAX_EVENTS)
         self._rows = self._event_count = 0
         self._heard = -ATTACHED_FOR
+        self._sent_at: dict[int, float] = {}  # a count of rows: when a monitor was first brought up to it
+        self._had: dict[bytes, int] = {}  # a monitor: the rows that it had when it last asked for more
         self._end: float | None = None
         self._thread = threading.Thread(target=self._serve, daemon=True)
 
-    def start(
-        self, header: Header, tables: list[Table], submit: Callable[[dict[str, Any]], bool], health: dict[str, int]
-    ) -> None:
+    def start(self, header: Header, tables: list[Table], submit: Submit, health: dict[str, int]) -> None:
         self._header, self._submit, self._health = header, submit, health
         orbits = {table.name: orbit_for_drawing(table) for table in tables}
         self._welcome = msgpack.packb({"version": VERSION, "header": dataclasses.asdict(header), "orbits": orbits})
@@ -64,7 +71,7 @@ class Telemetry:
                 self._absorb(self._batches.popleft())
             for peer, packet in questions:
                 with contextlib.suppress(ValueError, TypeError, KeyError, OverflowError, msgpack.UnpackException):
-                    self._server.send(self._answer(msgpack.unpackb(packet)), peer)
+                    self._server.send(self._answer(peer, msgpack.unpackb(packet)), peer)
             time.sleep(0.001)  # so that no client can keep this thread, and with it the GIL, busy
 
     def _absorb(self, batch: Batch) -> None:
@@ -74,12 +81,14 @@ class Telemetry:
         self._events.extend({key: value for key, value in event.items() if key != "plan"} for event in batch.events)
         self._event_count += len(batch.events)
 
-    def _answer(self, question: dict[str, Any]) -> bytes:
+    def _answer(self, peer: bytes, question: dict[str, Any]) -> bytes:
         self._heard = time.perf_counter()
         if question["ask"] == "request":
             # A request names its run, so that one meant for an earlier run cannot move this one.
             welcome = question.get("run") == self._header.started or question.get("action") == "stop"
-            return msgpack.packb({"queued": welcome and self._submit(question), "id": question.get("id")})
+            seen = question.get("row", self._had.get(peer, -1))  # the first monitors do not say
+            expires = self._sent_at.get(seen, -math.inf) + REQUEST_LIFE
+            return msgpack.packb({"queued": welcome and self._submit(question, expires), "id": question.get("id")})
         if question["ask"] == "bye":
             self._heard = -ATTACHED_FOR
             return msgpack.packb({})
@@ -87,6 +96,11 @@ class Telemetry:
             return self._welcome
         first = min(max(int(question["row"]), self._rows - HISTORY, 0), self._rows)
         last = min(first + MAX_ROWS_PER_REPLY, self._rows)
+        self._sent_at.setdefault(last, time.perf_counter())
+        self._had[peer] = int(question["row"])
+        for memory in (self._sent_at, self._had):
+            if len(memory) > MAX_REMEMBERED:
+                del memory[next(iter(memory))]  # type: ignore[arg-type]
         unseen = min(max(self._event_count - int(question["event"]), 0), len(self._events))
         return msgpack.packb(
             {

@@ -17,7 +17,7 @@ def test_every_state_meets_every_event():
         if state == s.STOPPED:
             expected = s.IDLE if event == s.CLEAR else s.STOPPED
         else:
-            expected = {s.STOP: s.STOPPED, s.ORDER: s.WAITING, s.RELEASE: s.IDLE}.get(
+            expected = {s.STOP: s.STOPPED, s.ENGAGE: s.WAITING, s.RELEASE: s.IDLE}.get(
                 event, MOVES.get((state, event), state)
             )
         assert s.transition(state, event) == expected, (s.STATE_NAMES[state], event)

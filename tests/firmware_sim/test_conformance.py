@@ -1,8 +1,10 @@
 """The conformance run and a whole switch, against the Python device and the C core as processes."""
 
+import signal
+
 import pytest
 from cores import SOURCES, build_host
-from support import PATIENT, cli, port_for
+from support import PATIENT, PROGRAM, cli, port_for
 
 CONFORM = ("--conformance", "--amplifier-off", "--json")
 
@@ -16,6 +18,14 @@ def start(processes, program, *words):
     device = processes.start(program, "port", *words)
     device.wait_to_say("ready at")
     return device
+
+
+def conform_altered(processes, folder, sound, altered):
+    source = SOURCES[0].read_text()
+    assert source.count(sound) == 1
+    (folder / "core.c").write_text(source.replace(sound, altered))
+    start(processes, build_host(folder / "altered", folder / "core.c"), "--lockstep", "--amplifier-off")
+    return cli("check", "shaker-serial", "--port", "port", *CONFORM)
 
 
 def failures(outcome):
@@ -50,10 +60,14 @@ def test_the_python_device_conforms(processes, transport, pace):
     ("case", "sound", "broken"),
     [
         ("watchdog", "trip(SILENCE);", ""),
-        ("watchdog", "    core.unheard = 0;\n    if (type", "    core.unheard = core.unfed = 0;\n    if (type"),
-        ("clamps", "clamp((float)counts * core.unit, -core.max_input, core.max_input)", "(float)counts * core.unit"),
-        ("clamps", "clamp(wanted, now->u - core.max_change, now->u + core.max_change)", "wanted"),
-        ("clamps", "least(max_input, config->channels[channel].max_input)", "max_input"),
+        (
+            "watchdog",
+            "    core.since_message = 0;\n    if (type",
+            "    core.since_message = core.since_command = 0;\n    if (type",
+        ),
+        ("clamps", "clamp(wanted, -core.max_input, core.max_input)", "wanted"),
+        ("clamps", "clamp(u, now->u - change, now->u + change)", "u + 0 * change"),
+        ("clamps", "least(max_input, own->max_input)", "max_input"),
         ("horizons", " || ahead(start, core.newest) <= 0", ""),
         ("horizons", " || k < outdated", " || k < 0 * outdated"),
         ("latch", "if (core.now.state != TRIPPED) enter(core", "enter(core"),
@@ -62,12 +76,30 @@ def test_the_python_device_conforms(processes, transport, pace):
     ],
 )
 def test_a_broken_core_fails_by_name(processes, tmp_path, case, sound, broken):
-    source = SOURCES[0].read_text()
-    assert source.count(sound) == 1
-    (tmp_path / "core.c").write_text(source.replace(sound, broken))
-    start(processes, build_host(tmp_path / "broken", tmp_path / "core.c"), "--lockstep", "--amplifier-off")
-    outcome = cli("check", "shaker-serial", "--port", "port", *CONFORM)
+    outcome = conform_altered(processes, tmp_path, sound, broken)
     assert outcome.code == 1 and case in failures(outcome)
+
+
+@pytest.mark.parametrize(
+    ("case", "sound", "old"),
+    [("clamps", "if (u > room) u = room;", ""), ("latch", "tripped ? core.trip_fall : core.fall", "core.fall")],
+)
+def test_a_core_that_lacks_the_newer_limits_is_warned_of_and_still_passes(processes, tmp_path, case, sound, old):
+    outcome = conform_altered(processes, tmp_path, sound, old)
+    assert outcome.code == 0 and "Update its core" in failures(outcome)[case] and len(failures(outcome)) == 1
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+def test_a_signal_during_the_conformance_run_leaves_the_device_disarmed(processes, number):
+    device = processes.device(
+        "shaker-serial", port_for("serial"), "--lockstep", "--set=simulation.min_ramp_up_ms=50000"
+    )
+    check = processes.start(*PROGRAM, "check", "shaker-serial", "--port", device.port, *CONFORM)
+    device.wait_to_say("device: armed")
+    check.popen.send_signal(number)
+    check.finish(130)
+    device.wait_to_say("disarmed, outputs at zero")
+    assert "tripped" not in device.err
 
 
 def test_nothing_is_sent_without_confirmation(processes):

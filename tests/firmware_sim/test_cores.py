@@ -10,18 +10,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cores import CHANNELS, INFO, SOURCES, STRICT, C, PythonBoard, build_harness, play_c, tool
+from cores import CHANNELS, INFO, SOURCES, STRICT, C, PythonBoard, play_c, tool
 from support import ROOT
 
 from rtcontrol.link import messages as m
 from rtcontrol.link.framing import Deframer, frame
 
 CORTEX = ["-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16", "-Os"]
-
-
-@pytest.fixture(scope="module")
-def harness(tmp_path_factory):
-    return build_harness(tmp_path_factory.mktemp("c") / "harness")
 
 
 def vectors():
@@ -95,17 +90,17 @@ def story(seed, mangle=lambda draw, packet: frame(packet)):
 
 
 def assert_within_limits(results):
-    active, forcing, _, channel, u = np.array([output for _, outputs in results for output in outputs]).T
+    active, _, _, channel, u, shaker = np.array([output for _, outputs in results for output in outputs]).T
     reach, speed = np.array([limits[2:] for limits in CHANNELS])[channel.astype(int)].T
-    assert (np.abs(forcing) <= INFO.max_forcing * (1 + 1e-5)).all() and (np.abs(u) <= reach * (1 + 1e-8)).all()
+    assert (np.abs(shaker) <= INFO.max_forcing * (1 + 1e-5)).all() and (np.abs(u) <= reach * (1 + 1e-8)).all()
     assert (np.abs(np.diff(u)) <= speed[1:] / INFO.rate_hz * (1 + 1e-5)).all()
-    assert not (u[active == 0].any() or forcing[active == 0].any()) and np.count_nonzero(u) > 100
+    assert not (u[active == 0].any() or shaker[active == 0].any()) and np.count_nonzero(u) > 100
 
 
 def assert_alike(found, expected):
     assert [sent for sent, _ in found] == [sent for sent, _ in expected]
     outputs = [np.array([output for _, outputs in results for output in outputs]) for results in (found, expected)]
-    assert (np.abs(outputs[0] - outputs[1]) <= [0, 2e-9, 1e-6, 0, 1e-12]).all()
+    assert (np.abs(outputs[0] - outputs[1]) <= [0, 2e-9, 1e-6, 0, 1e-12, 3e-9]).all()
 
 
 def test_seeded_command_streams_give_the_same_bytes_and_outputs(harness):

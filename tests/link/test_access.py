@@ -1,4 +1,5 @@
 import os
+import socket
 from pathlib import Path
 
 import pytest
@@ -62,3 +63,23 @@ def test_a_second_device_is_refused_but_a_dead_ones_address_is_reused(processes,
     first.popen.wait()
     processes.device("shaker-serial", port, "--lockstep")
     assert cli("clear", "shaker-serial", "--port", port).code == 0
+
+
+def test_keys_that_would_protect_nothing_are_refused_or_named(processes):
+    for name in ("rig", "host"):
+        cli("keys", name)
+    both = ("--key", "host.key_secret", "--server-key", "rig.key")
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        plain = f"socket://127.0.0.1:{listener.getsockname()[1]}"
+        for words, message in [
+            (("clear", "shaker-serial", "--port", plain, *both), "cannot protect socket://"),
+            (("device", "shaker-zmq", "--port", "tcp://127.0.0.1:*", "--key", "rig.key_secret"), "with --allow"),
+            (("clear", "shaker-zmq", "--port", "ipc://rig", *both[:2]), "with --server-key"),
+            (("monitor", "ipc://monitor", *both[:2]), "with --server-key"),
+        ]:
+            outcome = cli(*words)
+            assert outcome.code == 2 and message in outcome.err, outcome.err
+    device = processes.device("shaker-serial", "port", "--lockstep", "--key", "rig.key_secret", "--allow", "host.key")
+    outcome = cli("run", "shaker-serial", "--port", "port", "--to", "period-2", *both)
+    assert outcome.code == 0 and "not encrypted" in device.err
+    assert "not encrypted" in outcome.err and "Monitors need no key" in outcome.err

@@ -45,8 +45,8 @@ DIALECTS = {
 
 
 def assert_understood(recording):
-    assert recording.step == pytest.approx(0.002)
-    assert [column.values.tolist() for column in recording.channels] == [X, F]
+    assert recording.step_s == pytest.approx(0.002)
+    assert [column.values.tolist() for column in recording.columns] == [X, F]
 
 
 @pytest.mark.parametrize("dialect", DIALECTS)

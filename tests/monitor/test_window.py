@@ -3,6 +3,7 @@ import signal
 import subprocess
 from pathlib import Path
 
+import msgpack
 import numpy as np
 import pytest
 from PySide6.QtCore import QPoint, Qt
@@ -170,3 +171,34 @@ def test_a_wide_view_of_a_log_keeps_its_peaks(linked_log, monkeypatch):
     wide = LogFeed(log).between(0, np.inf)
     assert wide.shape[1] < exact.shape[1] / 50
     assert np.array_equal(np.nanmax(wide, axis=1), np.nanmax(exact, axis=1))
+
+
+@pytest.mark.parametrize(
+    ("typed", "value"), [("0,03", 0.03), ("3e-2", 0.03), (".03", 0.03), ("0,0,3", None), ("0 3", None)]
+)
+def test_a_bound_is_read_as_it_was_typed(qtbot, processes, attach, typed, value):
+    window = attach(staying(processes, "duffing", "--set", "channels.stiffness.max_input=3")[1])
+    field = window.fields["max_input"]
+    qtbot.waitUntil(lambda: field.isEnabled() and field.value() == 3, timeout=DEADLINE * 1000)
+    field.selectAll()
+    qtbot.keyClicks(field, typed)
+    click(qtbot, window.apply)
+    until(qtbot, window.banner.message, "Settings changed" if value else "is not a number")
+    assert window.status.max_input == (value or 3)
+
+
+@pytest.mark.parametrize("says_what_it_saw", [True, False])
+def test_a_request_that_was_held_up_is_void(qtbot, processes, attach, monkeypatch, says_what_it_saw):
+    """The first monitors do not say which row a request answers."""
+    run, address = staying(processes, "shaker-zmq", "--lockstep")
+    window, held = attach(address), []
+    until(qtbot, window.banner.motion, "On period-2")
+    send = window.feed._client.send
+    monkeypatch.setattr(window.feed._client, "send", held.append)
+    window.feed.request("switch", target="period-5")
+    until(qtbot, window.banner.message, "did not answer")
+    for packet in held:
+        send(msgpack.packb({k: v for k, v in msgpack.unpackb(packet).items() if says_what_it_saw or k != "row"}))
+    monkeypatch.setattr(window.feed._client, "send", send)
+    qtbot.waitUntil(lambda: "held up" in window.status.message, timeout=DEADLINE * 1000)
+    assert "Steering" not in run.err

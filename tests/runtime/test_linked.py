@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import PATIENT, cli, port_for
+from support import PATIENT, cli, port_for, wait_for
 
 import rtcontrol
 from rtcontrol.link import messages as m
@@ -27,17 +27,18 @@ STEERING = (
 QUICK = ("--set", "safety.ramp_up_ms=200")
 
 
-def assert_ends_at_zero_within_limits(device, trip=None):
+def assert_ends_at_zero_within_limits(device, trip=None, max_input=0.002):
+    """The device must come to rest by itself, so it is ended only afterwards."""
+    wait_for(lambda: "outputs at zero" in device.err.splitlines()[-1], "the outputs to reach zero")
     device.popen.terminate()
     device.finish()
     trace = device.trace()
     assert trace["level"].max() == 1
-    assert np.abs(trace["u"]).max() <= 0.3e-3
+    assert np.abs(trace["u"]).max() <= max_input * 1e-3
     assert np.abs(np.diff(trace["u"])).max() <= 5 * 0.05907e-3
     assert np.diff(trace["level"]).min() >= -1 / 199
     if trip is not None:
         assert m.TRIPS[int(trace["trip"].max())] == trip
-    assert "outputs at zero" in device.err.splitlines()[-2]
     return trace
 
 
@@ -50,7 +51,7 @@ def test_a_switch_in_lockstep_through_loss_corruption_garbage_and_wrap_around(pr
     assert outcome.json["lost_ticks"] > 50 and outcome.json["late_ticks"] > 0 == outcome.json["uncovered_ticks"]
     assert outcome.json["max_u"] <= 0.3 and outcome.json["max_rate"] <= 5
     assert cli("replay", outcome.json["log"], "--verify").code == 0
-    trace = assert_ends_at_zero_within_limits(device, "none")
+    trace = assert_ends_at_zero_within_limits(device, "none", max_input=0.3)
     x = trace["x_true"][trace["level"] == 1][-1001:]
     assert np.abs(x[751:] - x[:250]).max() < 1e-4  # six forcing periods apart: period-2, and not period-5
 
@@ -84,7 +85,7 @@ def test_a_free_running_switch_over_serial_rides_out_host_stalls(processes):
 @pytest.mark.parametrize("words", [("shaker-serial",), ("shaker-zmq", "--channel", "gap", "--from-phase", "2")])
 def test_with_no_port_a_simulated_device_is_started(words):
     outcome = cli("run", *words, *SWITCH, "--lockstep")
-    assert outcome.code == 0 and "simulated device is started" in outcome.err
+    assert outcome.code == 0 and "simulated device is started" in outcome.err and "in simulation" in outcome.out
     assert len(list(Path().glob("*.rtlog"))) == 1
 
 
@@ -194,6 +195,14 @@ def test_a_fault_ends_at_zero_and_is_named(processes, words, fault, trip):
     assert cli("replay", "run.rtlog", "--verify").code == 0
 
 
+def test_the_stop_button_takes_the_devices_own_time_whatever_the_host_asks(processes):
+    slow = ("--set", "safety.ramp_down_ms=10000")
+    device, run = steering(processes, "zmq", "--lockstep", "--stop-at", "6", run_words=slow)
+    assert run.finish(3)["fault"] == "emergency-stop"
+    trace = assert_ends_at_zero_within_limits(device, "emergency-stop")
+    assert np.count_nonzero(trace["level"][trace["state"] == m.TRIPPED]) < 200
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_ends_in_a_ramp_down_without_a_trip(processes, number):
     device, run = steering(processes, "serial", "--lockstep")
@@ -206,7 +215,7 @@ def test_a_signal_ends_in_a_ramp_down_without_a_trip(processes, number):
 
 def test_an_exception_in_the_host_ends_in_a_ramp_down(processes, monkeypatch):
     device = processes.device("shaker-zmq", port_for("zmq"), "--lockstep")
-    monkeypatch.setattr("rtcontrol.runtime.session.make_order", lambda *_: 1 / 0)
+    monkeypatch.setattr("rtcontrol.procedures.steering.samples_to_let_go", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         rtcontrol.run(rtcontrol.load_rig("shaker-zmq"), "period-5", "period-2", port=device.port, log="run.rtlog")
     assert any("ZeroDivisionError" in event.get("text", "") for event in rtcontrol.read_log("run.rtlog").events)
@@ -231,6 +240,7 @@ def test_a_second_controller_is_refused(processes, transport):
         ("sensor.states=['x', 'v']", "the device measures"),
         ("safety.travel_mm=4.9", "the device allows 4.5"),
         ("link.baud=115200", "1000 Hz needs"),
+        ("scale.natural_frequency_hz=2", "frequency as outside its range"),
     ],
 )
 def test_a_mismatch_is_refused_before_arming(processes, setting, message):

@@ -1,48 +1,56 @@
 """Requests that come at awkward moments, and sensors that mislead. The device is a process in lockstep."""
 
 import dataclasses
-from pathlib import Path
+import math
 
 import numpy as np
 import pytest
 from support import cli, port_for
 
 import rtcontrol
-from rtcontrol.api import make_job
 from rtcontrol.control import supervisor
+from rtcontrol.plants.linked import LinkedPlant
+from rtcontrol.procedures.switching import attempt, make_job
 from rtcontrol.runtime import remote
-from rtcontrol.runtime.launch import Setup, launch
+from rtcontrol.runtime.launch import Setup
 from rtcontrol.runtime.loop import Loop
 from rtcontrol.runtime.session import Session
 
 
 @pytest.fixture
-def scripted(monkeypatch):
-    """Run towards period-5. Each step is a condition on the session, and the request to make once it holds."""
+def script(monkeypatch):
+    """Takes steps, each a condition on the session and the request to make once it holds."""
+    steps, sessions, conduct, tick = [], [], Session.conduct, Loop.tick
+
+    def watched(session):
+        sessions.append(session)
+        session.watched = lambda: True
+        conduct(session)
+
+    def ticking(loop):
+        tick(loop)
+        assert loop.recorder.rows < 60_000, "the script is stuck"
+        if steps and steps[0][0](sessions[-1]):
+            if (request := steps.pop(0)[1]) == "interrupt":
+                sessions[-1].interrupted = True
+            else:
+                remote.submit(sessions[-1], request, math.inf)
+
+    monkeypatch.setattr(Session, "conduct", watched)
+    monkeypatch.setattr(Loop, "tick", ticking)
+    yield steps.extend
+    assert not steps
+
+
+@pytest.fixture
+def scripted(script):
+    """Run towards period-5."""
 
     def run(steps, settings=None, **options):
-        sessions, conduct, tick = [], Session.conduct, Loop.tick
-
-        def watched(session, work):
-            sessions.append(session)
-            session.watched = lambda: True
-            conduct(session, work)
-
-        def ticking(loop):
-            tick(loop)
-            assert loop.recorder.rows < 40_000, "the script is stuck"
-            if steps and steps[0][0](sessions[0]):
-                if (request := steps.pop(0)[1]) == "interrupt":
-                    sessions[0].interrupted = True
-                else:
-                    remote.submit(sessions[0], request)
-
-        monkeypatch.setattr(Session, "conduct", watched)
-        monkeypatch.setattr(Loop, "tick", ticking)
+        script(steps)
         rig = rtcontrol.load_rig("shaker-zmq", settings)
-        tables, job = make_job(rig, rtcontrol.find_attractors(rig), None, "period-5")
-        result = launch(rig, tables, dataclasses.replace(job, **options), Setup(lockstep=True, log=Path("run.rtlog")))
-        assert not steps
+        tables, job = make_job(rig, None, "period-5")
+        result = attempt(rig, tables, dataclasses.replace(job, **options), Setup(lockstep=True, log="run.rtlog"))
         return result, rtcontrol.read_log("run.rtlog")
 
     return run
@@ -76,7 +84,7 @@ def test_a_trip_cannot_be_cleared_until_the_rig_is_at_rest(scripted):
             (lambda s: s.loop.sample.level == 1, {"action": "stop"}),
             (lambda s: s.loop.sample.level < 0.5, {"action": "clear"}),
             (lambda s: s.plant.at_rest(), {"action": "clear"}),
-            (lambda s: not s.fault, "interrupt"),
+            (lambda s: not s.interlock.fault, "interrupt"),
         ],
         stay=True,
     )
@@ -86,7 +94,7 @@ def test_a_trip_cannot_be_cleared_until_the_rig_is_at_rest(scripted):
 def test_a_guarded_run_that_ends_off_the_target_has_not_switched(scripted):
     kicks = {"simulation.kick_mm_per_s": 100, "simulation.kick_every_s": 9}
     steps = [
-        (lambda s: s.switched, {"action": "tune"}),
+        (lambda s: s.procedure.switched, {"action": "tune"}),
         (lambda s: s.controller.state == supervisor.WAITING, "interrupt"),
     ]
     assert not scripted(steps, kicks, stay=True, guard=True)[0].switched
@@ -94,8 +102,8 @@ def test_a_guarded_run_that_ends_off_the_target_has_not_switched(scripted):
 
 def test_a_rig_that_is_on_the_target_already_is_only_watched(scripted):
     again = {"action": "switch", "target": "period-5"}
-    steps = [(lambda s: s.switched, again), (lambda s: not s.switched, {"action": "tune"})]
-    result, log = scripted([*steps, (lambda s: s.switched, "interrupt")], stay=True)
+    steps = [(lambda s: s.procedure.switched, again), (lambda s: not s.procedure.switched, {"action": "tune"})]
+    result, log = scripted([*steps, (lambda s: s.procedure.switched, "interrupt")], stay=True)
     assert result.switched and result.max_u == 0 < np.abs(log.columns()["u"]).max()
 
 
@@ -116,3 +124,38 @@ def test_perfect_sensors_are_checked_against_the_model_too():
     settings = [f"--set={setting}" for setting in (*ideal, "simulation.truth.e=0.4", "control.timeout=100")]
     outcome = cli("run", "shaker-zmq", "--lockstep", "--to", "period-5", "--law", "paper", "--json", *settings)
     assert outcome.json["fault"] == "sensor-mismatch"
+
+
+@pytest.mark.parametrize("kick", [0, 100])
+def test_after_a_release_a_knock_still_undoes_the_switch(scripted, kick):
+    kicks = {"simulation.kick_mm_per_s": kick, "simulation.kick_every_s": 9}
+    steps = [
+        (lambda s: s.procedure.switched, {"action": "release"}),
+        (lambda s: s.loop.sample.index > 15_000, "interrupt"),
+    ]
+    result, log = scripted(steps, kicks, stay=True)
+    assert answers(log) == [("release", True)] and result.switched == (not kick)
+
+
+def test_an_experiment_cannot_be_steered_or_tuned_but_can_be_stopped(script):
+    def probing(session):
+        return session.controller.state == supervisor.STEERING
+
+    requests = [{"action": "switch", "target": "none"}, {"action": "tune", "max_input": 0.1}, {"action": "release"}]
+    script([(probing, request) for request in (*requests, {"action": "stop"})])
+    with pytest.raises(rtcontrol.RigFault, match="emergency-stop"):
+        rtcontrol.identify("shaker-zmq", lockstep=True, log="probe.rtlog")
+    log = rtcontrol.read_log("probe.rtlog")
+    assert answers(log) == [("switch", False), ("tune", False), ("release", False), ("stop", True)]
+    assert not log.tables and rtcontrol.verify(log).identical
+
+
+@pytest.mark.parametrize("settings", [{"safety.travel_mm": 1.0}, {"sensor.offset_mm": -2.0, "safety.travel_mm": 3.0}])
+def test_the_host_trips_on_travel_even_if_the_device_does_not(processes, monkeypatch, settings):
+    offset = f"sensor.offset_mm={settings.get('sensor.offset_mm', 0)}"
+    device = processes.device("shaker-zmq", port_for("zmq"), "--lockstep", "--set", offset)
+    asked = LinkedPlant._settings
+    monkeypatch.setattr(LinkedPlant, "_settings", lambda plant: [*asked(plant)[:5], 1.0, *asked(plant)[6:]])
+    with pytest.raises(rtcontrol.RigFault, match="over-travel"):
+        rtcontrol.run(rtcontrol.load_rig("shaker-zmq", settings), None, "period-2", port=device.port)
+    device.wait_to_say("tripped (controller-fault), outputs at zero")

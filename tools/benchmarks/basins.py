@@ -18,7 +18,7 @@ from scipy.integrate import solve_ivp
 import rtcontrol
 from benchmarks import Rows
 from rtcontrol.models.jit import Array
-from rtcontrol.orbits.basins import default_box, find_basins
+from rtcontrol.orbits.basins import default_box, map_basins
 
 SIZE, CELLS, AGREEMENT = 500, 200, 0.98
 NEAR = 0.01  # to an attractor's point, at which scipy stops
@@ -35,9 +35,9 @@ def basins() -> Rows:
     attractors = rtcontrol.find_attractors(RIG)
     points = np.concatenate([attractor.points for attractor in attractors])
     owners = np.repeat(np.arange(len(attractors)), [attractor.period for attractor in attractors])
-    find_basins(RIG, attractors, default_box(attractors), 2, lambda done: None)  # compiles
+    map_basins(RIG, attractors, default_box(attractors), 2, lambda done: None)  # compiles
     began, worked = time.perf_counter(), time.process_time()
-    found = find_basins(RIG, attractors, default_box(attractors), SIZE, lambda done: None)
+    found = map_basins(RIG, attractors, default_box(attractors), SIZE, lambda done: None)
     took, here = time.perf_counter() - began, SIZE**2 / (time.process_time() - worked)
     i, j = np.random.default_rng(0).integers(0, SIZE, (2, CELLS))
     starts = np.transpose([found.x[j], found.v[i]])

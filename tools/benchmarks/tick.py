@@ -15,7 +15,8 @@ from benchmarks.plain import Plain
 from firmware_sim.core import FULL_LEVEL, Core
 from firmware_sim.physics import Physics, describe
 from rtcontrol.control.controller import Controller
-from rtcontrol.control.requests import Goal, Order, Outlook
+from rtcontrol.control.requests import Engage, Goal, PredictedState
+from rtcontrol.control.setup import Features
 from rtcontrol.control.supervisor import STEERING
 from rtcontrol.link import messages as m
 from rtcontrol.link import terms
@@ -105,12 +106,15 @@ class PlainTick(Plain):
 def tick() -> Rows:
     rig = rtcontrol.load_rig("shaker-serial", {"control.law": "paper", "channels.amplitude.max_input": 0.01})
     table, wire, plant = rtcontrol.find_attractors(rig)["period-5"].table, Wire(rig), LinkedPlant(rig, "wire")
-    plant.client, controller = Client(wire, "wire", terms.phase_step(rig)), Controller(rig, [table], plant.timing)
+    plant.client, controller = (
+        Client(wire, "wire", terms.phase_step(rig)),
+        Controller(rig, [table], plant.timing, Features()),
+    )
     loop, plain = Loop(controller, plant, Recorder([], controller.tau)), PlainTick(rig, table)
     plant.arm()
     for _ in range(SETTLING):
         loop.tick()
-    loop.request(Order(Goal(0, 0, 1 << 40), Outlook(loop.sample.index, 0, 0.0, []), 0))
+    loop.request(Engage("paper", Goal(0, 0, 1 << 40), PredictedState(loop.sample.index, 0, 0.0, [])))
     ours, theirs, errors = [], [], []
     for _ in range(TICKS // 200):  # in turns, so that both meet the same machine
         block = []

@@ -33,6 +33,7 @@ static const rtc_channel channels[] = {
     {"amplitude", "m", 0.375e-3f, 0.37f}, {"gap", "m", 0.375e-3f, 0.37f}, {"force", "N", 22.0f, 780.0f}};
 static const rtc_sensor sensors[] = {{"x", "m"}};
 static rtc_config config = {"C core", RATE_HZ, 100, 4.5e-3f, 1.36e-3f, "m", channels, 3, sensors, 1, false};
+static const rtc_shaker_limits limits = {200, 40, 2.0f, 32.0f};
 
 static double x, v, motor, stage, delayed[2];
 static bool amplifier_on = true, active;
@@ -141,7 +142,7 @@ int main(int count, char **words) {
         fprintf(stderr, "usage: %s PATH [--lockstep] [--amplifier-off]\n", words[0]);
         return 2;
     }
-    if (!rtc_init(&config) || !open_terminal(words[1])) {
+    if (!rtc_init_shaker(&config, &limits) || !open_terminal(words[1])) {
         perror(words[1]);
         return 2;
     }

@@ -21,7 +21,8 @@ const float GAP_RANGE = 0.5e-3f;
 const uint32_t RATE_HZ = 1000;
 const uint32_t WATCHDOG_MS = 100;
 const float TRAVEL = 4.5e-3f;
-const float MAX_FORCING = 1e-3f;
+const float MAX_FORCING = 1e-3f;  // with u
+const rtc_shaker_limits SHAKER = {200, 500, 4.0f, 16.0f};  // ms after a trip, ms to ramp up, least and greatest Hz
 const rtc_channel CHANNELS[] = {
     {"amplitude", "m", 0.35e-3f, 0.35f},  // name, unit, greatest input, greatest change in a second
     {"gap", "m", 0.35e-3f, 0.35f},
@@ -42,8 +43,7 @@ static void output(uint8_t pin, float share) {
 void rtc_board_read(float *readings) { readings[0] = (float)(analogRead(SENSOR_PIN) - HALF) * (SENSOR_RANGE / HALF); }
 
 void rtc_board_write(const rtc_outputs *outputs) {
-    float extra = outputs->channel == AMPLITUDE ? outputs->u * outputs->carrier : 0;
-    output(SHAKER_PIN, (outputs->forcing + extra) / SHAKER_RANGE);
+    output(SHAKER_PIN, outputs->shaker / SHAKER_RANGE);
     output(GAP_PIN, outputs->channel == GAP ? outputs->u / GAP_RANGE : 0);
     digitalWrite(ENABLE_PIN, outputs->active ? HIGH : LOW);
 }
@@ -76,7 +76,11 @@ void setup() {
     output(SHAKER_PIN, 0);
     output(GAP_PIN, 0);
     Serial.begin(921600);  // native USB ignores the number
-    if (rtc_init(&CONFIG)) timer.begin(rtc_tick, 1e6f / RATE_HZ);
+    if (!rtc_init_shaker(&CONFIG, &SHAKER)) return;
+    uint32_t noise = 0;
+    for (int i = 0; i < 256; i++) noise = noise * 16777619u + (uint32_t)analogRead(SENSOR_PIN);
+    rtc_count_from(noise);
+    timer.begin(rtc_tick, 1e6f / RATE_HZ);
 }
 
 void loop() { rtc_poll(); }

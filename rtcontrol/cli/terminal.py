@@ -5,6 +5,7 @@ import json
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import typer
@@ -75,13 +76,26 @@ def load(rig: str, settings: list[str] | None, flags: Mapping[str, Any] | None =
     return load_rig(rig, parse_settings(settings or []) | given)
 
 
+def access(**options: Any) -> dict[str, Any]:
+    from rtcontrol.rig.loading import access_overrides
+
+    return access_overrides(**options)
+
+
 def search(rig: "Rig") -> "Attractors":
+    """With a progress bar. The library then finds the result in its cache."""
     from rtcontrol.models.jit import announce_compiling
     from rtcontrol.orbits.attractors import find_attractors
 
     announce_compiling(say)
     with progress("Searching for attractors") as update:
         return find_attractors(rig, update)
+
+
+def default_file(given: Path | None, name: str) -> Path:
+    from rtcontrol.files import free_name
+
+    return given or free_name(Path(name))
 
 
 def new_app() -> typer.Typer:
@@ -105,3 +119,5 @@ def run_app(app: typer.Typer) -> None:
     except RigFault as fault:
         say(f"fault: {fault}")
         sys.exit(FAULT)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)

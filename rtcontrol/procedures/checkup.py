@@ -7,9 +7,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rtcontrol.control.controller import NOISE_RADIUS, Controller, Timing
-from rtcontrol.control.requests import Goal, Order, Outlook
+from rtcontrol.control.controller import NOISE_RADIUS, Controller
+from rtcontrol.control.requests import Engage, Goal, PredictedState
 from rtcontrol.control.rows import Sample
+from rtcontrol.control.setup import Features, Timing
+from rtcontrol.control.strategies.custom import Custom
 from rtcontrol.errors import InputError
 from rtcontrol.link import messages, terms
 from rtcontrol.link.bench import Bench
@@ -17,11 +19,10 @@ from rtcontrol.link.transport import is_zmq
 from rtcontrol.measure.noise import noise_of
 from rtcontrol.orbits.attractors import Attractor, Attractors
 from rtcontrol.orbits.branches import follow
-from rtcontrol.orbits.table import hold_radius
+from rtcontrol.orbits.table import Table, hold_radius
 from rtcontrol.plants.linked import open_client, trip_fault
 from rtcontrol.rig.rig import Rig
 from rtcontrol.rig.schema import MAX_RATE_HZ
-from rtcontrol.runtime.experiment import placeholder
 from rtcontrol.timing import Pacer, real_time
 
 OK, WARNING, PROBLEM = "ok", "warning", "problem"
@@ -108,6 +109,7 @@ class Checkup:
                 marks.append((count, time.perf_counter(), time.process_time()))
             bench.settle(0)
         info, problems = client.info, terms.mismatches(rig, client.info)
+        advice = [*client.transport.advice, *terms.cautions(rig, info)]
         steps = np.diff(marks, axis=0)
         interval, work = np.median(steps[:, 1:] / np.maximum(steps[:, :1], 1), axis=0).tolist()  # past any stalls
         rate = info.rate_hz if info.lockstep else 1 / interval
@@ -117,7 +119,7 @@ class Checkup:
             (bool(problems), PROBLEM, " ".join(problems)),
             (bench.latest.state == messages.TRIPPED, PROBLEM, str(trip_fault(bench.latest.trip))),
             (abs(rate / info.rate_hz - 1) > 0.05, WARNING, f"It claims {info.rate_hz} Hz. Check its timer."),
-            (bool(client.transport.advice), WARNING, client.transport.advice),
+            (bool(advice), WARNING, " ".join(advice)),
         )
         self._link(bench, pings)
         self._sensor(bench, attractors)
@@ -229,10 +231,12 @@ class Checkup:
 
 def _tick_time(rig: Rig) -> float:
     """Seconds for the controller's longest tick: steering by feedback, with the longest horizon."""
-    table = placeholder(rig)
-    controller = Controller(rig, [table], Timing(rig.link.lead_samples, messages.MAX_HORIZON))
-    controller.core.max_misfit = controller.core.travel = math.inf
-    controller.request(Order(Goal(0, 0, 1 << 40), Outlook(0, 0, 0.0, []), 0))
+    table = Table("unreachable", 1, np.ones((64, len(rig.model.states))), rig.keys.model, rig.parameters)
+    controller = Controller(rig, [table], Timing(rig.link.lead_samples, messages.MAX_HORIZON), Features())
+    controller.core.checks.max_misfit = controller.core.checks.travel = controller.core.travel = math.inf
+    controller.request(
+        Engage(Custom.name if controller.custom_law else "paper", Goal(0, 0, 1 << 40), PredictedState(0, 0, 0.0, []))
+    )
     times = []
     for index in range(200):
         turns = index * rig.step / rig.period

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from rtcontrol.control.core import Core
+from rtcontrol.control.strategies.base import Strategy, feedback_verdict
 from rtcontrol.errors import InputError
-from rtcontrol.models.jit import Array
+from rtcontrol.models.jit import Array, Struct, call
 from rtcontrol.plugins import describe_failure
 from rtcontrol.rig.rig import Rig
 
@@ -17,18 +19,38 @@ _REALS = ctypes.POINTER(ctypes.c_double)
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double, _REALS, _REALS, ctypes.c_double)
 
 
-class CustomLaw:
-    def __init__(self, law: Law, rig: Rig) -> None:
-        self._law, self._rig, self._n = law, rig, len(rig.model.states)
+class Callback(Struct):
+    address: int
+
+
+def _verdict(callback: Callback, core: Core) -> float:
+    return feedback_verdict(core)
+
+
+def _step(callback: Callback, core: Core) -> float:
+    now = core.now
+    rate = call(callback.address, (now.phase * core.forcing_period, now.z, now.desired, now.u))
+    return now.u + core.h * rate
+
+
+class Custom(Strategy):
+    name = "custom"
+    State = Callback
+    step = _step
+    verdict = _verdict
+
+    def __init__(self, rig: Rig, law: Law) -> None:
+        super().__init__(rig)
+        self._law, self._n = law, len(rig.model.states)
         self._failure: Exception | None = None
         self._callback = _SIGNATURE(self._call)
-        self.address = ctypes.cast(self._callback, ctypes.c_void_p).value
+        self.state.address = ctypes.cast(self._callback, ctypes.c_void_p).value
 
     def _call(self, tau: float, y: Any, desired: Any, u: float) -> float:
-        """An exception cannot cross compiled code. NaN does, and the guard ramps down on it."""
+        """An exception cannot cross compiled code. NaN does, and the limiter ramps down on it."""
         try:
             if self._failure is None:
-                return float(self._law(tau, np.array(y[: self._n]), np.array(desired[: self._n]), u, self._rig))
+                return float(self._law(tau, np.array(y[: self._n]), np.array(desired[: self._n]), u, self.rig))
         except Exception as error:
             self._failure = error
         return math.nan

@@ -4,17 +4,19 @@ import dataclasses
 import math
 from pathlib import Path
 
+import numpy as np
+
 from rtcontrol.errors import InputError
-from rtcontrol.orbits.attractors import Attractors
+from rtcontrol.orbits.attractors import Attractor, Attractors, find_attractors
 from rtcontrol.orbits.table import Table
 from rtcontrol.rig.rig import Rig
 
-Motion = str | Path | Table  # an attractor's name, a table's file, or a table
+Motion = Attractor | str | Path | Table  # an attractor, its name, a table's file, or a table
 
 
 def gather_tables(rig: Rig, attractors: Attractors, *motions: Motion | None) -> tuple[list[Table], list[int | None]]:
     """All the tables for a run with the first motion's first, and each motion's place among them."""
-    wanted = [None if motion is None else _table(rig, attractors, motion) for motion in motions]
+    wanted = [None if motion is None else find_table(rig, motion, attractors) for motion in motions]
     tables: list[Table] = []
     places: dict[Table, int] = {}
     for table in (*wanted, *(attractor.table for attractor in attractors)):
@@ -31,13 +33,19 @@ def gather_tables(rig: Rig, attractors: Attractors, *motions: Motion | None) -> 
     return tables, [None if table is None else places[table] for table in wanted]
 
 
-def _table(rig: Rig, attractors: Attractors, motion: Motion) -> Table:
+def find_table(rig: Rig, motion: Motion, attractors: Attractors | None = None) -> Table:
+    if not isinstance(motion, Motion):
+        raise InputError(f"{motion!r:.60} is no motion. Give an attractor, its name, a Table or a table's file.")
+    if isinstance(motion, Attractor):
+        same = [a.table for a in attractors or () if np.array_equal(a.table.states, motion.table.states)]
+        motion = same[0] if same else motion.table
     if (
         isinstance(motion, str)
         and not motion.lower().endswith(".npz")
         and (motion.lower().startswith("period-") or not Path(motion).is_file())
     ):
-        return attractors[motion].table
+        attractor: Attractor = (find_attractors(rig) if attractors is None else attractors)[motion]
+        return attractor.table
     table = motion if isinstance(motion, Table) else Table.load(motion)
     label = table.name if isinstance(motion, Table) else motion
     if table.states.shape[1] != len(rig.model.states) or table.parameters.keys() != rig.parameters.keys():

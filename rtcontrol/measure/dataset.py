@@ -21,7 +21,7 @@ _INPUT = re.compile(r"u|input.*|forc.*|drive.*|excitation.*|base.*", re.I).fullm
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class Dataset:
     """Arrays have an entry for each tick. A lost reading is NaN."""
 
     source: Path
@@ -35,12 +35,12 @@ class Evidence:
     amplitude: Array | None = None
     estimates: Array | None = None  # a log's whole state, in model units
 
-    def part(self, chosen: slice) -> "Evidence":
+    def part(self, chosen: slice) -> "Dataset":
         arrays = {key: value[chosen] for key, value in vars(self).items() if isinstance(value, np.ndarray)}
         return dataclasses.replace(self, start=self.start + (chosen.start or 0) * self.step, **arrays)  # type: ignore[arg-type]
 
 
-def from_log(log: Log, rig: Rig, start: float, end: float) -> Evidence:
+def from_log(log: Log, rig: Rig, start: float, end: float) -> Dataset:
     """Between two times in seconds, as the monitor shows them."""
     header, keys = log.header, log.header.rig
     if header.states != list(rig.model.states) or header.states[0] not in header.sensors or not rig.model.forcing:
@@ -72,7 +72,8 @@ def from_log(log: Log, rig: Rig, start: float, end: float) -> Evidence:
     readings[index] = columns[f"{header.states[0]}_measured"] * metre + keys["sensor"]["offset_mm"] * 1e-3
     scale = dataclasses.replace(rig.scale, **keys["scale"]) if header.units else rig.scale
     forcing = keys["parameters"][rig.model.forcing] * scale.si(rig.forcing_unit()) / gain
-    return Evidence(
+    estimated = (header.features or {}).get("model", True) or header.sensors == header.states
+    return Dataset(
         log.path,
         header.step * second,
         float(columns["tau"][0] * second),
@@ -81,25 +82,23 @@ def from_log(log: Log, rig: Rig, start: float, end: float) -> Evidence:
         filled(columns["u"]) * units["u"][1] / (gain if channel == "amplitude" else 1.0),
         turns=filled(columns["cycle"] + columns["phase"]),
         amplitude=filled(columns["level"]) * forcing,
-        estimates=np.transpose([filled(columns[name]) for name in header.states]),
+        estimates=np.transpose([filled(columns[name]) for name in header.states]) if estimated else None,
     )
 
 
 def from_recording(
     recording: Recording, x: str | None, x_scale: float | None, drive: str | None, start: float, end: float
-) -> tuple[Evidence, str]:
+) -> tuple[Dataset, str]:
     """`x_scale` is millimetres per unit of that column. Also returns a sentence on which columns were taken."""
-    path, channels = recording.path, recording.channels
+    path, channels = recording.path, recording.columns
     if {"u_sampled", "level", "acted"} <= {column.name for column in channels}:
         raise InputError(f"{path}: it is an export, which lacks the forcing. Give the .rtlog that it came from.")
-    position = recording.channel(x) if x else _only(recording, channels, _POSITION, "--x", "the displacement")
+    position = recording.column(x) if x else _only(recording, channels, _POSITION, "--x", "the displacement")
     others = [column for column in channels if column is not position]
     if (drive or "").lower() == "none" or not (drive or others):
         driver = Column("nothing", "", np.zeros(recording.samples))
     else:
-        driver = (
-            recording.channel(drive) if drive else _only(recording, others, _INPUT, "--input", "the input, or none")
-        )
+        driver = recording.column(drive) if drive else _only(recording, others, _INPUT, "--input", "the input, or none")
     base, factor = parse_unit(position.unit) or ("", 1.0)
     if base in ("m/s", "m/s^2", "g"):
         raise InputError(f"{path}: {position.name} is in {position.unit}. Name a displacement with --x.")
@@ -108,13 +107,13 @@ def from_recording(
         raise InputError(f"{path}: {position.name} is not in a unit of length. Give --x-scale, in mm per {unit}.")
     metres = factor if x_scale is None else x_scale * 1e-3
     base, factor = parse_unit(driver.unit) or (driver.unit, 1.0)
-    evidence = Evidence(path, recording.step, 0.0, position.values * metres, "force", driver.values * factor, base)
-    times = np.arange(recording.samples) * recording.step
+    dataset = Dataset(path, recording.step_s, 0.0, position.values * metres, "force", driver.values * factor, base)
+    times = recording.time
     chosen = slice(int(np.searchsorted(times, start)), int(np.searchsorted(times, end, "right")))
     if chosen.stop - chosen.start < 2:
         raise InputError(f"{path}: it has no samples in that stretch. Check --start and --end.")
     said = f"The displacement is {position.name}, at {metres * 1e3:g} mm per {position.unit or 'unit'}."
-    return evidence.part(chosen), f"{said} The input is {driver.name}."
+    return dataset.part(chosen), f"{said} The input is {driver.name}."
 
 
 def _only(recording: Recording, columns: list[Column], fits: Callable[[str], object], flag: str, what: str) -> Column:
@@ -122,4 +121,4 @@ def _only(recording: Recording, columns: list[Column], fits: Callable[[str], obj
     if len(named) != 1:
         names = ", ".join(column.name for column in columns)
         raise InputError(f"{recording.path}: say with {flag} which column is {what}. Choose from: {names}.")
-    return recording.channel(str(recording.channels.index(named[0]) + 1)) if named[0].flaw else named[0]
+    return recording.column(str(recording.columns.index(named[0]) + 1)) if named[0].flaw else named[0]

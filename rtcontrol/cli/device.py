@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from rtcontrol.cli import options
-from rtcontrol.cli.shell import load, new_app, run_app
+from rtcontrol.cli import options, terminal
 
 
 def _fault(text: str, most: float = 1e6) -> typer.models.OptionInfo:
@@ -48,7 +47,7 @@ def device(
     from firmware_sim.faults import Faults
     from firmware_sim.process import serve
 
-    loaded = load(rig, settings, options.access(key=key, allow=allow, insecure=insecure))
+    loaded = terminal.load(rig, settings, terminal.access(key=key, allow=allow, insecure=insecure))
     faults = Faults(delay_ms, jitter_ms, loss, corrupt, boot_garbage, reboot_at, stuck_at, nan_at, stop_at)
     serve(
         loaded,
@@ -63,6 +62,6 @@ def device(
 
 
 def main() -> None:
-    app = new_app()
+    app = terminal.new_app()
     app.command()(device)
-    run_app(app)
+    terminal.run_app(app)

@@ -1,18 +1,23 @@
 """Algorithms 1 and 2 of Zhang et al. They differ only in whether b = ∂F/∂u is constant."""
 
-import numpy as np
-
+from rtcontrol.control.core import Core
+from rtcontrol.control.requests import Engage
+from rtcontrol.control.strategies.base import Strategy, feedback_verdict
 from rtcontrol.models.flow import evaluate
-from rtcontrol.models.jit import Array, Record, inner, scratch
+from rtcontrol.models.jit import Array, Record, Struct, inner, scratch
 from rtcontrol.models.model import MAX_STATES
 
-OPTIONS = np.dtype([("coast_when_closing", "?"), ("drift_term", "?")], align=True)
 _NUDGE = 2.0**-20
 
 
+class Options(Struct):
+    coast_when_closing: bool
+    drift_term: bool
+
+
 @inner
-def paper_rate(flow: Record, options: Record, h: float, tau: float, y: Array, desired: Array, u: float) -> float:
-    """The feasible rate of least magnitude, which the guard then brings within the bounds.
+def _rate(flow: Record, options: Options, h: float, tau: float, y: Array, desired: Array, u: float) -> float:
+    """The feasible rate of least magnitude, which the limiter then brings within the bounds.
 
     With d = Y_d − Y and g = F(τ, Y_d, 0) − F(τ, Y, u), a rate r is feasible when
     ⟨d, b⟩ h r ≥ 2⟨d, g⟩ + ⟨g, g⟩ h. The feasible rates form a half-line and the allowed ones an interval
@@ -39,3 +44,24 @@ def paper_rate(flow: Record, options: Record, h: float, tau: float, y: Array, de
     if needed <= 0 or d_b == 0 or (options.coast_when_closing and d_g < 0):
         return 0.0
     return needed / (d_b * h)
+
+
+def _verdict(options: Options, core: Core) -> float:
+    return feedback_verdict(core)
+
+
+def _step(options: Options, core: Core) -> float:
+    now = core.now
+    rate = _rate(core.flow, options, core.h, now.phase * core.forcing_period, now.z, now.desired, now.u)
+    return now.u + core.h * rate
+
+
+class Paper(Strategy):
+    name = "paper"
+    State = Options
+    step = _step
+    verdict = _verdict
+
+    def reset(self, request: Engage) -> None:
+        self.state.coast_when_closing = self.rig.keys.paper.coast_when_closing
+        self.state.drift_term = self.rig.keys.paper.drift_term

@@ -1,0 +1,48 @@
+"""Running the model ahead of the plant. This is slow work, done on a snapshot of the core and outside the tick."""
+
+import math
+
+from rtcontrol.control.core import Core, input_at, predict_sample, tau_at
+from rtcontrol.control.limits import limit
+from rtcontrol.control.requests import PredictedState
+from rtcontrol.control.supervisor import STEERING, WAITING
+from rtcontrol.control.tick import decide
+from rtcontrol.models.flow import clock
+from rtcontrol.models.jit import Array, kernel
+
+
+@kernel
+def _coast(core: Core, start: int) -> tuple[int, float]:
+    u = input_at(core, core.index - 1)
+    for index in range(core.index, start):
+        committed = index <= core.index + max(core.lead - 1, 0)
+        u = input_at(core, index) if committed else limit(u, 0.0, core.max_input, core.max_change, core.resolution)
+        predict_sample(core, tau_at(core, index), core.z, u)
+    return clock(core.cycle, core.phase, start - core.index, core.turns)
+
+
+def predict_state(snapshot: Core, start: int) -> PredictedState:
+    """Where the plant will be at sample `start` if it is let go now."""
+    cycle, phase = _coast(snapshot, start)
+    return PredictedState(start, cycle, phase, snapshot.z[: snapshot.n + 1].tolist())
+
+
+def samples_to_let_go(core: Core) -> int:
+    """After this many samples the input is surely 0."""
+    return int(2 * core.lead + 2 + math.ceil(abs(core.u) / core.max_change))
+
+
+@kernel
+def rehearse(core: Core, target: Array, cycle: int, phase: float) -> int:
+    """Run the strategy on the model from `core.now.z`. Returns the sample at which it arrives, or else -1."""
+    task, now = core.task, core.now
+    task.state = WAITING
+    task.reached = -1
+    now.u = 0.0
+    for index in range(task.start, task.deadline):
+        then, fraction = clock(cycle, phase, index - task.start, core.turns)
+        u = decide(core, task, core.strategy.state, target, index, then, fraction)
+        if task.state != STEERING or not math.isfinite(now.z[0]):
+            break
+        predict_sample(core, fraction * core.forcing_period, now.z, u)
+    return task.reached

@@ -1,0 +1,94 @@
+"""From a rig to the compiled core of its controller."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from rtcontrol.control.checks import Checks
+from rtcontrol.control.core import FILTERED, MODEL_FREE, Core
+from rtcontrol.models.flow import make_flow
+from rtcontrol.orbits.table import Table, size
+from rtcontrol.rig.rig import Rig
+from rtcontrol.rig.schema import Safety
+
+NEVER = 1 << 62
+
+
+@dataclass(frozen=True)
+class Timing:
+    """How a plant takes commands."""
+
+    lead: int = 0  # samples from a measurement to the first input that can answer it
+    horizon: int = 1  # inputs in each command
+    resolution: float = 0.0  # of an input, or 0 for any float
+
+
+@dataclass(frozen=True)
+class Features:
+    """What a controller does besides what its rig file says. A log records these, so that it re-executes as it ran."""
+
+    model: bool = True  # the estimate and the predictions come from the model
+    travel: bool = True  # the host trips beyond the travel limit
+    watched_sensors: int = NEVER  # how many, from the first, must keep changing and must agree with the model
+
+    @staticmethod
+    def of_log(rig: Rig, recorded: dict[str, Any] | None) -> "Features":
+        """What a log does not record is as it was before that feature existed."""
+        earliest: dict[str, Any] = {"model": True, "travel": False, "watched_sensors": 1 if rig.keys.link else 0}
+        return Features(**earliest | (recorded or {}))
+
+
+def make_core(rig: Rig, tables: list[Table], timing: Timing, features: Features) -> Core:
+    measured = rig.measured
+    core = Core.new(
+        n=len(rig.model.states),
+        h=rig.step,
+        turns=rig.step / rig.period,
+        forcing_period=rig.period,
+        lead=timing.lead,
+        horizon=timing.horizon,
+        resolution=timing.resolution,
+        position_sensor=measured.index(0) if 0 in measured else -1,
+        checks=_make_checks(rig, tables, features),
+        estimation=MODEL_FREE,
+        forcing=-1,
+        travel=rig.travel - abs(rig.offset) if features.travel or rig.keys.link else math.inf,
+        index=-1,
+    )
+    core.measured[: len(measured)] = measured
+    core.tally.since = NEVER
+    core.rules.window = math.ceil(rig.period / rig.step)
+    core.rules.watch = rig.keys.control.watch_periods
+    if features.model:
+        _add_model(core, rig)
+    return core
+
+
+def _make_checks(rig: Rig, tables: list[Table], features: Features) -> Checks:
+    safety = rig.keys.safety or Safety(travel_mm=1)
+    stuck_after = round(safety.stuck_ms * 1e-3 / rig.interval)
+    if not rig.keys.link:  # its pace may be only nominal
+        stuck_after = max(stuck_after, math.ceil(rig.period / rig.step / 4))
+    watched = min(features.watched_sensors, len(rig.measured))
+    compared = features.model and watched and tables
+    return Checks.new(
+        sensors=len(rig.measured),
+        watched=watched,
+        stuck_after=max(stuck_after, 3),
+        max_misfit=safety.max_misfit * max(map(size, tables)) if compared else math.inf,
+        travel=rig.travel if features.travel else math.inf,
+        offset=rig.offset,
+    )
+
+
+def _add_model(core: Core, rig: Rig) -> None:
+    keys, forcing = rig.keys, rig.model.forcing
+    core.estimation = FILTERED
+    core.flow = make_flow(rig.model, rig.parameters, rig.channel)
+    core.lag = keys.actuator.lag_ms and keys.actuator.lag_ms * 1e-3 / rig.scale.si("s")
+    core.delay = keys.sensor.delay_samples
+    core.filter.disturbance = keys.estimator.disturbance
+    core.misfit.window = core.rules.window // 2
+    if forcing:
+        core.forcing = rig.model.parameters.index(forcing)
+        core.amplitude = rig.parameters[forcing]

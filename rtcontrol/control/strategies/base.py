@@ -1,0 +1,108 @@
+"""What a strategy is, and finding one by its name."""
+
+import functools
+import importlib
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from rtcontrol.control.core import Core, Hooks
+from rtcontrol.control.lookahead import rehearse
+from rtcontrol.control.requests import Engage, Goal, PredictedState
+from rtcontrol.control.supervisor import ARRIVE, NOTHING, STRAY
+from rtcontrol.models.jit import Struct, c_function, inner
+from rtcontrol.orbits.table import Table
+from rtcontrol.rig.rig import LAWS, Rig
+
+FEEDBACK_TRAVEL = 0.8  # a greedy law can pump the motion up, so it lets go beyond this share of the travel
+Hook = Callable[[Any, Core], float]  # gets the strategy's own state, and the core
+
+
+class Strategy:
+    """The hooks are plain functions that numba can compile without allocating. They may write only their own state.
+
+    `step` and `verdict` are asked about `core.now`: once for each sample that is answered, and then, on a copy of the
+    state, for each predicted sample of the horizon. `observe` sees every real sample, as `core.index` and `core.z`,
+    even while the strategy is not steering.
+    """
+
+    name: ClassVar[str]
+    State: ClassVar[type[Struct]]
+    step: ClassVar[Hook]  # returns the wanted input, which the limiter then bounds
+    verdict: ClassVar[Hook]  # returns NOTHING to go on, ARRIVE or STRAY
+    observe: ClassVar[Hook | None] = None
+    needs_model: ClassVar[bool] = True
+    fallback: ClassVar[str | None] = None  # the strategy that takes over if `prepare` finds no way
+
+    def __init__(self, rig: Rig) -> None:
+        self.rig, kind = rig, type(self)
+        words = math.ceil(self.State.dtype.itemsize / 8)
+        self._memory = np.zeros((2, words))
+        self.state: Any = np.frombuffer(self._memory[0].data, self.State.dtype, 1).view(np.recarray)[0]
+        self.hooks = Hooks.new(
+            step=_address(kind.step, self.State),
+            verdict=_address(kind.verdict, self.State),
+            observe=_address(kind.observe, self.State) if kind.observe else 0,
+            state=self._memory[0].ctypes.data,
+            imagined=self._memory[1].ctypes.data,
+            words=words,
+        )
+
+    def reset(self, request: Engage) -> None:
+        """Get ready to steer. This runs between two ticks, so it must be quick."""
+
+    def raise_failure(self) -> None:
+        """Raise what went wrong in a hook, since no exception can cross compiled code."""
+
+    def prepare(self, snapshot: Core, goal: Goal, start: PredictedState, target: Table) -> Engage | None:
+        """Slow work beside the loop, on an instance of its own. This picks the target's phase that arrives soonest."""
+        offsets = target_offsets(goal, start, target)
+        offsets.sort(key=lambda offset: math.dist(target.at(start.cycle + offset, start.phase), start.state[:-1]))
+        best = offsets[0]
+        snapshot.strategy = self.hooks
+        snapshot.period = target.period
+        snapshot.task.start = start.index
+        snapshot.task.deadline = goal.deadline
+        for offset in offsets if len(offsets) > 1 and self.needs_model else []:
+            self.reset(Engage(self.name, goal, start, offset))
+            snapshot.offset = offset
+            snapshot.now.z[: len(start.state)] = start.state
+            arrival = rehearse(snapshot, target.states, start.cycle, start.phase)
+            if arrival >= 0:
+                best = offset
+                snapshot.task.deadline = arrival  # later rehearsals need only beat this one
+        return Engage(self.name, goal, start, best)
+
+
+@functools.cache
+def _compiled(hook: Hook, state: np.dtype[Any]) -> Any:
+    return c_function(hook, state, Core.dtype)
+
+
+def _address(hook: Hook, state: type[Struct]) -> int:
+    return int(_compiled(hook, state.dtype).address)
+
+
+def find_strategy(name: str) -> type[Strategy]:
+    """Only listed names are looked up, so a log cannot cause any other import."""
+    if name not in (*LAWS, "probe"):
+        raise ValueError(f"there is no strategy '{name}'")
+    module = importlib.import_module(f"rtcontrol.control.strategies.{name}")
+    kinds = (kind for kind in vars(module).values() if isinstance(kind, type) and issubclass(kind, Strategy))
+    return next(kind for kind in kinds if getattr(kind, "name", None) == name)
+
+
+def target_offsets(goal: Goal, start: PredictedState, target: Table) -> list[int]:
+    """The cycle offsets that the goal allows."""
+    phases = range(target.period) if goal.to_phase is None else [goal.to_phase]
+    return [(phase - start.cycle) % target.period for phase in phases]
+
+
+@inner
+def feedback_verdict(core: Core) -> float:
+    """For a law that steers until it is within the tolerance."""
+    if core.now.distance <= core.rules.tolerance:
+        return ARRIVE
+    return STRAY if abs(core.now.z[0]) > FEEDBACK_TRAVEL * core.travel else NOTHING

@@ -1,0 +1,81 @@
+"""Copies of a model's functions that keep the values which their globals and closures have now.
+
+numba compiles such values in as constants. So the cache must be keyed on them, and plain Python must see the same.
+"""
+
+import copy
+import hashlib
+import inspect
+from collections.abc import Callable
+from types import CellType, CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+_LIBRARIES = ("builtins", "math", "cmath", "numpy", "numba", "scipy")
+
+
+class Freezer:
+    def __init__(self) -> None:
+        self.copies: dict[Callable[..., Any], FunctionType] = {}  # of every function met, helpers included
+        self.names: set[str] = set()  # every global and attribute that they mention
+        self._hash = hashlib.sha256()
+        self._modules: set[tuple[str, str]] = set()
+
+    @property
+    def digest(self) -> str:
+        return self._hash.hexdigest()[:16]
+
+    def freeze(self, function: Any) -> FunctionType:
+        if function in self.copies:
+            return self.copies[function]
+        names, scope = self._read(function.__code__), dict[str, Any]()
+        cells = tuple(CellType() for _ in function.__closure__ or ())
+        scope["__name__"] = function.__module__
+        frozen = self.copies[function] = FunctionType(function.__code__, scope, function.__name__, None, cells)
+        frozen.__defaults__ = self._value(function.__defaults__, names)
+        for name in names:
+            if name in function.__globals__:
+                scope[name] = self._value(function.__globals__[name], names)
+        for cell, original in zip(cells, function.__closure__ or (), strict=True):
+            cell.cell_contents = self._value(original.cell_contents, names)
+        return frozen
+
+    def _add(self, *parts: object) -> None:
+        self._hash.update(repr(parts).encode())
+
+    def _read(self, code: CodeType) -> list[str]:
+        """The names that the code mentions."""
+        self._add(code.co_code, code.co_names, code.co_argcount)
+        names = list(code.co_names)
+        for constant in code.co_consts:
+            if isinstance(constant, CodeType):
+                names += self._read(constant)
+            else:
+                self._add(constant)
+        self.names.update(names)
+        return names
+
+    def _value(self, value: Any, names: list[str]) -> Any:
+        owner = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
+        if inspect.isfunction(getattr(value, "py_func", None)):  # compiled by the user
+            self.freeze(value.py_func)
+        elif (callable(value) or isinstance(value, ModuleType)) and str(owner).split(".")[0] in _LIBRARIES:
+            self._add(owner, getattr(value, "__name__", ""))
+        elif inspect.isfunction(value):
+            return self.freeze(value)
+        elif isinstance(value, ModuleType):
+            for name in names:
+                if name in vars(value) and (value.__name__, name) not in self._modules:
+                    self._modules.add((value.__name__, name))
+                    self._value(vars(value)[name], names)
+        elif isinstance(value, np.ndarray):
+            self._add(value.dtype, value.shape, value.tobytes())
+            return copy.copy(value)
+        elif isinstance(value, tuple):
+            self._add(getattr(value, "_fields", len(value)))
+            for item in value:
+                self._value(item, names)
+        else:
+            self._add(value)
+        return value

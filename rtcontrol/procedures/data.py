@@ -1,0 +1,41 @@
+"""From what a user gives as data, a file or an opened log or recording, to a dataset."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from rtcontrol.logs.reader import Log, is_log, read_log
+from rtcontrol.measure.dataset import Dataset, from_log, from_recording
+from rtcontrol.measure.recording import Recording, read_recording
+from rtcontrol.rig.rig import Rig
+from rtcontrol.runtime.launch import Setup
+
+Data = str | Path | Log | Recording
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read a recording, and which stretch of it or of a log to use."""
+
+    x: str | None = None
+    x_scale: float | None = None
+    input: str | None = None
+    time: str | None = None
+    rate_hz: float | None = None
+    decimal: str | None = None
+    start: float | None = None
+    end: float | None = None
+
+    def dataset(self, rig: Rig, data: Data, setup: Setup) -> Dataset:
+        stretch = -math.inf if self.start is None else self.start, math.inf if self.end is None else self.end
+        if isinstance(data, str | Path):
+            data = read_log(data) if is_log(Path(data)) else read_recording(data, self.time, self.rate_hz, self.decimal)
+        if isinstance(data, Log):
+            for problem in data.problems:
+                setup.warn(f"{data.path} is incomplete. {problem}")
+            return from_log(data, rig, *stretch)
+        for line in data.account():
+            setup.tell(line)
+        dataset, taken = from_recording(data, self.x, self.x_scale, self.input, *stretch)
+        setup.tell(taken)
+        return dataset

@@ -1,0 +1,180 @@
+"""`find_basins` and `continue_orbit`: where switching applies."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rtcontrol.errors import InputError, suggest
+from rtcontrol.figures import check_picture
+from rtcontrol.files import check_output, whole_file
+from rtcontrol.models.jit import Array
+from rtcontrol.orbits.attractors import Attractor, Attractors, Progress, find_attractors
+from rtcontrol.orbits.basins import APERIODIC, UNBOUNDED, Basins, Labels, default_box, map_basins
+from rtcontrol.orbits.branches import DOUBLING, FOLD, GRAZING, Branch
+from rtcontrol.orbits.survey import Survey, survey
+from rtcontrol.procedures.common import Answer, AnyPath, AnyRig, as_rig
+from rtcontrol.rig.loading import spelled
+from rtcontrol.rig.rig import Rig
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MEASURES = ("contact-time", "peak-to-peak")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BasinMap(Answer):
+    basins: list[dict[str, Any]]  # name, share, and the kick survived, or None if no kick was too large
+    aperiodic_share: float
+    unbounded_share: float
+    x: Array = field(repr=False)
+    v: Array = field(repr=False)
+    labels: Labels = field(repr=False)  # [v, x]: a place in `names`, -1 for no period, or -2 for unbounded motion
+    names: list[str] = field(repr=False)
+    rig: Rig = field(repr=False)
+    attractors: Attractors = field(repr=False)
+
+    def __repr__(self) -> str:
+        shares = {basin["name"]: basin["share"] for basin in self.basins}
+        shares |= {"aperiodic": self.aperiodic_share, "unbounded": self.unbounded_share}
+        listed = ", ".join(f"{name} ({share:.1%})" for name, share in shares.items() if share)
+        return f"<BasinMap of {len(self.x)} × {len(self.v)} starts: {listed}>"
+
+    def plot(self, path: AnyPath | None = None) -> "Figure":
+        from rtcontrol.figures.orbits import draw_basins
+
+        return draw_basins(path, self.rig, self.attractors, Basins(self.x, self.v, self.labels, []))
+
+    def save(self, path: AnyPath) -> None:
+        """Write a new .npz file."""
+        check_output(Path(path), (".npz",))
+        with whole_file(Path(path)) as draft:
+            np.savez(draft, version=1, x=self.x, v=self.v, labels=self.labels, names=np.array(self.names, str))
+
+
+def find_basins(
+    rig: AnyRig,
+    *,
+    size: int = 500,
+    x_range: tuple[float, float] | None = None,
+    v_range: tuple[float, float] | None = None,
+    out: AnyPath | None = None,
+    plot: AnyPath | None = None,
+    progress: Progress | None = None,
+) -> BasinMap:
+    """Map the basins of attraction on a grid of `size` by `size` starts."""
+    rig = as_rig(rig)
+    check_picture(plot)
+    if out:
+        check_output(Path(out), (".npz",))
+    attractors = find_attractors(rig)
+    box = default_box(attractors)
+    box = box[0] if x_range is None else x_range, box[1] if v_range is None else v_range
+    found = map_basins(rig, attractors, box, size, progress or (lambda done: None))
+    names = [attractor.name for attractor in attractors]
+    listed = [
+        {"name": name, "share": found.share(k), "kick": kick if math.isfinite(kick) else None}
+        for k, (name, kick) in enumerate(zip(names, found.kicks, strict=True))
+    ]
+    shares = found.share(APERIODIC), found.share(UNBOUNDED)
+    result = BasinMap(listed, *shares, found.x, found.v, found.labels, names, rig, attractors)
+    if out:
+        result.save(out)
+    if plot:
+        result.plot(plot)
+    return result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Continuation(Answer):
+    bifurcations: list[dict[str, Any]]  # folds, period doublings and grazings: kind, value, branch
+    other_bifurcations: list[dict[str, Any]]
+    stable: dict[str, list[float]]  # attractor: the least and greatest value at which it is stable
+    branches: list[dict[str, Any]]
+    loci: list[dict[str, Any]]
+    cusps: list[list[float]]
+    region: list[list[float]]
+    notes: list[str]
+    rig: Rig = field(repr=False)
+    survey: Survey = field(repr=False)
+    measure: str = field(repr=False)  # the attribute of an orbit that goes up the diagram
+
+    def __repr__(self) -> str:
+        points = ", ".join(f"{point['kind']} at {point['value']:.6g}" for point in self.bifurcations)
+        parameter = next(iter(self.survey.ranges))
+        return f"<Continuation of {', '.join(self.stable)} in {parameter}: {points or 'no bifurcation'}>"
+
+    def plot(self, path: AnyPath | None = None) -> "Figure":
+        from rtcontrol.figures.orbits import draw_survey
+
+        return draw_survey(path, self.rig, self.survey, self.measure)
+
+
+def continue_orbit(
+    rig: AnyRig,
+    source: str | Attractor | Sequence[str | Attractor],
+    parameter: str,
+    range: tuple[float, float],
+    *,
+    doublings: int = 0,
+    second: str | None = None,
+    second_range: tuple[float, float] | None = None,
+    measure: str | None = None,
+    plot: AnyPath | None = None,
+    progress: Progress | None = None,
+) -> Continuation:
+    """Follow one attractor, or several, as a parameter varies, and locate their bifurcations."""
+    rig = as_rig(rig)
+    ranges = {spelled(parameter, rig.parameters): range}
+    if second and second_range and spelled(second, rig.parameters) not in ranges:
+        ranges[spelled(second, rig.parameters)] = second_range
+    elif second or second_range:
+        raise InputError("Give --second with another parameter, and --second-range with it.")
+    measure = (measure or MEASURES[rig.model.switching is None]).replace("_", "-")
+    if measure not in MEASURES:
+        raise InputError(f"There is no measure '{measure}'. {suggest(measure, MEASURES)}")
+    check_picture(plot)
+    attractors, sources = find_attractors(rig), [source] if isinstance(source, str | Attractor) else source
+    chosen = dict.fromkeys(attractors[each if isinstance(each, str) else each.name] for each in sources)
+    found = survey(rig, list(chosen), ranges, doublings, progress or (lambda done: None))
+    points = [
+        {"kind": orbit.kind, "value": orbit.value, "branch": branch.name}
+        for branch in found.branches
+        for orbit in branch.bifurcations
+    ]
+    result = Continuation(
+        bifurcations=[point for point in points if point["kind"] in (FOLD, DOUBLING, GRAZING)],
+        other_bifurcations=[point for point in points if point["kind"] not in (FOLD, DOUBLING, GRAZING)],
+        stable=found.spans,
+        branches=[_describe(branch) for branch in found.branches],
+        loci=[{"kind": c.origin.kind, "branch": c.branch, "points": c.points.tolist()} for c in found.loci],
+        cusps=found.cusps,
+        region=found.region.tolist(),
+        notes=found.notes,
+        rig=rig,
+        survey=found,
+        measure=measure.replace("-", "_"),
+    )
+    if plot:
+        result.plot(plot)
+    return result
+
+
+def _describe(branch: Branch) -> dict[str, Any]:
+    *down, up = branch.walks
+    orbits = [
+        {
+            "value": o.value,
+            "point": o.state.tolist(),
+            "multipliers": [[m.real, m.imag] for m in o.multipliers.tolist()],
+            "stable": o.stable,
+            "contact_time": o.contact_time,
+            "peak_to_peak": o.peak_to_peak,
+        }
+        for o in (*(down[0].orbits[:0:-1] if down else ()), *up.orbits)
+    ]
+    return {"name": branch.name, "period": branch.period, "orbits": orbits}

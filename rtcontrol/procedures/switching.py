@@ -1,0 +1,130 @@
+"""`run`: moving a rig from one motion to another."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Unpack
+
+from rtcontrol.control.strategies.custom import Law
+from rtcontrol.errors import InputError
+from rtcontrol.figures import check_picture
+from rtcontrol.orbits.attractors import find_attractors
+from rtcontrol.orbits.table import Table
+from rtcontrol.plants.plant import Plant
+from rtcontrol.procedures.common import AnyPath, AnyRig, Connection, as_rig, connect
+from rtcontrol.procedures.steering import Job, Switch
+from rtcontrol.procedures.targets import Motion, check_phase, gather_tables
+from rtcontrol.procedures.trajectory import Trajectory
+from rtcontrol.rig.rig import Rig
+from rtcontrol.runtime.launch import Setup, launch
+from rtcontrol.runtime.result import Outcome
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result(Outcome, Trajectory):
+    """How a switch went."""
+
+    source: Table | None
+    target: Table | None
+    engaged_at: int  # the index of the sample at which the switch began
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __repr__(self) -> str:
+        released = f", released at tau = {self.release_time:.2f}" if self.switched and self.release_time else ""
+        return f"<Result: {self.headline().removesuffix('.')}{released}>"
+
+    def headline(self) -> str:
+        verdict = "Switched" if self.switched else "Did not switch"
+        target = f" to {self.target.name}" if self.target else ""
+        return f"{verdict}{target}{' in simulation' * self.simulated}: {self.means()}."
+
+    def means(self) -> str:
+        """The channel, and the law that really steered."""
+        law = f"law {self.law}" if self.law else "no steering"
+        fell_back = self.law and self.rig.keys.control.law == "planned" and "paper" in self.law
+        return f"channel {self.rig.channel}, {law}{' (a plan was not found)' if fell_back else ''}"
+
+    def plot(self, path: AnyPath | None = None) -> "Figure":
+        """The paper's six panels. With a `path`, the picture is also saved."""
+        from rtcontrol.figures.switch import draw_switch
+
+        names = " → ".join(table.name for table in (self.source, self.target) if table)
+        title = f"{Path(self.rig.name).name}: {names}, {self.means()}{'' if self.switched else ' (did not switch)'}"
+        release = self.release_time if self.switched else None
+        return draw_switch(path, title, self.rig, self.columns, self.source, self.target, self.engaged_at, release)
+
+
+def make_job(
+    rig: Rig,
+    source: Motion | None,
+    target: Motion | None,
+    from_phase: int | None = None,
+    to_phase: int | None = None,
+    stay: bool = False,
+    guard: bool = False,
+) -> tuple[list[Table], Job]:
+    if target is None and not (stay or guard):
+        raise InputError(
+            "Nothing to do. Give --to, or --stay to keep running; `rtcontrol attractors` lists the targets."
+        )
+    if guard and target is None and source is None:
+        raise InputError("--guard needs a motion to guard. Give --to.")
+    tables, (to, start) = gather_tables(rig, find_attractors(rig), target, source)
+    check_phase("--from", from_phase, None if start is None else tables[start])
+    check_phase("--to", to_phase, None if to is None else tables[to])
+    return tables, Job(start, to, from_phase, to_phase, stay or guard, guard)
+
+
+def attempt(rig: Rig, tables: list[Table], job: Job, setup: Setup) -> Result:
+    """As `run`, but a fault or an interrupt is only part of the result."""
+    if job.source is not None or job.stay:
+        start = tables[-1 if job.source is None else job.source].points[job.from_phase or 0]
+        setup = dataclasses.replace(setup, start=start.tolist(), realtime=setup.realtime or job.stay)
+    switch = Switch(job)
+    outcome, columns = launch(rig, tables, switch, setup)
+    source, target = (None if number is None else tables[number] for number in (job.source, job.target))
+    return Result(**vars(outcome), rig=rig, columns=columns, source=source, target=target, engaged_at=switch.engaged_at)
+
+
+def check_outputs(plot: AnyPath | None, log: AnyPath | None) -> None:
+    check_picture(plot)
+    if plot and log and Path(plot).resolve() == Path(log).resolve():
+        raise InputError(f"{log}: --plot and --log name the same file. Give each its own.")
+
+
+def run(
+    rig: AnyRig,
+    source: Motion | None,
+    target: Motion | None,
+    *,
+    channel: str | None = None,
+    law: str | Law | None = None,
+    from_phase: int | None = None,
+    to_phase: int | None = None,
+    plant: Plant | None = None,
+    realtime: bool = False,
+    monitor: bool = False,
+    stay: bool = False,
+    guard: bool = False,
+    plot: AnyPath | None = None,
+    **connection: Unpack[Connection],
+) -> Result:
+    """Move the rig from one motion to another, as `rtcontrol run` does.
+
+    A motion is an attractor, its name, a `Table` or a table's file. `say` gets the run's messages.
+    A switch that fails is a result. A `RigFault` or `KeyboardInterrupt` is raised after the ramp-down.
+    """
+    rig = as_rig(rig, {"control.channel": channel, "control.law": law if isinstance(law, str) else None})
+    rig, setup = connect(rig, **connection)
+    check_outputs(plot, setup.log)
+    custom = None if isinstance(law, str) else law
+    setup = dataclasses.replace(setup, plant=plant, law=custom, realtime=realtime, monitor=monitor, keep=True)
+    result = attempt(rig, *make_job(rig, source, target, from_phase, to_phase, stay, guard), setup)
+    if plot and result.steps:
+        result.plot(plot)
+    result.raise_if_cut_short()
+    return result
