@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from rtcontrol.link import messages as m
 from rtcontrol.link.messages import Info, Message, ahead
+from rtcontrol.models.model import SHAKER_CHANNELS
 
 FULL_LEVEL = 1 << 24  # the forcing's envelope is an integer, so that a ramp ends on the same tick everywhere
 LEASE_MS = 1000
@@ -134,7 +135,7 @@ class Core:
         name, _, own_input, own_rate = info.channels[channel]
         watchdog_ms, up_ms, down_ms = times
         self.channel, self.amplitude, self._unit = channel, amplitude, unit
-        self._route = name if name in m.SHAKER_CHANNELS else ""
+        self._route = name if name in SHAKER_CHANNELS else ""
         self._max_input = _single(min(max_input, own_input))
         self._max_change = _single(_single(min(max_rate, own_rate)) / info.rate_hz)
         in_time = _single(self._max_input / self._ticks(self.shaker.max_trip_ramp_ms))

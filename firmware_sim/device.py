@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 from firmware_sim.core import FULL_LEVEL, Core
 from firmware_sim.faults import Faults, Wire
-from firmware_sim.physics import Physics, describe, shaker_limits
+from firmware_sim.physics import Physics
+from firmware_sim.truth import describe, shaker_limits
 from rtcontrol.link import messages as m
 from rtcontrol.link.messages import decode, encode
 from rtcontrol.link.transport import Transport

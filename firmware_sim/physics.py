@@ -1,4 +1,4 @@
-"""The simulated rig: an oscillator with imperfect actuators and sensors. Its interface is in SI."""
+"""The simulated rig: its metal, driven and measured through imperfect electronics. Its interface is in SI."""
 
 import collections
 import math
@@ -6,169 +6,154 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from firmware_sim.core import ShakerLimits
-from rtcontrol.link import terms
+from firmware_sim import metal
+from firmware_sim.metal import OSCILLATOR, Metal
+from firmware_sim.truth import as_built, draw_truth
 from rtcontrol.link.messages import Info
-from rtcontrol.models.flow import FLOW, advance, make_flow
-from rtcontrol.models.jit import Array, Record, holder, new_record, tick_kernel
+from rtcontrol.models.flow import make_flow
+from rtcontrol.models.jit import Array, holder
+from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.models.units import Scale, state_unit
 from rtcontrol.rig.rig import Rig
 
-HEADROOM = 1.25  # of an actuator over the rig file's bounds, where the file gives no data-sheet value
-SLICES = 4  # of a tick, over each of which the actuator counts as still
-MACHINE = np.dtype(
-    [
-        ("flow", FLOW),
-        ("h", "f8"),
-        ("forcing", "i8"),
-        ("omega", "i8"),
-        ("decay", "f8"),  # of the actuator's lag over half a slice
-        ("max_move", "f8"),  # in half a slice
-        ("backlash", "f8"),
-        ("motor", "f8"),
-        ("stage", "f8"),  # what the motor drags through the backlash
-    ]
-)
+ACCURACY = 0.02  # radians of the contact's motion in a step, which is short because contacts are not located
+SMOOTH_ACCURACY = 0.25  # and of the table's and the second mode's
+EXCITER_NOISE = 2e-3  # of an accelerometer or a force sensor, in model units
 
 
-def describe(rig: Rig, lockstep: bool) -> Info:
-    channels = []
-    for name in rig.keys.channels:
-        given, needed = rig.actuator_limits(name), terms.input_limits(rig, name)
-        channels.append(
-            (name, rig.model.channels[name], given[0] or HEADROOM * needed[0], given[1] or HEADROOM * needed[1])
-        )
-    return Info(
-        "firmware_sim",
-        rig.link.rate_hz,
-        math.ceil(rig.safety.watchdog_ms),
-        lockstep,
-        rig.safety.travel_mm * 1e-3,
-        2 * abs(terms.forcing_amplitude(rig)),
-        rig.forcing_unit(),
-        channels,
-        [(rig.model.states[i], state_unit(i)) for i in rig.measured],
+def _build(rig: Rig, truth: dict[str, float], scale: Scale, rate_hz: int) -> Metal:
+    second, model = scale.si("s"), rig.oscillator
+    built = Metal.new(
+        n=len(model.states),
+        h=1 / (rate_hz * second),
+        stiffness=1.0,
+        cubic=truth["cubic_percent"] / 100 * scale.length_mm**2,
+        friction=truth["friction_um"] * 1e-3 / scale.length_mm,
+        mode_frequency=truth["mode_ratio"] if truth["mode_share"] else 0.0,
+        mode_share=truth["mode_share"],
+        table_frequency=truth["table_hz"] / scale.natural_frequency_hz,
+        table_damping=truth["table_damping"],
+        reaction=truth["table_reaction"],
+        stinger=truth["stinger"],
+        delay=truth["amplifier_delay_ms"] * 1e-3 * rate_hz,
+        lag=truth["lag_ms"] * 1e-3 / second,
     )
-
-
-def shaker_limits(rig: Rig) -> ShakerLimits:
-    keys, hertz = rig.keys.simulation, terms.forcing_hz(rig)
-    return ShakerLimits(
-        max_trip_ramp_ms=round(keys.max_trip_ramp_ms),
-        min_ramp_up_ms=round(keys.min_ramp_up_ms),
-        min_hz=keys.min_forcing_hz or hertz / 4,
-        max_hz=keys.max_forcing_hz or hertz * 4,
-    )
-
-
-def draw_truth(rig: Rig, seed: int) -> dict[str, float]:
-    """The rig as it really is. The rig file's values are only what the experimenter believes."""
-    keys, random = rig.keys, np.random.default_rng([seed, 0])
-    truth = rig.parameters | {
-        "natural_frequency_hz": rig.scale.natural_frequency_hz,
-        "forcing_gain": keys.actuator.forcing_gain,
-        "offset_mm": keys.sensor.offset_mm,
-    }
-    truth |= keys.simulation.truth
-    for name, percent in sorted(keys.simulation.mismatch_percent.items()):
-        truth[name] *= 1 + random.uniform(-percent, percent) / 100
-    return truth
-
-
-@tick_kernel
-def _move(held: Record, y: Array, turn: float, turns: float, amplitude: float, channel: int, u: float) -> None:
-    machine = held[0]
-    flow = machine.flow
-    omega = 2 * math.pi * turns / machine.h
-    flow.p[machine.forcing], flow.channel, tau = amplitude, channel, 0.0
-    if omega > 0:
-        flow.p[machine.omega], tau = omega, 2 * math.pi * turn / omega
-    slices = 1 if machine.motor == u else SLICES
-    for k in range(2 * slices):
-        move = (u - machine.motor) * (1 - machine.decay) if abs(u - machine.motor) > 1e-12 else u - machine.motor
-        machine.motor += min(max(move, -machine.max_move), machine.max_move)
-        machine.stage = min(
-            max(machine.stage, machine.motor - machine.backlash / 2), machine.motor + machine.backlash / 2
-        )
-        if k % 2 == 0:
-            advance(flow, tau + k // 2 * machine.h / slices, machine.h / slices, y, machine.stage)
+    if rig.keys.model == "impact":
+        built.kind, built.linear, built.damping = metal.IMPACT, 1.0, 2 * truth["zeta"]
+        built.gap, built.contact_stiffness = truth["e"], truth["beta"]
+        fastest = math.sqrt(1 + abs(truth["beta"]))
+        built.contact_damping = 2 * truth["contact_damping"] * fastest
+    elif rig.keys.model == "duffing":
+        built.kind, built.linear, built.damping = metal.DUFFING, truth["k"], truth["p1"]
+        built.cubic += truth["p2"]
+        fastest = 1.0
+    else:
+        built.kind, built.flow = metal.USERS_OWN, make_flow(model, truth, accuracy=1.0)
+        built.forcing, built.omega_place = (model.parameters.index(name) for name in (str(model.forcing), "omega"))
+        fastest = 1 / min(built.flow.free_step, built.flow.contact_step)
+    smooth = max(built.mode_frequency, 2 * built.table_frequency * max(built.table_damping, 0.5))
+    built.steps = max(math.ceil(built.h * max(fastest / ACCURACY, smooth / SMOOTH_ACCURACY)), 4)
+    return built
 
 
 class Physics:
     def __init__(self, rig: Rig, info: Info, seed: int) -> None:
-        keys, model = rig.keys, rig.model
-        assert model.forcing
         self.truth = truth = draw_truth(rig, seed)
-        if not truth["natural_frequency_hz"] > 0:
-            raise rig.error("simulation.truth.natural_frequency_hz", "must be above 0")
-        scale = Scale(truth["natural_frequency_hz"], rig.scale.length_mm, rig.scale.mass_kg)
-        self._rig, self._info, self._scale = rig, info, scale
-        self._random = np.random.default_rng([seed, 1])
+        self._rig = rig = as_built(rig)
+        self._scale = scale = Scale(truth["natural_frequency_hz"], rig.scale.length_mm, rig.scale.mass_kg)
+        self._info, self._random = info, np.random.default_rng([seed, 1])
         self._normal = self._normals()
-        self.y = np.zeros(len(model.states))
-        self._machine = new_record(
-            MACHINE,
-            flow=make_flow(model, truth, accuracy=0.04),
-            h=1 / (info.rate_hz * scale.si("s")),
-            forcing=model.parameters.index(model.forcing),
-            omega=model.parameters.index("omega"),
-            decay=math.exp(-1e3 / (2 * SLICES * info.rate_hz * keys.actuator.lag_ms)) if keys.actuator.lag_ms else 0,
-        )
-        self._held = holder(self._machine)
-        self._forcing_per_si = truth["forcing_gain"] / scale.si(info.forcing_unit)
-        self._shake = keys.simulation.process_noise * math.sqrt(self._machine.h)
-        self._amplifier_on = keys.simulation.amplifier_on
+        self.metal = _build(rig, truth, scale, info.rate_hz)
+        self._held, self._position = holder(self.metal), np.zeros(1)
+        self._y: Array = self.metal.y[OSCILLATOR : OSCILLATOR + len(rig.model.states)]
+        self._gain = truth["forcing_gain"] * math.copysign(1, truth["polarity"]) * rig.keys.simulation.amplifier_on
+        self._forcing_per_si = self._gain / scale.si(info.forcing_unit)
+        self._shake = rig.keys.simulation.process_noise * math.sqrt(self.metal.h)
+        self._ticks, self._next_spike = 0, self._spike_after(0)
         self._select(0)
 
-        sensor, metre = keys.sensor, scale.si("m")
+        sensor, self._metre = rig.keys.sensor, scale.si("m")
         self._sensors = [(i, scale.si(state_unit(i))) for i in rig.measured]
-        self._noise, self._offset = sensor.noise_um * 1e-6 / metre, truth["offset_mm"] * 1e-3 / metre
-        self._range = sensor.range_mm * 1e-3 / metre if sensor.range_mm else math.inf
+        self._excitation_si = scale.si(info.sensors[-1][1]) if rig.keys.simulation.exciter_sensor else 0.0
+        self._range = sensor.range_mm * 1e-3 / self._metre if sensor.range_mm else math.inf
         self._quantum = 2 * self._range / 2**sensor.bits if sensor.bits else 0.0
-        self._pipeline = collections.deque([self.y.tolist()] * sensor.delay_samples)
+        self._pipeline = collections.deque([self._seen()] * round(truth["delay_samples"]))
         self.step(0.0, 0.0, 0.0, 0, 0.0)  # compiles
 
     def _normals(self) -> Iterator[float]:
         while True:
             yield from self._random.standard_normal(256).tolist()
 
+    def _spike_after(self, tick: int) -> float:
+        rate = self.truth["spikes_per_s"]
+        return tick + self._random.exponential(self._info.rate_hz / rate) if rate else math.inf
+
     def _select(self, channel: int) -> None:
         name, unit, _, speed = self._info.channels[channel]
-        self._channel, self._position = channel, list(self._rig.model.channels).index(name)
-        self._input_per_si = (self.truth["forcing_gain"] if name == "amplitude" else 1.0) / self._scale.si(unit)
-        machine, actuator = self._machine, self._rig.keys.actuator
-        ideal = not actuator.lag_ms and self._rig.actuator_limits(name)[1] is None
-        machine.max_move = math.inf if ideal else speed * self._input_per_si / (2 * SLICES * self._info.rate_hz)
-        machine.backlash = actuator.backlash_um * 1e-6 * self._input_per_si if name == "gap" else 0.0
-        machine.motor = machine.stage = 0.0
+        rig, built, self._channel = self._rig, self.metal, channel
+        gain = self._gain if name in SHAKER_CHANNELS else float(rig.keys.simulation.amplifier_on)
+        self._input_per_si = gain / self._scale.si(unit)
+        own = list(rig.oscillator.channels)
+        built.channel = metal.CHANNELS.get(name, metal.OTHER)
+        built.flow.channel = own.index(name) if name in own else -1
+        ideal = not built.lag and rig.actuator_limits(name)[1] is None
+        built.max_speed = 1e30 if ideal else abs(speed * self._input_per_si) * self._scale.si("s")
+        built.backlash = rig.keys.actuator.backlash_um * 1e-6 * self._input_per_si if name == "gap" else 0.0
+        built.motor = built.stage = 0.0
+
+    def _seen(self) -> list[float]:
+        seen = [*self._y.tolist(), self.metal.excitation if self._excitation_si else 0.0]
+        seen[0] = self._position.item()
+        return seen
+
+    def _error_um(self) -> float:
+        """Of the first sensor, besides its noise."""
+        truth, seconds = self.truth, self._ticks / self._info.rate_hz
+        error = truth["offset_mm"] * 1e3 + truth["drift_um_per_minute"] * seconds / 60
+        error += truth["hum_um"] * math.sin(2 * math.pi * truth["hum_hz"] * seconds)
+        if self._ticks >= self._next_spike:
+            self._next_spike = self._spike_after(self._ticks)
+            error += math.copysign(truth["spike_mm"] * 1e3, next(self._normal))
+        return error
 
     def read(self) -> list[float]:
-        self._pipeline.append(self.y.tolist())
-        y, readings, offset = self._pipeline.popleft(), [], self._offset
+        self._pipeline.append(self._seen())
+        seen, readings, error = self._pipeline.popleft(), [], self._error_um()
+        sign, noise = math.copysign(1, self.truth["sensor_sign"]), self.truth["noise_um"]
         for i, unit in self._sensors:
-            value, offset = y[i] + offset + self._noise * next(self._normal), 0.0
+            value, error = sign * seen[i] + (error + noise * next(self._normal)) * 1e-6 / self._metre, 0.0
             if self._quantum and math.isfinite(value):
                 value = round(min(max(value, -self._range), self._range) / self._quantum) * self._quantum
             readings.append(value * unit if abs(value) < 1e30 else math.inf)
+        if self._excitation_si:
+            readings.append((seen[-1] + EXCITER_NOISE * next(self._normal)) * self._excitation_si)
         return readings
 
     def step(self, turn: float, turns: float, amplitude: float, channel: int, u: float) -> None:
         """One tick from the forcing phase `turn`, which grows by `turns`."""
         if channel != self._channel:
             self._select(channel)
-        if not self._amplifier_on:
-            amplitude = u = 0.0
-        _move(self._held, self.y, turn, turns, amplitude * self._forcing_per_si, self._position, u * self._input_per_si)
+        self._ticks += 1
+        if self._ticks % 64 == 0:
+            minutes = self._ticks / self._info.rate_hz / 60
+            self.metal.stiffness = (1 + self.truth["drift_percent_per_minute"] / 100 * minutes) ** 2
+        forcing, u = amplitude * self._forcing_per_si, u * self._input_per_si
+        metal.run_ticks(self._held, turn, turns, forcing, u, self._position)
         if self._shake:
-            self.y[1] += self._shake * next(self._normal)
+            self._y[1] += self._shake * next(self._normal)
+
+    def left_forced(self, turn: float, turns: float, amplitude: float, periods: int) -> Array:
+        """The true displacement in metres at each coming tick, were it left forced. The rig itself stays as it is."""
+        positions = np.zeros(round(periods / turns))
+        metal.run_ticks(self._held.copy(), turn, turns, amplitude * self._forcing_per_si, 0.0, positions)
+        return positions * self._metre
 
     def kick(self, mm_per_s: float) -> None:
         """A blow of a random sign, and of between half this size and all of it."""
-        self.y[1] += (
-            self._random.choice((-1, 1)) * self._random.uniform(0.5, 1) * mm_per_s * 1e-3 / self._scale.si("m/s")
-        )
+        size = self._random.choice((-1, 1)) * self._random.uniform(0.5, 1) * mm_per_s
+        self._y[1] += size * 1e-3 / self._scale.si("m/s")
 
     @property
     def position(self) -> float:
         """The true displacement in metres."""
-        return float(self.y[0]) * self._scale.si("m")
+        return float(self._position[0]) * self._metre

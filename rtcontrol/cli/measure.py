@@ -9,7 +9,7 @@ import typer
 from rtcontrol.cli import options, terminal
 
 if TYPE_CHECKING:
-    from rtcontrol.measure.identify import Fit
+    from rtcontrol.procedures.identification import Identification
 
 
 class Mark(enum.StrEnum):
@@ -57,7 +57,7 @@ def identify(
         Path | None, typer.Option(metavar="FILE", help="The new rig file. [default: RIG-identified.toml]")
     ] = None,
     want: Annotated[
-        list[str] | None, typer.Option(metavar="A", help="An attractor that must exist. [default: all of RIG's]")
+        list[str] | None, typer.Option(metavar="A", help="An attractor that must exist. [default: RIG's, or any two]")
     ] = None,
     plot: options.Plot = None,
     settings: options.Settings = None,
@@ -86,28 +86,30 @@ def identify(
     from rtcontrol.procedures import identification
 
     terminal.search(loaded)
-    found = identification.identify(
-        loaded, data, out=out, want=want, plot=plot,
-        x=x, x_scale=x_scale, input=drive, time=time, rate_hz=rate_hz, decimal=decimal, start=start, end=end,
-        port=port, log=log, lockstep=lockstep, seed=seed, say=terminal.say,
-    )  # fmt: skip
+    with terminal.progress("Fitting") as update:
+        found = identification.identify(
+            loaded, data, out=out, want=want, plot=plot,
+            x=x, x_scale=x_scale, input=drive, time=time, rate_hz=rate_hz, decimal=decimal, start=start, end=end,
+            port=port, log=log, lockstep=lockstep, seed=seed, say=terminal.say, progress=update,
+        )  # fmt: skip
     if as_json:
         terminal.show_json(found.summary())
     elif found.rig:
-        _show_fit(found.fit)
+        _show_fit(found)
     for line in found.notes:
         (terminal.say if as_json else terminal.show)(line)
-    terminal.say(f"Wrote {f'{out} and ' * bool(found.rig_file)}{plot}.")
+    if found.fit:
+        terminal.say(f"Wrote {f'{out} and ' * bool(found.rig_file)}{plot}.")
     raise typer.Exit(0 if found.ok else terminal.NOT_ACHIEVED)
 
 
-def _show_fit(fit: "Fit") -> None:
-    unit = fit.dataset.input_unit
+def _show_fit(found: "Identification") -> None:
+    assert found.fit
+    unit = found.fit.problem.datasets[0].input_unit
     names = {} if unit is None else {"forcing_gain": f"gain (m/s² per {unit or 'unit'} of input)"}
-    rows = [
-        (names.get(name, name), f"{value:.6g}", f"{fit.uncertainties[name]:.2g}") for name, value in fit.values.items()
-    ]
-    terminal.show_table(("parameter", "fitted", "± (1σ)"), [*rows, ("noise_um", f"{fit.noise_um:.3g}", "")])
+    rows = [(names.get(n, n), f"{p['value']:.6g}", f"{p['uncertainty']:.2g}") for n, p in found.parameters.items()]
+    noise_um = found.fit.tuning.noise * found.guess.scale.length_mm * 1e3
+    terminal.show_table(("parameter", "fitted", "± (1σ)"), [*rows, ("noise_um", f"{noise_um:.3g}", "")])
 
 
 def capture(

@@ -17,7 +17,7 @@ RigName = Annotated[
     str,
     typer.Argument(
         metavar="RIG",
-        help="A rig file, or impact, impact-three, duffing, two-mass, shaker-serial or shaker-zmq.",
+        help="A rig file, or impact, impact-three, duffing, two-mass, shaker-serial, shaker-zmq or shaker-table.",
         show_default=False,
     ),
 ]
@@ -28,7 +28,7 @@ Settings = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Channel = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The input that steers: force, amplitude, gap or stiffness.")
+    str | None, typer.Option(metavar="NAME", help="The input that steers: such as amplitude, drive, gap or force.")
 ]
 Law = Annotated[str | None, typer.Option(metavar="NAME", help="The law that steers, such as paper or planned.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a picture: .png, .pdf or .svg.")]

@@ -79,6 +79,7 @@ def _report(result: "Result") -> str:
         lines = ["No switch was made."]
     else:
         lines += [
+            f"  wait to engage    {when(result.wait_time)}",
             f"  within tolerance  {when(result.reach_time)}",
             f"  input back at 0   {when(result.release_time)}",
             f"  greatest |u|      {result.max_u:.4g} of {rig.bounds.max_input:g}",

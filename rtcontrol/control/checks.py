@@ -13,7 +13,7 @@ DRIVEN = 0.25  # the level of forcing above which a sensor must show motion
 
 
 class Checks(Struct):
-    sensors: int
+    sensors: int  # all that a sample has
     watched: int  # how many of them, from the first, must keep changing and must agree with the model
     stuck_after: int  # samples
     max_misfit: float

@@ -1,7 +1,9 @@
 """The controller: samples and requests in, commands out. The same inputs give the same bits."""
 
+import dataclasses
 import math
 import struct
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,22 +12,29 @@ from rtcontrol.control import supervisor
 from rtcontrol.control.checks import describe_fault
 from rtcontrol.control.core import DIRECT, FILTERED, MODEL_FREE, Core, Tally
 from rtcontrol.control.lookahead import predict_state
-from rtcontrol.control.requests import Engage, Goal, PredictedState, Request, Signal, Tune
+from rtcontrol.control.requests import Adapt, Engage, Goal, PredictedState, Request, Signal, Tune
 from rtcontrol.control.rows import ACTED, MEASURED, Layout, Sample
 from rtcontrol.control.setup import Features, Timing, make_core
 from rtcontrol.control.strategies.base import Strategy, find_strategy
 from rtcontrol.control.strategies.custom import Custom, Law
 from rtcontrol.control.tick import run_tick, signal
 from rtcontrol.errors import RigFault
-from rtcontrol.models.jit import Array, copy_record, holder
-from rtcontrol.orbits.table import Table, hold_radius
+from rtcontrol.models.flow import trace
+from rtcontrol.models.jit import Array, Record, copy_record, holder
+from rtcontrol.orbits.table import ROWS_PER_PERIOD, Table, hold_radius
 from rtcontrol.plugins import import_function
 from rtcontrol.rig.rig import LAWS, Rig
 
 NOISE_TOLERANCE = 6.0  # the tolerance is at least this many times the sensor's rms noise
 NOISE_RADIUS = 12.0  # and the hold radius this many,
 WIDEST = 1.25  # up to this times its own size: half the way to the next attractor, so that no two overlap
-_SIGNALS = {"release": supervisor.RELEASE, "stop": supervisor.STOP, "clear": supervisor.CLEAR}
+_SIGNALS = {
+    "release": supervisor.RELEASE,
+    "stop": supervisor.STOP,
+    "clear": supervisor.CLEAR,
+    "held": supervisor.WATCHED,
+    "lost": supervisor.STRAY,
+}
 
 
 @dataclass(frozen=True)
@@ -45,9 +54,13 @@ class Controller:
     def __init__(
         self, rig: Rig, tables: list[Table], timing: Timing, features: Features, law: Law | None = None
     ) -> None:
-        self.rig, self.tables, self.timing, self.features = rig, tables, timing, features
+        self.rig, self.tables, self.timing, self.features = rig, list(tables), timing, features
         states = rig.model.states
-        self.layout = Layout(states, tuple(states[i] for i in rig.measured), timing.horizon)
+        sensors = (
+            *(states[i] for i in rig.measured),
+            *(f"exciter_{k + 1}" for k in range(len(features.exciter_sensors))),
+        )
+        self.layout = Layout(states, sensors, timing.horizon)
         if law is None and rig.keys.control.law not in LAWS and tables:
             law = import_function(rig.folder / rig.keys.control.law, "rate")
         self.custom_law = law
@@ -56,9 +69,10 @@ class Controller:
         self.row = np.zeros(self.layout.width)
         self.command = self.row[self.layout.command :]
         self._row_bytes = self.row.data
-        self._write = struct.Struct(f"{MEASURED - ACTED + len(rig.measured)}d").pack_into
+        self._write = struct.Struct(f"{MEASURED - ACTED + len(sensors)}d").pack_into
         self.core = make_core(rig, tables, timing, features)
-        self._held = holder(self.core)
+        self._held, self._first_flow = holder(self.core), copy_record(self.core.flow)
+        self.learnt: dict[str, float] = {}  # the values that have been adapted
         self._strategies: dict[str, Strategy] = {}
         self._attach(self.law)
         self.radii = self._quiet_radii = [hold_radius(table, tables) for table in tables]
@@ -100,6 +114,8 @@ class Controller:
             self.state = signal(self.core, _SIGNALS[request.name])
         elif isinstance(request, Tune):
             self._tune(request)
+        elif isinstance(request, Adapt):
+            self._adapt(request)
         elif self.state != supervisor.STOPPED:
             self._engage(request)
 
@@ -113,8 +129,35 @@ class Controller:
         core.task.deadline = goal.deadline
         if not goal.retry:
             core.task.reached = -1
-            core.tally = Tally.new(since=request.start.index, last_active=request.start.index - 1)
+            since = request.start.index - core.input_delay
+            core.tally = Tally.new(since=since, last_active=since - 1)
+        if core.index < 0:  # a simulation's known start
+            core.z[: len(request.start.state)] = request.start.state
         self.state = signal(core, supervisor.ENGAGE)
+
+    def _adapt(self, adapt: Adapt) -> None:
+        self.tables[:] = adapt.tables or self.tables_from(self.flow_with(adapt.values), adapt.starts)
+        self.learnt = adapt.values
+        self.core.flow.p[:] = self.flow_with(adapt.values).p
+        self.core.amplitude = adapt.values.get(str(self.rig.model.forcing), self.core.amplitude)
+        self.core.bias = adapt.bias
+        self._aim(self.target)
+
+    def flow_with(self, values: Mapping[str, float]) -> Record:
+        """A copy of the model in use at full forcing, with these values."""
+        flow, names = copy_record(self._first_flow), self.rig.composed.all_parameters
+        for name, value in values.items():
+            flow.p[names.index(name)] = value
+        return flow
+
+    def tables_from(self, flow: Record, starts: list[list[float] | None]) -> list[Table]:
+        """The tables, with those that have a start traced afresh from it."""
+        tables = list(self.tables)
+        for number, (table, start) in enumerate(zip(tables, starts, strict=True)):
+            if start is not None:
+                states = trace(flow, np.array(start).reshape(flow.n), table.period, ROWS_PER_PERIOD)[0]
+                tables[number] = dataclasses.replace(table, states=np.ascontiguousarray(states[:, : self.core.n]))
+        return tables
 
     def _tune(self, tune: Tune) -> None:
         core, bounds = self.core, self.rig.bounds
@@ -127,7 +170,7 @@ class Controller:
         core.filter.noise = max(self._noise, 1e-6)
         if core.estimation != MODEL_FREE:
             doubtful = self._noise or core.delay or core.lag or self.rig.keys.link
-            core.estimation = DIRECT if core.checks.sensors == core.n and not doubtful else FILTERED
+            core.estimation = DIRECT if core.sensors == core.n and not doubtful else FILTERED
         self.radii = [min(max(radius, NOISE_RADIUS * self._noise), WIDEST * radius) for radius in self._quiet_radii]
         loosest = min(self.radii, default=math.inf) / 2
         core.rules.tolerance = max(self._tolerance, min(NOISE_TOLERANCE * self._noise, loosest))
@@ -147,6 +190,12 @@ class Controller:
             strategy = self.new_strategy(strategy.fallback)
         strategy.raise_failure()
         return request
+
+    def refit(self, snapshot: Core, prepared: Engage, goal: Goal, index: int) -> Engage | None:
+        """Quick work for another thread: a switch that was prepared in advance, made to start at that sample."""
+        assert goal.target is not None
+        start, strategy = predict_state(snapshot, index), self.new_strategy(prepared.strategy)
+        return strategy.refit(snapshot, prepared, goal, start, self.tables[goal.target])
 
     def settings(self) -> dict[str, float]:
         """The values now in force."""

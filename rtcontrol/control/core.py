@@ -13,6 +13,7 @@ from rtcontrol.models.jit import Array, Record, Struct, inner
 from rtcontrol.models.model import MAX_STATES
 
 MEMORY = 1024  # samples of input that are remembered: more than any delay, lead and horizon together
+SECTIONS = 8  # phases in each forcing period at which the motion is recorded
 # Where the estimate comes from: readings of the whole state, the Kalman filter, or readings and their differences.
 DIRECT, FILTERED, MODEL_FREE = range(3)
 
@@ -53,12 +54,14 @@ class Tally(Struct):
 
 class Core(Struct):
     # The plant.
-    n: int  # states
+    n: int  # states of the oscillator
+    order: int  # with the exciter's
     h: float
     turns: float  # of the forcing, per sample
     forcing_period: float
     lead: int  # samples from a measurement to the first input that can answer it
     horizon: int
+    sensors: int  # of the oscillator's states
     measured: Annotated[Array, ("i8", MAX_STATES)]  # which state each sensor reports
     position_sensor: int  # the one that reports the first state, or -1
     # The shell.
@@ -72,6 +75,8 @@ class Core(Struct):
     flow: Annotated[Record, FLOW]
     lag: float
     delay: int  # samples by which a measurement is old
+    input_delay: int  # and by which an input acts after it is applied
+    bias: float  # what the first state's sensor has been found to read at 0
     forcing: int  # which parameter the level scales, or -1
     amplitude: float  # its value at level 1
     travel: float  # the |x| that a strategy must stay under, or infinity
@@ -94,6 +99,8 @@ class Core(Struct):
     u: float
     inputs: Annotated[Array, ("f8", MEMORY)]  # by sample index: as applied, or else as last commanded
     inputs_end: int
+    disturbed: int  # the latest forcing cycle with an input, or with less than the full forcing
+    sections: Annotated[Array, ("f8", 2 * SECTIONS * MAX_STATES)]  # of this cycle and the last
 
 
 @inner
@@ -104,6 +111,11 @@ def input_at(core: Core, index: int) -> float:
         core.inputs[core.inputs_end % MEMORY] = limit(last, 0.0, core.max_input, core.max_change, 0.0)
         core.inputs_end += 1
     return float(core.inputs[index % MEMORY])
+
+
+@inner
+def acting_input(core: Core, index: int) -> float:
+    return input_at(core, index - core.input_delay)
 
 
 @inner

@@ -2,24 +2,25 @@
 
 import math
 
-from rtcontrol.control.core import DIRECT, FILTERED, MEMORY, Core, input_at, tau_at
+from rtcontrol.control.core import DIRECT, FILTERED, MEMORY, Core, acting_input, tau_at
 from rtcontrol.control.kalman import correct, predict, restart
 from rtcontrol.control.misfit import compare, skip_window
 from rtcontrol.control.sampled import move
 from rtcontrol.models.flow import copy
-from rtcontrol.models.jit import Array, inner
+from rtcontrol.models.jit import Array, inner, scratch
+from rtcontrol.models.model import MAX_STATES
 
 
 @inner
 def _take_readings(core: Core, readings: Array) -> None:
-    for sensor in range(core.checks.sensors):
+    for sensor in range(core.sensors):
         core.z[core.measured[sensor]] = readings[sensor]
 
 
 @inner
 def _difference(core: Core, readings: Array, samples: int) -> None:
     """With no model, a velocity that is not measured is the change of its displacement."""
-    for sensor in range(core.checks.sensors):
+    for sensor in range(core.sensors):
         state = core.measured[sensor]
         if state % 2 == 0 and state + 1 < core.n:
             core.z[state + 1] = (readings[sensor] - core.z[state]) / (samples * core.h) if samples else 0.0
@@ -32,32 +33,37 @@ def _filter(core: Core, readings: Array, samples: int) -> None:
     if not samples:
         restart(filter, core.n)
     for index in range(then - samples, then):
-        predict(filter, core.flow, core.lag, tau_at(core, index), core.h, input_at(core, index))
-    for sensor in range(core.checks.sensors):
+        predict(filter, core.flow, core.n, core.lag, tau_at(core, index), core.h, acting_input(core, index))
+    for sensor in range(core.sensors):
         correct(filter, core.n, core.h, core.measured[sensor], readings[sensor])
-    copy(filter.z, core.z, core.n + 1)
+    copy(filter.z, core.z, core.order + 1)
     for index in range(then, core.index):
-        move(core.flow, core.lag, tau_at(core, index), core.h, core.z, input_at(core, index))
+        move(core.flow, core.lag, tau_at(core, index), core.h, core.z, acting_input(core, index))
 
 
 @inner
 def _measure_misfit(core: Core, readings: Array, samples: int) -> None:
     misfit, then = core.misfit, core.index - core.delay
     if not samples:
-        skip_window(misfit, core.checks.sensors)
+        skip_window(misfit, core.sensors)
     for index in range(then - samples, then):
-        move(core.flow, core.lag, tau_at(core, index), core.h, misfit.shadow, input_at(core, index))
+        move(core.flow, core.lag, tau_at(core, index), core.h, misfit.shadow, acting_input(core, index))
     z = core.filter.z if core.estimation == FILTERED else core.z
-    compare(misfit, readings, core.measured[: core.checks.watched], z, core.n)
+    compare(misfit, readings, core.measured[: core.checks.watched], z, core.order)
 
 
 @inner
-def estimate(core: Core, readings: Array, previous: int) -> None:
+def estimate(core: Core, raw: Array, previous: int) -> None:
     """`previous` is the index of the sample before, or -1."""
-    samples = core.index - previous
+    readings, samples = scratch(MAX_STATES), core.index - previous
+    for sensor in range(core.sensors):
+        readings[sensor] = raw[sensor] - core.bias if sensor == core.position_sensor else raw[sensor]
     if previous < 0 or not 0 < samples < MEMORY // 2 or not math.isfinite(core.filter.z[0]):
         samples = 0  # nothing that came before is of use
     if core.estimation == DIRECT:
+        unread = samples if core.order > core.n else 0  # no sensor gives an exciter's states
+        for index in range(core.index - unread, core.index):
+            move(core.flow, core.lag, tau_at(core, index), core.h, core.z, acting_input(core, index))
         _take_readings(core, readings)
     elif core.estimation == FILTERED:
         _filter(core, readings, samples)

@@ -1,4 +1,4 @@
-"""An extended Kalman filter on the model."""
+"""An extended Kalman filter on the oscillator's n states. An exciter's states follow from the input, with no doubt."""
 
 from typing import Annotated
 
@@ -15,6 +15,8 @@ _NUDGE = 2.0**-20
 class Filter(Struct):
     noise: float  # rms, of each sensor
     disturbance: float  # unmodelled force: the rms change in a velocity over unit time
+    patient: bool  # a surprise must last for two readings to count as a knock
+    surprised: Annotated[Array, ("i8", MAX_STATES)]  # by the previous reading of each state
     z: Annotated[Array, ("f8", WIDTH)]
     covariance: Annotated[Array, ("f8", SQUARE)]  # n by n, packed row after row
 
@@ -22,20 +24,20 @@ class Filter(Struct):
 @inner
 def restart(filter: Filter, n: int) -> None:
     """Forget the state, so that the next measurements decide it."""
-    for i in range(n + 1):
+    for i in range(WIDTH):
         filter.z[i] = 0.0
     for i in range(n * n):
         filter.covariance[i] = 1.0 if i % (n + 1) == 0 else 0.0
 
 
 @inner
-def predict(filter: Filter, flow: Record, lag: float, tau: float, h: float, u: float) -> None:
-    n, p = flow.n, filter.covariance
+def predict(filter: Filter, flow: Record, n: int, lag: float, tau: float, h: float, u: float) -> None:
+    p = filter.covariance
     before, nudged, a, ap = scratch(WIDTH), scratch(WIDTH), scratch(SQUARE), scratch(SQUARE)
-    copy(filter.z, before, n + 1)
+    copy(filter.z, before, flow.n + 1)
     move(flow, lag, tau, h, filter.z, u)
     for j in range(n):
-        copy(before, nudged, n + 1)
+        copy(before, nudged, flow.n + 1)
         nudged[j] += _NUDGE
         move(flow, lag, tau, h, nudged, u)
         for i in range(n):
@@ -69,11 +71,26 @@ def absorb(filter: Filter, n: int, m: int, innovation: float) -> None:
 
 
 @inner
+def is_surprise(filter: Filter, n: int, m: int, innovation: float) -> bool:
+    return bool(innovation**2 > SURPRISE**2 * (filter.covariance[m * n + m] + filter.noise**2))
+
+
+@inner
+def allow_for_knock(filter: Filter, n: int, h: float, m: int, innovation: float) -> None:
+    """The old estimate is then worth little, above all that of the velocities."""
+    for i in range(n):
+        filter.covariance[i * n + i] += (innovation / h if i % 2 > m % 2 else innovation) ** 2
+
+
+@inner
 def correct(filter: Filter, n: int, h: float, m: int, reading: float) -> None:
     """Take in one reading of the state `m`."""
-    p, innovation = filter.covariance, reading - filter.z[m]
-    if innovation**2 > SURPRISE**2 * (p[m * n + m] + filter.noise**2):
-        # A knock: the old estimate is worth little, above all that of the velocities.
-        for i in range(n):
-            p[i * n + i] += (innovation / h if i % 2 > m % 2 else innovation) ** 2
+    innovation = reading - filter.z[m]
+    surprised = is_surprise(filter, n, m, innovation)
+    spike = surprised and filter.patient and not filter.surprised[m]
+    filter.surprised[m] = surprised
+    if spike:
+        return
+    if surprised:
+        allow_for_knock(filter, n, h, m, innovation)
     absorb(filter, n, m, innovation)

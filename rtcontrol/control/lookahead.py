@@ -2,7 +2,7 @@
 
 import math
 
-from rtcontrol.control.core import Core, input_at, predict_sample, tau_at
+from rtcontrol.control.core import Core, acting_input, predict_sample, tau_at
 from rtcontrol.control.limits import limit
 from rtcontrol.control.requests import PredictedState
 from rtcontrol.control.supervisor import STEERING, WAITING
@@ -13,10 +13,12 @@ from rtcontrol.models.jit import Array, kernel
 
 @kernel
 def _coast(core: Core, start: int) -> tuple[int, float]:
-    u = input_at(core, core.index - 1)
+    u = acting_input(core, core.index - 1)
     for index in range(core.index, start):
-        committed = index <= core.index + max(core.lead - 1, 0)
-        u = input_at(core, index) if committed else limit(u, 0.0, core.max_input, core.max_change, core.resolution)
+        if index <= core.index + max(core.lead - 1, 0) + core.input_delay:  # it is too late to change
+            u = acting_input(core, index)
+        else:
+            u = limit(u, 0.0, core.max_input, core.max_change, core.resolution)
         predict_sample(core, tau_at(core, index), core.z, u)
     return clock(core.cycle, core.phase, start - core.index, core.turns)
 
@@ -24,12 +26,12 @@ def _coast(core: Core, start: int) -> tuple[int, float]:
 def predict_state(snapshot: Core, start: int) -> PredictedState:
     """Where the plant will be at sample `start` if it is let go now."""
     cycle, phase = _coast(snapshot, start)
-    return PredictedState(start, cycle, phase, snapshot.z[: snapshot.n + 1].tolist())
+    return PredictedState(start, cycle, phase, snapshot.z[: snapshot.order + 1].tolist())
 
 
 def samples_to_let_go(core: Core) -> int:
     """After this many samples the input is surely 0."""
-    return int(2 * core.lead + 2 + math.ceil(abs(core.u) / core.max_change))
+    return int(2 * core.lead + core.input_delay + 2 + math.ceil(abs(core.u) / core.max_change))
 
 
 @kernel

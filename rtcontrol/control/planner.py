@@ -10,61 +10,87 @@ import math
 
 import numpy as np
 
-from rtcontrol.control.core import Core
+from rtcontrol.control.core import FILTERED, Core
 from rtcontrol.control.landing import PROBLEM, cross, land
+from rtcontrol.control.requests import PredictedState
 from rtcontrol.control.tracking import add_feedback
 from rtcontrol.models.flow import COARSE, NORMAL, clock, copy, distance, rescaled
 from rtcontrol.models.jit import Array, Record, copy_record, inner, kernel, new_record
 from rtcontrol.orbits.table import Table, look_up, size
+from rtcontrol.orbits.whole import whole_table
 
 KNOTS_PER_PERIOD = 30
 MAX_PERIODS = 12  # the longest plan, in forcing periods
 CLOUD = 1000  # inputs kept at each knot
 TRIES = 3  # landings tried at each duration
 SEARCH_TRAVEL, PLAN_TRAVEL = 0.92, 0.96  # shares of the travel limit, for a rough input and once it has landed
+EXCITER_PRECISION, REFIT_PRECISION = 0.1, 0.25  # of a landing, as shares of the tolerance
+SPARE_PERIODS = 3  # that a plan goes on along the target, if the state is only estimated
 NEAR = 0.3  # a landing is tried from within this share of the target's size
 
 
-def make_plan(
-    core: Core, authority: float, cycle: int, phase: float, start: Array, target: Table, offsets: list[int]
-) -> tuple[int, Array] | None:
-    """The target's cycle offset and the plan that leads there, or None."""
-    flow = core.flow
-    # Weak inputs need long plans, so their knots are further apart.
-    spacing = flow.period / KNOTS_PER_PERIOD * max(1.0, min(3.0, 0.3 / authority))
-    stride = max(1, round(spacing / core.h))
-    bound = authority * core.max_input
-    exact = new_record(
-        PROBLEM,
-        flow=flow,
-        lag=core.lag,
-        tau=phase * flow.period,
-        start=start,
-        h=core.h,
-        stride=stride,
-        pieces=stride,
-        tail=math.ceil(2 * core.lag / (stride * core.h)),
-        bound=bound,
-        slew=min(authority * core.max_change * stride / bound, 2.5),
-    )
-    rough = copy_record(exact, flow=rescaled(flow, COARSE / NORMAL), pieces=min(stride, 2))
-    goals = _goals(
-        target.states,
-        target.period,
-        cycle,
-        phase,
-        stride * core.turns,
-        MAX_PERIODS * KNOTS_PER_PERIOD,
-        np.array(offsets, float),
-    )
-    choice, knots = _search(
-        rough, exact, goals, size(target), SEARCH_TRAVEL * core.travel, min(1e-3 * core.rules.tolerance, 1e-6)
-    )
-    if choice < 0:
-        return None
-    inputs = bound * np.interp(np.arange(1, (len(knots) - 1) * stride + 1) / stride, np.arange(len(knots)), knots)
-    plan = add_feedback(core, phase, start, inputs, size(target))
-    return (offsets[choice], plan) if np.abs(plan[:, 1]).max() < PLAN_TRAVEL * core.travel else None
+class Planner:
+    """Plans from one start to one target."""
+
+    def __init__(self, core: Core, authority: float, start: PredictedState, target: Table) -> None:
+        self._core, self._start, self._target, flow = core, start, target, core.flow
+        self.spare = round(SPARE_PERIODS / core.turns) if core.estimation == FILTERED else 0  # rows
+        # Weak inputs need long plans, so their knots are further apart.
+        spacing = flow.period / KNOTS_PER_PERIOD * max(1.0, min(3.0, 0.3 / authority))
+        stride, bound = max(1, round(spacing / core.h)), authority * core.max_input
+        self._exact = new_record(
+            PROBLEM,
+            flow=flow,
+            lag=core.lag,
+            tau=start.phase * flow.period,
+            h=core.h,
+            stride=stride,
+            pieces=stride,
+            tail=math.ceil(2 * core.lag / (stride * core.h)),
+            bound=bound,
+            slew=min(authority * core.max_change * stride / bound, 2.5),
+        )
+        self._exact.start[: len(start.state)] = start.state
+        self._rough = copy_record(self._exact, flow=rescaled(flow, COARSE / NORMAL), pieces=min(stride, 2))
+        self._precision = min(1e-3 * core.rules.tolerance, 1e-6)
+        if core.order > core.n:  # an actuator that bypasses the exciter has little say in its states
+            self._precision = EXCITER_PRECISION * core.rules.tolerance
+
+    def _goals(self, knots: int, offsets: list[int]) -> Array:
+        target, start = whole_table(self._core.flow, self._target), self._start
+        turns = self._exact.stride * self._core.turns
+        return _goals(target.states, target.period, start.cycle, start.phase, turns, knots, np.array(offsets, float))
+
+    def _with_feedback(self, knots: Array) -> Array | None:
+        exact = self._exact
+        places = np.arange(1, (len(knots) - 1) * exact.stride + 1) / exact.stride
+        inputs = exact.bound * np.interp(places, np.arange(len(knots)), knots)
+        whole, start = np.pad(inputs, (0, self.spare)), np.array(exact.start)
+        plan = add_feedback(self._core, self._start.phase, start, whole, len(inputs), size(self._target))
+        return plan if np.abs(plan[:, 1]).max() < PLAN_TRAVEL * self._core.travel else None
+
+    def search(self, offsets: list[int]) -> tuple[int, Array] | None:
+        """The target's cycle offset and the plan that leads there, or None."""
+        goals, travel = self._goals(MAX_PERIODS * KNOTS_PER_PERIOD, offsets), SEARCH_TRAVEL * self._core.travel
+        choice, knots = _search(
+            self._rough, self._exact, goals, self._core.n, size(self._target), travel, self._precision
+        )
+        plan = None if choice < 0 else self._with_feedback(knots)
+        return None if plan is None else (offsets[choice], plan)
+
+    def refit(self, inputs: Array, offset: int) -> Array | None:
+        """An earlier plan's inputs, bent so that they land from this start, or near enough for the feedback."""
+        exact = self._exact
+        knots = np.append(0.0, inputs[exact.stride - 1 :: exact.stride]) / exact.bound
+        knots *= min(
+            1.0, 0.97 / np.abs(knots).max(initial=1e-9), 0.97 * exact.slew / np.abs(np.diff(knots)).max(initial=1e-9)
+        )
+        goal = self._goals(len(knots), [offset])[-1, 0]
+        near_enough = max(self._precision, REFIT_PRECISION * self._core.rules.tolerance)
+        if not land(self._rough, knots, goal, near_enough):
+            return None
+        refined = knots.copy()
+        return self._with_feedback(refined if land(exact, refined, goal, near_enough) else knots)
 
 
 @kernel
@@ -88,8 +114,9 @@ def _cell(z: Array, n: int, level: int, cell: float) -> int:
 
 @kernel
 def _search(
-    rough: Record, exact: Record, goals: Array, extent: float, travel: float, precision: float
+    rough: Record, exact: Record, goals: Array, own: int, extent: float, travel: float, precision: float
 ) -> tuple[int, Array]:
+    """The cloud is thinned by the oscillator's `own` states. An exciter's mostly follow from the latest inputs."""
     n, most = rough.flow.n, 3 * CLOUD
     steps = math.ceil(1 / rough.slew)  # levels of input on each side of 0, each within reach of the next
     levels, parents = np.zeros((len(goals), most), np.int32), np.zeros((len(goals), most), np.int32)
@@ -122,12 +149,12 @@ def _search(
                         miss = distance(end, goals[k + rough.tail, j], n)
                         if miss < misses[j]:
                             misses[j], nearest[j] = miss, parent
-                slot = _cell(z, n, level, cell) % len(taken)
+                slot = _cell(z, own, level, cell) % len(taken)
                 if taken[slot] != k and kept < most:
                     taken[slot], levels[k, kept], parents[k, kept] = k, level, parent
                     kept += 1
         old, new, count = new, old, kept
-        cell *= min(max(kept / CLOUD, 0.7), 3.0) ** (1.2 / n)
+        cell *= min(max(kept / CLOUD, 0.7), 3.0) ** (1.2 / own)
 
         for _ in range(TRIES):
             j = int(np.argmin(misses))
@@ -139,6 +166,6 @@ def _search(
                 knots[back] = 0.98 * levels[back, member] / steps
                 member = parents[back, member]
             goal = goals[k + rough.tail, j]
-            if land(rough, knots, goal, 1e-4 * extent) and land(exact, knots, goal, precision):
+            if land(rough, knots, goal, max(1e-4 * extent, precision)) and land(exact, knots, goal, precision):
                 return int(j), knots
     return -1, np.zeros(0)

@@ -1,41 +1,150 @@
-"""Telling which attractor a plant is on, from its state once per forcing period."""
+"""Telling which attractor a plant is on, from its displacements at a few phases of each forcing period.
+
+A model is never exact, so nearness to a table cannot decide alone. Motion is on an attractor if it is very near it, or
+fairly near and repeats with that attractor's own period.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from rtcontrol.control.core import Core
-from rtcontrol.models.flow import distance
-from rtcontrol.models.jit import Array, scratch, tick_kernel
+from rtcontrol.control.core import SECTIONS, Core
+from rtcontrol.models.jit import Array, inner, tick_kernel
 from rtcontrol.models.model import MAX_STATES
-from rtcontrol.orbits.table import Table, look_up
+from rtcontrol.orbits.table import Table, is_copy
 
-LEAST_STREAK = 4  # forcing periods
+LEAST_PERIODS = 4  # a motion is recognised after one more than this, or than its own period
+# Distances are rms over a forcing period. These are shares of the orbit's size.
+VERY_NEAR, FAIRLY_NEAR, REPEATS = 0.1, 0.3, 0.012
+NOISE_REPEATS, NOISE_NEAR = 3.0, 8.0  # the least of two of those, in units of the sensor's rms noise
+DISTINCT = 3.0  # a shorter period must fit this many times worse
+
+
+class Orbit(NamedTuple):
+    """A table at the sections, with the distances that decide."""
+
+    shape: Array  # [forcing period, value]
+    very_near: float
+    fairly_near: float
+    repeats: float
+
+
+def _shape(table: Table) -> Array:
+    rows = len(table.states) * np.arange(table.period * SECTIONS) / (table.period * SECTIONS)
+    columns = [np.interp(rows, np.arange(len(column)), column, period=len(column)) for column in table.states.T[::2]]
+    return np.ascontiguousarray(np.transpose(columns)).reshape(table.period, -1)
+
+
+def describe_orbits(tables: list[Table], noise: float) -> list[Orbit]:
+    """Very near stays within half the way to any other orbit, so that no two overlap."""
+    shapes, orbits = [_shape(table) for table in tables], []
+    for table, shape in zip(tables, shapes, strict=True):
+        size = max(math.sqrt(table.states[:, ::2].var(axis=0).mean()), 1e-3)
+        others = [other for t, other in zip(tables, shapes, strict=True) if not is_copy(table, t) and t is not table]
+        apart = min((np.sqrt(((shape[:, None] - o) ** 2).mean(axis=2)).min() for o in others), default=math.inf)
+        very_near = min(max(min(VERY_NEAR * size, 0.4 * apart), NOISE_NEAR * noise), 0.5 * apart)
+        orbits.append(Orbit(shape, very_near, FAIRLY_NEAR * size, max(REPEATS * size, NOISE_REPEATS * noise)))
+    return orbits
+
+
+@inner
+def _apart(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += (a[i] - b[i]) ** 2
+    return math.sqrt(total / len(a)) if total == total else math.inf
 
 
 @tick_kernel
-def _compare(core: Core, states: Array, radius: float, streaks: Array, errors: Array) -> int:
-    """Update each cycle offset's run of matches. Returns the best offset that has matched long enough, or -1."""
-    desired, period, best = scratch(MAX_STATES), len(streaks), -1
-    for offset in range(period):
-        look_up(states, period, core.cycle + offset, core.phase, desired)
-        away = distance(core.z, desired, core.n)
-        streaks[offset] = streaks[offset] + 1 if away < radius else 0
-        errors[offset] += (min(away, 2 * radius) - errors[offset]) / (period + 1) if away == away else 0.0
-        if streaks[offset] > max(period, LEAST_STREAK) and (best < 0 or errors[offset] < errors[best]):
-            best = offset
+def _furthest(history: Array, last: int, count: int, shape: Array, offset: int) -> float:
+    furthest = 0.0
+    for cycle in range(last - count + 1, last + 1):
+        furthest = max(furthest, _apart(history[cycle % len(history)], shape[(cycle + offset) % len(shape)]))
+    return furthest
+
+
+@tick_kernel
+def _best_offset(history: Array, last: int, count: int, shape: Array) -> int:
+    best, least = 0, math.inf
+    for offset in range(len(shape)):
+        total = 0.0
+        for cycle in range(last - count + 1, last + 1):
+            total += _apart(history[cycle % len(history)], shape[(cycle + offset) % len(shape)]) ** 2
+        if total < least:
+            best, least = offset, total
     return best
 
 
-class Recogniser:
-    def __init__(self, tables: list[Table]) -> None:
-        self._tables = tables
-        self._memory = [(np.zeros(table.period), np.zeros(table.period)) for table in tables]
-        self.offsets: dict[int, int] = {}  # table: cycle offset, for each table that the motion is on
+@tick_kernel
+def _repeat_error(history: Array, last: int, count: int, period: int) -> float:
+    total = 0.0
+    for cycle in range(last - count + 1, last + 1):
+        total += _apart(history[cycle % len(history)], history[(cycle - period) % len(history)]) ** 2
+    return math.sqrt(total / count)
 
-    def update(self, core: Core, radii: list[float]) -> None:
-        self.offsets = {}
-        for number, table in enumerate(self._tables):
-            if (offset := _compare(core, table.states, radii[number], *self._memory[number])) >= 0:
-                self.offsets[number] = offset
+
+class Recogniser:
+    """It counts only whole forcing periods of free motion: at full forcing and with no input."""
+
+    def __init__(self, tables: list[Table], states: int) -> None:
+        self._tables, self._width = tables, (states + 1) // 2
+        self._history = np.zeros((64 + 6 * max((t.period for t in tables), default=0), SECTIONS * self._width))
+        self.orbits = describe_orbits(tables, 0.0)
+        self.cycle = -1  # the newest whole one
+        self.free = 0  # how many have been free, up to that one
+        self.offsets: dict[int, int] = {}  # table: cycle offset, for each table that the motion is on
+        self.likely: tuple[int, int] | None = None  # the table and offset that it is on, or seems to be nearing
+
+    def update(self, core: Core) -> None:
+        """Call at the first sample of each forcing period."""
+        cycle, follows = int(core.cycle) - 1, core.cycle - 2 == self.cycle
+        sections = core.sections.reshape(2, SECTIONS, MAX_STATES)[cycle % 2]
+        self._history[cycle % len(self._history)] = sections[:, : self._width].ravel()
+        self.cycle, self.free = cycle, 0 if core.disturbed >= cycle else self.free * follows + 1
+        found = [match for number in range(len(self.orbits)) if (match := self._match(number))]
+        self.likely = min(found)[1:3] if found else None
+        least = {len(self.orbits[number].shape): distance for distance, number, *_ in sorted(found, reverse=True)}
+        self.offsets = {
+            number: offset
+            for distance, number, offset, sure in sorted(found)
+            if sure and distance <= max(self.orbits[number].very_near, least[len(self.orbits[number].shape)])
+        }
+
+    def _match(self, number: int) -> tuple[float, int, int, bool] | None:
+        """The distance, the table, the offset, and whether the motion is surely on it."""
+        orbit = self.orbits[number]
+        period = len(orbit.shape)
+        needed = max(period, LEAST_PERIODS) + 1
+        if (count := min(self.free, needed)) < 2:
+            return None
+        offset = _best_offset(self._history, self.cycle, count, orbit.shape)
+        if (distance := self.distance(orbit.shape, offset, count)) > orbit.fairly_near:
+            return None
+        sure = count == needed and (distance <= orbit.very_near or self.repeats(number, needed - period))
+        return distance, number, offset, sure
+
+    def distance(self, shape: Array, offset: int, count: int = 1) -> float:
+        """The furthest that any of the last `count` forcing periods was from this shape."""
+        return _furthest(self._history, self.cycle, count, shape, offset)
+
+    def repeat_error(self, period: int, count: int, ago: int = 0) -> float:
+        """How far `count` forcing periods, up to `ago` before the newest, were from those `period` earlier."""
+        return _repeat_error(self._history, self.cycle - ago, count, period)
+
+    def has_period(self, period: int, count: int) -> bool:
+        """Whether no shorter period fits nearly as well."""
+        error = self.repeat_error(period, count)
+        return all(self.repeat_error(p, count) > DISTINCT * error for p in range(1, period) if period % p == 0)
+
+    def repeats(self, number: int, count: int) -> bool:
+        orbit = self.orbits[number]
+        return self.repeat_error(len(orbit.shape), count) <= orbit.repeats and self.has_period(len(orbit.shape), count)
+
+    def latest(self, period: int, offset: int) -> Array:
+        """The last `period` forcing periods, as a shape."""
+        cycles = sorted(range(self.cycle - period + 1, self.cycle + 1), key=lambda cycle: (cycle + offset) % period)
+        return self._history.take(cycles, axis=0, mode="wrap")
 
     @property
     def name(self) -> str | None:

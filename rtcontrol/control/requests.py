@@ -8,6 +8,7 @@ import numpy as np
 
 from rtcontrol.control.tracking import plan_width
 from rtcontrol.models.jit import Array
+from rtcontrol.orbits.table import Table
 
 
 @dataclass(frozen=True)
@@ -37,11 +38,12 @@ class Engage:
     start: PredictedState
     offset: int = 0  # added to the forcing cycle to give the target's
     plan: Array | None = None  # whatever the strategy worked out beforehand
+    spare: int = 0  # rows at the end of the plan that go on along the target, in case the landing is off
 
 
 @dataclass(frozen=True)
 class Signal:
-    """`release`, `stop` or `clear`."""
+    """`release`, `stop` or `clear`; or the watch's verdict, `held` or `lost`."""
 
     name: str
 
@@ -56,10 +58,22 @@ class Tune:
     noise: float | None = None
 
 
-Request = Engage | Signal | Tune
+@dataclass(frozen=True, eq=False)
+class Adapt:
+    """What has been learnt of the rig during the run."""
+
+    values: dict[str, float]  # of the model's parameters
+    bias: float  # what the first state's sensor reads at 0
+    starts: list[list[float] | None]  # of each table's orbit at those values, or None to keep the table
+    tables: list[Table] | None = None  # that follow from those. A log leaves them out.
+
+
+Request = Engage | Signal | Tune | Adapt
 
 
 def pack_request(request: Request) -> dict[str, Any]:
+    if isinstance(request, Adapt):
+        return {"request": "adapt", "values": request.values, "bias": request.bias, "starts": request.starts}
     if not isinstance(request, Engage):
         return {"request": type(request).__name__.lower(), **dataclasses.asdict(request)}
     return {
@@ -68,6 +82,7 @@ def pack_request(request: Request) -> dict[str, Any]:
         "goal": vars(request.goal),
         "outlook": vars(request.start),
         "offset": request.offset,
+        "spare": request.spare,
         "plan": None if request.plan is None else request.plan.astype("<f8", copy=False).tobytes(),
     }
 
@@ -76,6 +91,8 @@ def unpack_request(fields: dict[str, Any], feedback_law: str) -> Request:
     """The earliest logs name no strategy. There a request with no plan is for `feedback_law`."""
     if fields["request"] == "signal":
         return Signal(fields["name"])
+    if fields["request"] == "adapt":
+        return Adapt(fields["values"], fields["bias"], fields["starts"])
     if fields["request"] == "tune":
         return Tune(**{field.name: fields[field.name] for field in dataclasses.fields(Tune)})
     goal, start = dict(fields["goal"]), PredictedState(**fields["outlook"])
@@ -83,4 +100,4 @@ def unpack_request(fields: dict[str, Any], feedback_law: str) -> Request:
     strategy = fields.get("strategy", feedback_law if plan is None else "planned")
     if goal.pop("probe", False) and plan is not None:  # they store a probe as a plan with no gains
         strategy, plan = "probe", plan[:: plan_width(len(start.state) - 1)]
-    return Engage(strategy, Goal(**goal), start, fields["offset"], plan)
+    return Engage(strategy, Goal(**goal), start, fields["offset"], plan, fields.get("spare", 0))

@@ -1,12 +1,14 @@
 """From a rig to the compiled core of its controller."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from rtcontrol.control.checks import Checks
-from rtcontrol.control.core import FILTERED, MODEL_FREE, Core
+from rtcontrol.control.core import FILTERED, MEMORY, MODEL_FREE, Core
 from rtcontrol.models.flow import make_flow
+from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.orbits.table import Table, size
 from rtcontrol.rig.rig import Rig
 from rtcontrol.rig.schema import Safety
@@ -29,12 +31,15 @@ class Features:
 
     model: bool = True  # the estimate and the predictions come from the model
     travel: bool = True  # the host trips beyond the travel limit
+    spike_gate: bool = True  # a lone surprising reading is passed over
+    adaptive: bool = False  # the model has the further parameters that can be adapted during a run
+    exciter_sensors: Sequence[tuple[str, str]] = ()  # name and unit of each that follows those of the oscillator
     watched_sensors: int = NEVER  # how many, from the first, must keep changing and must agree with the model
 
     @staticmethod
     def of_log(rig: Rig, recorded: dict[str, Any] | None) -> "Features":
         """What a log does not record is as it was before that feature existed."""
-        earliest: dict[str, Any] = {"model": True, "travel": False, "watched_sensors": 1 if rig.keys.link else 0}
+        earliest: dict[str, Any] = {"travel": False, "spike_gate": False, "watched_sensors": 1 if rig.keys.link else 0}
         return Features(**earliest | (recorded or {}))
 
 
@@ -42,6 +47,8 @@ def make_core(rig: Rig, tables: list[Table], timing: Timing, features: Features)
     measured = rig.measured
     core = Core.new(
         n=len(rig.model.states),
+        order=rig.model.size,
+        sensors=len(measured),
         h=rig.step,
         turns=rig.step / rig.period,
         forcing_period=rig.period,
@@ -57,10 +64,8 @@ def make_core(rig: Rig, tables: list[Table], timing: Timing, features: Features)
     )
     core.measured[: len(measured)] = measured
     core.tally.since = NEVER
-    core.rules.window = math.ceil(rig.period / rig.step)
-    core.rules.watch = rig.keys.control.watch_periods
     if features.model:
-        _add_model(core, rig)
+        _add_model(core, rig, features)
     return core
 
 
@@ -72,7 +77,7 @@ def _make_checks(rig: Rig, tables: list[Table], features: Features) -> Checks:
     watched = min(features.watched_sensors, len(rig.measured))
     compared = features.model and watched and tables
     return Checks.new(
-        sensors=len(rig.measured),
+        sensors=len(rig.measured) + len(features.exciter_sensors),
         watched=watched,
         stuck_after=max(stuck_after, 3),
         max_misfit=safety.max_misfit * max(map(size, tables)) if compared else math.inf,
@@ -81,14 +86,19 @@ def _make_checks(rig: Rig, tables: list[Table], features: Features) -> Checks:
     )
 
 
-def _add_model(core: Core, rig: Rig) -> None:
+def _add_model(core: Core, rig: Rig, features: Features) -> None:
     keys, forcing = rig.keys, rig.model.forcing
     core.estimation = FILTERED
-    core.flow = make_flow(rig.model, rig.parameters, rig.channel)
-    core.lag = keys.actuator.lag_ms and keys.actuator.lag_ms * 1e-3 / rig.scale.si("s")
+    core.flow = make_flow(rig.composed if features.adaptive else rig.model, rig.parameters, rig.channel)
+    core.lag = rig.lag
+    if keys.exciter and rig.channel in SHAKER_CHANNELS:  # what is left after whole samples counts as lag
+        delay = max(rig.in_model_time(keys.exciter.delay_ms), 0.0)
+        core.input_delay = min(int(delay / rig.step), MEMORY // 4)
+        core.lag += delay - core.input_delay * rig.step
+    core.filter.patient = features.spike_gate
     core.delay = keys.sensor.delay_samples
     core.filter.disturbance = keys.estimator.disturbance
-    core.misfit.window = core.rules.window // 2
+    core.misfit.window = math.ceil(rig.period / rig.step) // 2
     if forcing:
         core.forcing = rig.model.parameters.index(forcing)
         core.amplitude = rig.parameters[forcing]

@@ -1,6 +1,4 @@
-"""The supervisor: when to steer, when to let go, and whether the switch held. Its timers count samples."""
-
-import math
+"""The supervisor: when to steer and when to let go. Its timers count samples. `watch.py` says if the switch held."""
 
 from rtcontrol.models.jit import Struct, inner
 
@@ -15,17 +13,11 @@ class Task(Struct):
     start: int  # sample indices
     deadline: int
     reached: int  # -1 until the distance first falls within the tolerance
-    window_start: int  # the watch judges one forcing period at a time
-    window_sum: float
-    window_count: int
-    windows_passed: int
 
 
 class Rules(Struct):
     tolerance: float
-    radius: float
-    window: int  # samples
-    watch: int  # windows
+    radius: float  # of the target: a distance that is small beside its size, and beside the way to any other orbit
 
 
 @inner
@@ -55,13 +47,6 @@ def transition(state: int, event: int) -> int:
 
 
 @inner
-def _open_window(task: Task, index: int) -> None:
-    task.window_start = index
-    task.window_sum = 0.0
-    task.window_count = 0
-
-
-@inner
 def notice(task: Task, rules: Rules, index: int, distance: float, u: float, verdict: int) -> int:
     """The event that this sample brings. `verdict` is the strategy's own, while it steers."""
     state = task.state
@@ -73,19 +58,4 @@ def notice(task: Task, rules: Rules, index: int, distance: float, u: float, verd
         return TIME_OUT
     if state == WAITING and index >= task.start:
         return START
-    if state == RELEASING and u == 0:
-        _open_window(task, index)
-        task.windows_passed = 0
-        return AT_ZERO
-    if state in (WATCHING, HOLDING):
-        task.window_sum += distance**2
-        task.window_count += 1
-        if index - task.window_start >= rules.window:
-            held = math.sqrt(task.window_sum / task.window_count) <= rules.radius
-            _open_window(task, index)
-            task.windows_passed += 1
-            if not held:
-                return STRAY
-            if task.windows_passed >= rules.watch:
-                return WATCHED
-    return NOTHING
+    return AT_ZERO if state == RELEASING and u == 0 else NOTHING

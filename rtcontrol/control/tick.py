@@ -3,10 +3,11 @@
 import math
 
 from rtcontrol.control.checks import check_sample
-from rtcontrol.control.core import MEMORY, Core, input_at, predict_sample, tau_at
+from rtcontrol.control.core import MEMORY, Core, acting_input, input_at, predict_sample, tau_at
 from rtcontrol.control.estimator import estimate
 from rtcontrol.control.limits import limit
 from rtcontrol.control.rows import ACTED, CYCLE, DISTANCE, INDEX, LEVEL, MEASURED, PHASE, STATE, U_SAMPLED, U
+from rtcontrol.control.sections import cross_sections
 from rtcontrol.control.supervisor import NOTHING, STEERING, STOP, STOPPED, WAITING, Task, notice, transition
 from rtcontrol.models.flow import clock, copy, distance
 from rtcontrol.models.jit import Array, Record, call, floats_at, inner, tick_kernel
@@ -46,21 +47,22 @@ def decide(core: Core, task: Task, state: int, target: Array, index: int, cycle:
 def _command(core: Core, target: Array, command: Array) -> None:
     """Run the closed loop on predicted states, from the first sample that a command can still reach."""
     now, hooks, start = core.now, core.strategy, core.index + core.lead
-    copy(core.z, now.z, core.n + 1)
-    for index in range(core.index, start):
-        predict_sample(core, tau_at(core, index), now.z, input_at(core, index))
-    cycle, phase = clock(core.cycle, core.phase, core.lead, core.turns)
+    ahead = core.lead + core.input_delay  # a strategy is asked about the sample at which its input will act
+    copy(core.z, now.z, core.order + 1)
+    for index in range(core.index, core.index + ahead):
+        predict_sample(core, tau_at(core, index), now.z, acting_input(core, index))
+    cycle, phase = clock(core.cycle, core.phase, ahead, core.turns)
     now.u = input_at(core, start - 1)
-    command[0] = decide(core, core.task, hooks.state, target, start, cycle, phase)
+    command[0] = decide(core, core.task, hooks.state, target, core.index + ahead, cycle, phase)
     if core.horizon > 1:
         core.imagined = core.task
         copy(floats_at(hooks.state, hooks.words), floats_at(hooks.imagined, hooks.words), hooks.words)
     task = core.imagined
     for k in range(1, core.horizon):
-        if task.state == STEERING or (task.state == WAITING and task.start < start + core.horizon):
+        if task.state == STEERING or (task.state == WAITING and task.start < core.index + ahead + core.horizon):
             predict_sample(core, phase * core.forcing_period, now.z, now.u)
-            cycle, phase = clock(core.cycle, core.phase, core.lead + k, core.turns)
-            decide(core, task, hooks.imagined, target, start + k, cycle, phase)
+            cycle, phase = clock(core.cycle, core.phase, ahead + k, core.turns)
+            decide(core, task, hooks.imagined, target, core.index + ahead + k, cycle, phase)
         elif now.u != 0:
             now.u = limit(now.u, 0.0, core.max_input, core.max_change, core.resolution)
         command[k] = now.u
@@ -71,9 +73,14 @@ def _command(core: Core, target: Array, command: Array) -> None:
 
 @inner
 def _take_sample(core: Core, row: Array) -> None:
+    cycle = int(row[CYCLE])
+    phase = row[PHASE] if 0 <= row[PHASE] < 1 else 0.0
+    cross_sections(core, cycle, phase)
+    if core.index < 0 or row[U_SAMPLED] != 0 or row[LEVEL] < 1:
+        core.disturbed = cycle
     core.index = int(row[INDEX])
-    core.cycle = int(row[CYCLE])
-    core.phase = row[PHASE] if 0 <= row[PHASE] < 1 else 0.0
+    core.cycle = cycle
+    core.phase = phase
     if core.forcing >= 0:
         core.flow.p[core.forcing] = core.amplitude * row[LEVEL]
     # Without lead the command replaces the sampled input at once, so that was the last sample's input.

@@ -13,7 +13,8 @@ from rtcontrol.models.flow import clock, copy, distance
 from rtcontrol.models.jit import Array, inner, kernel
 
 # Deviations that cost alike: of the state as a share of the orbit's size, of the input as one of its bounds.
-ON_THE_WAY, ON_ARRIVAL, OF_BOUNDS = 0.06, 0.008, 0.4
+ON_THE_WAY, ON_ARRIVAL, ON_TARGET, OF_BOUNDS = 0.06, 0.008, 0.02, 0.4
+EXCITER_WEIGHT = 0.5  # of its states on arrival: what is left in them passes to the oscillator
 _NUDGE = 2.0**-22
 
 
@@ -39,8 +40,8 @@ def follow(row: Array, z: Array, u: float, n: int) -> float:
 
 
 @kernel
-def add_feedback(core: Core, phase: float, start: Array, inputs: Array, size: float) -> Array:
-    """The plan that applies `inputs` from the state `start`."""
+def add_feedback(core: Core, phase: float, start: Array, inputs: Array, landing: int, size: float) -> Array:
+    """The plan that applies `inputs` from the state `start`, and is on its target from the row `landing` on."""
     n, h = core.flow.n, core.h
     d = n + 2
     plan, a = np.zeros((len(inputs), 1 + 2 * d)), np.zeros((len(inputs), d, d))
@@ -63,12 +64,14 @@ def add_feedback(core: Core, phase: float, start: Array, inputs: Array, size: fl
     # The Riccati recursion. A change of input acts as the previous input does: B is A's last column.
     cost, product = np.zeros((d, d)), np.zeros((d, d))
     per_change = h / (OF_BOUNDS * core.max_change) ** 2
-    for i in range(d):
-        cost[i, i] = 1 / (ON_ARRIVAL * size) ** 2 if i < n else core.lag**2 / (ON_ARRIVAL * size) ** 2
-    cost[n + 1, n + 1] = 1 / (0.05 * core.max_input) ** 2
     for k in range(len(inputs) - 1, -1, -1):
-        for i in range(n):
-            cost[i, i] += h / (ON_THE_WAY * size) ** 2
+        if k + 1 == len(inputs) or k + 1 == landing:
+            for i in range(n + 1):
+                weight = 1.0 if i < core.n else EXCITER_WEIGHT if i < n else core.lag
+                cost[i, i] += (weight / (ON_ARRIVAL * size)) ** 2
+            cost[n + 1, n + 1] += 1 / (0.05 * core.max_input) ** 2
+        for i in range(core.n):
+            cost[i, i] += h / ((ON_THE_WAY if k < landing else ON_TARGET) * size) ** 2
         cost[n + 1, n + 1] += h / (OF_BOUNDS * core.max_input) ** 2
         _multiply(cost, a[k], product)
         _multiply(a[k], product, cost)

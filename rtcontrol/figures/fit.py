@@ -9,42 +9,41 @@ from matplotlib.figure import Figure
 from rtcontrol.figures import BLUE, ORANGE, RED, SKY
 from rtcontrol.figures.canvas import picture
 from rtcontrol.measure.identify import FREE_PERIODS, Fit
-from rtcontrol.measure.prediction import FREQUENCY
 from rtcontrol.orbits.window import Window
 from rtcontrol.rig.rig import Rig
 
 
-def draw_fit(path: str | Path | None, rig: Rig, fit: Fit, window: Window | None) -> Figure:
-    """`rig` is the rig before the fit."""
-    dataset = fit.dataset
-    t, x, simulated = (
-        dataset.start + np.arange(len(fit.simulated)) * dataset.step,
-        dataset.readings * 1e3,
-        fit.simulated * 1e3,
-    )
-    held = np.flatnonzero(np.isfinite(simulated))
+def draw_fit(
+    path: str | Path | None, rig: Rig, fit: Fit, window: Window | None, proposal: tuple[float, ...] | None
+) -> Figure:
+    """`rig` is the rig before the fit, and `proposal` is omega and the amplitude. The datasets are put end to end."""
+    datasets = fit.problem.datasets
+    x, simulated = np.concatenate([dataset.readings for dataset in datasets]) * 1e3, fit.simulated * 1e3
+    t = datasets[0].start + np.arange(len(x)) * datasets[0].step
+    seen = np.isfinite(x)
+    blocks = np.flatnonzero(np.diff(fit.problem.held_out, prepend=False, append=False)).reshape(-1, 2)
     with picture(path, 12, 7.5) as figure:
         axes = figure.subplot_mosaic("aaa;bbd;ccd" if window else "a;b;c")
-        figure.suptitle(f"{Path(rig.name).name} fitted to {dataset.source.name}")
-        axes["a"].plot(t, x, color=BLUE, linewidth=0.6)
-        axes["a"].set(title="(a) The data. The shaded stretch was not fitted", xlabel="time (s)", ylabel="x (mm)")
-        if len(held):
-            axes["a"].axvspan(t[held[0]], t[held[-1]], color="0.88", zorder=0)
-            shown = held[: round(3 * FREE_PERIODS * rig.period * rig.scale.si("s") / dataset.step)]
+        figure.suptitle(f"{Path(rig.name).name} fitted to {datasets[0].source.name}")
+        axes["a"].plot(t[seen], x[seen], color=BLUE, linewidth=0.4)
+        axes["a"].set(title="(a) The data. The shaded stretches were not fitted", xlabel="time (s)", ylabel="x (mm)")
+        for first, last in blocks:
+            axes["a"].axvspan(t[first], t[last - 1], color="0.88", zorder=0)
+        scored = [np.arange(*block)[np.isfinite(simulated[slice(*block)])] for block in blocks]
+        if len(shown := max(scored, key=lambda rows: np.sum((x[rows] - np.nanmean(x)) ** 2))):
             axes["b"].plot(t[shown], x[shown], color=BLUE, label="measured")
             axes["b"].plot(t[shown], simulated[shown], color=ORANGE, linestyle="--", label="simulated")
             axes["b"].legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=2, borderpad=0)
             axes["c"].plot(t[shown], (simulated - x)[shown] * 1e3, color=BLUE, linewidth=0.6)
         axes["b"].set(title=f"(b) Free simulation, restarted every {FREE_PERIODS} periods", ylabel="x (mm)")
-        axes["c"].set(title=f"(c) Its error: {fit.error:.2%} of the motion", xlabel="time (s)", ylabel="error (µm)")
+        title = f"(c) Its error. Over all shaded stretches it is {fit.error:.2%} of the motion"
+        axes["c"].set(title=title, xlabel="time (s)", ylabel="error (µm)")
         if window:
-            forcing = str(rig.model.forcing)
-            axes["d"].pcolormesh(window.amplitudes, window.omegas, window.coexist, cmap=ListedColormap(["white", SKY]))
-            # The old forcing keeps its frequency in hertz, which is another omega on the fitted scale.
-            believed = rig.scale.natural_frequency_hz
-            omega = rig.parameters["omega"] * believed / fit.values.get(FREQUENCY, believed)
-            axes["d"].plot(rig.parameters[forcing], omega, "x", color="black", label="old forcing")
-            axes["d"].plot(window.amplitude, window.omega, "o", color=RED, label="proposed")
-            axes["d"].set(title="(d) Where the attractors coexist", xlabel=forcing, ylabel="omega")
-            axes["d"].legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=2)
+            axes["d"].pcolormesh(
+                window.amplitudes, window.omegas, window.coexist, cmap=ListedColormap(["white", SKY]), vmin=0
+            )
+            if proposal:
+                axes["d"].plot(proposal[1], proposal[0], "o", color=RED, label="proposed")
+                axes["d"].legend(loc="upper right")
+            axes["d"].set(title="(d) Where the attractors coexist", xlabel=rig.model.forcing, ylabel="omega")
     return figure

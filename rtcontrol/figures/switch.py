@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from rtcontrol.figures import BLUE, GREEN, ORANGE, RED
 from rtcontrol.figures.canvas import logarithmic, picture
-from rtcontrol.models.flow import contact_boundary
+from rtcontrol.models.contact import contact_boundary
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.table import Table
 from rtcontrol.rig.rig import Rig

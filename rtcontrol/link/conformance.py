@@ -14,6 +14,7 @@ from rtcontrol.errors import RigFault
 from rtcontrol.link import messages as m
 from rtcontrol.link.bench import Bench, Reading
 from rtcontrol.link.messages import Message, ahead, encode
+from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.signals import on_interrupt
 
 RAMP_MS = 40
@@ -46,7 +47,7 @@ class Conformance:
         self.bench, self.client, self.info, self.phase_step = bench, bench.client, bench.info, phase_step
         self.channel = [name for name, *_ in self.info.channels].index(channel)
         self.reach, self.speed = self.info.channels[self.channel][2:]
-        self.on_shaker = channel in m.SHAKER_CHANNELS
+        self.on_shaker = channel in SHAKER_CHANNELS
         self.ramp_down_ms = RAMP_MS  # that was last asked for
         self.watchdog = bench.ticks(self.info.watchdog_ms)
         self.swing = math.ceil(2 * self.reach / self.speed * self.info.rate_hz)  # ticks from limit to limit

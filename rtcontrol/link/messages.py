@@ -13,7 +13,6 @@ MAX_HORIZON = 128
 MAX_LEAD = 64  # a command may start at most this many samples ahead
 FULL_SCALE = 32767  # counts in a horizon
 WRAP = 1 << 32
-SHAKER_CHANNELS = ("amplitude", "drive")  # their u goes through the shaker, with the forcing
 
 HELLO, ARM, COMMAND, DISARM, STOP, CLEAR, PING, BYE = range(1, 9)
 INFO, SAMPLE, REFUSED, PONG = range(16, 20)

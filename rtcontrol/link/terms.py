@@ -6,6 +6,7 @@ import math
 from rtcontrol.link import messages
 from rtcontrol.link.framing import frame
 from rtcontrol.link.messages import Info, encode
+from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.rig.rig import Rig
 from rtcontrol.rig.schema import MAX_RATE_HZ
 
@@ -13,6 +14,7 @@ USABLE_BAUD = 0.9  # of the line, which leaves room to catch up after a stall
 # Inputs come back as 32-bit floats. This much inside the bounds, rounding cannot carry them outside.
 INSIDE = 1 - 1e-4
 MIN_COUNTS_PER_STEP = 8
+EXCITER_UNITS = ("m/s^2", "N")  # a device may report an accelerometer or a force sensor after the oscillator's states
 
 
 def forcing_hz(rig: Rig) -> float:
@@ -29,12 +31,12 @@ def horizon(rig: Rig, rate_hz: int | None = None) -> int:
 
 def drive_si(rig: Rig, channel: str) -> float:
     """SI units of command for one model unit of effect. The shaker's gain acts on what goes through it."""
-    return rig.channel_si(channel) / (rig.keys.actuator.forcing_gain if channel == "amplitude" else 1.0)
+    return rig.channel_si(channel) / (rig.shaker_gain if channel in SHAKER_CHANNELS else 1.0)
 
 
 def forcing_amplitude(rig: Rig) -> float:
     assert rig.model.forcing
-    return rig.parameters[rig.model.forcing] * rig.scale.si(rig.forcing_unit()) / rig.keys.actuator.forcing_gain
+    return rig.parameters[rig.model.forcing] * rig.scale.si(rig.forcing_unit()) / rig.shaker_gain
 
 
 def input_limits(rig: Rig, channel: str) -> tuple[float, float]:
@@ -95,7 +97,7 @@ def actuator_shortfalls(rig: Rig, channel: str, reach: float | None, speed: floa
 def cautions(rig: Rig, info: Info) -> list[str]:
     """What the device will cut short, though the run can go ahead."""
     whole = forcing_amplitude(rig) + input_limits(rig, rig.channel)[0]
-    if rig.channel not in messages.SHAKER_CHANNELS or whole * INSIDE <= info.max_forcing:
+    if rig.channel not in SHAKER_CHANNELS or whole * INSIDE <= info.max_forcing:
         return []
     return [
         f"The forcing and u can add up to {spelled(whole, info.forcing_unit)}, but the device allows "
@@ -109,7 +111,9 @@ def mismatches(rig: Rig, info: Info) -> list[str]:
     if info.rate_hz != rig.link.rate_hz:
         found.append(f"link.rate_hz is {rig.link.rate_hz}, but the device samples at {info.rate_hz}. Make them agree.")
     sensors = [(rig.model.states[i], unit) for i, unit in zip(rig.measured, rig.sensor_units(), strict=True)]
-    if info.sensors != sensors:
+    if info.sensors[: len(sensors)] != sensors or any(
+        unit not in EXCITER_UNITS for _, unit in info.sensors[len(sensors) :]
+    ):
         found.append(f"sensor.states means {sensors}, but the device measures {info.sensors}. Make them agree.")
     unit = rig.forcing_unit()
     if info.forcing_unit != unit:

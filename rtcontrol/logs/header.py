@@ -51,6 +51,7 @@ class Header:
     tables: list[str]
     # The earliest logs lack these.
     features: dict[str, Any] | None = None  # of the controller
+    shaker_gain: float | None = None  # the forcing's real amplitude over the commanded one
     requests: list[str] | None = None  # that the run accepts from a monitor, besides stop and clear
 
     @staticmethod

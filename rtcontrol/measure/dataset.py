@@ -13,6 +13,7 @@ from rtcontrol.logs.reader import Log
 from rtcontrol.measure.formats.sheet import Column, parse_unit
 from rtcontrol.measure.recording import Recording
 from rtcontrol.models.jit import Array
+from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.rig.rig import Rig
 
 MAX_LOG_SAMPLES = 2_000_000
@@ -34,6 +35,14 @@ class Dataset:
     turns: Array | None = None  # a log's forcing: its phase in cycles, and its commanded amplitude
     amplitude: Array | None = None
     estimates: Array | None = None  # a log's whole state, in model units
+    excitation: Array | None = None  # what the device's accelerometer or force sensor read, in any scale
+    excitation_unit: str | None = None
+
+    @property
+    def hertz(self) -> float:
+        """Of a log's forcing."""
+        assert self.turns is not None
+        return float(self.turns[-1] - self.turns[0]) / (len(self.turns) - 1) / self.step
 
     def part(self, chosen: slice) -> "Dataset":
         arrays = {key: value[chosen] for key, value in vars(self).items() if isinstance(value, np.ndarray)}
@@ -68,21 +77,26 @@ def from_log(log: Log, rig: Rig, start: float, end: float) -> Dataset:
     def filled(values: Array) -> Array:
         return np.asarray(np.interp(np.arange(index[-1] + 1), index, values))
 
-    readings, gain = np.full(index[-1] + 1, np.nan), keys["actuator"]["forcing_gain"]
-    readings[index] = columns[f"{header.states[0]}_measured"] * metre + keys["sensor"]["offset_mm"] * 1e-3
+    features, readings = header.features or {}, np.full(index[-1] + 1, np.nan)
+    reading = columns[f"{header.states[0]}_measured"] * metre * keys["sensor"].get("sign", 1)
+    readings[index] = reading + keys["sensor"]["offset_mm"] * 1e-3
+    gain = header.shaker_gain or keys["actuator"]["forcing_gain"]
     scale = dataclasses.replace(rig.scale, **keys["scale"]) if header.units else rig.scale
     forcing = keys["parameters"][rig.model.forcing] * scale.si(rig.forcing_unit()) / gain
-    estimated = (header.features or {}).get("model", True) or header.sensors == header.states
+    exciter_sensors = features.get("exciter_sensors")
+    estimated = features.get("model", True) or header.sensors == header.states
     return Dataset(
         log.path,
         header.step * second,
         float(columns["tau"][0] * second),
         readings,
         channel,
-        filled(columns["u"]) * units["u"][1] / (gain if channel == "amplitude" else 1.0),
+        filled(columns["u"]) * units["u"][1] / (gain if channel in SHAKER_CHANNELS else 1.0),
         turns=filled(columns["cycle"] + columns["phase"]),
         amplitude=filled(columns["level"]) * forcing,
         estimates=np.transpose([filled(columns[name]) for name in header.states]) if estimated else None,
+        excitation=filled(columns["exciter_1_measured"]) if exciter_sensors else None,
+        excitation_unit=exciter_sensors[0][1] if exciter_sensors else None,
     )
 
 

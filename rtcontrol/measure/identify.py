@@ -1,247 +1,277 @@
-"""Fitting a rig's model to measured motion, by the errors of a Kalman filter's one-step predictions.
+"""Fitting a rig's model to measured motion, in stages, by the errors of a Kalman filter's predictions.
 
 Unlike the error of a long simulation, these stay smooth in the parameters even when the motion is chaotic.
+The stages are: the small motion, with no contact; the exciter; the sensor's sign and the contact; small forces.
+An exciter or a small force is kept only if it also helps on data that was not fitted.
 """
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from types import SimpleNamespace
 
 import numpy as np
-from scipy.optimize import least_squares
 
-from rtcontrol.errors import InputError
+from rtcontrol.measure import problem as p
 from rtcontrol.measure.dataset import Dataset
-from rtcontrol.measure.noise import noise_of
-from rtcontrol.measure.prediction import DELAY, FREQUENCY, GAIN, LAG, OFFSET, Predictor
-from rtcontrol.models.flow import contact_boundary
+from rtcontrol.measure.preparation import Prepared, prepare
+from rtcontrol.measure.problem import DELAY, FREQUENCY, GAIN, LAG, OFFSET, SENSOR_SIGN, Problem, Tuning, Values, own
+from rtcontrol.measure.uncertainty import find_redundant, find_uncertainties, unsupported
+from rtcontrol.models.contact import contact_boundary, contact_parameters, wall_parameters
 from rtcontrol.models.jit import Array
 from rtcontrol.rig.rig import Rig
 
-MAX_SAMPLES = 60_000
-LEAST_PERIODS = 8  # of the natural frequency
 FREE_PERIODS = 5  # forcing periods in each free simulation
-HELD_OUT = (0.5, 0.7)  # of the data. The ends are kept for the fit, because ramps and a ring-down say the most.
-DISTURBANCES = (0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0003)
+DISTURBANCES = (0.1, 0.03, 0.01, 0.003, 0.001, 0.0003)
 LOOSEST = 0.2  # a parameter counts as fixed if its uncertainty is under this share of it
 POOR = 0.3  # a free simulation with this relative error does not describe the data
-BLOCKS = 24  # for uncertainties that allow for errors that are not white
+BETTER = 0.9  # an exciter must bring the held-out error down to this share
+SMALL = 0.55  # of the gap: motion that surely makes no contact
+AHEAD = 0.7  # natural periods over which the fit predicts
+ROUGH_SAMPLES, FINE_SAMPLES = 5000, 12_000
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    values: dict[str, float]  # only those that the data fixes
-    uncertainties: dict[str, float]  # one standard deviation
+    values: Values  # all of them, in the terms of `problem.py`
+    uncertainties: dict[str, float]  # one standard deviation, of those that the data fixes
     unfixed: dict[str, str]  # name: why
-    noise_um: float
-    disturbance: float
+    exciter: str | None
+    tuning: Tuning
     error: float  # rms of the free simulation on held-out data, as a share of the motion's
-    dataset: Dataset
-    simulated: Array  # metres; NaN outside the held-out stretch
+    problem: Problem
+    simulated: Array  # metres, through all the datasets. NaN outside the held-out stretches.
     notes: list[str]
+    flaws: list[str]  # of the data, each a likely cause of a poor fit
 
 
-class _Problem:
-    def __init__(self, rig: Rig, dataset: Dataset) -> None:
-        self.rig, self.dataset = rig, dataset
-        self.readings = dataset.readings / rig.scale.si("m")
-        self.noise = noise_of(self.readings[np.isfinite(self.readings)])
-        self.predict = Predictor(rig, dataset, max(self.noise, 1e-4))
-        self.held = slice(*(round(share * len(self.readings)) for share in HELD_OUT))
-        self.fitted = self.readings.copy()
-        self.fitted[self.held] = np.nan
-        keys, recorded = rig.keys, dataset.turns is None
+class _Stages:
+    def __init__(self, rig: Rig, prepared: Prepared) -> None:
+        self.rig, self.notes, self.noise = rig, prepared.notes, max(prepared.noise, 1e-4)
+        self.whole = Problem(rig, prepared.datasets, None)
+        first, keys = prepared.datasets[0], rig.keys
+        self.recorded, self.contact = first.turns is None, contact_parameters(rig.oscillator, rig.parameters)
         self.guess = {k: v for k, v in rig.parameters.items() if k not in ("omega", rig.model.forcing)}
+        self.linear = [FREQUENCY, GAIN, OFFSET, DELAY, *(name for name in self.guess if name not in self.contact)]
         self.guess |= {
-            OFFSET: keys.sensor.offset_mm,
-            GAIN: 0.0 if recorded else keys.actuator.forcing_gain,
             FREQUENCY: rig.scale.natural_frequency_hz,
-            DELAY: 0.0 if recorded else keys.sensor.delay_samples,
-            LAG: 0.0 if recorded else keys.actuator.lag_ms,
+            GAIN: 0.0 if self.recorded else rig.shaker_gain * (keys.exciter.sign if keys.exciter else 1),
+            OFFSET: keys.sensor.offset_mm,
+            DELAY: 0.0 if self.recorded else keys.sensor.delay_samples,
+            SENSOR_SIGN: 1.0,
         }
-        self.sizes = {name: abs(value) or 0.1 for name, value in self.guess.items()}
-        self.sizes |= {OFFSET: rig.scale.length_mm, DELAY: 3.0, LAG: max(4e3 * dataset.step, keys.actuator.lag_ms)}
-        self.free = [name for name in self.guess if name != LAG or (not recorded and dataset.inputs.any())]
+        self.lags: list[str] = []  # and the delays of actuators
+        for dataset in prepared.datasets:
+            if not self.recorded and dataset.inputs.any() and own(dataset.channel, LAG) not in self.lags:
+                self.guess[own(dataset.channel, LAG)] = max(keys.actuator.lag_ms, 500 * dataset.step)
+                self.guess[own(dataset.channel, DELAY)] = self.guess[DELAY]
+                names = (own(dataset.channel, name) for name in (LAG, DELAY))
+                self.lags += [name for name in names if name != DELAY]
+        # A loose filter finds its way from afar, but noise biases it. Errors further ahead stand above the noise.
+        self.rough, self.fine = Tuning(self.noise, 0.1, 0.25), Tuning(self.noise, 0.005, AHEAD)
+        self.held: list[str] = []  # parameters that others stand in for
 
-    def errors(self, values: Mapping[str, float], disturbance: float, ahead: float = 0) -> Array:
-        """Of predictions one sample ahead, or up to `ahead` natural periods."""
-        free = math.ceil(ahead / (self.guess[FREQUENCY] * self.dataset.step))
-        with np.errstate(all="ignore"):
-            errors = self.fitted - self.predict(values, self.fitted, disturbance, free)
-        if np.isfinite(errors).sum() < 0.7 * np.isfinite(self.fitted).sum():  # the filter blew up
-            return np.full(len(errors), 1e3)
-        return np.asarray(np.nan_to_num(errors).clip(-1e3, 1e3))
+    def free(self, problem: Problem, values: Values, contact: bool = True) -> list[str]:
+        channels = {dataset.channel for dataset in problem.datasets}
+        lags = [name for name in self.lags if any(name in (own(c, LAG), own(c, DELAY)) for c in channels)]
+        names = [*self.linear, *self.contact * contact, *lags, *(name for name in p.EXCITER if name in values)]
+        return [
+            name for name in (*names, *(name for name in values if name.startswith("forces."))) if name not in self.held
+        ]
 
-    def cost(self, values: Mapping[str, float], disturbance: float, ahead: float = 0) -> float:
-        return float(np.abs(self.errors(values, disturbance, ahead)).mean())
+    def small_motion(self) -> Problem | None:
+        """The start of the data, up to the first motion that might reach the contact."""
+        dataset, wall = self.whole.datasets[0], contact_boundary(self.rig.oscillator, self.rig.parameters)
+        if not wall:
+            return None
+        stretch = self.whole.stretches[0]
+        x = np.abs(stretch.signals.readings - np.nanmedian(stretch.signals.readings))
+        end = int(np.argmax(np.append(x, np.inf) > SMALL * abs(wall)))
+        start = max(end - ROUGH_SAMPLES, 0)
+        enough = end - start > 15 * stretch.per_period and np.nanstd(x[start:end]) > 10 * self.noise
+        return self.whole.using([dataset.part(slice(start, end))]) if enough else None
 
-    def improve(
-        self, values: dict[str, float], names: list[str], disturbance: float, ahead: float = 0
-    ) -> dict[str, float]:
-        sizes = np.array([self.sizes[name] for name in names])
-        start = np.array([values[name] for name in names]) / sizes
+    def large_motion(self, problem: Problem, count: int = ROUGH_SAMPLES) -> Problem:
+        dataset = self.whole.datasets[0]
+        power = np.cumsum(np.nan_to_num(dataset.readings - np.nanmedian(dataset.readings)) ** 2)
+        start = int(np.argmax(power[count:] - power[:-count])) if len(power) > count else 0
+        return problem.using([dataset.part(slice(start, start + count))])
 
-        def at(point: Array) -> dict[str, float]:
-            moved = values | dict(zip(names, ((start + point - 1) * sizes).tolist(), strict=True))
-            least = {FREQUENCY: self.guess[FREQUENCY] / 10, LAG: 1e-9 * (LAG in names)}
-            return moved | {name: max(abs(moved[name]), low) for name, low in least.items()}
+    def telling(self, exciter: str | None) -> Problem:
+        """All the data, less those steps of a long experiment that lie between its small and its largest motion."""
+        (first, *others), small = self.whole.datasets, self.small_motion()
+        parts = [first]
+        if small and len(first.readings) > 2 * FINE_SAMPLES:
+            parts = [*small.datasets, *self.large_motion(self.whole, FINE_SAMPLES).datasets]
+        return self.whole.using([*parts, *(other.part(slice(0, FINE_SAMPLES)) for other in others)], exciter)
 
-        # Beyond a few times the typical error, as after a knock, an error counts only linearly.
-        typical = 4 * self.cost(values, disturbance, ahead) + 1e-9
+    def starts(self, values: Values, problem: Problem, contact: bool) -> list[Values]:
+        """With the zero placed by the data, and the contact too, on either side, or else out of the way."""
+        rig, x = self.rig, problem.stretches[0].signals.readings
+        if values is self.guess:
+            values = values | {OFFSET: float(np.nanmean(x)) * rig.scale.length_mm}
+        if not (wall := contact_boundary(rig.oscillator, rig.parameters)):
+            signs = (1, -1) if rig.oscillator.switching else (1,)
+            return [values | {SENSOR_SIGN: sign, GAIN: sign * values[GAIN]} for sign in signs]
+        found = []
+        for sign in (1, -1) if contact else (1,):
+            reach = np.nanmax((x - values[OFFSET] / rig.scale.length_mm) * sign * math.copysign(1, wall))
+            for share in (0.7, 0.88) if contact else (100,):
+                moved = {
+                    n: rig.parameters[n] * share * reach / abs(wall)
+                    for n in wall_parameters(rig.oscillator, rig.parameters)
+                }
+                found.append(values | moved | {SENSOR_SIGN: sign, GAIN: sign * values[GAIN]})
+        return found
 
-        def residuals(point: Array) -> Array:
-            return self.errors(at(point), disturbance, ahead) / typical
+    def begin(self, problem: Problem, contact: bool) -> Values:
+        """From the rig file's values. The gain starts at 0, so that it finds its own sign and size."""
+        starts = self.starts(self.guess, problem, contact)
+        self.held = find_redundant(problem, starts[0] | {GAIN: 0.3}, self.free(problem, starts[0], contact), self.rough)
+        names = [name for name in self.free(problem, starts[0], contact) if name not in self.lags]
+        quarter = problem.stretches[0].per_period / 4
+        tried = [
+            problem.improve(
+                start | {GAIN: 0.0, DELAY: start[DELAY] + late}, [n for n in names if n != DELAY], self.rough, 6
+            )
+            for start in starts
+            for late in (0, quarter / 2, quarter)[: 1 if self.recorded and contact else 3]
+        ]
+        values = min(tried, key=lambda values: problem.cost(values, self.rough))
+        return problem.improve(values, names, self.rough)
 
-        ones = np.ones(len(names))
-        return at(least_squares(residuals, ones, loss="soft_l1", diff_step=1e-6 * ones, ftol=1e-6, max_nfev=20).x)
+    def add_exciter(self, problem: Problem, values: Values, contact: bool) -> tuple[Problem, Values]:
+        """The best of no dynamics, a base and a force, judged on held-out data."""
+        dataset = problem.datasets[0]
+        past_the_exciter = dataset.input_unit in ("m", "m/s^2", "g", "N")
+        if not problem.model.drive or past_the_exciter:
+            return problem, values
+        tuning = self.fine
+        values = problem.improve(values, self.free(problem, values, contact), tuning, 5)
+        best, least = (problem, values), BETTER * problem.cost(values, tuning, held_out=True)
+        for kind in {"m/s^2": ["base"], "N": ["force"]}.get(dataset.excitation_unit or "", ["base", "force"]):
+            other, hertz = problem.using(exciter=kind), 2.5 * values[FREQUENCY]
+            late = math.atan2(2 * 0.34, 1 - 0.34**2) / (2 * math.pi * 0.34 * hertz * dataset.step)
+            start = values | {p.EXCITER_HZ: hertz, p.EXCITER_DAMPING: 1.0, p.REACTION: 0.0, DELAY: values[DELAY] - late}
+            start |= {LAG: self.guess[LAG]} if LAG in values else {}
+            names = [name for name in self.free(other, start, contact) if contact or name != p.REACTION]
+            found = other.improve(other.improve(start, names, tuning), names, tuning)
+            if (cost := other.cost(found, tuning, held_out=True)) < least:
+                best, least = (other, found), cost
+        return best
 
-    def starts(self) -> list[dict[str, float]]:
-        """The rig file's values, and the same with the zero and the contact placed by the data."""
-        rig, middle = self.rig, float(np.nanmean(self.readings))
-        placed = self.guess | {OFFSET: middle * rig.scale.length_mm}
-        if wall := contact_boundary(rig.model, rig.parameters):
-            reach = np.nanmax((self.readings - middle) * math.copysign(1, wall))
-            for name in _contact_parameters(rig):
-                if contact_boundary(rig.model, rig.parameters | {name: 2 * rig.parameters[name]}) != wall:
-                    placed[name] *= 0.8 * reach / abs(wall)
-        return [self.guess, placed]
+    def place_contact(self, problem: Problem, values: Values) -> Values:
+        names = [name for name in self.contact if name not in self.held]
+        tried = [problem.improve(start, names, self.rough, 6) for start in self.starts(values, problem, True)]
+        return min(tried, key=lambda values: problem.cost(values, self.rough))
 
-    def uncertainties(self, values: dict[str, float], names: list[str], disturbance: float) -> dict[str, float]:
-        """Infinite for a parameter that has no effect, or only one that those before it can imitate."""
-        errors, kept, columns = self.errors(values, disturbance), list[str](), list[Array]()
-        for name in names:
-            nudge = 1e-4 * self.sizes[name]
-            up, down = (self.errors(values | {name: values[name] + s * nudge}, disturbance) for s in (1, -1))
-            column = (up - down) / 2e-4
-            own = abs(np.linalg.qr(np.transpose([*columns, column])).R[-1, -1])
-            if own > 1e-3 * np.linalg.norm(column) + 1e-5:
-                kept.append(name)
-                columns.append(column)
-        result = dict.fromkeys(names, math.inf)
-        if kept:
-            inverse = np.linalg.pinv(np.transpose(columns))
-            plain = (inverse**2).sum(axis=1) * np.mean(errors[errors != 0] ** 2)
-            blocked = sum(part.sum(axis=1) ** 2 for part in np.array_split(inverse * errors, BLOCKS, axis=1))
-            for name, variance in zip(kept, np.maximum(plain, blocked), strict=True):
-                result[name] = math.sqrt(variance) * self.sizes[name]
-        return result
+    def tune(self, problem: Problem, values: Values) -> Tuning:
+        """The filter whose estimates predict best a period ahead, with the noise that its errors show."""
+        disturbance = min(DISTURBANCES, key=lambda level: problem.cost(values, Tuning(self.noise, level, 1.0)))
+        errors = problem.errors(values, problem.gains(values, Tuning(self.noise, disturbance)))[0]
+        return Tuning(max(self.noise, 1.48 * float(np.nanmedian(np.abs(errors)))), disturbance, AHEAD)
 
-
-def _contact_parameters(rig: Rig) -> list[str]:
-    """Those that have no say while out of contact."""
-    model, y = rig.model, np.linspace(0.3, 0.7, len(rig.model.states))
-    if model.switching is None:
-        return []
-    u, side = SimpleNamespace(**dict.fromkeys(model.channels, 0.0)), (False,) * (model.rhs.__code__.co_argcount - 4)
-
-    def slope(**changes: float) -> tuple[float, ...]:
-        return tuple(model.rhs(0.4, 0.1 * y, u, SimpleNamespace(**rig.parameters | changes), *side))
-
-    return [name for name, value in rig.parameters.items() if slope(**{name: 1.1 * value + 0.01}) == slope()]
+    def add_forces(self, problem: Problem, values: Values, tuning: Tuning) -> Values:
+        if problem.model.drive:
+            forces = p.FORCES if self.rig.oscillator.switching else p.FORCES[1:]
+            values = {f"forces.{name}": 0.0 for name in forces} | values
+            self.held += [
+                n for n in find_redundant(problem, values, self.free(problem, values), tuning) if "forces." in n
+            ]
+        values = problem.improve(values, self.free(problem, values), tuning, 6)
+        optional = [name for name in self.free(problem, values) if name.startswith("forces.") or name == p.REACTION]
+        dropped = unsupported(problem, values, self.free(problem, values), optional, tuning)
+        dropped += [name for name in optional if name == f"forces.{p.FRICTION}" and values[name] < 0]
+        self.held += dropped
+        return values | dict.fromkeys(dropped, 0.0)
 
 
-def identify(rig: Rig, dataset: Dataset) -> Fit:
-    dataset, notes = _prepare(rig, dataset)
-    problems = [_Problem(rig, dataset)]
+def identify(
+    rig: Rig,
+    datasets: Sequence[Dataset],
+    progress: Callable[[float], None] = lambda done: None,
+    start: Fit | None = None,
+) -> Fit:
+    """With `start`, an earlier fit is only refined."""
+    prepared = prepare(rig, datasets)
+    stages = _Stages(rig, prepared)
+    if start:
+        problem, values = stages.telling(start.exciter), stages.guess | start.values
+        stages.held = [name for name in start.values if name not in start.uncertainties]
+    else:
+        problem, values = _rough_fit(stages, progress)
+        tuning = stages.tune(problem, values)
+        progress(0.5)
+        problem = stages.telling(problem.exciter)
+        values = stages.add_forces(problem, values, tuning)
+    progress(0.7)
+    tuning = stages.tune(stages.large_motion(problem), values)
+    values = problem.improve(values, stages.free(problem, values), tuning, 5)
+    progress(0.9)
+    sigmas = find_uncertainties(problem, values, stages.free(problem, values), tuning)
+    unfixed = _unfixed(stages, problem, values, sigmas)
+
+    ahead = FREE_PERIODS / rig.parameters["omega"]
+    errors = np.where(problem.held_out, problem.errors(values, problem.gains(values, tuning), ahead)[0], np.nan)
+    readings = np.concatenate([stretch.signals.readings for stretch in problem.stretches])
+    scored = np.isfinite(errors)
+    error = float(np.std(errors[scored]) / np.std(readings[scored])) if scored.any() else math.inf
+    simulated = (readings - values[SENSOR_SIGN] * errors) * rig.scale.si("m")
+    sigmas = {name: sigma for name, sigma in sigmas.items() if name not in unfixed}
+    notes = stages.notes + [
+        f"{name} is held at {values[name]:g}, because the other parameters can stand in for it."
+        for name in stages.held
+        if name in rig.parameters and name not in unfixed
+    ]
+    return Fit(
+        values, sigmas, unfixed, problem.exciter, tuning, min(error, 1e3), problem, simulated, notes, prepared.flaws
+    )
+
+
+def _rough_fit(stages: _Stages, progress: Callable[[float], None]) -> tuple[Problem, Values]:
+    dataset = stages.whole.datasets[0]
+    candidates = [stages.whole]
     if dataset.input_unit == "m":  # it may be the motion of the base, which acts through its acceleration
         accelerations = -np.pad(np.diff(dataset.inputs, 2), 1, "edge") / dataset.step**2
-        problems.append(_Problem(rig, dataclasses.replace(dataset, inputs=accelerations, input_unit="m/s^2")))
-    # One-step errors are biased while the filter is out of tune, so the first rounds predict further ahead.
-    rough = [
-        (problem, problem.improve(start, [n for n in problem.free if n not in (DELAY, LAG)], 0.1, 0.25))
-        for problem in problems
-        for start in problem.starts()
-    ]
-    problem, values = min(rough, key=lambda pair: pair[0].cost(pair[1], 0.1, 0.25))
-    if problem is not problems[0]:
-        notes.append("The input fits best as the displacement of the base, so its acceleration drives the model.")
-    if LAG in problem.free:
-        values[LAG] = values[LAG] or 1e3 * dataset.step
-    values = problem.improve(values, problem.free, 0.03, 1.0)
-    for _ in range(2):
-        disturbance = min(DISTURBANCES, key=lambda level: problem.cost(values, level))
-        values = problem.improve(values, problem.free, disturbance)
-
-    unfixed = _unfixed(problem, values, problem.uncertainties(values, problem.free, disturbance))
-    names = [name for name in problem.free if name not in unfixed]
-    if unfixed and names:
-        kept = values | {name: problem.guess[name] for name in unfixed}
-        kept = problem.improve(kept, names, disturbance)
-        # The rig file's own value may be one that the data rules out, such as a contact that it never meets.
-        values = kept if problem.cost(kept, disturbance) < 1.05 * problem.cost(values, disturbance) else values
-    sigmas = problem.uncertainties(values, names, disturbance)
-
-    unseen = np.full(len(problem.readings), np.nan)
-    unseen[problem.held] = problem.readings[problem.held]
-    simulated = problem.predict(
-        values, unseen, disturbance, round(FREE_PERIODS * rig.period * rig.scale.si("s") / dataset.step)
-    )
-    scored = np.isfinite(simulated)
-    error = float(np.std(simulated[scored] - unseen[scored]) / np.nanstd(unseen)) if scored.any() else math.inf
-    if dataset.turns is None and GAIN in names:  # in SI, as acceleration per unit of the input
-        for table in (values, sigmas):
-            table[GAIN] *= (
-                rig.scale.si("m/s^2") * (values[FREQUENCY] / problem.guess[FREQUENCY]) ** 2 / problem.predict.input_size
-            )
-    metre = rig.scale.si("m")
-    return Fit(
-        {name: values[name] for name in names},
-        sigmas,
-        unfixed,
-        problem.noise * metre * 1e6,
-        disturbance,
-        min(error, 1e3),
-        problem.dataset,
-        simulated * metre,
-        notes,
-    )
+        candidates.append(stages.whole.using([dataclasses.replace(dataset, inputs=accelerations, input_unit="m/s^2")]))
+    tried = []
+    for stages.whole in candidates:
+        small = stages.small_motion()
+        problem = small or stages.large_motion(stages.whole)
+        values = stages.begin(problem, contact=small is None)
+        tried.append((problem.cost(values, stages.rough), stages.whole, small, problem, values))
+    _, stages.whole, small, problem, values = min(tried, key=lambda trial: trial[0])
+    if stages.whole is not candidates[0]:
+        stages.notes.append(
+            "The input fits best as the displacement of the base, so its acceleration drives the model."
+        )
+    progress(0.1)
+    if small:
+        problem, values = stages.add_exciter(small, values, contact=False)
+        progress(0.3)
+        problem = stages.large_motion(problem)
+        values = stages.place_contact(problem, values)
+    if not problem.exciter:
+        values = problem.improve(values, stages.free(problem, values), stages.rough, 6)
+        problem, values = stages.add_exciter(problem, values, contact=True)
+    return problem, problem.improve(values, stages.free(problem, values), stages.fine, 8)
 
 
-def _unfixed(problem: _Problem, values: dict[str, float], sigmas: dict[str, float]) -> dict[str, str]:
+def _unfixed(stages: _Stages, problem: Problem, values: Values, sigmas: dict[str, float]) -> dict[str, str]:
     rig, unfixed = problem.rig, {}
-    for name, sigma in sigmas.items():
-        if not sigma < LOOSEST * (problem.sizes[name] if name in (OFFSET, DELAY, LAG) else abs(values[name])):
+    for name in (*stages.linear, *stages.contact):
+        scale = (
+            problem.size(name, values) * (3 if name == DELAY else 1) if name in (OFFSET, DELAY) else abs(values[name])
+        )
+        if name in sigmas and not sigmas[name] < LOOSEST * scale:
             unfixed[name] = "it has too little effect on this motion. Record a transient, such as a ring-down."
-    for name in (GAIN, DELAY):
-        if name in unfixed and not problem.dataset.inputs.any() and problem.dataset.turns is None:
-            unfixed[name] = "the recording has no input."
-    contact = [name for name in _contact_parameters(rig) if name in sigmas]
+    if stages.recorded and not problem.datasets[0].inputs.any():
+        unfixed |= dict.fromkeys((GAIN, DELAY), "the recording has no input.")
     touched = True
-    if (wall := contact_boundary(rig.model, rig.parameters | values)) is not None:
-        depths = (problem.fitted - values[OFFSET] / rig.scale.length_mm - wall) * math.copysign(1, wall)
-        touched = (depths > max(8 * problem.noise, 0.01 * abs(wall))).sum() >= 10
-    if not touched or any(name in unfixed for name in contact):
-        unfixed |= dict.fromkeys(contact, "the motion makes no clear contact. Record with stronger forcing.")
+    if (wall := contact_boundary(rig.oscillator, rig.parameters | values)) is not None:
+        x = np.concatenate([stretch.signals.readings for stretch in problem.stretches])
+        depths = ((x - values[OFFSET] / rig.scale.length_mm) * values[SENSOR_SIGN] - wall) * math.copysign(1, wall)
+        touched = (depths > max(8 * stages.noise, 0.01 * abs(wall))).sum() >= 10
+    if not touched or any(name in unfixed for name in stages.contact):
+        unfixed |= dict.fromkeys(stages.contact, "the motion makes no clear contact. Record motion that reaches it.")
     return unfixed
-
-
-def _prepare(rig: Rig, dataset: Dataset) -> tuple[Dataset, list[str]]:
-    """Check the dataset, and bring it to a rate and length that suit the filter."""
-    notes, source, h = [], dataset.source, dataset.step / rig.scale.si("s")
-    if not rig.model.forcing or dataset.channel not in rig.model.channels:
-        raise rig.error(
-            "model", f"needs a FORCING parameter and the channel '{dataset.channel}' to be fitted. Add them"
-        )
-    periods = len(dataset.readings) * h / (2 * math.pi)
-    if periods < LEAST_PERIODS or h > 2 * math.pi / 12:
-        raise InputError(
-            f"{source}: it covers {periods:.3g} natural periods of {rig.name}, with {2 * math.pi / h:.3g} samples in "
-            f"each. A fit needs {LEAST_PERIODS} periods and 12 samples. "
-            "Check the time unit and scale.natural_frequency_hz."
-        )
-    motion = np.nanstd(dataset.readings) / rig.scale.si("m")
-    if not 5 * noise_of(dataset.readings[np.isfinite(dataset.readings)] / rig.scale.si("m")) < motion < 1e3:
-        raise InputError(
-            f"{source}: its displacement is only noise, or far out of scale. Check the column and its unit."
-        )
-    if dataset.turns is None and (group := int(0.04 / h)) > 1:
-        whole = len(dataset.readings) // group * group
-        readings, inputs = (a[:whole].reshape(-1, group).mean(axis=1) for a in (dataset.readings, dataset.inputs))
-        dataset = dataclasses.replace(dataset, step=dataset.step * group, readings=readings, inputs=inputs)
-        notes.append(f"Samples are averaged in groups of {group}.")
-    if len(dataset.readings) > MAX_SAMPLES:
-        dataset = dataset.part(slice(0, MAX_SAMPLES))
-        notes.append(f"Only the first {MAX_SAMPLES * dataset.step:.3g} s are used. Choose others with --start.")
-    return dataset, notes

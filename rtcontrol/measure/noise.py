@@ -1,12 +1,14 @@
-"""A sensor's noise, from readings that may also hold smooth motion."""
+"""What is wrong with a sensor's readings, judged from the readings alone, which may also hold smooth motion."""
 
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rtcontrol.models.jit import Array
 
 NEGLIGIBLE = 1e-5
+SPIKE = 12.0  # times the fourth difference that nine in ten stay under
 
 
 def noise_of(readings: Array) -> float:
@@ -17,3 +19,23 @@ def noise_of(readings: Array) -> float:
     typical = np.partition(differences, len(differences) * 3 // 4)[len(differences) * 3 // 4]
     noise = math.sqrt(np.mean(np.minimum(differences, 3 * typical) ** 2) / 70)  # 70 = 1² + 4² + 6² + 4² + 1²
     return noise if noise > NEGLIGIBLE else 0.0
+
+
+def find_spikes(readings: Array) -> NDArray[np.bool_]:
+    """Lone readings that stand far off their neighbours. In fourth differences, each leaves 1, −4, 6, −4, 1."""
+    fourth = np.nan_to_num(np.pad(np.diff(readings, 4), 3)) if len(readings) > 4 else np.zeros(len(readings) + 2)
+    before, own, after = fourth[:-2], fourth[1:-1], fourth[2:]
+    least = max(SPIKE * np.percentile(np.abs(own), 90), 0.01 * np.nanmax(np.abs(readings - np.nanmean(readings))))
+    shaped = np.abs(before + after + 4 / 3 * own) + np.abs(before - after) < 0.5 * np.abs(own)
+    return np.asarray((np.abs(own) > least) & shaped)
+
+
+def find_clipping(readings: Array, noise: float) -> NDArray[np.bool_]:
+    """Readings on a flat top: within the noise of an extreme, if far more lie there than just inside it."""
+    clipped, span = np.zeros(len(readings), bool), np.nanmax(readings) - np.nanmin(readings)
+    width = max(4 * noise, 1e-4 * span)
+    for depths in (np.nanmax(readings) - readings, readings - np.nanmin(readings)):
+        top, inside = depths <= width, (width < depths) & (depths <= 5 * width)
+        if span > 100 * width and top.sum() > max(3 * inside.sum(), 20):
+            clipped |= top
+    return clipped

@@ -1,87 +1,127 @@
-"""A model run against dataset: with a Kalman filter for fitting, and freely for judging the fit."""
+"""A model run against measured motion: corrected by a Kalman filter for fitting, and freely for judging the fit.
+
+Time is the sensor's, so its delay is a delay of all that drives the model. The filter's gains are found once and then
+held while the parameters are varied, which makes a run several times cheaper and its errors smooth.
+"""
 
 import math
-from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
-from rtcontrol.control.kalman import Filter, absorb, predict, restart
+from rtcontrol.control.kalman import Filter, absorb, allow_for_knock, is_surprise, predict, restart
 from rtcontrol.control.sampled import WIDTH, move
-from rtcontrol.measure.dataset import Dataset
-from rtcontrol.models.flow import copy, make_flow
-from rtcontrol.models.jit import Array, Record, kernel
-from rtcontrol.models.units import Scale
-from rtcontrol.rig.rig import Rig
+from rtcontrol.models.flow import copy
+from rtcontrol.models.jit import Array, Record, Struct, inner, kernel
 
-# What is fitted besides the model's own parameters.
-FREQUENCY, GAIN, OFFSET, DELAY, LAG = "natural_frequency_hz", "forcing_gain", "offset_mm", "delay_samples", "lag_ms"
-LONG_GAP = 50  # missing readings, after which the filter starts afresh
-WARM_UP = 12  # readings after a start that are not scored
+LONG_GAP = 100  # missing readings, after which the filter starts afresh
+
+
+class Terms(Struct):
+    """How the signals meet the model, in model units and ticks."""
+
+    n: int  # the oscillator's states
+    h: float
+    omega: float
+    forcing: int  # its place among the parameters
+    amplitude_gain: float
+    delay: float  # of the forcing
+    input_gain: float
+    input_offset: float
+    input_delay: float
+    lag: float
+    sampled: bool  # the inputs are samples of a smooth signal, and not values that were held
+    sensor_gain: float
+    offset: float
+    warm_up: int  # ticks after a start that are not scored
+
+
+class Signals(NamedTuple):
+    """An entry for each tick. A reading that is missing is NaN."""
+
+    readings: Array
+    turns: Array  # of the forcing
+    amplitudes: Array
+    inputs: Array
+
+
+@inner
+def _between(values: Array, place: float, cubic: bool) -> float:
+    last = len(values) - 1
+    k = min(max(math.floor(place), 0), last - 1)
+    s, b, c = min(max(place - k, 0.0), 1.0), values[k], values[k + 1]
+    if not cubic:
+        return float(b + s * (c - b))
+    a, d = values[max(k - 1, 0)], values[min(k + 2, last)]
+    third, second = (d - a) / 6 + (b - c) / 2, (a + c) / 2 - b
+    return float(b + s * (c - b - second - third + s * (second + s * third)))
+
+
+@inner
+def _drive(flow: Record, terms: Terms, signals: Signals, k: int) -> tuple[float, float]:
+    """Set the forcing for the tick `k`. Returns its time and its input."""
+    flow.p[terms.forcing] = terms.amplitude_gain * _between(signals.amplitudes, k - terms.delay, False)
+    u = _between(signals.inputs, k - terms.input_delay + 0.5 * terms.sampled, terms.sampled)
+    tau = signals.turns[k] % 1 * 2 * math.pi / terms.omega - terms.delay * terms.h
+    return tau, terms.input_gain * (u - terms.input_offset)
 
 
 @kernel
-def _run(
-    flow: Record, filter: Filter, h: float, lag: float, forcing: int, drive: Array, readings: Array, free: int
-) -> Array:
-    """Each reading as it was predicted. With `free`, from the estimate up to that many samples before."""
-    predicted, missing, age, z = np.full(len(readings), np.nan), LONG_GAP, 0, np.zeros(WIDTH)
-    for k in range(len(readings)):
-        if math.isfinite(readings[k]):
-            if missing >= LONG_GAP:
-                restart(filter, flow.n)
-                filter.z[0], age = readings[k], 0
-            if free and age >= 4 * WARM_UP:
-                if (age - 4 * WARM_UP) % free == 0:
-                    copy(filter.z, z, flow.n + 1)
-                predicted[k] = z[0]
-            elif age >= WARM_UP and not free:
-                predicted[k] = filter.z[0]
-            absorb(filter, flow.n, 0, readings[k] - filter.z[0])
-            missing, age = 0, age + 1
+def find_gains(flow: Record, terms: Terms, signals: Signals, filter: Filter) -> Array:
+    """For each tick, the Kalman gains and then the weight of its error: 0 unless it is to be scored.
+
+    A `patient` filter allows for knocks.
+    """
+    n, p = terms.n, filter.covariance
+    gains, missing, age = np.zeros((len(signals.readings), n + 1)), LONG_GAP, 0
+    for k in range(len(gains)):
+        reading = (signals.readings[k] - terms.offset) * terms.sensor_gain
+        if math.isfinite(reading):
+            if missing >= LONG_GAP or not math.isfinite(filter.z[0] + p[0]):
+                restart(filter, n)
+                age = 0
+            if filter.patient and is_surprise(filter, n, 0, reading - filter.z[0]):
+                allow_for_knock(filter, n, terms.h, 0, reading - filter.z[0])
+            variance = p[0] + filter.noise**2
+            for i in range(n):
+                gains[k, i] = p[i * n] / variance
+            gains[k, n] = -1.0 if age == 0 else (age >= terms.warm_up) * filter.noise / math.sqrt(variance)
+            absorb(filter, n, 0, reading - filter.z[0])
+            missing = 0
         else:
             missing += 1
         if missing < LONG_GAP:
-            flow.p[forcing] = drive[1, k]
-            predict(filter, flow, lag, drive[0, k], h, drive[2, k])
-            if free:
-                move(flow, lag, drive[0, k], h, z, drive[2, k])
-    return predicted
+            tau, u = _drive(flow, terms, signals, k)
+            predict(filter, flow, n, terms.lag, tau, terms.h, u)
+            age += 1
+    return gains
 
 
-class Predictor:
-    """Readings and predictions are in model units. A recorded input acts as a force, at an unknown gain."""
+@kernel
+def prediction_errors(flow: Record, terms: Terms, signals: Signals, gains: Array, free: int) -> Array:
+    """As rows: each reading less its prediction, or NaN; then the exciter's two states.
 
-    def __init__(self, rig: Rig, dataset: Dataset, noise: float) -> None:
-        self._rig, self._dataset, self._noise = rig, dataset, noise
-        self._flow = make_flow(rig.model, rig.parameters, dataset.channel, accuracy=0.12)
-        self._ticks = np.arange(len(dataset.readings), dtype=float)
-        self.input_size = float(dataset.inputs.std()) or 1.0
-        if dataset.turns is None:
-            self._signal = CubicSpline(self._ticks, dataset.inputs / self.input_size)
-
-    def __call__(self, values: Mapping[str, float], readings: Array, disturbance: float, free: int = 0) -> Array:
-        rig, dataset, flow, model = self._rig, self._dataset, self._flow, self._rig.model
-        assert model.forcing
-        scale = Scale(values[FREQUENCY], rig.scale.length_mm, rig.scale.mass_kg)
-        h, then = dataset.step / scale.si("s"), self._ticks - values[DELAY]
-        drive, omega = np.zeros((3, len(then))), rig.parameters["omega"]  # tau, the forcing's amplitude, u
-        if dataset.turns is None or dataset.amplitude is None:
-            # The mean over the tick, by the two-point Gauss rule.
-            drive[2] = (
-                values[GAIN] * sum(self._signal(np.clip(then + s, 0, len(then) - 1)) for s in (0.2113, 0.7887)) / 2
-            )
-        else:
-            per_tick = (dataset.turns[-1] - dataset.turns[0]) / (len(then) - 1)
-            omega = 2 * math.pi * per_tick / h
-            drive[0] = (dataset.turns - values[DELAY] * per_tick) % 1 * 2 * math.pi / omega
-            drive[1] = np.interp(then, self._ticks, dataset.amplitude) * values[GAIN] / scale.si(rig.forcing_unit())
-            drive[2] = np.interp(then, self._ticks, dataset.inputs) / scale.si(model.channels[dataset.channel])
-            drive[2] *= values[GAIN] if dataset.channel == "amplitude" else 1.0
-        flow.p[: len(model.parameters)] = [
-            omega if name == "omega" else values.get(name, 0.0) for name in model.parameters
-        ]
-        filter = Filter.new(noise=self._noise, disturbance=disturbance)
-        offset, lag = values[OFFSET] / scale.length_mm, values[LAG] * 1e-3 / scale.si("s")
-        forcing = model.parameters.index(model.forcing)
-        return _run(flow, filter, h, lag, forcing, drive, readings - offset, free) + offset
+    The prediction is one sample ahead or, with `free`, from the estimate up to that many samples before.
+    """
+    n, size, count = terms.n, flow.n, len(signals.readings)
+    found, z, unaided, age = np.zeros((3, count)), np.zeros(WIDTH), np.zeros(WIDTH), -1
+    for k in range(count):
+        reading = (signals.readings[k] - terms.offset) * terms.sensor_gain
+        if gains[k, n] < 0:  # the filter started afresh here
+            z[:], age = 0.0, -1
+        if free and gains[k, n] > 0 and (age < 0 or age >= free):
+            copy(z, unaided, size + 1)
+            age = 0
+        found[0, k] = reading - (unaided[0] if free else z[0]) if gains[k, n] > 0 else np.nan
+        if size > n:
+            found[1, k], found[2, k] = z[n], z[n + 1]
+        if math.isfinite(reading):
+            error = reading - z[0]
+            for i in range(n):
+                z[i] += gains[k, i] * error
+        tau, u = _drive(flow, terms, signals, k)
+        move(flow, terms.lag, tau, terms.h, z, u)
+        if age >= 0:
+            move(flow, terms.lag, tau, terms.h, unaided, u)
+            age += 1
+    return found

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from types import SimpleNamespace
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from rtcontrol.models.model import MAX_PARAMETERS, Model
 
 # Radians of the fastest motion per Runge-Kutta step. The error per radian is about the fourth power / 120.
 COARSE, NORMAL, FINE = 0.2, 0.06, 0.015
+EXCITER_EASE = 5.0
 MAX_STEPS_PER_PERIOD = 1e6
 
 FLOW = np.dtype(
@@ -98,13 +98,15 @@ def make_flow(model: Model, values: Mapping[str, float], channel: str = "", accu
         FLOW,
         advance=model.compiled.advance.address,
         evaluate=model.compiled.evaluate.address,
-        n=len(model.states),
+        n=model.size,
         channel=list(model.channels).index(channel) if channel else -1,
         period=2 * math.pi / values["omega"],
     )
-    flow.p[: len(model.parameters)] = [values[name] for name in model.parameters]
-    _size_steps(flow, np.full((1, flow.n), 0.1), NORMAL)
-    _size_steps(flow, _from_rest(flow, 10)[::5], accuracy)
+    values = {**model.constants, **values}
+    flow.p[: len(model.all_parameters)] = [values[name] for name in model.all_parameters]
+    own = len(model.states)
+    _size_steps(flow, np.full((1, flow.n), 0.1), own, NORMAL)
+    _size_steps(flow, _from_rest(flow, 10)[::5], own, accuracy)
     return flow
 
 
@@ -123,22 +125,12 @@ def _from_rest(flow: Record, periods: int) -> Array:
     return np.asarray(states[np.abs(states).max(axis=1) < 1e3])
 
 
-def _size_steps(flow: Record, states: Array, accuracy: float) -> None:
+def _size_steps(flow: Record, states: Array, own: int, accuracy: float) -> None:
+    """The exciter's states come after the first `own`. Its free motion dies at once, so it needs less accuracy."""
     for side, name in enumerate(("free_step", "contact_step")):
         jacobians = np.nan_to_num(_jacobians(flow, np.ascontiguousarray(states), side), posinf=0, neginf=0)
-        fastest = max(np.abs(np.linalg.eigvals(jacobians)).max(), 2 * math.pi / flow.period)
+        fastest = max(np.abs(np.linalg.eigvals(jacobians[:, :own, :own])).max(), 2 * math.pi / flow.period)
+        if own < flow.n:
+            fastest = max(fastest, np.abs(np.linalg.eigvals(jacobians[:, own:, own:])).max() / EXCITER_EASE)
         # Two digits, so that the last bits of an eigenvalue cannot make two machines differ.
         flow[name] = float(f"{max(accuracy / fastest, flow.period / MAX_STEPS_PER_PERIOD):.1e}")
-
-
-def contact_boundary(model: Model, values: Mapping[str, float]) -> float | None:
-    """The x at which contact begins, if the switching surface is a fixed wall. For drawing only."""
-    if model.switching is None:
-        return None
-    p, u = SimpleNamespace(**values), SimpleNamespace(**dict.fromkeys(model.channels, 0.0))
-    probes = [(0.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.7, 2.0, 0.3)]  # tau, x, the other states
-    at_0, at_1, at_2 = (
-        float(model.switching(tau, np.array([x, *[rest] * (len(model.states) - 1)]), u, p)) for tau, x, rest in probes
-    )
-    is_wall = at_1 != at_0 and math.isclose(at_2 - at_1, at_1 - at_0)
-    return at_0 / (at_0 - at_1) if is_wall else None

@@ -14,18 +14,22 @@ import numba
 import numpy as np
 from numba import carray, types
 
+from rtcontrol.models.driven import make_slope
 from rtcontrol.models.jit import Array, Record, cached_under, scratch
 
 MODEL = globals()["MODEL"]
-N = len(MODEL.states)
+N, OWN = MODEL.size, len(MODEL.states)
 CHANNEL_COUNT = len(MODEL.channels)
-PARAMETERS = np.dtype([(name, "f8") for name in MODEL.parameters])
+PARAMETERS = np.dtype([(name, "f8") for name in MODEL.all_parameters])
 INPUTS = np.dtype([(name, "f8") for name in MODEL.channels])
 SMOOTH = MODEL.switching is None
 MAX_EVENTS = 8  # in a row, without a whole step between them: beyond that the motion is sliding
 
 _compile: Any = numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 _switching = _compile(MODEL.switching or (lambda tau, y, u, p: -1.0))
+if N > OWN:
+    _own_switching = _switching
+    _switching = _compile(lambda tau, y, u, p: _own_switching(tau, y[:OWN], u, p))
 _rhs = _compile(MODEL.rhs)
 if len(inspect.signature(MODEL.rhs).parameters) == 4:
     _plain = _rhs
@@ -101,7 +105,8 @@ def _crossing(tau: float, h: float, y: Array, u: Record, p: Record, contact: boo
     return s
 
 
-slope, step, between, crossing = map(_compile, (_slope, _step, _between, _crossing))
+slope = _compile(make_slope(_rhs, MODEL.drive, MODEL.forcing, _compile) if MODEL.drive else _slope)
+step, between, crossing = map(_compile, (_step, _between, _crossing))
 
 
 def _advance(

@@ -47,6 +47,7 @@ class Struct:
     def __init_subclass__(cls) -> None:
         fields = []
         for name, kind in inspect.get_annotations(cls).items():
+            assert not hasattr(np.record, name), f"outside compiled code, .{name} would be numpy's and not this field"
             annotated = getattr(kind, "__metadata__", None)
             fields.append((name, annotated[0] if annotated else {int: "i8", float: "f8", bool: "?"}.get(kind, kind)))
         cls.dtype = np.dtype(fields, align=True)

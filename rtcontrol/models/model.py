@@ -8,10 +8,10 @@ import inspect
 import re
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,10 +22,20 @@ from rtcontrol.plugins import describe_failure, import_file
 
 BUILT_IN = ("impact", "duffing")
 FUNCTIONS = "(functions)"  # stands for the name of a model that has no file
+SHAKER_CHANNELS = ("amplitude", "drive")  # their u goes through the shaker, with the forcing
 MAX_STATES = 32
 MAX_PARAMETERS = 64
 _COLUMNS = {"tau", "t", "u", "distance", "state", "index", "cycle", "phase", "level", "flags", "acted"}
 _INTEGRATOR = Path(__file__).with_name("integrator.py")
+
+
+class Drive(NamedTuple):
+    """How the forcing enters an oscillator that is composed with an exciter."""
+
+    null: float  # the share of a forcing period at which the oscillator's own forcing is 0
+    power: int  # of omega, by which that is multiplied
+    shares: tuple[float, ...]  # of it in each state's rate
+    states: int  # that the exciter adds
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,18 +52,29 @@ class Model:
     switching: Callable[..., Any] | None
     helpers: tuple[Callable[..., Any], ...]  # the functions that those two call
     mentions: frozenset[str]  # every name in their code
+    drive: Drive | None = None  # these two are set by `driven.compose`
+    constants: Mapping[str, float] = field(default_factory=dict)  # further parameters, with their values
+
+    @property
+    def size(self) -> int:
+        """Of the whole state: the oscillator's, then the exciter's."""
+        return len(self.states) + (self.drive.states if self.drive else 0)
+
+    @property
+    def all_parameters(self) -> tuple[str, ...]:
+        return (*self.parameters, *self.constants)
 
     @functools.cached_property
     def compiled(self) -> ModuleType:
         """This model's own copy of the integrator."""
         from numba.core.errors import NumbaError
-        from numba.extending import register_jitable
 
         from rtcontrol.models.jit import source_digest
 
         for helper in self.helpers:
-            register_jitable(helper)
-        name = f"rtcontrol_model_{self.digest}_{source_digest(str(_INTEGRATOR))}"
+            _register(helper)
+        composed = hashlib.sha256(repr((self.drive, self.forcing)).encode()).hexdigest()[:8] if self.drive else ""
+        name = f"rtcontrol_model_{self.digest}{composed}_{source_digest(str(_INTEGRATOR))}"
         if hasattr(sys.modules.get(name), "evaluate"):  # the same equations were given before
             return sys.modules[name]
         spec = importlib.util.spec_from_file_location(name, _INTEGRATOR)
@@ -93,6 +114,13 @@ class Model:
             raise InputError(f"{self.file}: rhs must return {len(y)} numbers, one for each of STATES.")
         if not np.allclose(now, later, rtol=1e-6, atol=1e-9 * np.abs(now).max(), equal_nan=True):
             raise InputError(f"{self.file}: rhs must repeat after 2π/omega. Force it with sin(p.omega * tau).")
+
+
+@functools.cache
+def _register(helper: Callable[..., Any]) -> None:
+    from numba.extending import register_jitable
+
+    register_jitable(helper)
 
 
 def load_model(name: str, folder: Path) -> Model:

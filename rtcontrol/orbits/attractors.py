@@ -127,6 +127,7 @@ def find_attractors(rig: Rig, progress: Progress | None = None) -> Attractors:
     """Search for the rig's attractors. The result is cached, keyed on all that it depends on."""
     flow = make_flow(rig.model, rig.parameters, accuracy=FINE)
     depends_on = [rig.model.compiled.__name__, source_digest(__file__), rig.parameters, rig.keys.search.model_dump()]
+    depends_on += [rig.model.constants]
     key = hashlib.sha256(json.dumps(depends_on, sort_keys=True).encode()).hexdigest()[:24]
     path = cache_folder() / f"attractors-{key}.json"
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
@@ -206,7 +207,7 @@ def stable_orbit(flow: Record, guess: Array, period: int) -> Array | None:
 
 
 def _describe(rig: Rig, flow: Record, outcome: dict[str, Any]) -> Attractors:
-    orbits = []
+    orbits, own = [], len(rig.model.states)
     for point, period, share in outcome["orbits"]:
         states, depths, _ = trace(flow, np.array(point).reshape(flow.n), period, ROWS_PER_PERIOD)
         orbits.append((period, round(float(np.ptp(states[:, 0])), 4), states, depths > 0, share))
@@ -216,8 +217,8 @@ def _describe(rig: Rig, flow: Record, outcome: dict[str, Any]) -> Attractors:
         multipliers = np.linalg.eigvals(monodromy(flow, states[0], period)).astype(complex)
         found.append(
             Attractor(
-                Table(name, period, states, rig.keys.model, dict(rig.parameters)),
-                multipliers[np.argsort(-np.abs(multipliers), kind="stable")],
+                Table(name, period, np.ascontiguousarray(states[:, :own]), rig.keys.model, dict(rig.parameters)),
+                multipliers[np.argsort(-np.abs(multipliers), kind="stable")][:own],
                 int((touching & ~np.roll(touching, 1)).sum()),
                 share,
             )

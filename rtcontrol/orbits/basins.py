@@ -21,6 +21,7 @@ from rtcontrol.models.jit import Array, Record, kernel
 from rtcontrol.orbits.attractors import Attractors
 from rtcontrol.orbits.shooting import ESCAPED
 from rtcontrol.orbits.table import size
+from rtcontrol.orbits.whole import whole_state, whole_table
 from rtcontrol.rig.rig import Rig
 
 APERIODIC, UNBOUNDED, UNSURE = -1, -2, -3
@@ -77,31 +78,35 @@ class _Judge:
             make_flow(rig.model, rig.parameters, accuracy=ACCURACY),
             rig.keys.search.settle_periods,
         )
-        self._attractors, self.n = attractors, len(rig.model.states)
-        rows = [
-            [*point, 2e-3 * (size(a.table) or 1), label] for label, a in enumerate(attractors) for point in a.points
-        ]
-        self._traps = np.array(rows).reshape(-1, self.n + 2)
+        self._tables, self.n = [whole_table(self._flow, a.table) for a in attractors], len(rig.model.states)
+        self.rest = whole_state(self._flow, np.zeros(self.n))  # a start with the oscillator at rest
+        rows = [[*point, 2e-3 * (size(t) or 1), label] for label, t in enumerate(self._tables) for point in t.points]
+        whole = len(self.rest)
+        self._traps = np.array(rows).reshape(-1, whole + 2)
         self.known, self.grid = np.zeros((0, 0), np.int16), np.ones(4)
         directions = np.random.default_rng(0).normal(size=(RING * (self.n - 1), self.n))
         if self.n == 2:
             directions = np.exp(2j * np.pi * np.arange(RING) / RING).view(float).reshape(-1, 2)
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        directions = np.pad(directions, ((0, 0), (0, whole - self.n)))
         for trap in self._traps:
-            radius = 2 * trap[self.n]
-            while radius < 500 * rows[0][self.n] and (self(trap[: self.n] + radius * directions) == trap[-1]).all():
-                trap[self.n], radius = max(trap[self.n], 0.7 * radius), 1.3 * radius
+            radius = 2 * trap[whole]
+            while radius < 500 * rows[0][whole] and (self(trap[:whole] + radius * directions) == trap[-1]).all():
+                trap[whole], radius = max(trap[whole], 0.7 * radius), 1.3 * radius
 
     def __call__(self, starts: Array, tau: float = 0.0) -> Labels:
         return _classify(self._flow, starts, tau, self._traps, self.known, self.grid, self._periods)
 
     def kick(self, label: int) -> float:
-        table = self._attractors.found[label].table
+        table = self._tables[label]
         states = [np.array([table.at(c, k / KICK_PHASES) for c in range(table.period)]) for k in range(KICK_PHASES)]
 
         def survives(change: float) -> bool:
             return all(
-                (self(points + sign * change * np.eye(self.n)[1], k / KICK_PHASES * self._flow.period) == label).all()
+                (
+                    self(points + sign * change * np.eye(len(self.rest))[1], k / KICK_PHASES * self._flow.period)
+                    == label
+                ).all()
                 for k, points in enumerate(states)
                 for sign in (-1, 1)
             )
@@ -135,7 +140,7 @@ def map_basins(rig: Rig, attractors: Attractors, box: Box, cells: int, progress:
         for stride in (*strides, 1):
             nodes = labels[::stride, ::stride]
             i, j = np.nonzero(nodes == UNSURE)
-            starts = np.zeros((len(i), judge.n))
+            starts = np.tile(judge.rest, (len(i), 1))
             starts[:, 0], starts[:, 1] = x[j * stride], v[i * stride]
             done, firsts = cells**2 * (stride < max(strides, default=1)) // (2 * stride) ** 2, range(0, len(i), CHUNK)
             for first, found in zip(firsts, pool.map(judge, (starts[k : k + CHUNK] for k in firsts)), strict=True):

@@ -189,7 +189,7 @@ def follow(
     """Both ways from the rig's own value, round folds, until the branch leaves the range."""
     family = Family(rig, attractor.period, {parameter: (low, high)}, size(attractor.table) or 1.0)
     walker, walks = _Walker(family), list[Walk]()
-    phases = [family.pack(point, rig.parameters[parameter]) for point in attractor.points]
+    phases = [family.pack(point, rig.parameters[parameter]) for point in family.points(attractor)]
     for direction in (-1, 1):
         normal = direction * np.eye(family.n + 1)[-1]
         start = walker.curve.correct(phases[0], normal)

@@ -8,7 +8,9 @@ import numpy as np
 from rtcontrol.errors import suggest
 from rtcontrol.models.flow import make_flow, trace
 from rtcontrol.models.jit import Array, Record
+from rtcontrol.orbits.attractors import Attractor
 from rtcontrol.orbits.shooting import linearise
+from rtcontrol.orbits.whole import whole_table
 from rtcontrol.rig.rig import Rig
 
 ACCURACY = 0.03
@@ -29,7 +31,7 @@ class Family:
     """Within z, a parameter is measured in widths of its range, and the state in units of `size`."""
 
     def __init__(self, rig: Rig, period: int, ranges: Ranges, size: float) -> None:
-        self.rig, self.period, self.ranges, self.size, self.n = rig, period, ranges, size, len(rig.model.states)
+        self.rig, self.period, self.ranges, self.size, self.n = rig, period, ranges, size, rig.model.size
         names, values = rig.model.parameters, rig.parameters
         self._flow = make_flow(rig.model, values, accuracy=ACCURACY)
         for name, (low, high) in ranges.items():
@@ -46,6 +48,10 @@ class Family:
                     self._flow[key] = max(min(self._flow[key], other[key]), self._flow[key] / 4)
         self._places, self._omega = np.array([names.index(name) for name in ranges], float), names.index("omega")
         self.units = np.array([size] * self.n + [high - low for low, high in ranges.values()])
+
+    def points(self, attractor: Attractor) -> Array:
+        """Its whole state at each phase."""
+        return whole_table(make_flow(self.rig.model, self.rig.parameters), attractor.table).points
 
     def pack(self, state: Array, *values: float) -> Array:
         return np.asarray(np.append(state, values) / self.units)

@@ -168,7 +168,11 @@ def _single_valued(locus: Locus) -> Array:
 def _holds(rig: Rig, attractor: Attractor, ranges: Ranges, rows: Sequence[Array], share: float) -> int:
     """For how many of the rows the attractor can be carried along, at this share of their width."""
     family = Family(rig, attractor.period, ranges, 1.0)
-    at, state, slope = np.array([rig.parameters[name] for name in ranges]), attractor.points[0], np.zeros(family.n)
+    at, state, slope = (
+        np.array([rig.parameters[name] for name in ranges]),
+        family.points(attractor)[0],
+        np.zeros(family.n),
+    )
     for count, (level, low, high) in enumerate(rows):
         goal, done, part, origin = np.array([low + share * (high - low), level]), 0.0, 1.0, at
         while done < 1:

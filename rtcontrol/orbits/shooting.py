@@ -81,6 +81,20 @@ def shoot(flow: Record, guess: Array, periods: int) -> Array | None:
     return None
 
 
+def nearby_orbit(flow: Record, guess: Array, periods: int) -> tuple[Array, float]:
+    """Quick Newton steps from a good guess. Returns a point of the orbit and its greatest |multiplier|, or infinity."""
+    y, previous = np.array(guess), np.inf
+    for _ in range(8):
+        end, jacobian = linearise(flow, y, periods, np.zeros(0), 0)
+        miss = float(np.linalg.norm(end - y))
+        if not (miss < 2 * previous and np.isfinite(jacobian).all()):
+            break
+        y, previous = y + np.linalg.lstsq(np.eye(len(y)) - jacobian, end - y, rcond=None)[0], miss
+        if miss < 3e-5:
+            return y, float(np.abs(np.linalg.eigvals(jacobian)).max())
+    return guess, np.inf
+
+
 @kernel
 def settle(flow: Record, y: Array, periods: int, max_period: int, closeness: float) -> int:
     """Let `y` move freely until it repeats. Returns its period, 0 if it has none yet, -1 if it escaped."""

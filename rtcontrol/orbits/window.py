@@ -1,85 +1,171 @@
-"""Choosing a forcing frequency and amplitude at which chosen attractors coexist, as far as can be from losing one."""
+"""Choosing a forcing frequency and amplitude at which chosen attractors coexist, as far as can be from losing one.
 
-from collections.abc import Mapping, Sequence
+Random starts on a coarse grid find orbits. Each is then carried from cell to cell by Newton's method, so that a
+window far narrower than that grid is still mapped once it is touched.
+"""
+
+import collections
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import distance_transform_edt
 
-from rtcontrol.models.flow import COARSE, NORMAL, make_flow, rescaled, trace
+from rtcontrol.models.flow import extent, make_flow, rescaled, trace
 from rtcontrol.models.jit import Array, Record, copy_record
 from rtcontrol.models.model import Model
-from rtcontrol.orbits.attractors import Attractor, stable_orbit
-from rtcontrol.orbits.shooting import settle
+from rtcontrol.orbits.shooting import nearby_orbit, settle
 
-# The grid, as factors on the present values. Frequency is held far better than amplitude, so its steps count more.
-OMEGAS, AMPLITUDES = 1 + 0.0025 * np.arange(-8, 9), 1 + 0.005 * np.arange(-40, 41)
-STEP_WORTH = (2.0, 1.0)
+# The grid, as factors on the present values, and the strides in it that are tried.
+OMEGA_STEP, AMPLITUDE_STEP = 0.005, 0.0025
+OMEGAS, AMPLITUDES = 1 + OMEGA_STEP * np.arange(-16, 17), 1 + AMPLITUDE_STEP * np.arange(-80, 101)
+STRIDES, SEED_STRIDE = ((4, 8), (1, 1)), (4, 4)
+AMPLE = 0.04  # a margin that needs no finer grid
+STARTS, MAX_SEEDS, LONGEST = 8, 40, 8
+
+Cell = tuple[int, int]
 
 
 @dataclass(frozen=True, eq=False)
 class Window:
+    periods: tuple[int, ...]  # of the attractors that coexist
     omegas: Array
     amplitudes: Array
-    coexist: NDArray[np.bool_]  # [omega, amplitude]
-    omega: float  # the proposal
-    amplitude: float
-    amplitude_range: tuple[float, float]  # at that omega
-    omega_range: tuple[float, float]  # at that amplitude
+    margins: Array  # [omega, amplitude]: the share by which the forcing can change before one is lost, or 0
+
+    @property
+    def coexist(self) -> NDArray[np.bool_]:
+        return self.margins > 0
+
+    def proposal(self, avoid: Sequence[tuple[float, float]] = ()) -> tuple[float, float] | None:
+        """The omega and amplitude with the widest margin, nearest the middle, and away from those to `avoid`."""
+        omegas, amplitudes = np.meshgrid(self.omegas, self.amplitudes, indexing="ij")
+        worth = self.margins * (1 - np.abs(omegas / np.median(self.omegas) - 1))
+        for omega, amplitude in avoid:
+            worth *= np.minimum(np.hypot((omegas / omega - 1) / 0.015, (amplitudes / amplitude - 1) / 0.005), 1)
+        best = np.unravel_index(worth.argmax(), worth.shape)
+        return (float(omegas[best]), float(amplitudes[best])) if worth[best] > 0 else None
+
+    def spans(self, omega: float, amplitude: float) -> tuple[tuple[float, float], tuple[float, float]]:
+        """How far the amplitude can go at this omega, and omega at this amplitude."""
+        i, j = int(np.abs(self.omegas - omega).argmin()), int(np.abs(self.amplitudes - amplitude).argmin())
+        return _around(self.coexist[i], j, self.amplitudes), _around(self.coexist[:, j], i, self.omegas)
 
 
-def find_window(model: Model, values: Mapping[str, float], wanted: Sequence[Attractor], travel: float) -> Window | None:
-    """`wanted` are the attractors at other, similar parameters. Here they must keep within `travel`."""
-    assert model.forcing
-    base = make_flow(model, values)
-    omegas, amplitudes = values["omega"] * OMEGAS, values[model.forcing] * AMPLITUDES
-    shape = len(omegas), len(amplitudes)
+class _Map:
+    def __init__(
+        self, model: Model, values: Mapping[str, float], travel: float, most: Callable[[float], float]
+    ) -> None:
+        self._flow, self._travel, self._random = (
+            make_flow(model, values, accuracy=0.1),
+            travel,
+            np.random.default_rng(0),
+        )
+        self._places = [model.parameters.index(name) for name in ("omega", str(model.forcing))]
+        self._box = 1.5 * extent(self._flow) * (np.arange(self._flow.n) < len(model.states))
+        self._close = 4e-3 * float(np.linalg.norm(self._box))
+        self.omegas, self.amplitudes = values["omega"] * OMEGAS, values[str(model.forcing)] * AMPLITUDES
+        limits = [most(omega) for omega in self.omegas]
+        self.cells = {
+            (i, j) for i, j in np.ndindex(len(OMEGAS), len(AMPLITUDES)) if abs(self.amplitudes[j]) <= limits[i]
+        }
+        self.seeds = {cell: self._settled(cell) for cell in sorted(_lattice(self.cells, SEED_STRIDE))}
 
-    def flow_at(cell: tuple[int, int]) -> Record:
-        flow = copy_record(base, period=2 * np.pi / omegas[cell[0]])
-        flow.p[model.parameters.index("omega")] = omegas[cell[0]]
-        flow.p[model.parameters.index(str(model.forcing))] = amplitudes[cell[1]]
+    def _flow_at(self, cell: Cell) -> Record:
+        flow = copy_record(self._flow, period=2 * np.pi / self.omegas[cell[0]])
+        flow.p[self._places] = self.omegas[cell[0]], self.amplitudes[cell[1]]
         return flow
 
-    allowed = {(i, j) for i in range(shape[0]) for j in range(shape[1])}
-    found: list[dict[tuple[int, int], Array]] = []
-    for attractor in sorted(wanted, key=lambda a: -a.period):  # long periods have the narrow windows
-        orbits: dict[tuple[int, int], Array] = {}
-        for seed in sorted(cell for cell in allowed if cell[0] % 2 == 0 and cell[1] % 3 == 1):
-            queue = [] if seed in orbits else [(seed, y) for y in _settled(flow_at(seed), attractor)]
-            while queue:  # spread from cell to cell, each orbit being the guess for its neighbours
-                cell, guess = queue.pop()
-                if cell in allowed and cell not in orbits:
-                    points = _like(flow_at(cell), guess, attractor, travel)
-                    if points is not None and not any(
-                        np.allclose(points[0], other[cell], atol=1e-4) for other in found
-                    ):
-                        orbits[cell], (i, j) = points[0], cell
-                        queue += [(near, points[0]) for near in ((i + 1, j), (i - 1, j), (i, j + 1), (i, j - 1))]
-        found.append(orbits)
-        allowed = set(orbits)
-    if not allowed:
-        return None
-    coexist = np.zeros(shape, bool)
-    coexist[tuple(np.transpose(sorted(allowed)))] = True
-    margins = np.asarray(distance_transform_edt(np.pad(coexist, 1), STEP_WORTH))[1:-1, 1:-1]
-    i, j = max(sorted(allowed), key=lambda cell: margins[cell] - 0.05 * abs(cell[0] - shape[0] // 2))
-    ranges = _around(coexist[i], j, amplitudes), _around(coexist[:, j], i, omegas)
-    return Window(omegas, amplitudes, coexist, float(omegas[i]), float(amplitudes[j]), *ranges)
+    def _settled(self, cell: Cell) -> list[tuple[int, Array]]:
+        """The period and the points of each different motion that random starts come to."""
+        flow, found = rescaled(self._flow_at(cell), 3.0), list[tuple[int, Array]]()
+        for y in self._box * self._random.uniform(-1, 1, (STARTS, len(self._box))):
+            if (period := settle(flow, y, 150, LONGEST, self._close)) > 0 and not self._among(
+                y, [p for _, p in found], 8
+            ):
+                found.append((period, trace(flow, y, period, 1)[0]))
+        return found
+
+    def _among(self, y: Array, orbits: Sequence[Array], closeness: float) -> bool:
+        return any(np.linalg.norm(points - y, axis=1).min() < closeness * self._close for points in orbits)
+
+    def _orbit(self, cell: Cell, guess: Array, period: int) -> Array | None:
+        """The points of a stable orbit with just that period, inside the travel."""
+        flow = self._flow_at(cell)
+        y, multiplier = nearby_orbit(flow, guess, period)
+        if not multiplier < 1:
+            return None
+        states = trace(flow, y, period, 24)[0]
+        points = states[::24]
+        return (
+            None
+            if self._among(y, [points[1:]] * (period > 1), 0.01) or np.abs(states[:, 0]).max() > self._travel
+            else points
+        )
+
+    def _spread(self, period: int, allowed: set[Cell], stride: Cell, reseed: bool) -> dict[Cell, list[Array]]:
+        """Every orbit of that period in each allowed cell, each being the guess for its neighbours."""
+        seeds = {cell: found for cell, found in self.seeds.items() if cell in allowed}
+        if reseed:
+            seeds |= {cell: self._settled(cell) for cell in sorted(allowed)[:: len(allowed) // MAX_SEEDS + 1]}
+        orbits: dict[Cell, list[Array]] = collections.defaultdict(list)
+        failed: dict[Cell, list[Array]] = collections.defaultdict(list)
+        queue = [(cell, points[0]) for cell, found in seeds.items() for p, points in found if p in (period, 2 * period)]
+        while queue:
+            cell, guess = queue.pop()
+            if cell not in allowed or self._among(guess, orbits[cell], 6) or self._among(guess, failed[cell], 0.5):
+                continue
+            points = self._orbit(cell, guess, period)
+            if points is None or self._among(points[0], orbits[cell], 0.01):
+                failed[cell].append(guess[None])
+                continue
+            orbits[cell].append(points)
+            for di, dj in ((stride[0], 0), (-stride[0], 0), (0, stride[1]), (0, -stride[1])):
+                queue.append(((cell[0] + di, cell[1] + dj), points[0]))
+        return orbits
+
+    def window(self, periods: Sequence[int]) -> Window:
+        for stride in STRIDES:
+            allowed = _lattice(self.cells, stride)
+            wanted = sorted(collections.Counter(periods).items(), reverse=True)  # long periods have the narrow windows
+            for rank, (period, count) in enumerate(wanted):
+                orbits = self._spread(period, allowed, stride, reseed=rank > 0)
+                allowed = {cell for cell, found in orbits.items() if len(found) >= count}
+            coexist = np.zeros((len(OMEGAS), len(AMPLITUDES)), bool)
+            for cell in allowed:
+                coexist[cell] = True
+            coexist, steps = coexist[:: stride[0], :: stride[1]], (OMEGA_STEP * stride[0], AMPLITUDE_STEP * stride[1])
+            margins = np.asarray(distance_transform_edt(np.pad(coexist, 1), steps))[1:-1, 1:-1]
+            if margins.max() >= AMPLE:
+                break
+        return Window(tuple(sorted(periods)), self.omegas[:: stride[0]], self.amplitudes[:: stride[1]], margins)
+
+    def pairs(self) -> Iterator[tuple[int, ...]]:
+        """The periods of the motions that were most often seen side by side."""
+        seen = collections.Counter(
+            pair
+            for found in self.seeds.values()
+            for pair in set(itertools.combinations(sorted(p for p, _ in found), 2))
+        )
+        return (pair for pair, _ in seen.most_common() if pair[1] != 2 * pair[0])  # those are mostly one slow transient
 
 
-def _settled(flow: Record, attractor: Attractor) -> list[Array]:
-    coarse, starts = rescaled(flow, COARSE / NORMAL), [point.copy() for point in attractor.points]
-    return [y for y in starts if settle(coarse, y, 300, attractor.period, 3e-3) == attractor.period][:1]
+def find_window(
+    model: Model, values: Mapping[str, float], periods: Sequence[int], travel: float, most: Callable[[float], float]
+) -> Window | None:
+    """Near `values`. With no `periods`, for whichever two attractors coexist best.
+
+    The orbits must keep within `travel`, and the amplitude under `most` of omega.
+    """
+    grid = _Map(model, values, travel, most)
+    windows = [grid.window(choice) for choice in ([periods] if periods else itertools.islice(grid.pairs(), 3))]
+    return max((window for window in windows if window.coexist.any()), key=lambda w: w.margins.max(), default=None)
 
 
-def _like(flow: Record, guess: Array, attractor: Attractor, travel: float) -> Array | None:
-    points = stable_orbit(flow, guess, attractor.period)
-    if points is None or len(points) != attractor.period:
-        return None
-    x = trace(flow, points[0], attractor.period, 32)[0][:, 0]
-    return points if abs(np.ptp(x) / attractor.peak_to_peak - 1) < 0.3 and np.abs(x).max() < travel else None
+def _lattice(cells: set[Cell], stride: Cell) -> set[Cell]:
+    return {(i, j) for i, j in cells if i % stride[0] == j % stride[1] == 0}
 
 
 def _around(inside: NDArray[np.bool_], place: int, values: Array) -> tuple[float, float]:

@@ -17,6 +17,7 @@ from rtcontrol.link.client import Client
 from rtcontrol.link.messages import ARM, CLEAR, COMMAND, DISARM, SAMPLE, STOP, WRAP, Message, ahead, encode
 from rtcontrol.link.transport import connect, is_zmq
 from rtcontrol.models.jit import Array, tick_kernel
+from rtcontrol.models.units import UNITS
 from rtcontrol.plants.plant import Plant
 from rtcontrol.rig.rig import Rig
 
@@ -65,7 +66,8 @@ class LinkedPlant(Plant):
         resolution = rig.bounds.max_input / messages.FULL_SCALE
         self.timing = Timing(rig.link.lead_samples, terms.horizon(rig), resolution)
         self._input_si = terms.drive_si(rig, rig.channel)
-        self._sensor_si = [rig.scale.si(unit) for unit in rig.sensor_units()]
+        self._sensor_si = [rig.keys.sensor.sign * rig.scale.si(unit) for unit in rig.sensor_units()]
+        self._share = 1.0  # of the rig file's forcing
         self._offset = rig.keys.sensor.offset_mm * 1e-3  # of the first sensor
         self._packed = bytearray(2 * self.timing.horizon)
         self._bytes = np.frombuffer(self._packed, np.uint8)
@@ -76,8 +78,13 @@ class LinkedPlant(Plant):
         self._pending_due = 0
         self._stop_cause = messages.EMERGENCY_STOP
 
-    def open(self) -> None:
+    def connect(self) -> None:
         self.client = open_client(self._rig, self._address)
+        self.exciter_sensors = self.client.info.sensors[len(self._rig.measured) :]
+        self._sensor_si += [self._rig.scale.si(unit) if unit in UNITS else 1.0 for _, unit in self.exciter_sensors]
+
+    def open(self) -> None:
+        self.connect()
         if problems := terms.mismatches(self._rig, self.client.info):
             self.client.close()
             raise InputError("\n".join(f"{self._rig.name}: {problem}" for problem in problems))
@@ -125,7 +132,7 @@ class LinkedPlant(Plant):
         except (TypeError, ValueError, IndexError):
             self.client.damaged += 1
             return
-        self._state, self._trip = state, trip
+        self._state, self._trip, level = state, trip, level * self._share
         self._latest = tuple.__new__(Sample, (index, cycle, phase / WRAP, u / self._input_si, measured, level, flags))
         samples.append(self._latest)
 
@@ -171,7 +178,7 @@ class LinkedPlant(Plant):
         reach, speed = terms.input_limits(rig, rig.channel)
         return [
             [name for name, *_ in self.client.info.channels].index(rig.channel),
-            terms.forcing_amplitude(rig),
+            terms.forcing_amplitude(rig) * self._share,
             self.timing.resolution * self._input_si,
             reach * terms.INSIDE,
             speed * terms.INSIDE,
@@ -184,6 +191,9 @@ class LinkedPlant(Plant):
 
     def arm(self) -> None:
         self._request(ARM)
+
+    def set_forcing(self, share: float) -> None:
+        self._share = share
 
     def disarm(self) -> None:
         self._request(DISARM)
@@ -214,7 +224,7 @@ class LinkedPlant(Plant):
 def clear_trip(rig: Rig, address: str) -> str | None:
     """Clear the device's latch without arming it. Returns the name of the trip, if there was one."""
     plant = LinkedPlant(rig, address)
-    plant.client = open_client(rig, address)
+    plant.connect()
     nothing = np.zeros(plant.timing.horizon)
     with contextlib.closing(plant):
         first, clean = None, 0

@@ -20,6 +20,7 @@ class Plant(ABC):
     real_time = True  # False if the plant waits for each command, as a simulation can
     status = "disarmed"  # or "armed", "stopping" or "tripped"
     identity: str | None = None  # what the plant calls itself, for the log
+    exciter_sensors: Sequence[tuple[str, str]] = ()  # name and SI unit of each that follows the rig's own, once open
     advice: Sequence[str] = ()  # for the user, once the plant is open
 
     def open(self) -> None:  # noqa: B027
@@ -36,6 +37,10 @@ class Plant(ABC):
     def arm(self) -> None:
         """Start the forcing. The loop waits for the status "armed" and a sample with level 1."""
         self.status = "armed"
+
+    def set_forcing(self, share: float) -> None:
+        """From the next arming on, force with this share of the rig file's amplitude. A sample's level counts it in."""
+        raise NotImplementedError
 
     def disarm(self) -> None:
         """Ramp down. The loop goes on until `at_rest`."""

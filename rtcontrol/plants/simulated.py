@@ -58,13 +58,13 @@ class SimulatedPlant(Plant):
 
     def __init__(self, rig: Rig, state: Sequence[float] | Array, realtime: bool = False) -> None:
         keys = rig.keys
-        if keys.sensor.noise_um or keys.sensor.delay_samples or keys.actuator.lag_ms:
+        if keys.sensor.noise_um or keys.sensor.delay_samples or rig.lag or (keys.exciter and keys.exciter.delay_ms):
             raise rig.error(
                 "link",
                 "is missing or unused, and only the simulated device has noise, delay and lag. Add [link], "
                 "or remove those keys",
             )
-        if len(state) != len(rig.model.states):
+        if len(state) != rig.model.size:
             raise InputError(f"The state has {len(state)} values. Give one for each of {', '.join(rig.model.states)}.")
         self._rig, self.real_time, self.status = rig, realtime, "armed"
         self._start = [float(value) for value in state]

@@ -1,42 +1,134 @@
-"""Short, bounded runs that only measure. They pass through the same shell, device limits and log as any run."""
+"""Bounded runs that only measure. They pass through the same shell, device limits and log as any run."""
 
 import math
 
 import numpy as np
 
-from rtcontrol.control.lookahead import predict_state
+from rtcontrol.control import supervisor
+from rtcontrol.control.lookahead import predict_state, samples_to_let_go
 from rtcontrol.control.requests import Engage, Goal, Signal
 from rtcontrol.logs.reader import Log, read_log
+from rtcontrol.measure.noise import find_clipping, find_spikes, noise_of
+from rtcontrol.models.contact import contact_boundary
+from rtcontrol.models.flow import extent, make_flow
+from rtcontrol.models.jit import Array
+from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.orbits.table import Table
 from rtcontrol.rig.rig import Rig
+from rtcontrol.runtime.interlock import State
 from rtcontrol.runtime.launch import Setup, launch
 from rtcontrol.runtime.session import Procedure, Session
 
-PROBE_PERIODS, RING_DOWN_PERIODS, DWELL_PERIODS = 40, 16, 160  # forcing periods
-OF_BOUND, OF_FORCING = 0.3, 0.15  # the probing input stays within both of these shares
+# Lengths are in forcing periods.
+STEP_PERIODS, SMALL_PERIODS, LARGE_PERIODS, RING_DOWN_PERIODS, DWELL_PERIODS = 8, 24, 56, 10, 160
+KNOTS_PER_PERIOD = 8  # of the random input
+# Forcings are shares of the rig file's. At the first, a gain of 2 at resonance still moves the rig only a little.
+FIRST_SHARE, MAX_SHARE = 1 / 64, 6.0
+MAX_STEPS = 14
+OF_BOUND, OF_FORCING = 0.3, 0.4  # the input on an actuator of its own, and on the shaker
+SMALL = 0.2  # of the motion that is aimed at
+AIM_TRAVEL, ABORT_TRAVEL = 0.55, 0.75  # shares of the travel limit
 
 
-def probe_size(rig: Rig) -> float:
-    return min(OF_BOUND * rig.bounds.max_input, OF_FORCING * abs(rig.parameters[str(rig.model.forcing)]))
+def aimed_reach(rig: Rig) -> float:
+    """How far the experiment moves the rig, in model units: well into any contact, or as far as the model goes."""
+    wall = contact_boundary(rig.oscillator, rig.parameters)
+    reach = 1.6 * abs(wall) if wall else float(extent(make_flow(rig.model, rig.parameters))[0])
+    return min(reach, AIM_TRAVEL * (rig.travel - abs(rig.offset)))
 
 
 class Probing(Procedure):
-    """Ramp up, add a small random input to the forcing, ramp down, and listen to the ring-down."""
+    """Force with a share of the rig file's amplitude, add a random input, ramp down, and listen to the ring-down."""
+
+    def __init__(self, share: float) -> None:
+        self.share, self.reach = share, 0.0
+        self._random = np.random.default_rng(0)
+        self._readings: list[float] = []
 
     def run(self, session: Session) -> None:
-        loop, per_period = session.loop, session.per_period
-        knots = np.random.default_rng(0).uniform(-1, 1, 3 * PROBE_PERIODS) * probe_size(session.rig)
-        places = np.linspace(0, len(knots) + 1, PROBE_PERIODS * per_period)
-        inputs = np.interp(places, np.arange(len(knots) + 2), [0, *knots, 0])
-        session.arm()
-        session.note("Probing.")
-        start = predict_state(session.controller.snapshot(), loop.recorder.index + per_period)
+        self.play(session, LARGE_PERIODS)
+        self.rest(session, RING_DOWN_PERIODS)
+
+    def _inputs(self, session: Session, periods: int) -> Array:
+        rig = session.rig
+        size = OF_BOUND * rig.bounds.max_input
+        if rig.channel in SHAKER_CHANNELS:
+            size = min(OF_FORCING * self.share * abs(rig.parameters[str(rig.model.forcing)]), rig.bounds.max_input)
+        knots = self._random.uniform(-size, size, KNOTS_PER_PERIOD * periods)
+        places = np.linspace(0, len(knots) + 1, periods * session.per_period)
+        return np.asarray(np.interp(places, np.arange(len(knots) + 2), [0, *knots, 0]))
+
+    def _too_far(self, session: Session) -> bool:
+        """Two readings in a row, so that a spike does not count."""
+        self._readings.append(session.loop.sample.measured[0])
+        return min(abs(x + session.rig.offset) for x in self._readings[-2:]) > ABORT_TRAVEL * session.rig.travel
+
+    def play(self, session: Session, periods: int) -> bool:
+        """False if it was cut short, because the motion neared the travel limit."""
+        loop, controller, inputs = session.loop, session.controller, self._inputs(session, periods)
+        if not session.arm(self.share, unless=lambda: self._too_far(session)):
+            return False
+        start = predict_state(controller.snapshot(), loop.recorder.index + samples_to_let_go(controller.core))
         end = start.index + len(inputs)
         loop.request(Engage("probe", Goal(None, None, end + 1), start, plan=inputs))
-        session.until(lambda: loop.sample.index >= end)
-        loop.request(Signal("release"))
+        session.until(lambda: self._too_far(session) or loop.sample.index >= end)
+        return loop.sample.index >= end
+
+    def rest(self, session: Session, periods: int) -> None:
+        if session.controller.state != supervisor.IDLE:
+            session.loop.request(Signal("release"))
         session.interlock.disarm()
-        session.until(lambda: False, RING_DOWN_PERIODS * per_period)
+        session.until(lambda: session.interlock.state is State.DISARMED)
+        session.until(lambda: False, periods * session.per_period)
+
+
+class Exploring(Probing):
+    """The gain is unknown, so start gently, and raise the forcing in steps for as long as the sensor follows it."""
+
+    def __init__(self, rig: Rig, max_share: float) -> None:
+        super().__init__(FIRST_SHARE)
+        self._aim, self.max_share = aimed_reach(rig), min(max_share, MAX_SHARE)
+        self.trouble: str | None = None  # why it stopped short
+
+    def run(self, session: Session) -> None:
+        small = False
+        for _ in range(MAX_STEPS):
+            self._readings = []
+            whole = self.play(session, STEP_PERIODS)
+            if whole and not small and self._measure(session) >= SMALL * self._aim:
+                small, whole = True, self.play(session, SMALL_PERIODS)
+            self._measure(session)
+            session.note(f"The rig moves by {self.reach * session.rig.scale.length_mm:.3g} mm.")
+            if not whole:
+                self.share, self.max_share = 0.7 * self.share, 0.7 * self.share
+                self.rest(session, 4 * RING_DOWN_PERIODS)
+            elif self.trouble or self.reach >= 0.93 * self._aim or self.share >= self.max_share:
+                break
+            else:
+                next_aim = self._aim if small else 1.25 * SMALL * self._aim
+                factor = min(max(next_aim / self.reach, 1.2), 2.0 if small else 3.0) if self.reach else 2.0
+                self.share = min(self.share * factor, self.max_share)
+                self.rest(session, 0)
+        if not self.trouble and session.interlock.state is State.ARMED:
+            session.note("Probing at that size.")
+            self.play(session, LARGE_PERIODS)
+        self.rest(session, RING_DOWN_PERIODS)
+
+    def _measure(self, session: Session) -> float:
+        """The reach of the motion in this step, or 0 if none shows above the noise."""
+        x = np.array(self._readings)
+        x = x[~find_spikes(x)]
+        noise = noise_of(x)
+        self.reach = (
+            float(np.percentile(np.abs(x - np.median(x)), 99.5)) if x.std() > 4 * noise + 0.002 * self._aim else 0.0
+        )
+        if not self.reach and self.share >= min(0.25, self.max_share):
+            self.trouble = (
+                "The sensor shows no motion under the forcing. Check the amplifier, the sensor and their cables."
+            )
+        elif self.reach and find_clipping(x, noise).any():
+            self.trouble = "The sensor is clipped, so the forcing was raised no further. Widen its range, or centre it."
+        return self.reach
 
 
 class Dwelling(Procedure):

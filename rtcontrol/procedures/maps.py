@@ -150,7 +150,7 @@ def continue_orbit(
         bifurcations=[point for point in points if point["kind"] in (FOLD, DOUBLING, GRAZING)],
         other_bifurcations=[point for point in points if point["kind"] not in (FOLD, DOUBLING, GRAZING)],
         stable=found.spans,
-        branches=[_describe(branch) for branch in found.branches],
+        branches=[_describe(branch, len(rig.model.states)) for branch in found.branches],
         loci=[{"kind": c.origin.kind, "branch": c.branch, "points": c.points.tolist()} for c in found.loci],
         cusps=found.cusps,
         region=found.region.tolist(),
@@ -164,13 +164,13 @@ def continue_orbit(
     return result
 
 
-def _describe(branch: Branch) -> dict[str, Any]:
+def _describe(branch: Branch, n: int) -> dict[str, Any]:
     *down, up = branch.walks
     orbits = [
         {
             "value": o.value,
-            "point": o.state.tolist(),
-            "multipliers": [[m.real, m.imag] for m in o.multipliers.tolist()],
+            "point": o.state[:n].tolist(),
+            "multipliers": [[m.real, m.imag] for m in o.multipliers[:n].tolist()],
             "stable": o.stable,
             "contact_time": o.contact_time,
             "peak_to_peak": o.peak_to_peak,

@@ -6,18 +6,25 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from rtcontrol.control import supervisor
-from rtcontrol.control.controller import Score
+from rtcontrol.control.controller import Controller, Score
 from rtcontrol.control.lookahead import predict_state, samples_to_let_go
 from rtcontrol.control.requests import Engage, Goal, PredictedState, Signal
-from rtcontrol.control.rows import DISTANCE
+from rtcontrol.control.rows import DISTANCE, INDEX
 from rtcontrol.errors import InputError, RigFault, suggest
+from rtcontrol.measure.adaptation import learn
+from rtcontrol.orbits.shooting import nearby_orbit
+from rtcontrol.orbits.whole import whole_table
+from rtcontrol.procedures.chores import PLANNING_TIME, Chores
 from rtcontrol.procedures.tuning import read_tuning
 from rtcontrol.runtime.result import Report
 from rtcontrol.runtime.session import Procedure, Redirect, Session
 
 SETTLE_PERIODS = 40  # that a rig is given to reach an attractor by itself
-PLANNING_TIME = 0.25  # seconds allowed for preparing a switch, doubled whenever that proves too short
+PAUSE_PERIODS = 20  # before the guard tries again after a time-out
+REFITS = 3  # prepared plans that are tried before one is made afresh
 KNOCKED_RADII = 3.0  # this far from the target, the rig has left it, even if the watch has not yet said so
 
 
@@ -34,20 +41,47 @@ class Job:
 
 
 class Switch(Procedure):
-    accepts = ("switch", "release", "tune")
+    accepts: tuple[str, ...] = ("switch", "release", "tune")
 
     def __init__(self, job: Job) -> None:
         self.job, self.stays = job, job.stay
         self.switched, self.recoveries = False, 0
         self.score = Score()
         self.engaged_at = 0  # the sample at which the latest requested switch began
+        self._asked_at: int | None = None  # and that at which it was asked for
+        self._warned = False  # that the target's margin is running out
         self._laws: list[str] = []  # that have steered in it
         self._held: int | None = None  # the target to stay on
+
+    def warm_up(self, spare: Controller) -> None:
+        table = spare.tables[0]
+        if spare.new_strategy(spare.law).plans_ahead:
+            start, plan = PredictedState(0, 0, 0.0, []), np.zeros((64, 1))
+            spare.refit(spare.snapshot(), Engage(spare.law, Goal(0, 0, 0), start, 0, plan), Goal(0, 0, 0), 1)
+        if spare.features.adaptive:
+            rows = np.tile(spare.row, (64, 1))
+            rows[:, INDEX] = np.arange(len(rows))
+            learn(spare, spare.snapshot(), rows)
+            nearby_orbit(spare.core.flow, whole_table(spare.core.flow, table).points[0], 1)
 
     def begin(self, session: Session) -> None:
         self.session, self.loop, self.controller, self.rig = session, session.loop, session.controller, session.rig
         hurried = session.plant.real_time or self.rig.keys.link is not None
-        self._planning = math.ceil(PLANNING_TIME / self.rig.interval) if hurried else 0  # samples
+        self._planning = math.ceil(PLANNING_TIME / self.rig.interval) if hurried else 0  # samples, doubled if too few
+        self.chores, job, numbers = Chores(session), self.job, range(len(self.controller.tables))
+        targets = numbers if job.stay else [number for number in (job.target, job.source) if number is not None]
+        routes = [(source, target) for target in targets for source in numbers if source != target and hurried]
+        self.chores.routes = sorted(routes, key=lambda route: (route[1] != job.target, route[0] != job.source))
+
+    def each_period(self, session: Session) -> None:
+        self.chores.tend(idle=self.controller.state in (supervisor.IDLE, supervisor.WATCHING, supervisor.HOLDING))
+        if self.job.guard and self._held is not None and self.chores.fragile[self._held] != self._warned:
+            self._warned, name = not self._warned, self.controller.tables[self._held].name
+            session.note(
+                f"The rig has drifted, and the margin of {name} is running out. Run `rtcontrol identify` again."
+                if self._warned
+                else f"The margin of {name} has come back."
+            )
 
     def run(self, session: Session) -> None:
         self._first_job()
@@ -59,7 +93,9 @@ class Switch(Procedure):
 
     def report(self) -> Report:
         law = " and ".join(self._laws) or None
-        return Report(**vars(self.score), switched=self.switched, recoveries=self.recoveries, law=law)
+        engaged = self._asked_at is not None and self.score != Score()
+        wait = max(self.engaged_at - (self._asked_at or 0), 0) * self.rig.step if engaged else None
+        return Report(**vars(self.score), switched=self.switched, recoveries=self.recoveries, law=law, wait_time=wait)
 
     def obey(self, session: Session, action: str, request: dict[str, Any]) -> tuple[str, Redirect | None]:
         if action == "tune":
@@ -75,7 +111,7 @@ class Switch(Procedure):
     def _redirect(self, target: int | None) -> None:
         self._held = None
         if target is not None:
-            self.switched = False
+            self.switched, self._asked_at = False, self.loop.recorder.index + 1
             self.session.arm()
             self._switch(target)
         self._stay()
@@ -87,7 +123,8 @@ class Switch(Procedure):
             start = PredictedState(0, 0, 0.0, [*known, 0.0])
         elif not self._go_to_source():
             return
-        elif job.source is not None and job.from_phase is not None:
+        self._asked_at = self.loop.recorder.index + 1
+        if not known and job.source is not None and job.from_phase is not None:
             index = self._await_phase(job.source, job.from_phase)
             if index is None:
                 return
@@ -100,12 +137,15 @@ class Switch(Procedure):
                 self.steer(job.source, None, start)
 
     def _go_to_source(self) -> bool:
-        session, recogniser, source = self.session, self.loop.recogniser, self.job.source
+        self.settle()
+        return self.job.source is None or self.job.source in self.loop.recogniser.offsets or self.steer(self.job.source)
+
+    def settle(self) -> None:
+        session, recogniser = self.session, self.loop.recogniser
         session.until(lambda: recogniser.offsets, SETTLE_PERIODS * session.per_period)
         session.note(
             f"The rig is on {recogniser.name}." if recogniser.name else "The rig has settled on no known attractor."
         )
-        return source is None or source in recogniser.offsets or self.steer(source)
 
     def _await_phase(self, source: int, phase: int) -> int | None:
         """The sample at which the rig, being on `source`, next passes that phase, once it is near."""
@@ -143,6 +183,8 @@ class Switch(Procedure):
                 session.note(f"On {name}: it stayed for {periods} forcing periods with no control.")
                 return True
             goal, start = Goal(target, None, request.goal.deadline, retry=True), None
+            if controller.state == supervisor.LOST:
+                self.chores.learn_now()
         session.until(lambda: controller.core.u == 0)
         session.note(f"The switch to {name} failed: control.timeout passed. The input is back at 0.")
         return False
@@ -151,30 +193,57 @@ class Switch(Procedure):
         """Have the worker prepare a switch that starts far enough ahead, ticking meanwhile."""
         session, controller, recorder = self.session, self.controller, self.loop.recorder
         timeout = math.ceil(self.rig.keys.control.timeout / self.rig.step)
-        free = start is None and goal.to_phase is None and controller.state != supervisor.LOST
+        free = start is None and goal.to_phase is None
         assert goal.target is not None
-        if free and (offset := self.loop.recogniser.offsets.get(goal.target)) is not None:
-            # It is there already, so it is only watched.
-            index = recorder.index + samples_to_let_go(controller.core)
-            goal = dataclasses.replace(goal, deadline=index + timeout)
-            return Engage("probe", goal, predict_state(controller.snapshot(), index), offset)
+
+        def starting_at(index: int) -> Goal:
+            return goal if goal.retry else dataclasses.replace(goal, deadline=index + timeout)
+
+        def in_time(index: int) -> bool:
+            return index > recorder.index + controller.core.lead + controller.core.input_delay
+
+        if free and (offset := self.loop.recogniser.offsets.get(goal.target)) is not None and self._may_watch(goal):
+            index = recorder.index + samples_to_let_go(controller.core)  # it is there already, so it is only watched
+            return Engage("probe", starting_at(index), predict_state(controller.snapshot(), index), offset)
+        tried, asked = list[Engage](), recorder.index
+        while free and len(tried) < REFITS:
+            earliest = max(recorder.index, asked + len(tried) * self.chores.fitting_samples)  # in lockstep too
+            if not (soonest := self.chores.soonest(goal.target, earliest + self.chores.fitting_samples, tried)):
+                break
+            index, prepared = soonest
+            tried.append(prepared)
+            fitting = session.worker.submit(
+                controller.refit, controller.snapshot(), prepared, starting_at(index), index
+            )
+            if (request := session.wait_for(fitting)) and in_time(index):
+                return self._noted(request)
         while True:
             snapshot = controller.snapshot()
             index = start.index if start else recorder.index + samples_to_let_go(snapshot) + self._planning
-            if not goal.retry:
-                goal = dataclasses.replace(goal, deadline=index + timeout)
-            request = session.wait_for(session.worker.submit(controller.prepare, snapshot, goal, start or index))
-            if index > recorder.index + controller.timing.lead:
-                break
+            preparing = session.worker.submit(controller.prepare, snapshot, starting_at(index), start or index)
+            request = session.wait_for(preparing)
+            if in_time(index):
+                return self._noted(request)
             start, self._planning = None, 2 * max(self._planning, 1)
-        if request.strategy != controller.law:
-            session.note(f"No plan was found within the bounds. Falling back to the law '{request.strategy}'.")
+
+    def _may_watch(self, goal: Goal) -> bool:
+        """After a miss, only if the rig is on the target at another of its phases."""
+        controller = self.controller
+        assert goal.target is not None
+        slipped = (self.loop.recogniser.offsets[goal.target] - controller.core.offset) % controller.core.period != 0
+        return controller.state != supervisor.LOST or controller.target != goal.target or bool(slipped)
+
+    def _noted(self, request: Engage) -> Engage:
+        if request.strategy != self.controller.law:
+            self.session.note(f"No plan was found within the bounds. Falling back to the law '{request.strategy}'.")
         if request.strategy not in self._laws:
             self._laws.append(request.strategy)
         return request
 
     def _stay(self) -> None:
         try:
+            if self.job.guard and self._held is not None and self.controller.state == supervisor.FAILED:
+                self._keep_trying(self._held)
             while self.job.stay:
                 self.session.until(self._has_left)
                 self.switched = False
@@ -199,7 +268,11 @@ class Switch(Procedure):
 
     def _recover(self, target: int) -> None:
         self.session.note("Knocked off the target.")
-        self.switched = self.steer(target)
-        self.recoveries += self.switched
-        if not self.switched:
-            self.session.note("The guard has given up. Picking a target in the monitor starts it again.")
+        self._keep_trying(target)
+        self.recoveries += 1
+
+    def _keep_trying(self, target: int) -> None:
+        while not self.steer(target):
+            self.session.note(f"The guard tries again in {PAUSE_PERIODS} forcing periods.")
+            self.session.until(lambda: False, PAUSE_PERIODS * self.session.per_period)
+        self.switched = True

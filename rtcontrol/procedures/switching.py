@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Unpack
 from rtcontrol.control.strategies.custom import Law
 from rtcontrol.errors import InputError
 from rtcontrol.figures import check_picture
+from rtcontrol.models.flow import make_flow
 from rtcontrol.orbits.attractors import find_attractors
 from rtcontrol.orbits.table import Table
+from rtcontrol.orbits.whole import whole_table
 from rtcontrol.plants.plant import Plant
 from rtcontrol.procedures.common import AnyPath, AnyRig, Connection, as_rig, connect
 from rtcontrol.procedures.steering import Job, Switch
@@ -82,7 +84,10 @@ def make_job(
 def attempt(rig: Rig, tables: list[Table], job: Job, setup: Setup) -> Result:
     """As `run`, but a fault or an interrupt is only part of the result."""
     if job.source is not None or job.stay:
-        start = tables[-1 if job.source is None else job.source].points[job.from_phase or 0]
+        table = tables[-1 if job.source is None else job.source]
+        if rig.model.size > len(rig.model.states):
+            table = whole_table(make_flow(rig.model, rig.parameters), table)
+        start = table.points[job.from_phase or 0]
         setup = dataclasses.replace(setup, start=start.tolist(), realtime=setup.realtime or job.stay)
     switch = Switch(job)
     outcome, columns = launch(rig, tables, switch, setup)

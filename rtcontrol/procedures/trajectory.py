@@ -13,6 +13,7 @@ from rtcontrol.models.flow import advance, clock, copy, make_flow
 from rtcontrol.models.jit import Array, Record, kernel
 from rtcontrol.orbits.attractors import Attractor
 from rtcontrol.orbits.table import Table, look_up
+from rtcontrol.orbits.whole import whole_state, whole_table
 from rtcontrol.procedures.common import AnyPath, AnyRig, as_rig
 from rtcontrol.procedures.targets import Motion, find_table
 from rtcontrol.rig.rig import Rig
@@ -95,7 +96,9 @@ def simulate(rig: AnyRig, start: Motion | Sequence[float] | Array, periods: floa
     count = math.ceil(periods * rig.period / rig.step - 1e-9) + 1
     states, desired = np.empty((count, n)), np.full((count, n), np.nan)
     orbit, period = (table.states, table.period) if table else (np.zeros((0, n)), 0)
-    _free_motion(make_flow(rig.model, rig.parameters), y, rig.step, orbit, period, states, desired)
+    flow = make_flow(rig.model, rig.parameters)
+    y = whole_table(flow, table).points[0].copy() if table else whole_state(flow, y)
+    _free_motion(flow, y, rig.step, orbit, period, states, desired)
     columns: dict[str, Array] = {"tau": np.arange(count, dtype=np.float64) * rig.step}
     for suffix, values in (("", states), ("_desired", desired)):
         for place, name in (*zip((0, min(1, n - 1)), "xv", strict=True), *enumerate(names)):

@@ -182,7 +182,7 @@ def _fold_case(name: str, tree: dict[str, Any], table: type[BaseModel]) -> dict[
                 value = {k: _fold_case(name, v, inner) if isinstance(v, dict) else v for k, v in value.items()}
             else:
                 value = _fold_case(name, value, inner)
-        is_word = key.lower() in ("model", "law", "transport") and isinstance(value, str) and "." not in value
+        is_word = key.lower() in ("model", "law", "transport", "kind") and isinstance(value, str) and "." not in value
         folded[key.lower()] = value.lower() if is_word else value
     return folded
 
@@ -198,12 +198,13 @@ def _respell(rig: Rig) -> RigFile:
     name, keys = rig.name, rig.keys
     if not (keys.model.endswith(".py") or keys.model in BUILT_IN or rig.functions):
         return keys
-    model = rig.model
+    model = rig.oscillator
     parameters = {spelled(key, model.parameters): value for key, value in keys.parameters.items()}
-    channels = {spelled(key, model.channels): value for key, value in keys.channels.items()}
+    known = {*model.channels, "drive"}
+    channels = {spelled(key, known): value for key, value in keys.channels.items()}
     if len(parameters) < len(keys.parameters) or len(channels) < len(keys.channels):
         raise InputError(f"{name}: a parameter or channel is given twice, in different letter case. Remove one.")
-    control = keys.control.model_copy(update={"channel": spelled(keys.control.channel, model.channels)})
+    control = keys.control.model_copy(update={"channel": spelled(keys.control.channel, known)})
     return keys.model_copy(update={"parameters": parameters, "channels": channels, "control": control})
 
 

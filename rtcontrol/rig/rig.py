@@ -2,14 +2,17 @@
 
 import functools
 import math
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
 
 from rtcontrol.errors import InputError, suggest
+from rtcontrol.models.driven import compose, drive_response
 from rtcontrol.models.model import BUILT_IN, Model, load_model
 from rtcontrol.models.units import Scale, state_unit
 from rtcontrol.rig import schema
+from rtcontrol.rig.truth import EFFECTS
 
 LAWS = ("paper", "planned")  # each is a file in control/strategies
 
@@ -52,8 +55,44 @@ class Rig:
         return f"<Rig {self.name}: {values}; channel {self.channel}, law {self.keys.control.law}>"
 
     @functools.cached_property
-    def model(self) -> Model:
+    def oscillator(self) -> Model:
         return self.functions or load_model(self.keys.model, self.folder)
+
+    @functools.cached_property
+    def model(self) -> Model:
+        """The oscillator, composed with the exciter and the further forces if the rig has any."""
+        keys, own = self.keys, self.oscillator.channels
+        plain = not (keys.exciter or keys.forces) and ("drive" in own or "drive" not in keys.channels)
+        return self.oscillator if plain else self.composed
+
+    @functools.cached_property
+    def composed(self) -> Model:
+        exciter, forces = self.keys.exciter or schema.Exciter(), self.keys.forces or schema.Forces()
+        constants = {f"extra_{name}": value for name, value in forces.model_dump().items()}
+        constants |= {
+            "exciter_gain": exciter.sign,
+            "exciter_delay": self.in_model_time(exciter.delay_ms),
+            "exciter_damping": exciter.damping,
+            "exciter_reaction": exciter.reaction,
+            "exciter_is_base": exciter.kind == "base",
+        }
+        if exciter.frequency_hz:
+            constants["exciter_frequency"] = exciter.frequency_hz / self.scale.natural_frequency_hz
+        return compose(self.oscillator, self.parameters, bool(exciter.frequency_hz), constants)
+
+    @property
+    def shaker_gain(self) -> float:
+        """The forcing's real amplitude over the commanded one, at the forcing frequency."""
+        gain, model = self.keys.actuator.forcing_gain, self.model
+        return gain * drive_response(model.drive, model.constants, self.parameters["omega"]) if model.drive else gain
+
+    @property
+    def lag(self) -> float:
+        """Of the channel that steers, in model units."""
+        return self.in_model_time(self.keys.actuator.lag_ms if self.bounds.lag_ms is None else self.bounds.lag_ms)
+
+    def in_model_time(self, ms: float) -> float:
+        return ms and ms * 1e-3 / self.scale.si("s")
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -116,8 +155,8 @@ class Rig:
 
     @property
     def offset(self) -> float:
-        """What a device's first sensor reads at x = 0, in model units."""
-        return self.keys.sensor.offset_mm / self.scale.length_mm if self.keys.link else 0.0
+        """What a device's first sensor reads at x = 0, in model units and with its sign put right."""
+        return self.keys.sensor.sign * self.keys.sensor.offset_mm / self.scale.length_mm if self.keys.link else 0.0
 
     def channel_si(self, channel: str) -> float:
         """SI units in one model unit of the channel's input."""
@@ -147,10 +186,12 @@ class Rig:
             raise self.error("model", f"is not a .py file or a built-in model. {suggest(keys.model, BUILT_IN)}")
         if keys.control.law not in LAWS and not keys.control.law.endswith(".py"):
             raise self.error("control.law", f"is not a .py file or a built-in law. {suggest(keys.control.law, LAWS)}")
-        self._check_names()
+        self._check_parameters()
         if not 1e-3 <= keys.parameters["omega"] <= 1e3:
             raise self.error("parameters.omega", "must lie between 0.001 and 1000. Scale time by the natural frequency")
-        self.model.try_out(keys.parameters)
+        self.oscillator.try_out(keys.parameters)
+        self._check_names()
+        self._check_truth()
         if self.channel not in self.model.mentions:
             raise self.error("control.channel", f"has no effect: {keys.model} never reads u.{self.channel}. Add it")
         self._check_timing()
@@ -158,27 +199,39 @@ class Rig:
             raise self.error("scale", "is missing, and noise_um and lag_ms mean nothing without it. Add it")
         if (keys.sensor.bits is None) != (keys.sensor.range_mm is None):
             raise self.error("sensor.bits", "and sensor.range_mm go together. Give both or neither")
+        if keys.sensor.sign < 0 and not keys.link:
+            raise self.error("sensor.sign", "applies only to a device's readings. Remove it, or add [link]")
         if keys.link and self.measured[0] != 0:
             first = self.model.states[0]
             raise self.error("sensor.states", f"must start with '{first}', which the travel limit guards. Put it first")
         if keys.link and (keys.sensor.range_mm or math.inf) <= self.safety.travel_mm:
             raise self.error("safety.travel_mm", "is beyond sensor.range_mm, so it could never trip. Lower it")
 
+    def _check_known(self, table: str, names: Iterable[str], known: Collection[str]) -> None:
+        for name in names:
+            if name not in known:
+                raise self.error(f"{table}.{name}", f"is not in the model {self.keys.model}. {suggest(name, known)}")
+
+    def _check_parameters(self) -> None:
+        needed = self.oscillator.parameters
+        self._check_known("parameters", self.keys.parameters, needed)
+        if missing := [name for name in needed if name not in self.keys.parameters]:
+            raise self.error(f"parameters.{missing[0]}", f"is missing. The model needs {', '.join(needed)}")
+
+    def _check_truth(self) -> None:
+        for table, given in self.keys.simulation:
+            for name, values in given.items() if table in ("truth", "ranges", "choices", "mismatch_percent") else ():
+                self._check_known(f"simulation.{table}", [name], (*self.oscillator.parameters, *EFFECTS))
+                if table == "mismatch_percent" or name in self.oscillator.parameters:
+                    continue
+                _, least, most = EFFECTS[name]
+                if not all(least <= value <= most for value in (values if isinstance(values, list) else [values])):
+                    raise self.error(f"simulation.{table}.{name}", f"must lie between {least:g} and {most:g}")
+
     def _check_names(self) -> None:
         keys, model = self.keys, self.model
-        truths = (*model.parameters, "natural_frequency_hz", "forcing_gain", "offset_mm")
-        for table, names, known in (
-            ("parameters", keys.parameters, model.parameters),
-            ("channels", keys.channels, model.channels),
-            ("sensor.states", keys.sensor.states or (), model.states),
-            ("simulation.mismatch_percent", keys.simulation.mismatch_percent, truths),
-            ("simulation.truth", keys.simulation.truth, truths),
-        ):
-            for name in names:
-                if name not in known:
-                    raise self.error(f"{table}.{name}", f"is not in the model {keys.model}. {suggest(name, known)}")
-        if missing := [name for name in model.parameters if name not in keys.parameters]:
-            raise self.error(f"parameters.{missing[0]}", f"is missing. The model needs {', '.join(model.parameters)}")
+        self._check_known("channels", keys.channels, model.channels)
+        self._check_known("sensor.states", keys.sensor.states or (), model.states)
         if self.channel not in model.channels:
             raise self.error(
                 "control.channel", f"cannot be '{self.channel}' for this model. {suggest(self.channel, model.channels)}"

@@ -39,6 +39,8 @@ def save_rig(rig: Rig, path: Path, preface: list[str]) -> None:
 
 
 def _update(table: Any, old: dict[str, Any], new: dict[str, Any]) -> None:
+    for key in old.keys() - new.keys():
+        del table[next(known for known in table if known.lower() == key.lower())]
     for key, value in new.items():
         if value != old.get(key):
             spelled = key if key in table else next((known for known in table if known.lower() == key.lower()), key)

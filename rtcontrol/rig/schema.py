@@ -24,6 +24,7 @@ class Channel(Table):
     actuator_max_mm_per_s: Positive | None = None
     actuator_max_n: Positive | None = None
     actuator_max_n_per_s: Positive | None = None
+    lag_ms: float | None = Field(default=None, ge=0, le=1000)
 
 
 class Control(Table):
@@ -79,6 +80,7 @@ class Safety(Table):
 
 class Sensor(Table):
     states: list[str] | None = Field(default=None, min_length=1)
+    sign: Literal[1, -1] = 1
     noise_um: Amount = 0
     offset_mm: float = Field(default=0, ge=-1e4, le=1e4)
     delay_samples: int = Field(default=0, ge=0, le=64)
@@ -92,8 +94,24 @@ class Actuator(Table):
     forcing_gain: float = Field(default=1, ge=1e-3, le=1e3)
 
 
+class Exciter(Table):
+    kind: Literal["base", "force"] = "base"
+    sign: Literal[1, -1] = 1
+    delay_ms: float = Field(default=0, ge=-50, le=50)
+    frequency_hz: Positive | None = None
+    damping: float = Field(default=1, ge=0.01, le=10)
+    reaction: float = Field(default=0, ge=-1, le=1)
+
+
+class Forces(Table):
+    contact_damping: float = Field(default=0, ge=-1e3, le=1e3)
+    friction: float = Field(default=0, ge=0, le=1e3)
+    cubic: float = Field(default=0, ge=-1e3, le=1e3)
+
+
 class Estimator(Table):
     disturbance: Positive = 0.01
+    adapt: bool = True
 
 
 class Simulation(Table):
@@ -101,6 +119,11 @@ class Simulation(Table):
 
     mismatch_percent: dict[str, Annotated[float, Field(ge=0, le=90)]] = {}
     truth: dict[str, float] = {}
+    ranges: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = {}
+    choices: dict[str, Annotated[list[float], Field(min_length=1)]] = {}
+    as_built: dict[str, float | int] = {}
+    shaker_headroom: float = Field(default=1, ge=0.5, le=100)
+    exciter_sensor: bool = False
     amplifier_on: bool = True
     process_noise: Amount = 0
     kick_mm_per_s: Amount = 0
@@ -141,6 +164,8 @@ class RigFile(Table):
     safety: Safety | None = None
     sensor: Sensor = Field(default_factory=Sensor)
     actuator: Actuator = Field(default_factory=Actuator)
+    exciter: Exciter | None = None
+    forces: Forces | None = None
     estimator: Estimator = Field(default_factory=Estimator)
     simulation: Simulation = Field(default_factory=Simulation)
     access: Access = Field(default_factory=Access)

@@ -29,7 +29,7 @@ def simulated_device(rig: Rig, lockstep: bool, seed: int) -> Iterator[str]:
                 "model", "has no file, and a simulated device needs one. Write a model file, or give a port"
             )
         if keys["model"] not in BUILT_IN:
-            keys["model"] = rig.model.file
+            keys["model"] = rig.oscillator.file
         file = Path(folder, "rig.toml")
         file.write_text(tomlkit.dumps(keys), encoding="utf-8")
         port = f"{folder}/port" if rig.link.transport == "serial" and os.name == "posix" else "tcp://127.0.0.1:*"

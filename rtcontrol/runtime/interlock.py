@@ -43,7 +43,7 @@ class Interlock:
         self._plant, self._interval = plant, interval
         self.state = State.ARMED if plant.status == "armed" else State.DISARMED
         self.fault: RigFault | None = None
-        self._ticks_left = math.inf
+        self._ticks_left, self._share = math.inf, 1.0
 
     def _take(self, event: Event) -> bool:
         """True if the state changes."""
@@ -57,8 +57,12 @@ class Interlock:
             self.fault = None
         return True
 
-    def arm(self) -> None:
+    def arm(self, share: float = 1.0) -> None:
+        """With this share of the rig file's forcing."""
         if self._take(Event.ARM):
+            if share != self._share:
+                self._plant.set_forcing(share)
+            self._share = share
             self._plant.arm()
 
     def disarm(self) -> None:
@@ -87,7 +91,7 @@ class Interlock:
             return RigFault("disarmed", "the device disarmed by itself. Check why it was shut down.")
         if status == "armed":
             self._take(Event.PLANT_ARMED)
-            if sample.level >= 1:
+            if sample.level >= self._share:
                 self._take(Event.FULL_FORCING)
         elif status == "disarmed" and self._plant.at_rest():
             self._take(Event.PLANT_AT_REST)

@@ -26,8 +26,10 @@ from rtcontrol.link.access import load_keys, trusting_self
 from rtcontrol.link.terms import check_link
 from rtcontrol.logs.header import Batch
 from rtcontrol.logs.writer import LogWriter
+from rtcontrol.models.driven import find_drive
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.table import Table
+from rtcontrol.orbits.whole import whole_table
 from rtcontrol.plants.linked import LinkedPlant
 from rtcontrol.plants.plant import Plant
 from rtcontrol.plants.simulated import SimulatedPlant
@@ -83,14 +85,12 @@ def launch(rig: Rig, tables: list[Table], procedure: Procedure, setup: Setup) ->
     with contextlib.ExitStack() as stack:
         plant = setup.plant or _make_plant(stack, rig, setup)
         _check_timing(plant)
-        new_controller = functools.partial(
-            Controller, rig, tables, plant.timing, choose_features(rig, plant, tables, setup.law), setup.law
-        )
-        controller, paced = new_controller(), plant.real_time or plant.timing.lead > 0
-        worker = concurrent.futures.ThreadPoolExecutor(1)
+        features, paced = choose_features(rig, plant, tables, setup.law), plant.real_time or plant.timing.lead > 0
+        controller = Controller(rig, tables, plant.timing, features, setup.law)
+        worker = concurrent.futures.ThreadPoolExecutor(2)  # so that a chore never holds up a switch
         stack.callback(worker.shutdown, wait=False, cancel_futures=True)
         if paced or controller.custom_law:
-            worker.submit(warm_up, new_controller()).result()
+            worker.submit(warm_up, Controller(rig, tables, plant.timing, features, setup.law), procedure).result()
         sinks: list[Sink] = []
         say = stack.enter_context(Background[str](lambda lines: _say_all(setup.tell, lines), 0.05)).put
         telemetry = stack.enter_context(_telemetry(rig, say)) if paced else None
@@ -99,6 +99,9 @@ def launch(rig: Rig, tables: list[Table], procedure: Procedure, setup: Setup) ->
         if paced:
             gc.collect()
         plant.open()
+        if plant.exciter_sensors:
+            features = dataclasses.replace(features, exciter_sensors=plant.exciter_sensors)
+            controller = Controller(rig, tables, plant.timing, features, setup.law)
         loop = stack.enter_context(contextlib.closing(Loop(controller, plant, Recorder(sinks, controller.tau))))
 
         session = Session(loop, procedure, worker)
@@ -133,7 +136,12 @@ def choose_features(rig: Rig, plant: Plant, tables: list[Table], law: Law | None
     name = rig.keys.control.law
     needs_model = law is not None or name not in LAWS or find_strategy(name).needs_model
     features = Features(model=bool(tables) and needs_model)
-    return dataclasses.replace(features, watched_sensors=0) if isinstance(plant, SimulatedPlant) else features
+    if isinstance(plant, SimulatedPlant):
+        return dataclasses.replace(features, watched_sensors=0)
+    adaptive = (
+        features.model and rig.keys.link and rig.keys.estimator.adapt and find_drive(rig.oscillator, rig.parameters)
+    )
+    return dataclasses.replace(features, adaptive=bool(adaptive))
 
 
 def _conduct(session: Session) -> None:
@@ -188,7 +196,7 @@ def _check_timing(plant: Plant) -> None:
         raise InputError(f"The plant's {timing} is out of range: lead is 0 to 256, and horizon 1 to 256.")
 
 
-def warm_up(spare: Controller) -> None:
+def warm_up(spare: Controller, procedure: Procedure) -> None:
     """Call all the compiled code once, so that none is compiled or loaded while a rig is armed."""
     measured = spare.tables[0].states[0, spare.rig.measured] if spare.tables else [0.0] * len(spare.rig.measured)
     spare.step(Sample(0, 0, 0.0, 0.0, tuple(measured)))
@@ -196,9 +204,16 @@ def warm_up(spare: Controller) -> None:
     spare.request(Signal("release"))
     if not spare.tables:
         return
-    Recogniser(spare.tables).update(spare.core, spare.radii)
+    recogniser = Recogniser(spare.tables, spare.core.n)
+    spare.core.disturbed = -1
+    for spare.core.cycle in range(1, 4):
+        recogniser.update(spare.core)
+    recogniser.repeat_error(1, 1)
+    procedure.warm_up(spare)
     table, name = spare.tables[0], spare.law
-    start = PredictedState(0, 0, 0.0, [*table.states[0], 0.0])
+    start = PredictedState(
+        0, 0, 0.0, [*(whole_table(spare.core.flow, table) if spare.features.model else table).states[0], 0.0]
+    )
     two_phases = dataclasses.replace(table, period=2, states=table.states[: len(table.states) // 2 * 2])
     while name:
         strategy = spare.new_strategy(name)

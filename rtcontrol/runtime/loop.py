@@ -7,11 +7,12 @@ import numpy as np
 
 from rtcontrol.control.controller import Controller
 from rtcontrol.control.core import Core
-from rtcontrol.control.recognition import Recogniser
-from rtcontrol.control.requests import Request, pack_request
+from rtcontrol.control.recognition import Recogniser, describe_orbits
+from rtcontrol.control.requests import Adapt, Request, Signal, Tune, pack_request
 from rtcontrol.control.rows import ACTED, DEVICE_LATE, INDEX, WORK_US, Sample, U
-from rtcontrol.control.supervisor import STATE_NAMES
+from rtcontrol.control.supervisor import HOLDING, STATE_NAMES, WATCHING
 from rtcontrol.control.tick import tick
+from rtcontrol.control.watch import Watch
 from rtcontrol.models.jit import Array, Record, kernel
 from rtcontrol.plants.plant import Plant
 from rtcontrol.plants.simulated import SimulatedPlant, drive, measure
@@ -25,15 +26,15 @@ CLOCK_DRIFT = 2e-4  # the most by which a device's clock is taken to run slow ag
 
 @kernel
 def _fused(core: Core, oscillator: Record, target: Array, rows: Array) -> tuple[int, int]:
-    """Tick until the supervisor changes state or `rows` is full. Returns the count and the state."""
-    before = core.task.state
+    """Tick until the state or the forcing cycle changes, or `rows` is full. Returns the count and the state."""
+    before, cycle = core.task.state, core.cycle
     for k in range(len(rows)):
         row = rows[k]
         measure(oscillator, row)
         row[ACTED] = 1
         state = tick(core, target, row)
         drive(oscillator, row[U])
-        if state != before:
+        if state != before or core.cycle != cycle:
             return k + 1, state
     return len(rows), before
 
@@ -43,7 +44,9 @@ class Loop:
         self.controller, self.plant, self.recorder = controller, plant, recorder
         rig = controller.rig
         self.health = Health(rig.keys.link if plant.timing.lead else None)
-        self.recogniser = Recogniser(controller.tables)
+        self.recogniser = Recogniser(controller.tables, len(rig.model.states))
+        self.cycle = -1  # of the forcing
+        self._watch: Watch | None = None
         self.sample = Sample(-1, -1, 0.0, 0.0, (), 0.0)  # the newest
         self._lead = plant.timing.lead
         self._interval = rig.interval if plant.real_time else 0.0
@@ -76,11 +79,11 @@ class Loop:
         recorder.add(row, 1, sample.index)
 
         self.health.count(sample)
-        if sample.cycle != self.sample.cycle:
-            self._recognise()
         self.sample = sample
         if controller.state != self._state or self.plant.status != self._status:
             self._note_changes()
+        if sample.cycle != self.cycle:
+            self._judge_period()
         if woke >= self._flush_at:
             self._flush_at = woke + FLUSH_INTERVAL
             recorder.flush()
@@ -92,11 +95,15 @@ class Loop:
         count, controller.state = _fused(controller.core, self.plant.oscillator, controller.target_states, self._rows)
         self.recorder.add(self._rows[:count], count, int(self._rows[count - 1, INDEX]))
         self._note_changes()
+        if controller.core.cycle != self.cycle:
+            self._judge_period()
         self.recorder.flush()
 
     def request(self, request: Request) -> None:
         self.controller.request(request)
         self.recorder.event("request", **pack_request(request))
+        if isinstance(request, Tune | Adapt):
+            self.recogniser.orbits = describe_orbits(self.controller.tables, self.controller.settings()["noise"])
         self._note_changes()
 
     def close(self) -> None:
@@ -115,15 +122,24 @@ class Loop:
             self._earliest, late = offset, 0.0 if self._lead else late
         return round(late * 1e6)
 
-    def _recognise(self) -> None:
-        self.recogniser.update(self.controller.core, self.controller.radii)
+    def _judge_period(self) -> None:
+        self.cycle = int(self.controller.core.cycle)
+        self.recogniser.update(self.controller.core)
         if (name := self.recogniser.name or "") != self._recognised:
             self._recognised = name
             self.recorder.event("recognised", name=name or None)
+        if self._watch and (verdict := self._watch.verdict()):
+            self.request(Signal(verdict))
 
     def _note_changes(self) -> None:
-        if self.controller.state != self._state:
-            self._state = self.controller.state
+        controller = self.controller
+        if controller.state != self._state:
+            self._state, target = controller.state, controller.target
+            if self._state == WATCHING and target is not None:
+                periods = controller.rig.keys.control.watch_periods
+                self._watch = Watch(self.recogniser, target, int(controller.core.offset), periods)
+            elif self._state != HOLDING:
+                self._watch = None
             self.recorder.event("state", name=STATE_NAMES[self._state])
         if self.plant.status != self._status:
             self._status = self.plant.status

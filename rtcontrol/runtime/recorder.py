@@ -9,7 +9,7 @@ import numpy as np
 import rtcontrol
 from rtcontrol.control.controller import Controller
 from rtcontrol.logs.header import Batch, Event, Header
-from rtcontrol.models.flow import contact_boundary
+from rtcontrol.models.contact import contact_boundary
 from rtcontrol.models.jit import Array
 from rtcontrol.models.units import state_unit
 
@@ -18,7 +18,7 @@ Sink = Callable[[Batch], None]  # must not block
 
 class Recorder:
     def __init__(self, sinks: list[Sink], tau: Callable[[], float]) -> None:
-        self._sinks, self._tau = sinks, tau
+        self.sinks, self._tau = sinks, tau
         self.rows = self._flushed = 0
         self.index = -1  # of the latest sample
         self._data: list[bytes] = []
@@ -36,7 +36,7 @@ class Recorder:
         if self._data or self._events:
             batch = Batch(self._flushed, b"".join(self._data), self._events)
             self._data, self._events, self._flushed = [], [], self.rows
-            for sink in self._sinks:
+            for sink in self.sinks:
                 sink(batch)
 
 
@@ -71,6 +71,7 @@ def make_header(controller: Controller, device: str | None, requests: Sequence[s
         unit_of = {"tau": "s", "u": rig.model.channels[rig.channel], "u_sampled": rig.model.channels[rig.channel]}
         for position, name in (*enumerate("xv"), *enumerate(layout.states)):
             unit_of |= dict.fromkeys((name, f"{name}_desired", f"{name}_measured"), state_unit(position))
+        unit_of |= {f"exciter_{k}_measured": unit for k, (_, unit) in enumerate(controller.features.exciter_sensors, 1)}
         units = {name: (unit, rig.scale.si(unit)) for name, unit in unit_of.items()}
     return Header(
         software=rtcontrol.__version__,
@@ -92,5 +93,6 @@ def make_header(controller: Controller, device: str | None, requests: Sequence[s
         units=units,
         tables=[table.name for table in controller.tables],
         features=vars(controller.features),
+        shaker_gain=rig.shaker_gain,
         requests=list(requests),
     )

@@ -15,6 +15,7 @@ class Report(Score):
 
     switched: bool = False
     recoveries: int = 0  # times that the guard brought the rig back
+    wait_time: float | None = None  # from the request to engaging
     law: str | None = None  # the one that steered, or several if one took over from another
 
 

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from rtcontrol.control import supervisor
+from rtcontrol.control.controller import Controller
 from rtcontrol.control.requests import Signal, Tune
 from rtcontrol.errors import RigFault
 from rtcontrol.measure.noise import noise_of
@@ -30,6 +31,9 @@ class Procedure(ABC):
     accepts: tuple[str, ...] = ()  # the requests that a monitor may make of it. The session takes stop and clear.
     stays = False  # whether it goes on until it is interrupted. Only such a one outlives a trip.
 
+    def warm_up(self, spare: Controller) -> None:  # noqa: B027
+        """Call once whatever compiled code it needs, before anything is armed."""
+
     def begin(self, session: "Session") -> None:  # noqa: B027
         """Called once, before anything can break in."""
 
@@ -39,6 +43,9 @@ class Procedure(ABC):
     def obey(self, session: "Session", action: str, request: dict[str, Any]) -> tuple[str, "Redirect | None"]:
         """The answer to one of `accepts`, and any change of course. It refuses by raising an `InputError`."""
         raise NotImplementedError
+
+    def each_period(self, session: "Session") -> None:  # noqa: B027
+        """Called between ticks, once in each forcing period."""
 
     def resume(self, session: "Session") -> None:  # noqa: B027
         """Go on after a trip has been cleared. The plant is disarmed."""
@@ -64,7 +71,7 @@ class Session:
         self.controller, self.plant, self.rig = loop.controller, loop.plant, loop.controller.rig
         self.interlock = Interlock(self.plant, self.rig.interval)
         self.interrupted = False  # a signal handler sets this
-        self.ending = False
+        self.ending, self._cycle = False, -1
         self.inbox: collections.deque[Callable[[], None]] = collections.deque()  # to be called between ticks
         self.watched: Callable[[], bool] = lambda: False  # whether a monitor is attached
         self.per_period = math.ceil(self.rig.period / self.rig.step)  # samples
@@ -107,6 +114,9 @@ class Session:
             raise Interrupted
         if self.inbox:
             self.inbox.popleft()()
+        if self.loop.cycle != self._cycle:
+            self._cycle = self.loop.cycle
+            self.procedure.each_period(self)
 
     def _advance(self, tick: Callable[[], None]) -> None:
         """Raises any new fault."""
@@ -153,8 +163,8 @@ class Session:
         self.loop.request(tune)
         self.loop.recorder.event("settings", **self.controller.settings())
 
-    def arm(self) -> None:
-        """Return once the forcing is at full strength. If a request breaks in, a later call takes it up again."""
+    def arm(self, share: float = 1.0, unless: Callable[[], bool] = lambda: False) -> bool:
+        """True once the forcing is at this share of the rig file's. If a request breaks in, a later call goes on."""
         self.until(lambda: self.interlock.state is not State.DISARMING)
         if self.interlock.state is State.DISARMED:
             readings = []
@@ -162,9 +172,12 @@ class Session:
                 self.tick()
                 readings.append(self.loop.sample.measured[0])
             self.tune(Tune(noise=noise_of(np.array(readings))))
-            self.note("Arming, and ramping the forcing up.")
-            self.interlock.arm()
-        self.until(lambda: self.interlock.state is State.ARMED)
+            self.note(
+                "Arming, and ramping the forcing up" + ("." if share == 1 else f" to {share:.1%} of its setting.")
+            )
+            self.interlock.arm(share)
+        self.until(lambda: unless() or self.interlock.state is State.ARMED)
+        return self.interlock.state is State.ARMED
 
     def trip(self, fault: RigFault, disconnected: bool = False) -> None:
         known = fault is self.interlock.fault

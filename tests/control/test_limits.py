@@ -43,6 +43,11 @@ def test_a_resolution_rounds_inwards_at_both_bounds():
     assert limit(0.0, 0.3, 5.0, 0.9, 0.25) == 0.25
 
 
+def test_the_rate_bound_wins_over_the_resolution_and_over_rounding():
+    assert 0 < limit(0.1, 1.0, 5.0, 0.01, 0.25) - 0.1 <= 0.01
+    assert 0.1 + 0.2 - 0.1 > 0.2 >= limit(0.1, 1.0, 5.0, 0.2, 0.0) - 0.1
+
+
 def test_tightened_bounds_are_reached_by_a_ramp():
     assert limit(1.0, 1.0, 0.25, 0.5, 0.0) == 0.5
     assert limit(0.5, 1.0, 0.25, 0.5, 0.0) == 0.25

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from support import FIXTURES, cli
 
 import rtcontrol
-from firmware_sim.physics import draw_truth
+from firmware_sim.truth import draw_truth
 
 TRUE = {"natural_frequency_hz": 9.6, "e": 1.21, "beta": 32.0, "zeta": 0.0115}
 WITHIN = {"natural_frequency_hz": 0.001, "e": 0.005, "beta": 0.03, "zeta": 0.1}

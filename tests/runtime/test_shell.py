@@ -113,6 +113,13 @@ def test_a_law_keeps_to_its_share_of_the_travel(law, share):
     assert steered(free / (share - 0.05)) == (free, law)
 
 
+def test_the_search_finds_a_way_round_the_travel_limit():
+    rig = rtcontrol.load_rig("impact", {"control.step": 0.02, "control.law": "planned"})
+    free = rtcontrol.run(rig, "period-5", "period-2")
+    narrow = rtcontrol.load_rig(rig, {"safety.travel_mm": np.abs(free.x[free.columns["state"] == 2]).max() / 0.97})
+    assert rtcontrol.run(narrow, "period-5", "period-2").law == "planned"
+
+
 def test_a_plan_that_ends_up_too_near_the_limit_is_not_used(monkeypatch):
     """The search is let off its own, stricter share."""
     monkeypatch.setattr("rtcontrol.control.planner.SEARCH_TRAVEL", 10.0)

@@ -34,6 +34,7 @@ class Strategy:
     verdict: ClassVar[Hook]  # returns NOTHING to go on, ARRIVE or STRAY
     observe: ClassVar[Hook | None] = None
     needs_model: ClassVar[bool] = True
+    plans_ahead: ClassVar[bool] = False  # whether `refit` is quick, so that switches are worth preparing in advance
     fallback: ClassVar[str | None] = None  # the strategy that takes over if `prepare` finds no way
 
     def __init__(self, rig: Rig) -> None:
@@ -59,7 +60,9 @@ class Strategy:
     def prepare(self, snapshot: Core, goal: Goal, start: PredictedState, target: Table) -> Engage | None:
         """Slow work beside the loop, on an instance of its own. This picks the target's phase that arrives soonest."""
         offsets = target_offsets(goal, start, target)
-        offsets.sort(key=lambda offset: math.dist(target.at(start.cycle + offset, start.phase), start.state[:-1]))
+        offsets.sort(
+            key=lambda offset: math.dist(target.at(start.cycle + offset, start.phase), start.state[: snapshot.n])
+        )
         best = offsets[0]
         snapshot.strategy = self.hooks
         snapshot.period = target.period
@@ -74,6 +77,12 @@ class Strategy:
                 best = offset
                 snapshot.task.deadline = arrival  # later rehearsals need only beat this one
         return Engage(self.name, goal, start, best)
+
+    def refit(
+        self, snapshot: Core, prepared: Engage, goal: Goal, start: PredictedState, target: Table
+    ) -> Engage | None:
+        """`prepared` again, from a start that is close to its own in phase and state."""
+        return None
 
 
 @functools.cache

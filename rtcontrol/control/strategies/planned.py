@@ -3,28 +3,37 @@
 import numpy as np
 
 from rtcontrol.control.core import Core
-from rtcontrol.control.planner import make_plan
+from rtcontrol.control.planner import Planner
 from rtcontrol.control.requests import Engage, Goal, PredictedState
-from rtcontrol.control.sampled import WIDTH
 from rtcontrol.control.strategies.base import Strategy, target_offsets
 from rtcontrol.control.supervisor import ARRIVE, NOTHING, STRAY
 from rtcontrol.control.tracking import follow, off_plan, plan_width
-from rtcontrol.models.jit import Struct, floats_at
+from rtcontrol.models.jit import Struct, floats_at, inner
 from rtcontrol.orbits.table import Table
 
 STRAY_RADII = 3.0  # a plan is given up this many hold radii away from it
+ON_TARGET = 0.6  # of the tolerance: a landing that is further off is corrected by the plan's spare rows
+CHECK = 0.3  # forcing periods after landing, by when the estimate shows how well it went
 
 
 class Plan(Struct):
     address: int
     rows: int
     width: int
+    landing: int  # the first of the spare rows
+
+
+@inner
+def _landed(plan: Plan, core: Core) -> bool:
+    return core.now.elapsed >= plan.landing and core.now.distance <= ON_TARGET * core.rules.tolerance
 
 
 def _verdict(plan: Plan, core: Core) -> float:
     now, allowed = core.now, STRAY_RADII * core.rules.radius
     if now.elapsed >= plan.rows:
         return ARRIVE if now.distance <= allowed else STRAY
+    if _landed(plan, core) and (now.elapsed - plan.landing) * core.turns >= CHECK:
+        return ARRIVE
     row = floats_at(plan.address, plan.rows * plan.width)[now.elapsed * plan.width :]
     return STRAY if now.elapsed < 0 or off_plan(row, now.z, core.n) > allowed else NOTHING
 
@@ -32,7 +41,7 @@ def _verdict(plan: Plan, core: Core) -> float:
 def _step(plan: Plan, core: Core) -> float:
     now = core.now
     row = floats_at(plan.address, plan.rows * plan.width)[now.elapsed * plan.width :]
-    return follow(row, now.z, now.u, core.n)
+    return 0.0 if _landed(plan, core) else follow(row, now.z, now.u, core.order)
 
 
 class Planned(Strategy):
@@ -40,17 +49,28 @@ class Planned(Strategy):
     State = Plan
     step = _step
     verdict = _verdict
+    plans_ahead = True
     fallback = "paper"
 
     def reset(self, request: Engage) -> None:
-        width = plan_width(len(self.rig.model.states))
+        width = plan_width(self.rig.model.size)
         self._plan = np.ascontiguousarray(request.plan, float).reshape(-1, width)
         self.state.address = self._plan.ctypes.data
         self.state.rows = len(self._plan)
         self.state.width = width
+        self.state.landing = len(self._plan) - request.spare
 
     def prepare(self, snapshot: Core, goal: Goal, start: PredictedState, target: Table) -> Engage | None:
-        z, offsets = np.zeros(WIDTH), target_offsets(goal, start, target)
-        z[: len(start.state)] = start.state
-        found = make_plan(snapshot, self.rig.keys.planned.authority, start.cycle, start.phase, z, target, offsets)
-        return Engage(self.name, goal, start, *found) if found else None
+        planner = Planner(snapshot, self.rig.keys.planned.authority, start, target)
+        found = planner.search(target_offsets(goal, start, target))
+        return Engage(self.name, goal, start, *found, planner.spare) if found else None
+
+    def refit(
+        self, snapshot: Core, prepared: Engage, goal: Goal, start: PredictedState, target: Table
+    ) -> Engage | None:
+        assert prepared.plan is not None
+        sooner = prepared.start.cycle + prepared.start.phase - start.cycle - start.phase
+        offset = (prepared.offset + round(sooner)) % target.period
+        planner = Planner(snapshot, self.rig.keys.planned.authority, start, target)
+        plan = planner.refit(prepared.plan[: len(prepared.plan) - prepared.spare, 0], offset)
+        return None if plan is None else Engage(self.name, goal, start, offset, plan, planner.spare)

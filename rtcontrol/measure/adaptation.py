@@ -1,0 +1,113 @@
+"""Refitting the few things that drift, to the last seconds of a run. This is work for a thread beside the loop."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from rtcontrol.control import rows as r
+from rtcontrol.control.controller import Controller
+from rtcontrol.control.core import Core
+from rtcontrol.control.kalman import Filter
+from rtcontrol.control.requests import Adapt
+from rtcontrol.measure.noise import find_spikes
+from rtcontrol.measure.prediction import Signals, Terms, find_gains, prediction_errors
+from rtcontrol.models.contact import wall_parameters
+from rtcontrol.models.flow import NORMAL, rescaled
+from rtcontrol.models.jit import Array
+from rtcontrol.orbits.shooting import nearby_orbit
+from rtcontrol.orbits.table import size
+from rtcontrol.orbits.whole import whole_table
+
+# How far each is thought to wander. The wall's and the sensor's zero are shares of the wall and of the orbit's size.
+WANDER = {"extra_stiffness": 0.02, "exciter_gain": 0.02, "exciter_delay": 0.05}
+OF_WALL, OF_BIAS = 0.02, 0.02
+FIRMNESS = 3.0  # a wander of that size costs as much as this many readings that are off by the noise, squared
+BETTER = 0.98  # a refit is taken only if it brings the errors down to this share
+# The margin is running out if either change would lose the target.
+MARGINS = {"extra_stiffness": 0.002, "exciter_gain": 0.0015}
+
+
+class Lesson(NamedTuple):
+    adapt: Adapt
+    fragile: list[bool]  # for each table: whether a little more drift would lose its orbit, or has done so
+
+
+def _signals(rows: Array, core: Core) -> Signals:
+    index = (rows[:, r.INDEX] - rows[0, r.INDEX]).astype(int)
+    ticks, readings = np.arange(index[-1] + 1), np.full(index[-1] + 1, np.nan)
+    readings[index] = rows[:, r.MEASURED]
+    readings[find_spikes(readings)] = np.nan
+    turns = rows[:, r.CYCLE] - rows[0, r.CYCLE] + rows[:, r.PHASE]
+    return Signals(readings, *(np.interp(ticks, index, a) for a in (turns, rows[:, r.LEVEL], rows[:, r.U])))
+
+
+def learn(controller: Controller, core: Core, rows: Array) -> Lesson | None:
+    """`core` is a snapshot, and `rows` the run's latest. None if the model cannot be bettered."""
+    rig, signals, names = controller.rig, _signals(rows, core), controller.rig.composed.all_parameters
+    wander = WANDER | {
+        name: OF_WALL * abs(rig.parameters[name]) for name in wall_parameters(rig.oscillator, rig.parameters)
+    }
+    sizes = np.array([*wander.values(), OF_BIAS * size(controller.tables[0])])
+    start = np.array([*(core.flow.p[names.index(name)] for name in wander), core.bias])
+    terms = Terms.new(
+        n=core.n,
+        h=core.h,
+        omega=rig.parameters["omega"],
+        forcing=core.forcing,
+        amplitude_gain=core.amplitude,
+        delay=core.delay,
+        input_gain=1.0,
+        input_delay=core.delay + core.input_delay,
+        lag=core.lag,
+        sensor_gain=1.0,
+        warm_up=1 / core.turns,
+    )
+
+    def at(point: Array) -> tuple[dict[str, float], float]:
+        *values, bias = (start + sizes * (point - 1)).tolist()
+        return dict(zip(wander, values, strict=True)), bias
+
+    def model(point: Array) -> tuple[object, Terms, Signals]:
+        values, terms.offset = at(point)
+        return rescaled(controller.flow_with(values), 0.25 / NORMAL), terms, signals
+
+    def errors(point: Array, gains: Array) -> Array:
+        found = prediction_errors(*model(point), gains, 0)[0] * gains[:, -1] / core.filter.noise
+        return np.asarray(np.where(gains[:, -1] > 0, np.nan_to_num(found, nan=1e3).clip(-1e3, 1e3), 0.0))
+
+    def gains_at(point: Array) -> Array:
+        filter = Filter.new(noise=core.filter.noise, disturbance=core.filter.disturbance, patient=True)
+        return find_gains(*model(point), filter)
+
+    ones = point = np.ones(len(sizes))
+    for _ in range(2):
+        gains = gains_at(point)
+        point = least_squares(
+            lambda point, gains=gains: np.append(errors(point, gains), FIRMNESS * (point - 1)),  # type: ignore[misc]
+            point, loss="soft_l1", f_scale=2.0, diff_step=1e-4 * ones, ftol=1e-2, max_nfev=4,
+        ).x  # fmt: skip
+        if not np.abs(errors(point, gains)).mean() < BETTER * np.abs(errors(ones, gains)).mean():
+            return None
+    return _lesson(controller, *at(point))
+
+
+def _lesson(controller: Controller, values: dict[str, float], bias: float) -> Lesson:
+    """Each orbit is carried to the new values in steps. One that is lost on the way keeps its table."""
+    starts, fragile, before = list[list[float] | None](), list[bool](), controller.flow_with(controller.learnt)
+    flow = controller.flow_with(values)
+    for table in controller.tables:
+        y, multiplier = whole_table(before, table).points[0], math.inf
+        for share in (0.25, 0.5, 0.75, 1.0):
+            between = controller.flow_with({})
+            between.p[:] = before.p + share * (flow.p - before.p)
+            moved, multiplier = nearby_orbit(between, y, table.period)
+            y = moved if multiplier < math.inf else y
+        found = multiplier < math.inf and np.linalg.norm(y[: len(table.points[0])] - table.points[0]) < 0.5 * size(
+            table
+        )
+        starts.append(y.tolist() if found else None)
+        nudged = [values | {name: values[name] + sign * step} for name, step in MARGINS.items() for sign in (-1, 1)]
+        fragile.append(not found or any(nearby_orbit(controller.flow_with(v), y, table.period)[1] >= 1 for v in nudged))
+    return Lesson(Adapt(values, bias, starts, controller.tables_from(flow, starts)), fragile)
