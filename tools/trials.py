@@ -1,135 +1,111 @@
-"""Seeded trials against the imperfect simulated rig, with a device process on a pseudo-terminal in lockstep.
+"""Seeded trials against simulated rigs, each a device process on a pseudo-terminal in lockstep. Linux only.
 
-Success is judged from the device's true motion, which the controller never sees. Linux only.
-Exits with 1 if a target is missed.
+The device is built from a bundled rig and a seed. The controller has an unedited rig file, and whatever it fits.
+Success is judged by where the true rig ends up if it is left forced. Exits with 1 if a target is missed.
 """
 
 import argparse
 import concurrent.futures
 import contextlib
+import itertools
+import json
 import math
 import multiprocessing
 import os
 import sys
-import tempfile
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 from report import heading, row
+from witness import Witness, device, truly_coexist
 
-from firmware_sim.device import Device
-from firmware_sim.faults import Faults
-from firmware_sim.physics import draw_truth
-from rtcontrol import find_attractors, identify, load_rig
-from rtcontrol.link.access import Keys
-from rtcontrol.link.terms import forcing_hz
-from rtcontrol.link.transport import listen
-from rtcontrol.models.jit import Array
-from rtcontrol.procedures.steering import Switch
-from rtcontrol.procedures.switching import attempt, make_job
+import rtcontrol
+from rtcontrol.plants.linked import clear_trip
+from rtcontrol.rig.loading import find_rig
 from rtcontrol.rig.rig import Rig
-from rtcontrol.runtime.launch import Setup, launch
-from rtcontrol.runtime.session import Session
-from rtcontrol.signals import on_interrupt
 
-T = TypeVar("T")
-RIG = "shaker-serial"
-DIRECTIONS = ((2, 5), (5, 2))
-# name: how wrong the rig file may be, and the fit, in percent
-MISMATCH = {"natural_frequency_hz": (3, 0.1), "e": (5, 0.5), "beta": (20, 3), "zeta": (20, 10)}
-KICKS_MM_PER_S = (30, 150)  # each kick is between half its setting and all of it
+Trial = dict[str, Any]
+CHANNELS, DIRECTIONS = ("amplitude", "gap"), ((2, 5), (5, 2))
+MEDIANS = {"amplitude": 10, "gap": 20}  # from request to release, in model units
+ERRORS: dict[str, dict[str, float]] = {  # of shaker-serial's truth
+    **{f"frequency {p:+}%": {"natural_frequency_hz": 9.4 * (1 + p / 100)} for p in (-0.5, 0.5)},
+    **{f"gap {p:+}%": {"e": 1.26 * (1 + p / 100)} for p in (-2, 2)},
+    **{f"delay {n:+}": {"delay_samples": 2 + n} for n in (-1, 1)},
+}
+KNOCKS = {"simulation.kick_mm_per_s": 60, "simulation.kick_every_s": 20}
+GUARD_SECONDS = 600
+PAPER_TIMEOUT = 400  # it is tried for this long, which is over three times its slowest switch in the paper
 
 
-@contextlib.contextmanager
-def device(rig: Rig, seed: int, stop_at: float | None = None) -> Iterator[tuple[Setup, dict[str, Array]]]:
-    """Yield how to reach it, and a dictionary that afterwards holds its true `x` and its `level` by sample."""
-    simulated = Device(rig, Faults(stop_at=stop_at), lockstep=True, seed=seed)
-    with tempfile.TemporaryDirectory() as folder:
-        transport, lines, truth = listen(f"{folder}/port", rig.link.baud, Keys()), list[str](), dict[str, Array]()
+def quiet(text: str) -> None:
+    pass
 
-        def serve() -> None:
-            simulated.trace = lines.append
-            with on_interrupt(lambda: setattr(simulated, "quitting", True)):
-                simulated.serve(transport)
-            np.save(f"{folder}/trace.npy", np.loadtxt(lines, delimiter=",", usecols=(4, 6)))
 
-        process = multiprocessing.get_context("fork").Process(target=serve)
-        process.start()
+def switch(witness: Witness, rig: Rig | str, channel: str, source: int, target: int, law: str = "planned") -> Trial:
+    trial: Trial = {"channel": channel, "source": source, "target": target, "law": law, "claimed": False, "fault": None}
+    loaded = rtcontrol.load_rig(rig, {"control.timeout": PAPER_TIMEOUT} if law == "paper" else {})
+    try:
+        result = rtcontrol.run(
+            loaded, f"period-{source}", f"period-{target}", channel=channel, law=law, port=witness.port
+        )
+        trial |= {"claimed": result.switched, "wait": result.wait_time, "release": result.release_time}
+    except rtcontrol.RigFault as fault:
+        trial["fault"] = fault.name
+        clear_trip(loaded, witness.port)
+    return trial | {"arrived": witness.seen()[-1]["period"] == target}
+
+
+def unknown_rig(seed: int, with_paper: bool) -> Trial:
+    """`init`, `identify` and `run`, with no edits."""
+    with device(rtcontrol.load_rig("shaker-table"), seed) as witness:
+        Path("mine.toml").write_bytes(find_rig("shaker-table").read_bytes())
+        began, trial = time.process_time(), Trial(seed=seed, switches=[], ok=False, told=False, rig_time=0.0)
         try:
-            yield Setup(port=f"{folder}/port", log=Path(folder, "run.rtlog")), truth
-        finally:
-            process.terminate()
-            process.join()
-            transport.close()
-        truth["level"], truth["x"] = np.load(f"{folder}/trace.npy").T
+            found = rtcontrol.identify("mine.toml", out="fitted.toml", port=witness.port, say=quiet)
+            trial |= {"ok": found.ok, "rig_time": found.rig_time_s, "told": "No coexistence" in found.notes[-1]}
+            trial |= {"note": found.notes[-1], "trials": len(list(Path().glob("*-trial*.rtlog")))}
+        except rtcontrol.RigFault as fault:
+            trial["note"] = str(fault)
+        trial["computing"] = time.process_time() - began
+        for law, channel, pair in itertools.product(("planned", "paper")[: 1 + with_paper], CHANNELS, DIRECTIONS):
+            trial["switches"] += [switch(witness, "fitted.toml", channel, *pair, law)] if trial["ok"] else []
+        trial["reach_mm"] = max(seen["reach_mm"] for seen in witness.seen())
+    return trial | {"coexist": trial["ok"] or truly_coexist(rtcontrol.load_rig("shaker-table"), seed, {2, 5})}
 
 
-def true_period(rig: Rig, x: Array, end: int) -> int:
-    """Of the motion over the 15 forcing periods before sample `end`, or 0 if it has none up to 5."""
-    per_period = rig.link.rate_hz / forcing_hz(rig)
-    cycles = np.interp(end - per_period * np.arange(15 * 32) / 32, np.arange(len(x)), x).reshape(15, 32)
-    return next((p for p in range(1, 6) if np.std(cycles[p:] - cycles[:-p]) < 0.03 * np.std(cycles)), 0)
+def known_rig(seed: int) -> Trial:
+    with device(rtcontrol.load_rig("shaker-zmq"), seed) as witness:
+        return {"switches": [switch(witness, "shaker-zmq", c, *pair) for c in CHANNELS for pair in DIRECTIONS]}
 
 
-def there_and_back(rig: Rig, seed: int) -> list[float]:
-    """Each direction's release time, or infinity. Whichever law is on trial, a plan brings the rig to the start."""
-    tables, job = make_job(rig, "period-2", "period-5")
-    number, claims = {2: 1, 5: 0}, []
-
-    class ThereAndBack(Switch):
-        def run(self, session: Session) -> None:
-            controller, on = session.controller, 0
-            session.arm()
-            for source, target in DIRECTIONS:
-                law, controller.law = controller.law, "planned"
-                ready = on == source or self.steer(number[source])
-                controller.law, start = law, session.loop.sample.index
-                on = target if ready and self.steer(number[target]) else 0
-                claims.append((start, session.loop.sample.index, controller.score().release_time if on else None))
-
-    with device(rig, seed) as (setup, truth):
-        launch(rig, tables, ThereAndBack(job), setup)
-    times = [math.inf] * len(DIRECTIONS)
-    for k, (start, end, time) in enumerate(claims):
-        if time is not None and tuple(true_period(rig, truth["x"], at) for at in (start, end)) == DIRECTIONS[k]:
-            times[k] = time
-    return times
+def mistaken_rig(seed: int) -> Trial:
+    error = list(ERRORS)[seed % len(ERRORS)]
+    truth = {f"simulation.truth.{name}": value for name, value in ERRORS[error].items()}
+    channel, pair = list(itertools.product(CHANNELS, DIRECTIONS))[seed // len(ERRORS) % 4]
+    with device(rtcontrol.load_rig("shaker-serial", truth), seed) as witness:
+        return {"seed": seed, "error": error, "switches": [switch(witness, "shaker-serial", channel, *pair)]}
 
 
-def known_rig(seed: int, channel: str, law: str) -> list[float]:
-    return there_and_back(load_rig(RIG, {"control.channel": channel, "control.law": law}), seed)
-
-
-def unknown_rig(seed: int) -> tuple[list[float], bool]:
-    """The fit's errors in percent, and whether the rig file that it wrote switches both ways."""
-    rig = load_rig(RIG, {f"simulation.mismatch_percent.{name}": wrong for name, (wrong, _) in MISMATCH.items()})
-    with device(rig, seed) as (setup, _):
-        out = Path(str(setup.log)).with_suffix(".toml")
-        found = identify(rig, port=setup.port, log=setup.log, out=out)
-        fit, window, written = found.fit, found.window, load_rig(out)
-    truth = draw_truth(rig, seed)
-    assert all(math.isclose(truth[name], draw_truth(written, seed)[name]) for name in MISMATCH)
-    errors = [100 * abs(fit.values.get(name, math.inf) / truth[name] - 1) for name in MISMATCH]
-    names = {attractor.name for attractor in find_attractors(written)}
-    return errors, bool(window) and names >= {"period-2", "period-5"} and max(there_and_back(written, seed)) < math.inf
-
-
-def kicked(seed: int) -> tuple[bool, bool, float]:
-    """Whether the rig was on its target before a kick and 7 s after, whether it was steered back, and its reach."""
-    draw, period = np.random.default_rng(seed), (2, 5)[seed % 2]
-    when, size = draw.uniform(9, 10), draw.uniform(*KICKS_MM_PER_S)
-    rig = load_rig(RIG, {"simulation.kick_mm_per_s": size, "simulation.kick_every_s": when})
-    tables, job = make_job(rig, None, f"period-{period}", guard=True)
-    with device(rig, seed, stop_at=when + 7) as (setup, truth):
-        result = attempt(rig, tables, job, setup)
-    armed, x = int(np.argmax(truth["level"] > 0)), truth["x"]
-    moments = [armed + round(seconds * rig.link.rate_hz) - 5 for seconds in (when, when + 7)]
-    back = moments[1] < len(x) and all(true_period(rig, x, moment) == period for moment in moments)
-    return back, result.recoveries > 0, float(np.abs(x).max() * 1e3)
+def guarded_rig(seed: int) -> Trial:
+    """The rig is identified while nothing knocks it."""
+    period, said = (5, 2)[seed % 2], list[str]()
+    with device(rtcontrol.load_rig("shaker-table"), seed) as witness:
+        fitted = rtcontrol.identify("shaker-table", port=witness.port, say=quiet).rig
+    with device(rtcontrol.load_rig("shaker-table", KNOCKS), seed, period, GUARD_SECONDS) as witness:
+        with contextlib.suppress(rtcontrol.RigFault):  # the stop button ends it
+            assert fitted
+            rtcontrol.run(
+                fitted, None, f"period-{period}", guard=True, port=witness.port, log="run.rtlog", say=said.append
+            )
+        seen, summary = witness.seen()[-1], rtcontrol.read_log("run.rtlog").summary or {}
+    share = seen["on_target"] * min(summary["steps"] / (1e3 * GUARD_SECONDS), 1)
+    warned = any("running out" in line for line in said)
+    return {"seed": seed, "period": period, "share": share, "warned": warned, "reach_mm": seen["reach_mm"]} | summary
 
 
 def _pin(free: "multiprocessing.Queue[int]") -> None:
@@ -137,62 +113,110 @@ def _pin(free: "multiprocessing.Queue[int]") -> None:
     os.sched_setaffinity(0, {free.get()})
 
 
-def spread(trial: Callable[..., T], seeds: int, *settings: str) -> list[T]:
-    cores = os.sched_getaffinity(0)
+def spread(trial: Callable[..., Trial], details: Path | None, *arguments: Iterable[Any]) -> list[Trial]:
+    cores, done = os.sched_getaffinity(0), []
     free: multiprocessing.Queue[int] = multiprocessing.Queue()
     for core in cores:
         free.put(core)
     with concurrent.futures.ProcessPoolExecutor(len(cores), initializer=_pin, initargs=(free,)) as pool:
-        return list(pool.map(trial, range(seeds), *([setting] * seeds for setting in settings)))
+        for result in pool.map(trial, *arguments):
+            done.append(result)
+            with (details or Path(os.devnull)).open("a") as file:
+                print(json.dumps(result), file=file)
+    return done
 
 
-def switches(seeds: int, law: str) -> bool:
-    heading("Law", "Channel", "Switch", "Succeeded", "Median time", "Longest time")
-    least = seeds
-    for channel in ("amplitude", "gap"):
-        for (source, target), times in zip(
-            DIRECTIONS, np.transpose(spread(known_rig, seeds, channel, law)), strict=True
-        ):
-            good = times[times < math.inf]
-            figures = [f"{pick(good):.1f}" if len(good) else "" for pick in (np.median, np.max)]
-            row(f"`{law}`", channel, f"{source} → {target}", f"{len(good)}/{seeds}", *figures)
-            least = min(least, len(good))
-    return law == "paper" or least >= 0.99 * seeds
+def succeeded(switch: Trial) -> bool:
+    return bool(switch["claimed"] and switch["arrived"])
 
 
-def identification(seeds: int) -> bool:
-    results = spread(unknown_rig, seeds)
-    errors, switched = np.array([errors for errors, _ in results]), sum(done for _, done in results)
-    heading("Parameter", "Rig file wrong by up to", "Median error of the fit", "Worst", "Target")
-    for (name, (wrong, most)), column in zip(MISMATCH.items(), errors.T, strict=True):
-        row(f"`{name}`", f"{wrong}%", f"{np.median(column):.2g}%", f"{column.max():.2g}%", f"{most}%")
-    print(f"\nWith the rig file that it wrote, {switched}/{seeds} seeds switched both ways.")
-    if failed := [seed for seed, (_, done) in enumerate(results) if not done]:
-        print(f"Those that did not: {failed}.")
-    return switched >= 0.95 * seeds and bool((errors <= [most for _, most in MISMATCH.values()]).all())
+def report_switches(trials: list[Trial], medians: dict[str, float]) -> bool:
+    """True if no success was false, nothing went beyond the travel, and the planned law was quick enough."""
+    heading("Law", "Channel", "Switch", "Succeeded", "False successes", "Median wait", "Median to release", "Longest")
+    switches, quick = [switch for trial in trials for switch in trial["switches"]], True
+    for law, channel, (source, target) in itertools.product(("planned", "paper"), CHANNELS, DIRECTIONS):
+        if tried := [s for s in switches if (s["law"], s["channel"], s["source"]) == (law, channel, source)]:
+            good = [s for s in tried if succeeded(s)]
+            waits, wholes = [s["wait"] for s in good], [s["wait"] + s["release"] for s in good]
+            times = [np.median(waits), np.median(wholes), max(wholes)] if good else []
+            false = sum(s["claimed"] and not s["arrived"] for s in tried)
+            figures = [f"{time:.1f}" for time in times] or [""] * 3
+            row(f"`{law}`", channel, f"{source} → {target}", f"{len(good)}/{len(tried)}", str(false), *figures)
+    print()
+    for channel, most in medians.items():
+        good = [s for s in switches if (s["law"], s["channel"]) == ("planned", channel) and succeeded(s)]
+        median = np.median([s["wait"] + s["release"] for s in good]) if good else math.inf
+        print(f"From request to release on {channel}, the median is {median:.1f}.")
+        quick &= bool(median <= most)
+    over = sum(s["fault"] == "over-travel" for s in switches)
+    print(f"Over-travel: {over}. Other faults: {sum(bool(s['fault']) for s in switches) - over}.")
+    return quick and not over and not any(s["claimed"] and not s["arrived"] for s in switches)
 
 
-def guard(seeds: int) -> bool:
-    back, steered, reach = np.transpose(spread(kicked, seeds))
+def all_four(trial: Trial) -> bool:
+    return sum(succeeded(switch) for switch in trial["switches"] if switch["law"] == "planned") == 4
+
+
+def unknown(seeds: range, options: argparse.Namespace) -> bool:
+    trials = spread(unknown_rig, options.details, seeds, [k < options.paper_seeds for k in range(len(seeds))])
+    met, fair = report_switches(trials, dict(MEDIANS)), [trial for trial in trials if trial["coexist"]]
+    apart, good = [trial for trial in trials if not trial["coexist"]], sum(map(all_four, fair))
     print(
-        f"\nAfter a kick of {KICKS_MM_PER_S[0] // 2} to {KICKS_MM_PER_S[1]} mm/s, the rig was back on its target "
-        f"{back.sum():.0f}/{seeds} times. {steered.sum():.0f} needed steering. It went out to {reach.max():.2f} mm."
+        f"{good}/{len(fair)} seeds made all four planned switches. Not: {[t['seed'] for t in fair if not all_four(t)]}."
     )
-    return bool(back.all())
+    print(f"{len(apart)} have no coexistence, and {sum(trial['told'] for trial in apart)} of those were told so.")
+    spans = {
+        key: [pick([trial[key] for trial in trials]) for pick in (np.median, np.max)]
+        for key in ("rig_time", "computing", "reach_mm")
+    }
+    print("identify took a median of {:.0f} s of the rig's time, and at most {:.0f}.".format(*spans["rig_time"]))
+    print("It computed for a median of {:.0f} s on one core, and at most {:.0f}.".format(*spans["computing"]))
+    print(f"The rig went out to at most {spans['reach_mm'][1]:.2f} mm.")
+    in_time = spans["rig_time"][1] <= 180 and spans["computing"][1] <= 60 and spans["reach_mm"][1] < 4.5
+    return met and bool(in_time) and good >= 0.95 * len(fair) and all(trial["told"] for trial in apart)
+
+
+def known(seeds: range, options: argparse.Namespace) -> bool:
+    trials = spread(known_rig, options.details, seeds[: max(len(seeds) // 5, 1)])
+    return report_switches(trials, {"amplitude": 12}) and all(map(all_four, trials))
+
+
+def mistaken(seeds: range, options: argparse.Namespace) -> bool:
+    trials = spread(mistaken_rig, options.details, seeds)
+    met = report_switches(trials, {})
+    heading("The truth is off by", "Switched")
+    good = [trial for trial in trials if succeeded(trial["switches"][0])]
+    for error in ERRORS:
+        row(error, "/".join(str(sum(trial["error"] == error for trial in some)) for some in (good, trials)))
+    return met and len(good) >= 0.95 * len(trials)
+
+
+def guard(seeds: range, options: argparse.Namespace) -> bool:
+    trials = spread(guarded_rig, options.details, seeds[: max(len(seeds) // 10, 1)])
+    heading("Seed", "Target", "On it", "Steered back", "Warned of its margin", "Ended by")
+    for t in trials:
+        row(
+            str(t["seed"]),
+            f"period-{t['period']}",
+            f"{t['share']:.1%}",
+            str(t["recoveries"]),
+            str(t["warned"]),
+            t["fault"],
+        )
+    return all(trial["share"] >= 0.9 for trial in trials)
 
 
 def main() -> int:
-    parts: dict[str, Callable[[int], bool]] = {
-        "planned": lambda seeds: switches(seeds, "planned"),
-        "paper": lambda seeds: switches(seeds, "paper"),
-        "identify": identification,
-        "guard": guard,
-    }
+    parts = {part.__name__: part for part in (unknown, known, mistaken, guard)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", action="append", choices=parts)
-    parser.add_argument("--seeds", type=int, default=100)
-    arguments = parser.parse_args()
-    missed = [name for name in arguments.only or parts if not parts[name](arguments.seeds)]
+    parser.add_argument("--seeds", type=int, default=100, help="known takes a fifth as many, and guard a tenth")
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--paper-seeds", type=int, default=10, help="how many also try the paper's law")
+    parser.add_argument("--details", type=lambda name: Path(name).absolute(), help="gets a line of JSON for each trial")
+    options = parser.parse_args()
+    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    missed = [name for name in options.only or parts if not parts[name](seeds, options)]
     print(f"\nMissed: {', '.join(missed)}." if missed else "\nEvery target holds.")
     return int(bool(missed))
 

@@ -13,7 +13,8 @@ import rtcontrol
 from benchmarks import Rows
 from benchmarks.plain import Plain
 from firmware_sim.core import FULL_LEVEL, Core
-from firmware_sim.physics import Physics, describe
+from firmware_sim.physics import Physics
+from firmware_sim.truth import describe
 from rtcontrol.control.controller import Controller
 from rtcontrol.control.requests import Engage, Goal, PredictedState
 from rtcontrol.control.setup import Features
