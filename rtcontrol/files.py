@@ -16,13 +16,35 @@ import platformdirs
 
 from rtcontrol.errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+FALLBACK = "rtcontrol-cp1252"  # the handler of bytes that do not decode
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
+
+
+codecs.register_error(FALLBACK, _as_windows_1252)
+
+
+def text_encoding(head: bytes) -> str:
+    """From a file's first bytes. It leaves a byte-order mark in the text."""
+    head = head[:200]
+    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+    if marked or head.count(0) <= len(head) // 4:
+        return marked or "utf-8"
+    return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+
+
+def check_is_text(path: Path, text: str) -> None:
+    if "\0" in text:
+        raise InputError(f"{path}: not a text file. Save it as UTF-8 text.")
 
 
 def read_text(path: Path, max_bytes: int) -> str:
@@ -35,15 +57,8 @@ def read_text(path: Path, max_bytes: int) -> str:
         raise InputError(f"{path}: cannot read it ({error.strerror}). Check the path.") from None
     if too_large or len(raw) > max_bytes:
         raise InputError(f"{path}: larger than the limit of {max_bytes >> 20} MB. Is it the right file?")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and raw[:200].count(0) > len(raw[:200]) // 4:
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[0:200:2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise InputError(f"{path}: not a text file. Save it as UTF-8 text.")
+    text = raw.decode(text_encoding(raw), FALLBACK).removeprefix("\ufeff")
+    check_is_text(path, text)
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 

@@ -14,6 +14,8 @@ def on_interrupt(action: Callable[[], None]) -> Iterator[None]:
     with contextlib.ExitStack() as undo:
         if threading.current_thread() is threading.main_thread():
             for number in SIGNALS:
+                if number.name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN:
+                    continue  # as under nohup. A request to stop is obeyed even where it was to be ignored.
                 before = signal.signal(number, lambda *_: action())
                 undo.callback(signal.signal, number, signal.SIG_DFL if before is None else before)
         yield

@@ -5,6 +5,7 @@ import hashlib
 import os
 import subprocess
 import sys
+import tempfile
 import venv
 from pathlib import Path
 
@@ -14,8 +15,8 @@ PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 PINS = ROOT / "tools" / "requirements.txt"
 
 
-def python(*arguments: str | Path) -> None:
-    if code := subprocess.run([PYTHON, *arguments], cwd=ROOT, check=False).returncode:
+def python(*arguments: str | Path, program: Path = PYTHON) -> None:
+    if code := subprocess.run([program, *arguments], cwd=ROOT, check=False).returncode:
         sys.exit(code)
 
 
@@ -33,9 +34,38 @@ def set_up() -> None:
     stamp.write_text(wanted)
 
 
+def try_lowest() -> None:
+    """The tests of import, export and a switch, on the lowest version of each dependency that is allowed."""
+    import tomllib
+
+    needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    tests = (
+        "measure/test_recordings.py",
+        "measure/test_formats.py",
+        "logs",
+        "runtime/test_mishaps.py",
+        "test_stored.py",
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        venv.create(folder, with_pip=True)
+        other = Path(folder) / PYTHON.relative_to(VENV)
+        helpers = ("pytest", "pytest-qt", "hypothesis", "jsonschema")
+        python(
+            "-m",
+            "pip",
+            "install",
+            "--quiet",
+            ".",
+            *(need.replace(">=", "==") for need in needs),
+            *helpers,
+            program=other,
+        )
+        python("-m", "pytest", "--quiet", *(f"tests/{name}" for name in tests), program=other)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("task", choices=("demo", "test", "lint", "wheel", "bench", "setup"))
+    parser.add_argument("task", choices=("demo", "test", "lint", "wheel", "lowest", "bench", "setup"))
     parser.add_argument(
         "extra", nargs=argparse.REMAINDER, help="passed on to pytest, the wheel's check or the benchmark"
     )
@@ -54,6 +84,8 @@ def main() -> None:
         python("-m", "mypy")
     elif arguments.task == "wheel":
         python("tools/check_wheel.py", *arguments.extra)
+    elif arguments.task == "lowest":
+        try_lowest()
     elif arguments.task == "bench":
         python("-m", "pip", "install", "--quiet", "--constraint", PINS, "--editable", ".[bench]")
         python("tools/benchmark.py", *arguments.extra)

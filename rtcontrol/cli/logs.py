@@ -38,8 +38,8 @@ def export(
 
     opened = open_log(log)
     with terminal.progress("Exporting") as update:
-        exporting.export(opened, file, units=units, progress=update)
-    terminal.say(f"Wrote {opened.samples} samples to {file}.")
+        exported = exporting.export(opened, file, units=units, progress=update)
+    terminal.say(" ".join([f"Wrote {opened.samples} samples to {file}.", *exported.notes]))
 
 
 def monitor(

@@ -24,23 +24,31 @@ Source = Annotated[
 Time = Annotated[str | None, typer.Option(metavar="COLUMN", help="A recording's time column, or none.")]
 Rate = Annotated[float | None, typer.Option(callback=options.finite, help="A recording's samples per second.")]
 Decimal = Annotated[Mark | None, typer.Option(case_sensitive=False, help="A recording's decimal mark.")]
-X = Annotated[str | None, typer.Option("--x", metavar="COLUMN", help="A recording's displacement, by name or number.")]
-XScale = Annotated[float | None, typer.Option(callback=options.finite, help="Millimetres per unit of that column.")]
+X = Annotated[str | None, typer.Option("--x", metavar="COLUMN", help="A recording's response, by name or number.")]
+XScale = Annotated[float | None, typer.Option(callback=options.finite, help="mm, mm/s or mm/s² per unit of that.")]
+Measures = Annotated[
+    str | None, typer.Option(metavar="WHAT", help="displacement, velocity or acceleration, if its unit does not say.")
+]
 Input = Annotated[str | None, typer.Option("--input", metavar="COLUMN", help="What drove the rig in it, or none.")]
 Moment = Annotated[float | None, typer.Option(callback=options.finite, metavar="SECONDS", help="Use only part of it.")]
 
 
 def import_(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="CSV, TSV, .lvm, .mat or .npz.", show_default=False)],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="CSV, .lvm, .tdms, .mat, .npz, .uff or .wav.", show_default=False)
+    ],
     time: Time = None,
     rate_hz: Rate = None,
     decimal: Decimal = None,
+    start: Moment = None,
+    end: Moment = None,
     as_json: options.Json = False,
 ) -> None:
     """Show how a recording is understood."""
     from rtcontrol.measure.recording import read_recording
 
-    recording = read_recording(file, time, rate_hz, decimal)
+    with terminal.progress("Reading") as update:
+        recording = read_recording(file, time, rate_hz, decimal, start=start, end=end, progress=update)
     for line in recording.account():
         (terminal.say if as_json else terminal.show)(line)
     if as_json:
@@ -59,10 +67,15 @@ def identify(
     want: Annotated[
         list[str] | None, typer.Option(metavar="A", help="An attractor that must exist. [default: RIG's, or any two]")
     ] = None,
+    validate: Annotated[
+        float | None,
+        typer.Option(callback=options.finite, metavar="SECONDS", help="Fit up to here, and run free through the rest."),
+    ] = None,
     plot: options.Plot = None,
     settings: options.Settings = None,
     x: X = None,
     x_scale: XScale = None,
+    measures: Measures = None,
     drive: Input = None,
     time: Time = None,
     rate_hz: Rate = None,
@@ -85,10 +98,10 @@ def identify(
 
     from rtcontrol.procedures import identification
 
-    terminal.search(loaded)
-    with terminal.progress("Fitting") as update:
+    with terminal.computing("Fitting") as update:
         found = identification.identify(
             loaded, data, out=out, want=want, plot=plot,
+            measures=measures, validate=validate,
             x=x, x_scale=x_scale, input=drive, time=time, rate_hz=rate_hz, decimal=decimal, start=start, end=end,
             port=port, log=log, lockstep=lockstep, seed=seed, say=terminal.say, progress=update,
         )  # fmt: skip
@@ -107,9 +120,13 @@ def _show_fit(found: "Identification") -> None:
     assert found.fit
     unit = found.fit.problem.datasets[0].input_unit
     names = {} if unit is None else {"forcing_gain": f"gain (m/s² per {unit or 'unit'} of input)"}
+    names["input_offset"] = f"input_offset ({unit or 'its own unit'})"
     rows = [(names.get(n, n), f"{p['value']:.6g}", f"{p['uncertainty']:.2g}") for n, p in found.parameters.items()]
-    noise_um = found.fit.tuning.noise * found.guess.scale.length_mm * 1e3
-    terminal.show_table(("parameter", "fitted", "± (1σ)"), [*rows, ("noise_um", f"{noise_um:.3g}", "")])
+    if not found.fit.problem.by_velocity:
+        rows.append(("noise_um", f"{found.fit.tuning.noise * found.guess.scale.length_mm * 1e3:.3g}", ""))
+    terminal.show_table(("parameter", "fitted", "± (1σ)"), rows)
+    terminal.show("")
+    terminal.show_table(("in SI", ""), [(name, f"{value:.6g}") for name, value in found.si.items()])
 
 
 def capture(
@@ -125,6 +142,7 @@ def capture(
     settings: options.Settings = None,
     x: X = None,
     x_scale: XScale = None,
+    measures: Measures = None,
     drive: Input = None,
     time: Time = None,
     rate_hz: Rate = None,
@@ -146,12 +164,12 @@ def capture(
 
     from rtcontrol.procedures import capturing
 
-    terminal.search(loaded)
-    found = capturing.capture(
-        loaded, data, out=out, offset_mm=offset_mm, delay_ms=delay_ms,
-        x=x, x_scale=x_scale, input=drive, time=time, rate_hz=rate_hz, decimal=decimal, start=start, end=end,
-        port=port, log=log, lockstep=lockstep, seed=seed, say=terminal.say,
-    )  # fmt: skip
+    with terminal.computing("Capturing") as update:
+        found = capturing.capture(
+            loaded, data, out=out, offset_mm=offset_mm, delay_ms=delay_ms, measures=measures,
+            x=x, x_scale=x_scale, input=drive, time=time, rate_hz=rate_hz, decimal=decimal, start=start, end=end,
+            port=port, log=log, lockstep=lockstep, seed=seed, say=terminal.say, progress=update,
+        )  # fmt: skip
     if found.table is None:
         terminal.say(found.notes[0])
         raise typer.Exit(terminal.NOT_ACHIEVED)

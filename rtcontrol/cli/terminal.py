@@ -1,12 +1,17 @@
 """What all commands share: the terminal, exit codes and loading a rig."""
 
 import contextlib
+import io
 import json
 import os
+import shutil
+import signal
 import sys
+import threading
+import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 import typer
 
@@ -19,19 +24,33 @@ if TYPE_CHECKING:
 NOT_ACHIEVED, BAD_INPUT, FAULT, INTERRUPTED = 1, 2, 3, 130
 
 
+def _write(stream: TextIO | None, text: str) -> None:
+    """A stream that fails is replaced, so that it can hide no fault and change no exit code."""
+    if stream is None:
+        return
+    try:
+        print(text, file=stream, flush=True)
+    except OSError as error:
+        rescued = stream is sys.stdout and not isinstance(error, BrokenPipeError)
+        if rescued:
+            say(f"Standard output failed ({error.strerror}), so the results go to standard error.")
+        with contextlib.suppress(OSError):
+            os.dup2(2 if rescued else os.open(os.devnull, os.O_WRONLY), stream.fileno())
+            stream.flush()
+
+
 def say(text: str) -> None:
     """A message, on standard error."""
-    with contextlib.suppress(OSError):
-        print(printable(text), file=sys.stderr, flush=True)
+    _write(sys.stderr, printable(text))
 
 
 def show(text: str) -> None:
     """A result, on standard output."""
-    print(printable(text))
+    _write(sys.stdout, printable(text))
 
 
 def show_json(value: Mapping[str, Any]) -> None:
-    print(json.dumps(value, allow_nan=False))
+    show(json.dumps(value, allow_nan=False))
 
 
 def show_table(heads: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
@@ -43,29 +62,41 @@ def show_table(heads: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     table = Table(*heads, box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
-    Console(width=None if sys.stdout.isatty() else 200).print(table)
+    width = shutil.get_terminal_size().columns if sys.stdout and sys.stdout.isatty() else 200
+    Console(file=(text := io.StringIO()), width=width, color_system=None).print(table)
+    show(text.getvalue().rstrip("\n"))
+
+
+class Bar:
+    """Takes the fraction done. Nothing is shown until it is called."""
+
+    def __init__(self, label: str, stack: contextlib.ExitStack) -> None:
+        self._label, self._stack, self._shown = label, stack, ""
+        self._display: Any = None
+
+    def __call__(self, fraction: float, label: str = "") -> None:
+        if self._display is None:
+            from rich.console import Console
+            from rich.progress import Progress
+
+            hidden = not (sys.stderr and sys.stderr.isatty())
+            display = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False, disable=hidden)
+            self._display, self._task = self._stack.enter_context(display), display.add_task("", total=1)
+        if (label := label or self._label) != self._shown:
+            self._shown = label
+            self._display.reset(self._task, description=label)
+            if self._display.disable:
+                say(f"{label}...")
+        self._display.update(self._task, completed=fraction)
+
+    def stage(self, label: str) -> Callable[[float], None]:
+        return lambda fraction: self(fraction, label)
 
 
 @contextlib.contextmanager
-def progress(label: str) -> Iterator[Callable[[float], None]]:
-    """Yield a function that takes the fraction done. Nothing is shown unless it is called."""
+def progress(label: str) -> Iterator[Bar]:
     with contextlib.ExitStack() as stack:
-        bar: list[Any] = []
-
-        def update(fraction: float) -> None:
-            if not bar:
-                from rich.console import Console
-                from rich.progress import Progress
-
-                display = Progress(
-                    console=Console(stderr=True), transient=True, redirect_stdout=False, disable=not sys.stderr.isatty()
-                )
-                bar.extend((stack.enter_context(display), display.add_task(label, total=1)))
-                if display.disable:
-                    say(f"{label}...")
-            bar[0].update(bar[1], completed=fraction)
-
-        yield update
+        yield Bar(label, stack)
 
 
 def load(rig: str, settings: list[str] | None, flags: Mapping[str, Any] | None = None) -> "Rig":
@@ -84,12 +115,18 @@ def access(**options: Any) -> dict[str, Any]:
 
 def search(rig: "Rig") -> "Attractors":
     """With a progress bar. The library then finds the result in its cache."""
+    from rtcontrol.orbits.attractors import SEARCHING, find_attractors
+
+    with computing(SEARCHING) as update:
+        return find_attractors(rig, update)
+
+
+def computing(label: str) -> contextlib.AbstractContextManager[Bar]:
+    """A progress bar for work that may have to compile."""
     from rtcontrol.models.jit import announce_compiling
-    from rtcontrol.orbits.attractors import find_attractors
 
     announce_compiling(say)
-    with progress("Searching for attractors") as update:
-        return find_attractors(rig, update)
+    return progress(label)
 
 
 def default_file(given: Path | None, name: str) -> Path:
@@ -105,12 +142,37 @@ def new_app() -> typer.Typer:
     )
 
 
+def _interrupt(*_: object) -> None:
+    """Ctrl-C while nothing can be armed: a run has handlers of its own.
+
+    The compiler would swallow a KeyboardInterrupt, or finish first in another thread. Its cache is never left torn.
+    """
+    for frame in sys._current_frames().values():
+        if any(
+            call.f_globals.get("__name__", "").startswith(("numba.", "llvmlite."))
+            for call, _ in traceback.walk_stack(frame)
+        ):
+            _write(
+                sys.stderr, "\x1b[?25h" if sys.stderr and sys.stderr.isatty() else ""
+            )  # a progress bar hides the cursor
+            os._exit(INTERRUPTED)
+    raise KeyboardInterrupt
+
+
 def run_app(app: typer.Typer) -> None:
     # The matrices here are tiny, and idle BLAS threads spin against the loop.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    while (spare := os.open(os.devnull, os.O_RDWR)) <= 2:  # or a log or a port would become a closed standard stream
+        os.set_inheritable(spare, True)
+    os.close(spare)
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(AttributeError):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    if (
+        threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    ):
+        signal.signal(signal.SIGINT, _interrupt)
     try:
         app()
     except InputError as error:

@@ -8,8 +8,10 @@ from pathlib import Path
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import NullFormatter
 
+from rtcontrol.errors import printable
 from rtcontrol.figures import check_picture
 from rtcontrol.files import whole_file
 
@@ -40,6 +42,8 @@ def picture(path: str | Path | None, width: float, height: float) -> Iterator[Fi
     ):
         figure = _Picture((width, height), layout="constrained")
         yield figure
+        for text in figure.findobj(Text):  # a name may hold bytes that no font can draw
+            text.set_text(printable(text.get_text()))
         if path is not None:
             with whole_file(Path(path), replace=True) as draft:
                 figure.savefig(draft, dpi=130)

@@ -18,7 +18,8 @@ def draw_fit(
 ) -> Figure:
     """`rig` is the rig before the fit, and `proposal` is omega and the amplitude. The datasets are put end to end."""
     datasets = fit.problem.datasets
-    x, simulated = np.concatenate([dataset.readings for dataset in datasets]) * 1e3, fit.simulated * 1e3
+    x = np.concatenate([dataset.compared for dataset in datasets]) * 1e3
+    simulated, (name, per) = fit.simulated * 1e3, ("v", "/s") if fit.problem.by_velocity else ("x", "")
     t = datasets[0].start + np.arange(len(x)) * datasets[0].step
     seen = np.isfinite(x)
     blocks = np.flatnonzero(np.diff(fit.problem.held_out, prepend=False, append=False)).reshape(-1, 2)
@@ -26,7 +27,9 @@ def draw_fit(
         axes = figure.subplot_mosaic("aaa;bbd;ccd" if window else "a;b;c")
         figure.suptitle(f"{Path(rig.name).name} fitted to {datasets[0].source.name}")
         axes["a"].plot(t[seen], x[seen], color=BLUE, linewidth=0.4)
-        axes["a"].set(title="(a) The data. The shaded stretches were not fitted", xlabel="time (s)", ylabel="x (mm)")
+        axes["a"].set(
+            title="(a) The data. The shaded stretches were not fitted", xlabel="time (s)", ylabel=f"{name} (mm{per})"
+        )
         for first, last in blocks:
             axes["a"].axvspan(t[first], t[last - 1], color="0.88", zorder=0)
         scored = [np.arange(*block)[np.isfinite(simulated[slice(*block)])] for block in blocks]
@@ -35,9 +38,9 @@ def draw_fit(
             axes["b"].plot(t[shown], simulated[shown], color=ORANGE, linestyle="--", label="simulated")
             axes["b"].legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=2, borderpad=0)
             axes["c"].plot(t[shown], (simulated - x)[shown] * 1e3, color=BLUE, linewidth=0.6)
-        axes["b"].set(title=f"(b) Free simulation, restarted every {FREE_PERIODS} periods", ylabel="x (mm)")
+        axes["b"].set(title=f"(b) Free simulation, restarted every {FREE_PERIODS} periods", ylabel=f"{name} (mm{per})")
         title = f"(c) Its error. Over all shaded stretches it is {fit.error:.2%} of the motion"
-        axes["c"].set(title=title, xlabel="time (s)", ylabel="error (µm)")
+        axes["c"].set(title=title, xlabel="time (s)", ylabel=f"error (µm{per})")
         if window:
             axes["d"].pcolormesh(
                 window.amplitudes, window.omegas, window.coexist, cmap=ListedColormap(["white", SKY]), vmin=0

@@ -65,6 +65,8 @@ def make_keys(name: Path) -> tuple[Path, Path]:
 
 def permitted(address: str, *, encrypted: bool, insecure: bool, remedy: str) -> str:
     """The address as ZeroMQ wants it, once it is known to be local, encrypted or knowingly open."""
+    if not address.isprintable():
+        raise InputError(f"{address}: ZeroMQ takes only names in UTF-8. Give a relative path, or another one.")
     if address.startswith("ipc://"):
         return address
     match = re.fullmatch(r"tcp://(.+):(\d{1,5}|\*)", address)

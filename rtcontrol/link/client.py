@@ -76,6 +76,8 @@ class Client:
                 raise RigFault("wrong-key", f"{self.address} refused the connection: {reason}")
         if busy:
             raise RigFault("busy", f"another controller owns the device at {self.address}. Stop that one first.")
+        if rival := self.transport.rival():
+            raise RigFault("busy", rival)
         remedy = "Only garbage came: check link.baud" if self.damaged else "Check that it is on, and the address"
         raise RigFault("no-device", f"no device answered at {self.address}. {remedy}.")
 

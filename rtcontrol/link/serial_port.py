@@ -13,11 +13,21 @@ import serial
 
 from rtcontrol.errors import InputError, RigFault
 from rtcontrol.link.framing import Deframer, frame
+from rtcontrol.link.rivals import find_rival
 from rtcontrol.link.transport import Transport
 from rtcontrol.timing import BusyPoll
 
 CHUNK = 4096
 MAX_CHUNKS = 64  # taken in one call, so that a flood cannot hold the caller
+
+
+def _host_fault(error: Exception) -> RigFault | None:
+    number, cause = getattr(error, "errno", None), str(error) or type(error).__name__
+    if isinstance(error, MemoryError) or number in (errno.ENOMEM, errno.ENOBUFS):
+        return RigFault("host-fault", f"this computer is out of memory ({cause}). Close other programs.")
+    if number in (errno.EMFILE, errno.ENFILE) or "out of range in select" in cause:
+        return RigFault("host-fault", f"too many files are open on this computer ({cause}). Close some.")
+    return None
 
 
 class Stream(Transport):
@@ -74,7 +84,14 @@ class Stream(Transport):
                 raise self._gone(error) from error
         return [(b"", packets[0])] if len(packets) == 1 else [(b"", packet) for packet in packets]
 
+    def rival(self) -> str | None:
+        return find_rival(self._name)
+
     def _gone(self, error: Exception) -> RigFault:
+        if fault := _host_fault(error):
+            return fault
+        if rival := self.rival():
+            return RigFault("busy", rival)
         return RigFault("port-gone", f"{self._name} failed ({error}). Check the cable and the device's power.")
 
     def close(self) -> None:
@@ -85,14 +102,17 @@ class Stream(Transport):
 class _Portable(Stream):
     """The same through pyserial's own calls, where there is no descriptor: Windows, and URLs."""
 
-    def __init__(self, name: str, port: serial.SerialBase) -> None:
+    def __init__(self, name: str, port: serial.Serial) -> None:
         super().__init__(name, -1, port.close)
         self._port = port
 
+    def _waiting(self) -> bytes:
+        return self._port.read(CHUNK if self._port.timeout == 0 else min(self._port.in_waiting, CHUNK))
+
     def _read(self, timeout: float) -> bytes:
-        # Changing pyserial's timeout reconfigures the port, so it stays 0 and the wait is a poll.
+        # Changing pyserial's timeout reconfigures the port, so it stays as it is and the wait is a poll.
         deadline = time.perf_counter() + timeout
-        while not (data := self._port.read(CHUNK)) and time.perf_counter() < deadline:
+        while not (data := self._waiting()) and time.perf_counter() < deadline:
             time.sleep(1e-4)
         return bytes(data or b"")
 
@@ -104,26 +124,38 @@ class _Portable(Stream):
 
 
 def open_port(address: str, baud: int) -> Transport:
+    # pyserial's RFC 2217 has no timeout for writing, and with one for reading it gives a byte at a time.
+    timeouts = (None, None) if address.lower().startswith("rfc2217://") else (0, 0.002)
     try:
-        port = serial.serial_for_url(address, baud, timeout=0, write_timeout=0.002, exclusive=True)
+        port = serial.serial_for_url(address, baud, timeout=timeouts[0], write_timeout=timeouts[1], exclusive=True)
     except ValueError as error:
+        if fault := _host_fault(error):
+            raise fault from None
         raise InputError(f"{address}: {error}. Give a serial port, a pyserial URL, tcp:// or ipc://.") from None
     except OSError as error:
-        if error.errno == errno.EAGAIN:
-            raise RigFault("busy", f"another program has {address} open. Close it first.") from None
-        remedy = (
-            "Join the group that owns it (dialout)" if error.errno == errno.EACCES else "Check the name and the cable"
-        )
+        if fault := _host_fault(error):
+            raise fault from None
+        # Windows gives no number, and denies access to a port that is in use.
+        if error.errno in (errno.EAGAIN, errno.EBUSY) or (error.errno is None and "PermissionError" in str(error)):
+            raise RigFault(
+                "busy", find_rival(address) or f"another program has {address} open. Close it first."
+            ) from None
+        remedy = "Check the name and the cable"
+        if error.errno in (errno.EACCES, errno.EPERM):
+            remedy = "Join the group that owns it (dialout)"
+        elif "://" in address:
+            remedy = "Check the address, and that its server is running"
         cause = os.strerror(error.errno) if error.errno else error
         raise RigFault("no-device", f"cannot open {address} ({cause}). {remedy}.") from None
     if os.name != "posix" or type(port) is not serial.Serial:
         return _Portable(address, port)
     stream = Stream(address, port.fileno(), port.close)
+    stream.advice = (f"Samples may be lost, because {rival}",) if (rival := stream.rival()) else ()
     try:
         port.set_low_latency_mode(True)
     except (ValueError, NotImplementedError):
         if re.search("ttyUSB|usbserial", os.path.realpath(address)):
-            stream.advice = (
+            stream.advice += (
                 f"{address} refused low-latency mode, so its adapter may add 16 ms. Set its latency timer to 1 ms.",
             )
     return stream

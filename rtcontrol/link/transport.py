@@ -27,6 +27,10 @@ class Transport(ABC):
         """Send bytes that are no packet, to try the far end's recovery."""
         self.send(junk)
 
+    def rival(self) -> str | None:
+        """A sentence on another program that is using this link, if the transport can tell."""
+        return None
+
     def refusal(self) -> str | None:
         """Why the far end will not talk, if the transport can tell."""
         return None

@@ -3,9 +3,11 @@
 import contextlib
 import math
 import socket
+import threading
 from pathlib import Path
 
 import zmq
+from zmq.utils import z85
 from zmq.utils.monitor import recv_monitor_message
 
 from rtcontrol.errors import InputError
@@ -15,6 +17,7 @@ from rtcontrol.link.transport import Transport
 from rtcontrol.timing import BusyPoll
 
 MAX_BACKLOG = 4096  # packets taken in one call, so that a flood cannot hold the caller
+CURVE_OVERHEAD = 33  # bytes, which ZeroMQ counts against the limit of size
 # Plain integers: arithmetic on pyzmq's enums costs more than the calls themselves.
 _NOW, _MORE, _EVENTS, _READABLE = (int(zmq.DONTWAIT), int(zmq.SNDMORE | zmq.DONTWAIT), int(zmq.EVENTS), int(zmq.POLLIN))
 _recv, _send, _get = zmq.backend.Socket.recv, zmq.backend.Socket.send, zmq.backend.Socket.get
@@ -51,7 +54,7 @@ class Client(_Endpoint):
         address = permitted(
             address, encrypted=bool(keys.server), insecure=keys.insecure, remedy="--key and --server-key"
         )
-        super().__init__(zmq.DEALER, max_bytes, queue=64)
+        super().__init__(zmq.DEALER, max_bytes + CURVE_OVERHEAD * bool(keys.server), queue=64)
         self.socket.immediate = True  # or commands would queue up for a device that is not there yet
         self.socket.ipv6 = "[" in address
         self._encrypted = bool(keys.server)
@@ -98,28 +101,27 @@ class Client(_Endpoint):
         super().close()
 
 
-class _AllowList:
-    def __init__(self, allowed: frozenset[bytes]) -> None:
-        self._allowed = allowed
-
-    def callback(self, domain: str, key: bytes) -> bool:
-        return key in self._allowed
+def _authenticate(asked: "zmq.Socket[bytes]", allowed: frozenset[bytes]) -> None:
+    """Answer ZeroMQ's questions (RFC 27) until its context ends. pyzmq's own way needs tornado on Windows."""
+    with asked, contextlib.suppress(zmq.ContextTerminated):
+        while True:
+            version, number, _, _, _, mechanism, *credentials = asked.recv_multipart()
+            known = mechanism == b"CURVE" and z85.encode(credentials[0]) in allowed
+            asked.send_multipart([version, number, b"200" if known else b"400", b"", b"", b""])
 
 
 class Server(_Endpoint):
     def __init__(self, address: str, keys: Keys, max_bytes: int = MAX_REPLY, queue: int = 2000) -> None:
         address = permitted(address, encrypted=bool(keys.allowed), insecure=keys.insecure, remedy="--key and --allow")
         _check_socket_file(address)
-        super().__init__(zmq.ROUTER, max_bytes, queue)
+        super().__init__(zmq.ROUTER, max_bytes + CURVE_OVERHEAD * bool(keys.allowed), queue)
         self.socket.ipv6 = "[" in address
-        self._authenticator = None
         if keys.secret and keys.allowed:
-            from zmq.auth.thread import ThreadAuthenticator
-
             # Without an authenticator, CURVE lets in anyone who knows the server's public key.
-            self._authenticator = ThreadAuthenticator(self.context)
-            self._authenticator.configure_curve_callback("rtcontrol", _AllowList(keys.allowed))
-            self._authenticator.start()
+            asked = self.context.socket(zmq.REP)
+            asked.linger = 0
+            asked.bind("inproc://zeromq.zap.01")
+            threading.Thread(target=_authenticate, args=(asked, keys.allowed), daemon=True).start()
             self.socket.curve_secretkey, self.socket.curve_server = keys.secret, True
             self.socket.zap_domain = b"rtcontrol"
         try:
@@ -145,11 +147,6 @@ class Server(_Endpoint):
             more = not self.takes_turns and len(packets) < MAX_BACKLOG and self._readable()
             peer = _recv(self.socket) if more else None
         return packets
-
-    def close(self) -> None:
-        if self._authenticator:
-            self._authenticator.stop()
-        super().close()
 
 
 def _check_socket_file(address: str) -> None:

@@ -17,8 +17,13 @@ _BIN32 = 0xC6
 Block = dict[str, Any]
 
 
+def pack(value: Any) -> bytes:
+    """A path's bytes that are not UTF-8 are spelled out."""
+    return msgpack.packb(value, unicode_errors="backslashreplace")
+
+
 def pack_block(block: Block) -> bytes:
-    payload = msgpack.packb(block)
+    payload = pack(block)
     return _HEAD.pack(MARK, zlib.crc32(payload), _BIN32, len(payload)) + payload
 
 

@@ -4,7 +4,9 @@ import csv
 import json
 import math
 import re
-from collections.abc import Callable, Iterator
+import unicodedata
+import zipfile
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -27,6 +29,7 @@ class Exported:
     path: Path
     samples: int
     problems: list[str]  # what the log lacked
+    notes: list[str]
 
 
 def export(
@@ -42,7 +45,9 @@ def export(
         raise InputError(f"{log.path}: its rig has no [scale], so SI units are unknown. Export in model units.")
     with whole_file(path) as draft:
         _WRITERS[path.suffix.lower()](log, _chunks(log, si, progress), draft)
-    return Exported(path, log.samples, log.problems)
+    names = list(next(_chunks(log, si, None)))
+    renamed = zip(names, matlab_names(names), strict=True) if path.suffix.lower() == ".mat" else ()
+    return Exported(path, log.samples, log.problems, [f"{a} is called {b} in it." for a, b in renamed if a != b])
 
 
 def _chunks(log: Log, si: bool, progress: Callable[[float], None] | None) -> Iterator[Columns]:
@@ -96,7 +101,10 @@ def _gather(log: Log, chunks: Iterator[Columns]) -> Columns:
 
 
 def _write_npz(log: Log, chunks: Iterator[Columns], path: Path) -> None:
-    np.savez(path, allow_pickle=False, **_gather(log, chunks))
+    with zipfile.ZipFile(path, "w") as archive:  # `np.savez` would take some names for its own keywords
+        for name, values in _gather(log, chunks).items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, values)
 
 
 def _write_mat(log: Log, chunks: Iterator[Columns], path: Path) -> None:
@@ -104,7 +112,26 @@ def _write_mat(log: Log, chunks: Iterator[Columns], path: Path) -> None:
 
     if log.samples > MAX_MAT_SAMPLES:
         raise InputError(f"{log.path}: {log.samples} samples are more than a .mat file holds. Export to .npz.")
-    scipy.io.savemat(str(path), _gather(log, chunks), oned_as="column")
+    columns = _gather(log, chunks)
+    scipy.io.savemat(str(path), dict(zip(matlab_names(columns), columns.values(), strict=True)), oned_as="column")
+
+
+def matlab_names(names: Collection[str]) -> list[str]:
+    """MATLAB takes only ASCII, so θ becomes theta. Names that it takes stay as they are."""
+    taken, found = set(names), []
+    for name in names:
+        plain = re.sub(r"[^\0-\x7f]", _spelled, unicodedata.normalize("NFKD", name))
+        plain = (plain if plain[:1].isalpha() else f"x{plain}")[:60]
+        while plain != name and plain in taken:
+            plain += "_"
+        taken.add(plain)
+        found.append(plain)
+    return found
+
+
+def _spelled(letter: re.Match[str]) -> str:
+    words = unicodedata.name(letter[0], "").lower().replace("lamda", "lambda").split()
+    return "" if "combining" in words else words[-1] if "greek" in words else f"u{ord(letter[0]):x}"
 
 
 def _write_mcap(log: Log, chunks: Iterator[Columns], path: Path) -> None:

@@ -73,12 +73,14 @@ class LogWriter:
             self._say(self.problem)
 
     def _emit(self, block: Block) -> None:
-        data = memoryview(pack_block(block))
         try:
+            data = memoryview(pack_block(block))
             while data:
                 data = data[self._file.write(data) :]
         except OSError as error:  # later blocks are tried again, since a reader skips a torn one
             self._report(f"writing failed ({error.strerror}). Free some space, or log to another disk")
+        except Exception as error:  # it would end this thread unseen
+            self._report(f"a block could not be stored ({error}). Report this as a bug")
         self._blocks += 1
 
     def _write(self, batches: list[Batch]) -> None:

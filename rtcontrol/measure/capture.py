@@ -7,12 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import uniform_filter1d
+from scipy.optimize import brentq
 from scipy.signal import hilbert
 
 from rtcontrol.errors import InputError
 from rtcontrol.link.terms import forcing_hz
 from rtcontrol.measure.dataset import Dataset
 from rtcontrol.measure.noise import noise_of
+from rtcontrol.measure.physical import acceleration
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.table import ROWS_PER_PERIOD, Table
 from rtcontrol.rig.rig import Rig
@@ -20,6 +22,7 @@ from rtcontrol.rig.rig import Rig
 GRID = 256  # points in a forcing period
 LEAST_REPEATS, LEAST_CYCLES = 3, 8
 MAX_CYCLES = 2000
+LEAST_SAMPLES = 6  # in a forcing period
 REPEATS_WITHIN = 0.02  # of the motion's rms, beyond the noise
 FORCING_WITHIN = 0.002  # relative difference from the rig file's frequency
 STEADY_WITHIN = 0.03  # of a recorded forcing's amplitude, and of a cycle in its phase
@@ -52,7 +55,7 @@ def average_motion(rig: Rig, dataset: Dataset, offset_mm: float | None, delay_ms
         )
     offset = own_sensor * rig.keys.sensor.offset_mm if offset_mm is None else offset_mm
     delay = own_sensor * rig.keys.sensor.delay_samples if delay_ms is None else delay_ms * 1e-3 / dataset.step
-    x = (dataset.readings - offset * 1e-3) / metre
+    x = (dataset.readings - offset * 1e-3) / metre * rig.scale.si("s") ** dataset.order
     seen = np.isfinite(x)
     spline = CubicSpline(turns[seen] - delay * per_tick, x[seen])
     for first, last in _stretches(steady)[::-1]:
@@ -64,8 +67,11 @@ def average_motion(rig: Rig, dataset: Dataset, offset_mm: float | None, delay_ms
             continue
         period, repeats = found
         grid = grid[-period * repeats :].reshape(repeats, -1)
-        stack = spline(grid)
+        stack = _integrated(spline(grid), dataset.order, period * rig.period)
         columns = list(_smooth(stack, period, per_tick, rig.period))
+        if dataset.order:
+            columns[0] = columns[0] + _mean_position(rig, *columns)
+            noise = noise_of(stack[-1])
         if dataset.estimates is not None:
             columns += [_fine(np.interp(grid, turns, more).mean(axis=0)) for more in dataset.estimates.T[2:]]
         states = np.transpose(columns[:n])
@@ -76,6 +82,33 @@ def average_motion(rig: Rig, dataset: Dataset, offset_mm: float | None, delay_ms
         scatter = math.sqrt(stack.var(axis=0, ddof=1).mean())
         return Capture(table, repeats, scatter * metre * 1e6, noise * metre * 1e6, start, end)
     return None
+
+
+def _integrated(stack: Array, times: int, duration: float) -> Array:
+    """Each row is one repeat of a periodic signal. The integral has no mean."""
+    if not times:
+        return stack
+    spectra = np.fft.rfft(stack)
+    spectra[:, 0] = 0
+    spectra[:, 1:] /= (2j * math.pi * np.arange(1, spectra.shape[1]) / duration) ** times
+    return np.asarray(np.fft.irfft(spectra))
+
+
+def _mean_position(rig: Rig, x: Array, v: Array) -> float:
+    """No velocity or acceleration shows it. It is where the model's forces average to 0, as in any periodic motion."""
+    points = np.transpose([x, v])[:: len(x) // 400 + 1]
+
+    def mean_force(shift: float) -> float:
+        return float(np.mean([acceleration(rig, position + shift, speed) for position, speed in points]))
+
+    shifts = np.linspace(-2, 2, 21) * max(np.ptp(x), 1.0)
+    restoring = np.flatnonzero(np.diff(np.sign([mean_force(shift) for shift in shifts])) < 0)
+    if len(restoring) != 1:
+        raise InputError(
+            f"{rig.name}: its model can hold this motion about several positions, and only a displacement tells which. "
+            "Record one."
+        )
+    return float(brentq(mean_force, shifts[restoring[0]], shifts[restoring[0] + 1]))
 
 
 def _stretches(chosen: NDArray[np.bool_]) -> NDArray[np.intp]:
@@ -89,10 +122,10 @@ def _forcing(rig: Rig, dataset: Dataset) -> tuple[Array, NDArray[np.bool_]]:
         full = np.isclose(dataset.amplitude, dataset.amplitude.max(), rtol=1e-6, atol=0) & (dataset.amplitude > 0)
         return dataset.turns, full & (dataset.inputs == 0)
     ticks, per_cycle = np.arange(len(dataset.inputs)), 1 / (forcing_hz(rig) * dataset.step)
-    if len(ticks) < LEAST_CYCLES * per_cycle or per_cycle < 8:
+    if len(ticks) < LEAST_CYCLES * per_cycle or per_cycle < LEAST_SAMPLES:
         raise InputError(
             f"{dataset.source}: it covers {len(ticks) / per_cycle:.3g} forcing periods of {rig.name}, with "
-            f"{per_cycle:.3g} samples in each. A capture needs {LEAST_CYCLES} periods and 8 samples. "
+            f"{per_cycle:.3g} samples in each. A capture needs {LEAST_CYCLES} periods and {LEAST_SAMPLES} samples. "
             "Check the time unit."
         )
     analytic = hilbert(dataset.inputs - dataset.inputs.mean())

@@ -13,9 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtcontrol.measure import problem as p
-from rtcontrol.measure.dataset import Dataset
+from rtcontrol.measure.dataset import GRAVITY, Dataset
 from rtcontrol.measure.preparation import Prepared, prepare
 from rtcontrol.measure.problem import DELAY, FREQUENCY, GAIN, LAG, OFFSET, SENSOR_SIGN, Problem, Tuning, Values, own
+from rtcontrol.measure.resampling import SLOWEST_POSITION, SLOWEST_VELOCITY, integral
 from rtcontrol.measure.uncertainty import find_redundant, find_uncertainties, unsupported
 from rtcontrol.models.contact import contact_boundary, contact_parameters, wall_parameters
 from rtcontrol.models.jit import Array
@@ -26,6 +27,7 @@ DISTURBANCES = (0.1, 0.03, 0.01, 0.003, 0.001, 0.0003)
 LOOSEST = 0.2  # a parameter counts as fixed if its uncertainty is under this share of it
 POOR = 0.3  # a free simulation with this relative error does not describe the data
 BETTER = 0.9  # an exciter must bring the held-out error down to this share
+FASTEST = 10.0  # natural frequencies: an exciter that is faster acts only as a delay
 SMALL = 0.55  # of the gap: motion that surely makes no contact
 AHEAD = 0.7  # natural periods over which the fit predicts
 ROUGH_SAMPLES, FINE_SAMPLES = 5000, 12_000
@@ -40,7 +42,7 @@ class Fit:
     tuning: Tuning
     error: float  # rms of the free simulation on held-out data, as a share of the motion's
     problem: Problem
-    simulated: Array  # metres, through all the datasets. NaN outside the held-out stretches.
+    simulated: Array  # what is compared, in SI, through all the datasets. NaN outside the held-out stretches.
     notes: list[str]
     flaws: list[str]  # of the data, each a likely cause of a poor fit
 
@@ -60,6 +62,10 @@ class _Stages:
             DELAY: 0.0 if self.recorded else keys.sensor.delay_samples,
             SENSOR_SIGN: 1.0,
         }
+        self.offsets: list[str] = []
+        if self.recorded and first.inputs.any():
+            mean = float(first.inputs.mean()) / first.input_size
+            self.guess[p.INPUT_OFFSET], self.offsets = mean if abs(mean) > 0.05 else 0.0, [p.INPUT_OFFSET]
         self.lags: list[str] = []  # and the delays of actuators
         for dataset in prepared.datasets:
             if not self.recorded and dataset.inputs.any() and own(dataset.channel, LAG) not in self.lags:
@@ -75,6 +81,7 @@ class _Stages:
         channels = {dataset.channel for dataset in problem.datasets}
         lags = [name for name in self.lags if any(name in (own(c, LAG), own(c, DELAY)) for c in channels)]
         names = [*self.linear, *self.contact * contact, *lags, *(name for name in p.EXCITER if name in values)]
+        names += self.offsets * (not self.contact)  # with a wall, it would only shift that and the sensor's zero
         return [
             name for name in (*names, *(name for name in values if name.startswith("forces."))) if name not in self.held
         ]
@@ -85,7 +92,7 @@ class _Stages:
         if not wall:
             return None
         stretch = self.whole.stretches[0]
-        x = np.abs(stretch.signals.readings - np.nanmedian(stretch.signals.readings))
+        x = np.abs(stretch.positions - np.nanmedian(stretch.positions))
         end = int(np.argmax(np.append(x, np.inf) > SMALL * abs(wall)))
         start = max(end - ROUGH_SAMPLES, 0)
         enough = end - start > 15 * stretch.per_period and np.nanstd(x[start:end]) > 10 * self.noise
@@ -107,16 +114,18 @@ class _Stages:
 
     def starts(self, values: Values, problem: Problem, contact: bool) -> list[Values]:
         """With the zero placed by the data, and the contact too, on either side, or else out of the way."""
-        rig, x = self.rig, problem.stretches[0].signals.readings
+        rig, x = self.rig, problem.stretches[0].positions
         if values is self.guess:
-            values = values | {OFFSET: float(np.nanmean(x)) * rig.scale.length_mm}
+            values = values | {OFFSET: float(np.nanmean(problem.stretches[0].signals.readings)) * rig.scale.length_mm}
         if not (wall := contact_boundary(rig.oscillator, rig.parameters)):
             signs = (1, -1) if rig.oscillator.switching else (1,)
             return [values | {SENSOR_SIGN: sign, GAIN: sign * values[GAIN]} for sign in signs]
         found = []
         for sign in (1, -1) if contact else (1,):
-            reach = np.nanmax((x - values[OFFSET] / rig.scale.length_mm) * sign * math.copysign(1, wall))
-            for share in (0.7, 0.88) if contact else (100,):
+            reach = np.nanmax(
+                (x - (not problem.by_velocity) * values[OFFSET] / rig.scale.length_mm) * sign * math.copysign(1, wall)
+            )
+            for share in (0.55, 0.7, 0.88)[not problem.datasets[0].order :] if contact else (100,):
                 moved = {
                     n: rig.parameters[n] * share * reach / abs(wall)
                     for n in wall_parameters(rig.oscillator, rig.parameters)
@@ -127,8 +136,13 @@ class _Stages:
     def begin(self, problem: Problem, contact: bool) -> Values:
         """From the rig file's values. The gain starts at 0, so that it finds its own sign and size."""
         starts = self.starts(self.guess, problem, contact)
-        self.held = find_redundant(problem, starts[0] | {GAIN: 0.3}, self.free(problem, starts[0], contact), self.rough)
+        self.held = []
+        self.held = find_redundant(problem, starts[0] | {GAIN: 0.3}, self.free(problem, starts[0], False), self.rough)
         names = [name for name in self.free(problem, starts[0], contact) if name not in self.lags]
+        if self.recorded:  # a parameter that is held keeps its size, but the rig file may have its sign wrong
+            starts += [
+                start | {name: -start[name]} for name in self.held if name in self.rig.parameters for start in starts
+            ]
         quarter = problem.stretches[0].per_period / 4
         tried = [
             problem.improve(
@@ -156,7 +170,9 @@ class _Stages:
             start |= {LAG: self.guess[LAG]} if LAG in values else {}
             names = [name for name in self.free(other, start, contact) if contact or name != p.REACTION]
             found = other.improve(other.improve(start, names, tuning), names, tuning)
-            if (cost := other.cost(found, tuning, held_out=True)) < least:
+            if (cost := other.cost(found, tuning, held_out=True)) < least and found[p.EXCITER_HZ] < FASTEST * found[
+                FREQUENCY
+            ]:
                 best, least = (other, found), cost
         return best
 
@@ -176,7 +192,9 @@ class _Stages:
             forces = p.FORCES if self.rig.oscillator.switching else p.FORCES[1:]
             values = {f"forces.{name}": 0.0 for name in forces} | values
             self.held += [
-                n for n in find_redundant(problem, values, self.free(problem, values), tuning) if "forces." in n
+                n
+                for n in find_redundant(problem, values, self.free(problem, values), tuning)
+                if n == f"forces.{p.CUBIC}"
             ]
         values = problem.improve(values, self.free(problem, values), tuning, 6)
         optional = [name for name in self.free(problem, values) if name.startswith("forces.") or name == p.REACTION]
@@ -216,35 +234,74 @@ def identify(
     readings = np.concatenate([stretch.signals.readings for stretch in problem.stretches])
     scored = np.isfinite(errors)
     error = float(np.std(errors[scored]) / np.std(readings[scored])) if scored.any() else math.inf
-    simulated = (readings - values[SENSOR_SIGN] * errors) * rig.scale.si("m")
+    simulated = (readings - values[SENSOR_SIGN] * errors) * rig.scale.si(problem.datasets[0].compared_unit)
     sigmas = {name: sigma for name, sigma in sigmas.items() if name not in unfixed}
     notes = stages.notes + [
         f"{name} is held at {values[name]:g}, because the other parameters can stand in for it."
         for name in stages.held
         if name in rig.parameters and name not in unfixed
     ]
+    if values.get(p.INPUT_OFFSET) and p.INPUT_OFFSET not in sigmas:
+        notes.append("The input's offset cannot be told from the sensor's, so it is held at the input's mean.")
     return Fit(
         values, sigmas, unfixed, problem.exciter, tuning, min(error, 1e3), problem, simulated, notes, prepared.flaws
     )
 
 
-def _rough_fit(stages: _Stages, progress: Callable[[float], None]) -> tuple[Problem, Values]:
-    dataset = stages.whole.datasets[0]
-    candidates = [stages.whole]
+def free_run_error(rig: Rig, fit: Fit, dataset: Dataset) -> tuple[float, float]:
+    """Run the model through other data, from one estimate. Returns the rms of its error and of the motion, in SI."""
+    fitted, whole = fit.problem.datasets[0], prepare(rig, [dataset]).datasets[0]
+    whole = next((other for note, other in _candidates(rig, whole).items() if note in fit.notes), whole)
+    problem = fit.problem.using([dataclasses.replace(whole, input_size=fitted.input_size)])
+    errors = problem.errors(fit.values, problem.gains(fit.values, fit.tuning), len(whole.readings))[0]
+    readings, si = problem.stretches[0].signals.readings, rig.scale.si(problem.datasets[0].compared_unit)
+    scored = errors[np.isfinite(readings)][-int(0.9 * np.isfinite(readings).sum()) :]
+    error = math.sqrt(np.nanmean(errors**2)) if np.isfinite(scored).all() else math.inf
+    return error * si, float(np.nanstd(readings)) * si
+
+
+def _candidates(rig: Rig, dataset: Dataset) -> dict[str, Dataset]:
+    """The ways in which a recording may be meant, each under the note that would say so."""
+    candidates = {"": dataset}
     if dataset.input_unit == "m":  # it may be the motion of the base, which acts through its acceleration
         accelerations = -np.pad(np.diff(dataset.inputs, 2), 1, "edge") / dataset.step**2
-        candidates.append(stages.whole.using([dataclasses.replace(dataset, inputs=accelerations, input_unit="m/s^2")]))
-    tried = []
-    for stages.whole in candidates:
-        small = stages.small_motion()
-        problem = small or stages.large_motion(stages.whole)
-        values = stages.begin(problem, contact=small is None)
-        tried.append((problem.cost(values, stages.rough), stages.whole, small, problem, values))
-    _, stages.whole, small, problem, values = min(tried, key=lambda trial: trial[0])
-    if stages.whole is not candidates[0]:
-        stages.notes.append(
-            "The input fits best as the displacement of the base, so its acceleration drives the model."
+        changed = dataclasses.replace(dataset, inputs=accelerations, input_unit="m/s^2", input_size=accelerations.std())
+        candidates["The input fits best as the displacement of the base, so its acceleration drives the model."] = (
+            changed
         )
+    if dataset.velocities is not None and dataset.input_unit in ("m/s^2", "g"):
+        hertz, factor = rig.scale.natural_frequency_hz, GRAVITY if dataset.input_unit == "g" else 1.0
+        base = integral(factor * dataset.inputs, dataset.step, hertz, SLOWEST_VELOCITY)
+        candidates["The response fits best as absolute motion, so that of the base is taken from it."] = (
+            dataclasses.replace(
+                dataset,
+                velocities=dataset.velocities - base,
+                readings=dataset.readings - integral(base, dataset.step, hertz, SLOWEST_POSITION),
+            )
+        )
+    return candidates
+
+
+def _rough_fit(stages: _Stages, progress: Callable[[float], None]) -> tuple[Problem, Values]:
+    dataset = stages.whole.datasets[0]
+    others, offset = stages.whole.datasets[1:], {name: stages.guess[name] for name in stages.offsets}
+    candidates = _candidates(stages.rig, dataset)
+
+    def take(note: str) -> None:
+        stages.whole = stages.whole.using([candidates[note], *others])
+        stages.guess |= offset if candidates[note].inputs is dataset.inputs else dict.fromkeys(offset, 0.0)
+
+    def cost(note: str) -> float:
+        take(note)
+        problem = stages.large_motion(stages.whole)
+        return problem.cost(stages.begin(problem, contact=True), stages.rough)
+
+    if len(candidates) > 1:
+        take(note := min(candidates, key=cost))
+        stages.notes += [note] if note else []
+    small = stages.small_motion()
+    problem = small or stages.large_motion(stages.whole)
+    values = stages.begin(problem, contact=small is None)
     progress(0.1)
     if small:
         problem, values = stages.add_exciter(small, values, contact=False)
@@ -269,8 +326,10 @@ def _unfixed(stages: _Stages, problem: Problem, values: Values, sigmas: dict[str
         unfixed |= dict.fromkeys((GAIN, DELAY), "the recording has no input.")
     touched = True
     if (wall := contact_boundary(rig.oscillator, rig.parameters | values)) is not None:
-        x = np.concatenate([stretch.signals.readings for stretch in problem.stretches])
-        depths = ((x - values[OFFSET] / rig.scale.length_mm) * values[SENSOR_SIGN] - wall) * math.copysign(1, wall)
+        x = np.concatenate([stretch.positions for stretch in problem.stretches])
+        depths = (
+            (x - (not problem.by_velocity) * values[OFFSET] / rig.scale.length_mm) * values[SENSOR_SIGN] - wall
+        ) * math.copysign(1, wall)
         touched = (depths > max(8 * stages.noise, 0.01 * abs(wall))).sum() >= 10
     if not touched or any(name in unfixed for name in stages.contact):
         unfixed |= dict.fromkeys(stages.contact, "the motion makes no clear contact. Record motion that reaches it.")

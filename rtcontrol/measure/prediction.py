@@ -31,6 +31,7 @@ class Terms(Struct):
     input_delay: float
     lag: float
     sampled: bool  # the inputs are samples of a smooth signal, and not values that were held
+    measured: int  # the state that is read
     sensor_gain: float
     offset: float
     warm_up: int  # ticks after a start that are not scored
@@ -72,7 +73,7 @@ def find_gains(flow: Record, terms: Terms, signals: Signals, filter: Filter) -> 
 
     A `patient` filter allows for knocks.
     """
-    n, p = terms.n, filter.covariance
+    n, m, p = terms.n, terms.measured, filter.covariance
     gains, missing, age = np.zeros((len(signals.readings), n + 1)), LONG_GAP, 0
     for k in range(len(gains)):
         reading = (signals.readings[k] - terms.offset) * terms.sensor_gain
@@ -80,13 +81,13 @@ def find_gains(flow: Record, terms: Terms, signals: Signals, filter: Filter) -> 
             if missing >= LONG_GAP or not math.isfinite(filter.z[0] + p[0]):
                 restart(filter, n)
                 age = 0
-            if filter.patient and is_surprise(filter, n, 0, reading - filter.z[0]):
-                allow_for_knock(filter, n, terms.h, 0, reading - filter.z[0])
-            variance = p[0] + filter.noise**2
+            if filter.patient and is_surprise(filter, n, m, reading - filter.z[m]):
+                allow_for_knock(filter, n, terms.h, m, reading - filter.z[m])
+            variance = p[m * n + m] + filter.noise**2
             for i in range(n):
-                gains[k, i] = p[i * n] / variance
+                gains[k, i] = p[i * n + m] / variance
             gains[k, n] = -1.0 if age == 0 else (age >= terms.warm_up) * filter.noise / math.sqrt(variance)
-            absorb(filter, n, 0, reading - filter.z[0])
+            absorb(filter, n, m, reading - filter.z[m])
             missing = 0
         else:
             missing += 1
@@ -103,7 +104,7 @@ def prediction_errors(flow: Record, terms: Terms, signals: Signals, gains: Array
 
     The prediction is one sample ahead or, with `free`, from the estimate up to that many samples before.
     """
-    n, size, count = terms.n, flow.n, len(signals.readings)
+    n, m, size, count = terms.n, terms.measured, flow.n, len(signals.readings)
     found, z, unaided, age = np.zeros((3, count)), np.zeros(WIDTH), np.zeros(WIDTH), -1
     for k in range(count):
         reading = (signals.readings[k] - terms.offset) * terms.sensor_gain
@@ -112,11 +113,11 @@ def prediction_errors(flow: Record, terms: Terms, signals: Signals, gains: Array
         if free and gains[k, n] > 0 and (age < 0 or age >= free):
             copy(z, unaided, size + 1)
             age = 0
-        found[0, k] = reading - (unaided[0] if free else z[0]) if gains[k, n] > 0 else np.nan
+        found[0, k] = reading - (unaided[m] if free else z[m]) if gains[k, n] > 0 else np.nan
         if size > n:
             found[1, k], found[2, k] = z[n], z[n + 1]
         if math.isfinite(reading):
-            error = reading - z[0]
+            error = reading - z[m]
             for i in range(n):
                 z[i] += gains[k, i] * error
         tau, u = _drive(flow, terms, signals, k)

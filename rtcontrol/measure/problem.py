@@ -53,9 +53,10 @@ class Stretch:
     def __init__(self, rig: Rig, dataset: Dataset) -> None:
         self.dataset, count = dataset, len(dataset.readings)
         self.recorded = dataset.turns is None
-        self.input_size = (float(dataset.inputs.std()) or 1.0) if self.recorded else 1.0
+        self.positions = dataset.readings / rig.scale.si("m")
+        readings = dataset.compared / rig.scale.si(dataset.compared_unit)
         turns, amplitudes = (np.zeros(count) if a is None else a for a in (dataset.turns, dataset.amplitude))
-        arrays = dataset.readings / rig.scale.si("m"), turns, amplitudes, dataset.inputs / self.input_size
+        arrays = readings, turns, amplitudes, dataset.inputs / dataset.input_size
         self.signals = Signals(*map(np.ascontiguousarray, arrays))
         self.per_period = 1 / (rig.scale.natural_frequency_hz * dataset.step)
         block = min(BLOCK_PERIODS * self.per_period, count / HELD_OUT_EVERY)
@@ -67,6 +68,7 @@ class Problem:
 
     def __init__(self, rig: Rig, datasets: Sequence[Dataset], exciter: str | None) -> None:
         self.rig, self.datasets, self.exciter = rig, datasets, exciter
+        self.by_velocity = datasets[0].velocities is not None
         self.stretches = [Stretch(rig, dataset) for dataset in datasets]
         self.model: Model = rig.oscillator
         if find_drive(rig.oscillator, rig.parameters):
@@ -89,7 +91,8 @@ class Problem:
             delay=values[DELAY],
             input_delay=values[DELAY],
             sampled=stretch.recorded,
-            sensor_gain=values[SENSOR_SIGN],
+            measured=int(self.by_velocity),
+            sensor_gain=values[SENSOR_SIGN] * (rig.scale.natural_frequency_hz / values[FREQUENCY]) ** self.by_velocity,
             offset=values[OFFSET] / scale.length_mm,
             warm_up=min(stretch.per_period, len(dataset.readings) / 20),
         )
@@ -166,7 +169,11 @@ class Problem:
         fixed = {OFFSET: self.rig.scale.length_mm, INPUT_OFFSET: 1.0, REACTION: 0.1, EXCITER_DAMPING: 1.0}
         fixed |= {f"forces.{CONTACT_DAMPING}": 0.3, f"forces.{FRICTION}": 0.01, f"forces.{CUBIC}": 0.02}
         if name.endswith((DELAY, LAG)):
-            return 3.0 if name.endswith(DELAY) else max(4 * step_ms, values[name])
+            return (
+                3.0 * max(self.datasets[0].ticks_per_sample, 1)
+                if name.endswith(DELAY)
+                else max(4 * step_ms, values[name])
+            )
         return fixed.get(name) or abs(values[name]) or abs(self.rig.parameters.get(name, 0)) or 0.1
 
     def _bounded(self, values: Values) -> Values:

@@ -17,10 +17,14 @@ def fitted_parameters(rig: Rig, fit: Fit) -> dict[str, dict[str, float]]:
     for name, sigma in fit.uncertainties.items():
         value = fit.values[name]
         if name == GAIN:
-            in_si = rig.scale.length_mm * 1e-3 * (2 * math.pi * fit.values[FREQUENCY]) ** 2 / stretch.input_size
+            in_si = rig.scale.length_mm * 1e-3 * (2 * math.pi * fit.values[FREQUENCY]) ** 2 / stretch.dataset.input_size
             factor = in_si if stretch.recorded else static_gain(rig, fit) / value
             value, sigma = value * factor, sigma * abs(factor)
-        if sigma < math.inf:
+        factor = {p.INPUT_OFFSET: stretch.dataset.input_size, p.DELAY: 1 / stretch.dataset.ticks_per_sample}.get(
+            name, 1
+        )
+        value, sigma = value * factor, sigma * factor
+        if sigma < math.inf and not (name == p.OFFSET and fit.problem.by_velocity):
             found[name.removeprefix("forces.")] = {"value": value, "uncertainty": sigma}
     return found
 
@@ -41,7 +45,9 @@ def diagnose(rig: Rig, fit: Fit) -> list[str]:
     """The likely causes of a poor fit, each with its remedy."""
     causes, stretch = list(fit.flaws), fit.problem.stretches[0]
     x = stretch.signals.readings
-    x = np.nan_to_num(x - np.nanmean(x))
+    known = np.flatnonzero(np.isfinite(x))
+    x = np.interp(np.arange(len(x)), known, x[known])
+    x -= x.mean()
     drive = (
         stretch.signals.inputs
         if stretch.recorded

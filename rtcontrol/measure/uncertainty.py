@@ -1,11 +1,13 @@
 """What the data can and cannot tell of each parameter, from the fit linearised about its values."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from rtcontrol.measure.problem import Problem, Tuning, Values
+from rtcontrol.measure.problem import INPUT_OFFSET, SENSOR_SIGN, Problem, Tuning, Values
 from rtcontrol.models.jit import Array
 
 BLOCKS = 24  # for uncertainties that allow for errors that are not white
@@ -32,10 +34,25 @@ def _independent(jacobian: Array, least: float) -> list[int]:
     return kept
 
 
+def _own_motion(problem: Problem, values: Values, tuning: Tuning) -> Problem:
+    """With the readings that the model itself would give. Where it misses them, the filter's gains also have a say."""
+    datasets, field = [], "velocities" if problem.by_velocity else "readings"
+    unit = values[SENSOR_SIGN] * problem.rig.scale.si(problem.datasets[0].compared_unit)
+    for dataset in problem.datasets:
+        one = problem.using([dataset])
+        errors = one.errors(values, one.gains(values, tuning), len(dataset.readings))[0]
+        own: dict[str, Any] = {field: dataset.compared - unit * np.where(np.abs(errors) < 1e3, errors, np.nan)}
+        datasets.append(dataclasses.replace(dataset, **own))
+    return problem.using(datasets)
+
+
 def find_redundant(problem: Problem, values: Values, names: Sequence[str], tuning: Tuning) -> list[str]:
     """The oscillator's parameters and further forces that have an effect, but only one that earlier names have too."""
-    _, jacobian = _linearise(problem, values, names, tuning)
-    kept, optional = _independent(jacobian, REDUNDANT), (*problem.rig.parameters, *(n for n in names if "forces." in n))
+    _, jacobian = _linearise(_own_motion(problem, values, tuning), values, names, tuning)
+    kept, optional = (
+        _independent(jacobian, REDUNDANT),
+        (*problem.rig.parameters, INPUT_OFFSET, *(n for n in names if "forces." in n)),
+    )
     return [name for k, name in enumerate(names) if k not in kept and name in optional and jacobian[:, k].any()]
 
 

@@ -12,7 +12,7 @@ class Banner(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.state, self.motion, self.health, self.message = label(), label(role="large"), label(role="dim"), label()
-        self.state.setFixedWidth(210)
+        self.state.setFixedWidth(180)
         self.state.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.health.setAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
         self.message.setWordWrap(True)
@@ -30,17 +30,17 @@ class Banner(QWidget):
         grid.setColumnStretch(2, 1)
         self.setFixedHeight(68)
 
-    def display(self, status: Status | None, health: str, stale: str | None, notice: str) -> None:
+    def display(self, status: Status | None, health: str, stale: str | None, notice: str, warning: str | None) -> None:
         headline = "NO DATA" if stale or status is None else status.headline
-        if headline != self.state.text():
-            self.state.setText(headline)
-            self.state.setStyleSheet(state_style(headline))
-        motion, words = "", [notice, stale]
+        self.state.setText(headline)
+        if (style := state_style(headline, bool(warning))) != self.state.styleSheet():
+            self.state.setStyleSheet(style)
+        motion, words = "", [notice, stale, warning]
         if status:
             motion = f"{'Was on' if stale else 'On'} {status.recognised or 'no known attractor'}"
             if status.target and status.state not in ("idle", "stopped"):
                 motion += f"  ·  target {status.target}"
-            words.append(status.fault or (None if stale or notice else status.message))
+            words.append(status.fault or (None if stale or notice or warning else status.message))
         self.motion.setText(printable(motion))
         self.health.setText(printable(health))
         self.message.setText(printable(" ".join(filter(None, words))))

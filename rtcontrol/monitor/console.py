@@ -6,7 +6,7 @@ import re
 
 from PySide6.QtCore import QLocale, Qt
 from PySide6.QtGui import QKeySequence, QShortcut, QValidator
-from PySide6.QtWidgets import QDoubleSpinBox, QFormLayout, QPushButton, QScrollArea, QVBoxLayout, QWidget
+from PySide6.QtWidgets import QDoubleSpinBox, QFormLayout, QPushButton, QVBoxLayout
 
 from rtcontrol.logs.header import Header
 from rtcontrol.monitor.live import LiveFeed
@@ -54,8 +54,7 @@ class Console(Window):
         key.activated.connect(lambda: feed.request("stop"))
 
         self.targets: dict[str, QPushButton] = {}
-        self._heading, self._scroll = label("SWITCH TO", "heading"), QScrollArea(widgetResizable=True)
-        self._scroll.setFrameShape(QScrollArea.Shape.NoFrame)
+        self._heading, self._buttons = label("SWITCH TO", "heading"), QVBoxLayout()
         self.release = button("Release", lambda: feed.request("release"))
         self.clear = button("Clear the trip", lambda: feed.request("clear"))
         self.apply = button("Apply", self._tune)
@@ -66,12 +65,12 @@ class Console(Window):
             field.setLocale(QLocale.c())
             field.setKeyboardTracking(False)
             field.setButtonSymbols(QDoubleSpinBox.ButtonSymbols.NoButtons)
-            field.setMaximumWidth(160)
+            field.setMaximumWidth(130)
             form.addRow(label(SETTINGS[name]), field)
-        self.side.addWidget(self._heading)
-        self.side.addWidget(self._scroll, 100)
-        for widget in (self.release, self.clear, label("SETTINGS, IN MODEL UNITS", "heading")):
+        for widget in (self.release, self.clear, self._heading):
             self.side.addWidget(widget)
+        self.side.addLayout(self._buttons)
+        self.side.addWidget(label("SETTINGS, IN MODEL UNITS", "heading"))
         self.side.addLayout(form)
         self.side.addWidget(self.apply)
         self.side.addStretch()
@@ -80,20 +79,16 @@ class Console(Window):
     def begin(self, header: Header) -> None:
         super().begin(header)
         self.pause.setChecked(False)
-        holder = QWidget()
-        column = QVBoxLayout(holder)
-        column.setContentsMargins(0, 0, 0, 0)
+        for target in self.targets.values():
+            target.deleteLater()
         self.targets = {
             name: button(name, functools.partial(self._live.request, "switch", target=name))
             for name in sorted(header.tables)
         }
         for target in self.targets.values():
             target.setMinimumHeight(42)
-            column.addWidget(target)
-        column.addStretch()
+            self._buttons.addWidget(target)
         self._heading.setVisible(bool(self.targets))
-        self._scroll.setWidget(holder)
-        self._scroll.setMaximumHeight(holder.sizeHint().height() + 10)
 
     def _tune(self) -> None:
         values = {name: field.typed() for name, field in self.fields.items()}

@@ -37,6 +37,7 @@ class LiveFeed(Feed):
         self._count = self._row = self._event = 0
         self._ended = False
         self._ticks = ""
+        self._warning: str | None = None
 
     def _send(self, **question: Any) -> None:
         self._client.send(msgpack.packb({"run": self.header and self.header.started, **question}))
@@ -97,7 +98,7 @@ class LiveFeed(Feed):
         if (new := reply["event"] - self._event) > 0:
             self.events, self._event = (self.events + reply["events"][-new:])[-MAX_EVENTS:], reply["event"]
         self._ticks = describe_ticks(*(reply["health"][name] for name in ("late", "uncovered", "lost")))
-        self._ended = reply["ended"]
+        self._ended, self._warning = reply["ended"], reply.get("warning")
         return bool(reply["more"])
 
     def _append(self, columns: Array) -> None:
@@ -117,6 +118,9 @@ class LiveFeed(Feed):
 
     def health(self) -> str:
         return self._ticks
+
+    def warning(self) -> str | None:
+        return self._warning
 
     def staleness(self) -> str | None:
         if self._problem or not self._count:

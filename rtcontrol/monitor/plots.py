@@ -56,7 +56,7 @@ class Plots:
         for plot in (self.distance, self.timing):
             plot.getAxis("left").setLogMode(True)
         self.plane.setTitle(
-            f"<span style='color:{SKY}'>— measured</span> &nbsp; <span style='color:{ORANGE}'>— target</span> &nbsp; "
+            f"<span style='color:{SKY}'>— estimate</span> &nbsp; <span style='color:{ORANGE}'>— target</span> &nbsp; "
             f"<span style='color:{INK}'>● Poincaré points</span> &nbsp; <span style='color:{DIM}'>┆ contact</span>",
             size="9pt",
         )

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from rtcontrol.logs.header import Event, Header
 
+_SAID = {"watching": "The input is back at 0. Watching whether it stays on {}.", "lost": "It has left {}."}
+
 
 @dataclass
 class Status:
@@ -38,6 +40,8 @@ def status_after(header: Header, events: Iterable[Event]) -> Status:
         kind = event["kind"]
         if kind in ("plant", "state", "recognised"):
             setattr(status, kind, event["name"])
+            if kind == "state" and status.target and event["name"] in _SAID:
+                status.message = _SAID[event["name"]].format(status.target)
         elif kind == "settings":
             status.tolerance, status.max_input, status.max_rate = (
                 event[key] for key in ("tolerance", "max_input", "max_rate")

@@ -4,7 +4,7 @@ import bisect
 
 from PySide6.QtCore import Qt, QTimer
 from PySide6.QtGui import QCloseEvent
-from PySide6.QtWidgets import QGridLayout, QHBoxLayout, QVBoxLayout, QWidget
+from PySide6.QtWidgets import QGridLayout, QHBoxLayout, QScrollArea, QVBoxLayout, QWidget
 
 from rtcontrol.errors import printable
 from rtcontrol.files import dated_name
@@ -18,6 +18,7 @@ from rtcontrol.monitor.status import Status, status_after
 FRAME_MS = 25
 SHOWN_PERIODS = 20
 SIDE_WIDTH = 230
+FRAME = 16, 48  # pixels that a window's border and title bar may take
 
 
 class Window(QWidget):
@@ -33,7 +34,8 @@ class Window(QWidget):
         self._drawn: object = None
         self.setWindowTitle("rtcontrol")
         self.setStyleSheet(STYLE)
-        self.resize(1360, 820)
+        room = self.screen().availableGeometry()
+        self.resize(min(1360, room.width() - FRAME[0]), min(820, room.height() - FRAME[1]))
         self.grid, self.side = QGridLayout(self), QVBoxLayout()
         self.grid.addWidget(self.banner, 0, 0)
         self.grid.addWidget(self.plots.widget, 1, 0)
@@ -41,11 +43,15 @@ class Window(QWidget):
         self.grid.setColumnStretch(0, 1)
         self.grid.setRowStretch(1, 1)
         panel = QWidget()
-        panel.setFixedWidth(SIDE_WIDTH)
         column = QVBoxLayout(panel)
         column.setContentsMargins(0, 0, 0, 0)
         column.addLayout(self.side, 1)
-        self.grid.addWidget(panel, 1, 1)
+        scroll = QScrollArea(widgetResizable=True)  # on a small screen the panel scrolls, and the stop button stays
+        scroll.setFrameShape(QScrollArea.Shape.NoFrame)
+        scroll.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        scroll.setFixedWidth(SIDE_WIDTH)
+        scroll.setWidget(panel)
+        self.grid.addWidget(scroll, 1, 1)
 
         self.pause = button("Pause", lambda: None)
         self.pause.setCheckable(True)
@@ -95,7 +101,7 @@ class Window(QWidget):
                 self.plots.draw(feed, start, self.now + (1 - self.cursor_place) * self.span, self.now, self.status)
         stale = feed.staleness()
         self.plots.set_stale(stale is not None)
-        self.banner.display(self.status, feed.health(), stale, self.notice())
+        self.banner.display(self.status, feed.health(), stale, self.notice(), feed.warning())
 
     def _moved(self, start: float, end: float) -> None:
         """A zoom goes on following the run, and a drag pauses it."""

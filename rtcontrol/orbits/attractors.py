@@ -22,6 +22,7 @@ from rtcontrol.rig.rig import Rig
 
 Progress = Callable[[float], None]  # is told the fraction done
 MAX_SEARCH_STEPS = 2e10
+SEARCHING = "Searching for attractors"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

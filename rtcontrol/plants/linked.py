@@ -108,6 +108,8 @@ class LinkedPlant(Plant):
             began, quiet = began or now, quiet + 1
             # Both tests, so that neither a frozen host nor a burst of garbage passes for a silent device.
             if quiet > 3 and now - began > PATIENCE + self.client.info.watchdog_ms * 1e-3:
+                if rival := self.client.transport.rival():
+                    raise RigFault("busy", rival)
                 raise RigFault(
                     "link-silent",
                     f"no sample has come from {self._address}. Check the device and the cable. If it is alive, "

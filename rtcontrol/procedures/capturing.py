@@ -6,11 +6,12 @@ from typing import Any, Unpack
 
 from rtcontrol.files import check_output
 from rtcontrol.measure.capture import LEAST_REPEATS, average_motion
-from rtcontrol.orbits.attractors import find_attractors
+from rtcontrol.orbits.attractors import SEARCHING, find_attractors
 from rtcontrol.orbits.table import Table, is_copy
 from rtcontrol.procedures.common import Answer, AnyPath, AnyRig, Connection, connect
 from rtcontrol.procedures.data import Data, Reading
 from rtcontrol.procedures.experiment import Dwelling, record
+from rtcontrol.progress import Progress, stage
 from rtcontrol.rig.loading import load_rig
 
 
@@ -48,6 +49,8 @@ def capture(
     decimal: str | None = None,
     start: float | None = None,
     end: float | None = None,
+    measures: str | None = None,
+    progress: Progress | None = None,
     **connection: Unpack[Connection],
 ) -> Captured:
     """Average the last steady motion in a log or a recording. With no data, **this moves the rig** to get some."""
@@ -60,7 +63,9 @@ def capture(
         # States beyond the first two have to come from the estimator. The model is not trusted enough to trip on.
         tables = [attractor.table for attractor in find_attractors(rig)] if len(rig.model.states) > 2 else None
         data = record(load_rig(rig, {"safety.max_misfit": 1e9, "control.law": "paper"}), Dwelling(), setup, tables)
-    dataset = Reading(x, x_scale, input, time, rate_hz, decimal, start, end).dataset(rig, data, setup)
+    dataset = Reading(x, x_scale, input, time, rate_hz, decimal, start, end, measures).dataset(
+        rig, data, setup, progress
+    )
     found = average_motion(rig, dataset, offset_mm, delay_ms)
     if found is None:
         why = (
@@ -68,7 +73,8 @@ def capture(
             "chaotic, still settling, or too short. Record for longer, or choose a stretch with --start and --end."
         )
         return Captured(None, None, None, None, None, None, [why])
-    like = next((a.name for a in find_attractors(rig) if is_copy(a.table, found.table)), None)
+    attractors = find_attractors(rig, stage(progress, SEARCHING))
+    like = next((a.name for a in attractors if is_copy(a.table, found.table)), None)
     if file:
         found.table.save(file)
     remedy = "Run `rtcontrol identify`"

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rtcontrol.logs.reader import Log, is_log, read_log
-from rtcontrol.measure.dataset import Dataset, from_log, from_recording
+from rtcontrol.measure.dataset import Dataset, from_export, from_log, from_recording
 from rtcontrol.measure.recording import Recording, read_recording
+from rtcontrol.progress import Progress, stage
 from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.launch import Setup
 
@@ -25,17 +26,27 @@ class Reading:
     decimal: str | None = None
     start: float | None = None
     end: float | None = None
+    measures: str | None = None
 
-    def dataset(self, rig: Rig, data: Data, setup: Setup) -> Dataset:
+    def dataset(self, rig: Rig, data: Data, setup: Setup, progress: Progress | None = None) -> Dataset:
         stretch = -math.inf if self.start is None else self.start, math.inf if self.end is None else self.end
-        if isinstance(data, str | Path):
-            data = read_log(data) if is_log(Path(data)) else read_recording(data, self.time, self.rate_hz, self.decimal)
+        if isinstance(data, str | Path) and is_log(Path(data)):
+            data = read_log(data)
+        elif isinstance(data, str | Path):
+            data = read_recording(
+                data, self.time, self.rate_hz, self.decimal,
+                start=self.start, end=self.end, progress=stage(progress, "Reading"), _tau_s=rig.scale.si("s"),
+            )  # fmt: skip
         if isinstance(data, Log):
             for problem in data.problems:
                 setup.warn(f"{data.path} is incomplete. {problem}")
             return from_log(data, rig, *stretch)
         for line in data.account():
             setup.tell(line)
-        dataset, taken = from_recording(data, self.x, self.x_scale, self.input, *stretch)
+        dataset, taken = (
+            from_export(data, rig)
+            if data.is_export
+            else from_recording(data, self.x, self.x_scale, self.measures, self.input)
+        )
         setup.tell(taken)
-        return dataset
+        return dataset.between(*stretch)

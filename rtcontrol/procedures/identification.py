@@ -15,13 +15,16 @@ from rtcontrol.link.terms import forcing_hz
 from rtcontrol.measure import identify as fitting
 from rtcontrol.measure import revision
 from rtcontrol.measure.dataset import Dataset
+from rtcontrol.measure.physical import in_si
+from rtcontrol.measure.preparation import check_dataset
 from rtcontrol.measure.reporting import describe_fit, diagnose, fitted_parameters
 from rtcontrol.models.contact import contact_boundary
-from rtcontrol.orbits.attractors import find_attractors
+from rtcontrol.orbits.attractors import SEARCHING, find_attractors
 from rtcontrol.orbits.window import Window, find_window
 from rtcontrol.procedures.common import Answer, AnyPath, AnyRig, Connection, connect
 from rtcontrol.procedures.data import Data, Reading
 from rtcontrol.procedures.laboratory import Laboratory
+from rtcontrol.progress import stage
 from rtcontrol.rig.rig import Rig
 from rtcontrol.rig.saving import check_saving, save_rig
 
@@ -37,7 +40,9 @@ LOOKS = 3  # forcings that are checked on the model for each of those
 class Identification(Answer):
     parameters: dict[str, dict[str, float]]  # name: its value and uncertainty
     unfixed: dict[str, str]  # name: why the data does not fix it
-    free_simulation_error: float | None
+    si: dict[str, float]  # the oscillator's values, under names that end in their units
+    free_simulation_error: float | None  # these two are shares of the motion
+    validation_error: float | None
     proposal: dict[str, float] | None
     rig_file: str | None
     exciter: str | None  # "base" or "force", if the data shows its dynamics
@@ -194,6 +199,8 @@ def identify(
     decimal: str | None = None,
     start: float | None = None,
     end: float | None = None,
+    measures: str | None = None,
+    validate: float | None = None,
     progress: Callable[[float], None] | None = None,
     **connection: Unpack[Connection],
 ) -> Identification:
@@ -206,16 +213,27 @@ def identify(
     _ = rig.scale if data else rig.link
     wanted = list(dict.fromkeys(name.lower() for name in ([want] if isinstance(want, str) else want or ())))
     _periods(wanted)
-    if not wanted and len(attractors := find_attractors(rig)) > 1:
+    datasets, unseen = list[Dataset](), None
+    if data is not None:
+        reading = Reading(x, x_scale, input, time, rate_hz, decimal, start, end, measures)
+        datasets = [dataset := reading.dataset(rig, data, setup, progress)]
+        if validate is not None:
+            if not dataset.start < validate < dataset.start + (len(dataset.readings) - 2) * dataset.step:
+                raise InputError(
+                    f"{dataset.source}: --validate {validate:g} is not a time within it. Give one in seconds."
+                )
+            datasets, unseen = [dataset.between(-math.inf, validate)], dataset.between(validate + 1e-9, math.inf)
+            check_dataset(rig, unseen)
+        check_dataset(rig, datasets[0])
+    elif validate is not None:
+        raise InputError("--validate parts a log or a recording. Give one, or leave it out.")
+    if not wanted and len(attractors := find_attractors(rig, stage(progress, SEARCHING))) > 1:
         wanted = [attractor.name for attractor in attractors]
     with contextlib.ExitStack() as stack:
         laboratory = Laboratory(stack, rig, setup) if data is None else None
         search = _Search(rig, wanted, laboratory, setup.tell)
         if laboratory:
             datasets, search.notes = laboratory.measure()
-        else:
-            assert data is not None
-            datasets = [Reading(x, x_scale, input, time, rate_hz, decimal, start, end).dataset(rig, data, setup)]
         if datasets:
             search.run(datasets, progress or (lambda done: None))
     fitted, fit, simulation = search.rig, search.fit, rig.keys.simulation
@@ -225,12 +243,22 @@ def identify(
             fitted = revision.keeping_the_simulation(rig, fitted)
         else:
             fitted = revision.with_a_stand_in(fitted)
+    validation = None
+    if fitted and fit and unseen:
+        error, motion = fitting.free_run_error(rig, fit, unseen)
+        validation, unit = min(error / motion, 1e3), "mm/s" if unseen.order else "mm"
+        search.notes.append(
+            f"Run free through all that follows {validate:g} s, it is off by {error * 1e3:.3g} {unit} rms, "
+            f"in a motion of {motion * 1e3:.3g} {unit} rms."
+        )
     if fitted and out:
         save_rig(fitted, Path(out), [f"Fitted to {datasets[0].source.name} by `rtcontrol identify`.", *search.notes])
     result = Identification(
         parameters=fitted_parameters(rig, fit) if fit and fitted else {},
         unfixed=fit.unfixed if fit and fitted else {},
+        si=in_si(fitted) if fitted else {},
         free_simulation_error=fit.error if fit else None,
+        validation_error=validation,
         proposal={n: fitted.parameters[n] for n in ("omega", str(rig.model.forcing))}
         if fitted and search.proposed
         else None,

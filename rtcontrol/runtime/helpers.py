@@ -9,6 +9,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import tomlkit
 
@@ -17,6 +18,11 @@ from rtcontrol.models.model import BUILT_IN
 from rtcontrol.rig.rig import Rig
 
 MONITOR_START_TIME = 15.0  # seconds
+# So that Ctrl-C reaches only the controller, which then ramps the device down.
+_APART: dict[str, Any] = {
+    "start_new_session": True,
+    "creationflags": getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+}
 
 
 @contextlib.contextmanager
@@ -29,7 +35,7 @@ def simulated_device(rig: Rig, lockstep: bool, seed: int) -> Iterator[str]:
                 "model", "has no file, and a simulated device needs one. Write a model file, or give a port"
             )
         if keys["model"] not in BUILT_IN:
-            keys["model"] = rig.oscillator.file
+            keys["model"] = _as_text(Path(rig.oscillator.file).absolute(), Path(folder))
         file = Path(folder, "rig.toml")
         file.write_text(tomlkit.dumps(keys), encoding="utf-8")
         port = f"{folder}/port" if rig.link.transport == "serial" and os.name == "posix" else "tcp://127.0.0.1:*"
@@ -46,15 +52,14 @@ def simulated_device(rig: Rig, lockstep: bool, seed: int) -> Iterator[str]:
             "--with-parent",
         ]
         with (
-            Path(folder, "messages").open("w+", encoding="utf-8") as messages,
-            # In a session of its own, so that Ctrl-C reaches only the controller, which then ramps it down.
+            Path(folder, "messages").open("w+", encoding="utf-8", errors="replace") as messages,
             subprocess.Popen(
                 command + ["--lockstep"] * lockstep,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=messages,
-                text=True,
-                start_new_session=True,
+                errors="surrogateescape",
+                **_APART,
             ) as process,
         ):
             assert process.stdout
@@ -62,6 +67,14 @@ def simulated_device(rig: Rig, lockstep: bool, seed: int) -> Iterator[str]:
                 messages.seek(0)
                 raise RigFault("no-device", f"the simulated device did not start. {messages.read().strip()}")
             yield address
+
+
+def _as_text(file: Path, scratch: Path) -> str:
+    """TOML cannot hold a path that is not UTF-8, so such a file is named through a link."""
+    if str(file).isprintable():
+        return str(file)
+    (scratch / "model").symlink_to(file.parent)
+    return f"model/{file.name}"
 
 
 def start_monitor(address: str, rig: Rig, knocking: Callable[[], bool]) -> None:
@@ -78,7 +91,7 @@ def start_monitor(address: str, rig: Rig, knocking: Callable[[], bool]) -> None:
     if access.allowed_clients and access.key_file:
         command += ["--key", str(rig.folder / access.key_file), "--server-key", str(rig.folder / access.key_file)]
     command += ["--insecure"] * access.insecure
-    process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, start_new_session=True)
+    process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, **_APART)
     deadline = time.monotonic() + MONITOR_START_TIME
     while process.poll() is None and time.monotonic() < deadline and not knocking():
         pass

@@ -116,6 +116,8 @@ def launch(rig: Rig, tables: list[Table], procedure: Procedure, setup: Setup) ->
         if log:
             writer = LogWriter(log, header, tables, say, may_wait=not paced)
             sinks.append(writer.put)
+            if telemetry:
+                telemetry.warning = functools.partial(getattr, writer, "problem")
             say(f"Logging to {log}.")
         stack.enter_context(Watchdog(loop, lambda: setattr(session, "interrupted", True)).watching())
         simulated = isinstance(plant, SimulatedPlant) or (not setup.plant and starts_a_device(rig, setup))

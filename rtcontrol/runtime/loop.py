@@ -9,19 +9,18 @@ from rtcontrol.control.controller import Controller
 from rtcontrol.control.core import Core
 from rtcontrol.control.recognition import Recogniser, describe_orbits
 from rtcontrol.control.requests import Adapt, Request, Signal, Tune, pack_request
-from rtcontrol.control.rows import ACTED, DEVICE_LATE, INDEX, WORK_US, Sample, U
+from rtcontrol.control.rows import ACTED, INDEX, WORK_US, Sample, U
 from rtcontrol.control.supervisor import HOLDING, STATE_NAMES, WATCHING
 from rtcontrol.control.tick import tick
 from rtcontrol.control.watch import Watch
 from rtcontrol.models.jit import Array, Record, kernel
 from rtcontrol.plants.plant import Plant
 from rtcontrol.plants.simulated import SimulatedPlant, drive, measure
-from rtcontrol.runtime.health import Health
+from rtcontrol.runtime.health import Health, Lateness
 from rtcontrol.runtime.recorder import Recorder
 
 FLUSH_INTERVAL = 0.02  # seconds
 FUSED_ROWS = 4096
-CLOCK_DRIFT = 2e-4  # the most by which a device's clock is taken to run slow against the host's
 
 
 @kernel
@@ -49,8 +48,7 @@ class Loop:
         self._watch: Watch | None = None
         self.sample = Sample(-1, -1, 0.0, 0.0, (), 0.0)  # the newest
         self._lead = plant.timing.lead
-        self._interval = rig.interval if plant.real_time else 0.0
-        self._earliest = np.inf
+        self._lateness = Lateness(rig.interval if plant.real_time else 0.0, bool(self._lead)).measure
         self._flush_at = 0.0
         self._state, self._status, self._recognised = controller.state, "", ""
         self._rows = np.zeros((FUSED_ROWS, controller.layout.width))
@@ -110,17 +108,6 @@ class Loop:
         """Close the plant, once."""
         if self._closed.acquire(blocking=False):
             self.plant.close()
-
-    def _lateness(self, sample: Sample, woke: float) -> float:
-        """Microseconds after the best wake-up so far, as the plant's clock counts."""
-        if not self._interval:
-            return 0.0
-        offset = woke - sample.index * self._interval
-        self._earliest = min(offset, self._earliest + CLOCK_DRIFT * self._interval)
-        late = offset - self._earliest
-        if sample.flags & DEVICE_LATE:  # the plant's own clock has slipped, which is ours unless it is a device's
-            self._earliest, late = offset, 0.0 if self._lead else late
-        return round(late * 1e6)
 
     def _judge_period(self) -> None:
         self.cycle = int(self.controller.core.cycle)

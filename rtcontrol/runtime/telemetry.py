@@ -19,6 +19,7 @@ import numpy as np
 
 from rtcontrol.link.access import Keys
 from rtcontrol.link.zeromq import Server
+from rtcontrol.logs.blocks import pack
 from rtcontrol.logs.header import SHOWN, Batch, Event, Header, orbit_for_drawing
 from rtcontrol.orbits.table import Table
 
@@ -45,7 +46,8 @@ class Telemetry:
         self._ring = np.full((HISTORY, len(SHOWN)), np.nan)
         self._events: collections.deque[Event] = collections.deque(maxlen=MAX_EVENTS)
         self._rows = self._event_count = 0
-        self._heard = -ATTACHED_FOR
+        self._heard: dict[bytes, float] = {}  # a monitor: when it last asked
+        self.warning: Callable[[], str | None] = lambda: None  # of what goes wrong without ending the run
         self._sent_at: dict[int, float] = {}  # a count of rows: when a monitor was first brought up to it
         self._had: dict[bytes, int] = {}  # a monitor: the rows that it had when it last asked for more
         self._end: float | None = None
@@ -54,7 +56,7 @@ class Telemetry:
     def start(self, header: Header, tables: list[Table], submit: Submit, health: dict[str, int]) -> None:
         self._header, self._submit, self._health = header, submit, health
         orbits = {table.name: orbit_for_drawing(table) for table in tables}
-        self._welcome = msgpack.packb({"version": VERSION, "header": dataclasses.asdict(header), "orbits": orbits})
+        self._welcome = pack({"version": VERSION, "header": dataclasses.asdict(header), "orbits": orbits})
         self._thread.start()
 
     def knocking(self) -> bool:
@@ -62,7 +64,7 @@ class Telemetry:
         return bool(self._server.receive(0.05))
 
     def attached(self) -> bool:
-        return time.perf_counter() - self._heard < ATTACHED_FOR
+        return time.perf_counter() - max(list(self._heard.values()), default=-math.inf) < ATTACHED_FOR
 
     def _serve(self) -> None:
         while self._end is None or time.perf_counter() < self._end:
@@ -82,16 +84,17 @@ class Telemetry:
         self._event_count += len(batch.events)
 
     def _answer(self, peer: bytes, question: dict[str, Any]) -> bytes:
-        self._heard = time.perf_counter()
+        now = time.perf_counter()
+        self._heard = {other: when for other, when in self._heard.items() if now - when < ATTACHED_FOR} | {peer: now}
         if question["ask"] == "request":
             # A request names its run, so that one meant for an earlier run cannot move this one.
             welcome = question.get("run") == self._header.started or question.get("action") == "stop"
             seen = question.get("row", self._had.get(peer, -1))  # the first monitors do not say
             expires = self._sent_at.get(seen, -math.inf) + REQUEST_LIFE
-            return msgpack.packb({"queued": welcome and self._submit(question, expires), "id": question.get("id")})
+            return pack({"queued": welcome and self._submit(question, expires), "id": question.get("id")})
         if question["ask"] == "bye":
-            self._heard = -ATTACHED_FOR
-            return msgpack.packb({})
+            del self._heard[peer]
+            return pack({})
         if question.get("run") != self._header.started:
             return self._welcome
         first = min(max(int(question["row"]), self._rows - HISTORY, 0), self._rows)
@@ -102,7 +105,7 @@ class Telemetry:
             if len(memory) > MAX_REMEMBERED:
                 del memory[next(iter(memory))]  # type: ignore[arg-type]
         unseen = min(max(self._event_count - int(question["event"]), 0), len(self._events))
-        return msgpack.packb(
+        return pack(
             {
                 "row": last,
                 "more": last < self._rows,
@@ -110,6 +113,7 @@ class Telemetry:
                 "event": self._event_count,
                 "events": list(itertools.islice(reversed(self._events), unseen))[::-1],
                 "health": self._health,
+                "warning": self.warning(),
                 "ended": self._end is not None,
             }
         )

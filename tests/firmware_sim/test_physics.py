@@ -13,8 +13,15 @@ from rtcontrol.rig.truth import EFFECTS
 HERTZ, MM = 8.0, 0.9
 TABLE = {"table_hz": 22, "table_damping": 0.9, "table_reaction": 0.03}
 EVERYTHING = TABLE | {
-    **{"natural_frequency_hz": 9.9, "forcing_gain": 1.2, "polarity": -1, "amplifier_delay_ms": 3},
-    **{"cubic_percent": 0.4, "contact_damping": 0.02, "friction_um": 3, "mode_ratio": 15, "mode_share": 0.2},
+    "natural_frequency_hz": 9.9,
+    "forcing_gain": 1.2,
+    "polarity": -1,
+    "amplifier_delay_ms": 3,
+    "cubic_percent": 0.4,
+    "contact_damping": 0.02,
+    "friction_um": 3,
+    "mode_ratio": 15,
+    "mode_share": 0.2,
 }
 
 

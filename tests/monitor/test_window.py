@@ -1,4 +1,5 @@
 import os
+import resource
 import signal
 import subprocess
 from pathlib import Path
@@ -10,6 +11,7 @@ from PySide6.QtCore import QPoint, Qt
 from support import DEADLINE, PROGRAM, cli
 
 import rtcontrol
+from rtcontrol.figures import GREEN
 from rtcontrol.link.access import Keys, load_keys
 from rtcontrol.monitor import feed
 from rtcontrol.monitor.console import Console
@@ -202,3 +204,42 @@ def test_a_request_that_was_held_up_is_void(qtbot, processes, attach, monkeypatc
     monkeypatch.setattr(window.feed._client, "send", send)
     qtbot.waitUntil(lambda: "held up" in window.status.message, timeout=DEADLINE * 1000)
     assert "Steering" not in run.err
+
+
+def test_closing_one_of_two_monitors_leaves_a_tripped_run_to_the_other(qtbot, processes, attach):
+    run, address = staying(processes, "shaker-zmq", "--lockstep")
+    window, other = attach(address), LiveFeed(address, Keys())
+    until(qtbot, window.banner.motion, "On period-2")
+    qtbot.keyClick(window, Qt.Key.Key_Escape)
+    until(qtbot, window.banner.state, "TRIPPED")
+    qtbot.waitUntil(lambda: other.poll() or bool(other.events), timeout=DEADLINE * 1000)
+    other.close()
+    closed_at = window.now
+    qtbot.waitUntil(lambda: window.now > closed_at + 100, timeout=DEADLINE * 1000)
+    click(qtbot, window.clear)
+    until(qtbot, window.banner.state, "DISARMED")
+    assert run.popen.poll() is None
+
+
+def test_a_full_disk_shows(qtbot, processes, attach):
+    run, address = staying(processes, "shaker-zmq", "--lockstep", "--to", "period-2")
+    window = attach(address)
+    until(qtbot, window.banner.state, "HOLDING")
+    assert GREEN in window.banner.state.styleSheet()
+    resource.prlimit(run.popen.pid, resource.RLIMIT_FSIZE, (100_000, 100_000))
+    until(qtbot, window.banner.message, "is incomplete")
+    assert window.banner.state.text() == "HOLDING" and GREEN not in window.banner.state.styleSheet()
+
+
+def test_the_window_fits_a_small_screen_and_speaks_of_what_it_shows(qtbot, processes, attach):
+    _, address = staying(
+        processes, "shaker-zmq", "--lockstep", "--to", "period-5", "--set", "control.watch_periods=9999"
+    )
+    window = attach(address)
+    assert window.screen().availableGeometry().contains(window.rect())
+    until(qtbot, window.banner.state, "WATCHING")
+    assert "Watching whether it stays on period-5" in window.banner.message.text()
+    assert "estimate" in window.plots.plane.titleLabel.text
+    window.resize(940, 480)  # what 1920 × 1080 leaves at 200%
+    qtbot.waitUntil(lambda: window.rect().contains(window.stop.geometry()))
+    assert (window.width(), window.height()) == (940, 480)

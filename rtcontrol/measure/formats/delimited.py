@@ -1,122 +1,142 @@
 """CSV and TSV. The data is the columns that are numeric in most lines. All else is headings or metadata."""
 
-import array
 import collections
-import csv
-import math
+import dataclasses
+import itertools
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import numpy as np
-
 from rtcontrol.errors import InputError
-from rtcontrol.measure.formats.sheet import Column, Sheet, parse_unit, split_heading, step_from
+from rtcontrol.measure.formats.headings import find_headings, is_key, read_metadata
+from rtcontrol.measure.formats.sheet import MAX_COLUMNS, Block, Sheet
+from rtcontrol.measure.formats.text import GROUPED, Chunk, Dialect, Parser, Text, is_number
 
-MAX_COLUMNS = 256
 PROBED_LINES = 400
-_NUMBER = r"[-+−]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?"
-_IS_NUMBER = re.compile(_NUMBER).fullmatch
 _IS_HOLE = re.compile(r"|[-+]?(?:nan|inf\w*)|n/?a|#[A-Z/0]+[!?]?", re.I).fullmatch
-_COULD_BE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}").fullmatch
 
 
-@dataclass(frozen=True)
-class Dialect:
-    delimiter: str | None  # None is any white space
-    decimal: str = "."
-
-    def cells(self, line: str) -> list[str]:
-        if '"' in line and len(line) < csv.field_size_limit():
-            return [
-                cell.strip()
-                for cell in next(csv.reader([line], delimiter=self.delimiter or " ", skipinitialspace=True))
-            ]
-        return [cell.strip() for cell in line.split(self.delimiter)]
-
-    def number(self, cell: str) -> float:
-        if self.decimal == ",":
-            cell = "" if "." in cell else cell.replace(",", ".")
-        try:
-            return math.nan if "_" in cell else float(cell.replace("−", "-"))
-        except ValueError:
-            return math.nan
-
-
-def read_delimited(path: Path, text: str, decimal: str | None) -> Sheet:
-    lines = text.split("\n")
-    probed = [line for line in lines[:: len(lines) // PROBED_LINES + 1] if len(line) < 1 << 16]
+def read_delimited(text: Text, decimal: str | None) -> Sheet:
+    path, samples, chunks = text.path, text.samples(), text.chunks()
+    head = next(chunks, Chunk(1, [], 1.0))
+    lines = head.lines
+    probed = [line for line in lines[:: len(lines) // PROBED_LINES + 1] if len(line) < 1 << 16] + samples
     dialect, places = _layout(probed, decimal)
-    if not places:
+    first = next((n for n, line in enumerate(lines) if _is_data(dialect.cells(line), places)), None)
+    if not places or first is None:
         raise InputError(f"{path}: it holds no columns of numbers. Save the recording as CSV or TSV.")
     if len(places) > MAX_COLUMNS:
         raise InputError(f"{path}: it has over {MAX_COLUMNS} columns. Save it with one sample in each line.")
-    first = next(n for n, line in enumerate(lines) if _numeric(dialect.cells(line)) >= set(places))
-    while first and _is_partial(dialect.cells(lines[first - 1]), places, first == 1):
-        first -= 1
-    last = next(n for n in reversed(range(len(lines))) if places[0] in _numeric(dialect.cells(lines[n])))
-    above = [cells for line in lines[max(first - 200, 0) : first] if any(cells := dialect.cells(line))]
-    numbers = [cells[k] for cells in map(dialect.cells, probed) if _numeric(cells) >= set(places) for k in places]
-    if not decimal and dialect.delimiter == "," and not re.search("[.,]", "".join(numbers)):
-        _check_commas(path, above, places, numbers, first)
-    dialect = Dialect(dialect.delimiter, decimal or _decimal(path, dialect, numbers))
+    first = _first_row(lines, first, dialect, places)
+    above = [line for line in lines[max(first - 200, 0) : first] if any(dialect.cells(line))]
+    rows = [cells for cells in map(dialect.cells, (*probed, *lines[first : first + 40])) if _is_data(cells, places)]
+    numbers = [cells[place] for cells in rows for place in places]
+    plain = [Dialect(dialect.delimiter).cells(line) for line in above]
+    if not decimal and dialect.delimiter == "," and not dialect.brackets and not re.search("[.,]", "".join(numbers)):
+        _check_commas(path, plain, places, numbers, first)
+    dialect = dataclasses.replace(dialect, decimal=decimal or _decimal(path, dialect, numbers))
 
-    sheet = gather(dialect, ((n + 1, lines[n]) for n in range(first, last + 1)), _headings(above, places))
+    sheet = Sheet(find_headings(above, dialect, places))
     beside = [[c for k, c in enumerate(dialect.cells(line)) if k not in places] for line in lines[first : first + 40]]
-    sheet.step = _stated_step(above + beside)
+    read_metadata(plain + beside, sheet)
     if dialect.decimal == ",":
         sheet.notes.append("Commas are decimal commas.")
-    if any(line.strip(" ,;\t") for line in lines[last + 1 :]):
-        sheet.notes.append(f"The text after line {last + 1} is left out.")
+    parser = Parser(path, dialect, places, sheet.notes)
+    _note_other_columns(plain[-2:], rows, places, parser, sheet)
+    body = itertools.chain([Chunk(first + 1, lines[first:], head.done)], chunks)
+    sheet.blocks = _blocks(body, dialect, places, parser, sheet)
     return sheet
 
 
-def gather(dialect: Dialect, lines: Iterable[tuple[int, str]], headings: dict[int, tuple[str, str]]) -> Sheet:
-    """The numbers under `headings`, which gives the name and unit at each place in a line."""
-    values, numbers, flaws, empty = array.array("d"), array.array("d"), dict[int, str](), None
-    for number, line in lines:
-        cells = dialect.cells(line)
-        if not any(cells):
-            empty = empty or number
-            continue
-        numbers.append(number)
-        for place in headings:
-            cell = cells[place] if place < len(cells) else ""
-            values.append(value := dialect.number(cell))
-            if not math.isfinite(value) and place not in flaws:
-                flaws[place] = f"line {number} has {repr(cell[:30]) if cell else 'no value'}"
-    table = np.array(values).reshape(-1, len(headings)).T
-    columns = [Column(*headings[place], row, flaws.get(place)) for place, row in zip(headings, table, strict=True)]
-    notes = [f"Empty lines are passed over, the first being line {empty}."] if empty else []
-    return Sheet(columns, lines=np.array(numbers), notes=notes)
+def _blocks(
+    chunks: Iterator[Chunk], dialect: Dialect, places: list[int], parser: Parser, sheet: Sheet
+) -> Iterator[Block]:
+    """Lines with no number are kept back, since they may be the text that ends the file."""
+    back = Chunk(0, [], 0.0)
+    for chunk in chunks:
+        lines, first = back.lines + chunk.lines, chunk.first - len(back.lines)
+        ends = (n + 1 for n in reversed(range(len(lines))) if places[0] in _numeric(dialect.cells(lines[n])))
+        end = next(ends, len(lines) if len(back.lines) > 1000 else 0)
+        if end:
+            yield parser.parse(Chunk(first, lines[:end], chunk.done))
+        back = Chunk(first + end, lines[end:], chunk.done)
+    if any(any(dialect.cells(line)) for line in back.lines):
+        sheet.notes.append(f"The text after line {back.first - 1} is left out.")
 
 
 def _numeric(cells: Sequence[str]) -> set[int]:
-    return {place for place, cell in enumerate(cells) if _IS_NUMBER(cell)}
+    return {place for place, cell in enumerate(cells) if is_number(cell)}
 
 
-def _is_partial(cells: Sequence[str], places: list[int], top: bool) -> bool:
-    """A row of data that has holes. At the top, ",0,1" is how pandas heads numbered columns."""
+def _is_data(cells: Sequence[str], places: list[int]) -> bool:
+    return _numeric(cells) >= set(places)
+
+
+def _first_row(lines: list[str], first: int, dialect: Dialect, places: list[int]) -> int:
+    """`first` is the first line with a number at each place. Keyed metadata may have those, and data may lack some."""
+    ahead = [dialect.cells(line) for line in lines[first : first + 60]]
+    if places[0] == 1 and dialect.delimiter and any(is_key(cells[0]) for cells in ahead):
+        return first + next((n for n, cells in enumerate(ahead) if not cells[0] and _is_data(cells, places)), 0)
+    row = first
+    for n in reversed(range(max(first - 1000, 0), first)):
+        if not any(cells := dialect.cells(lines[n])):
+            continue
+        if not _is_partial(cells, places, n == 0, any(map(str.strip, lines[:n]))):
+            break
+        row = n
+    return row
+
+
+def _is_partial(cells: Sequence[str], places: list[int], top: bool, headed: bool) -> bool:
+    """A row of data that has holes or stray text. At the top, ",0,1" is how pandas heads numbered columns."""
     held = [cells[k] if k < len(cells) else "" for k in places]
     numbers = _numeric(held)
+    if 0 in numbers and len(cells) > places[-1] and (headed or re.search("[.,]", held[0])) and len(places) > 1:
+        return True
+    if headed and len(cells) > places[-1] and 2 * sum(bool(re.search("[.,]", held[k])) for k in numbers) > len(places):
+        return True
     return bool(numbers and (held[0] or not top)) and all(k in numbers or _IS_HOLE(x) for k, x in enumerate(held))
+
+
+def _note_other_columns(
+    above: list[list[str]], rows: list[list[str]], places: list[int], parser: Parser, sheet: Sheet
+) -> None:
+    for place in range(max(map(len, rows), default=0)):
+        filled = sum(any(cells[place : place + 1]) for cells in rows)
+        is_empty = not filled and place and all(len(cells) <= len(rows[0]) for cells in above[-1:])
+        if place not in places and (2 * filled > len(rows) or is_empty):
+            names = [cells[place] for cells in above if len(cells) > max(place, places[-1]) and cells[place]]
+            if names:
+                parser.passed_over |= {place} if filled else set()
+                sheet.notes.append(f"The column {names[0][:40]!r} does not hold numbers, and is left out.")
 
 
 def _layout(probed: list[str], decimal: str | None) -> tuple[Dialect, list[int]]:
     """The first delimiter that gives most of the lines that any gives, and the places of its numbers."""
     found = []
+    brackets = 2 * sum(bool(re.match(r"\s*[\[({]+\s*[-+.\d]", line)) for line in probed) > len(probed)
     for delimiter in ("\t", ";", "|", ",", None):
-        dialect = Dialect(delimiter)
+        dialect = Dialect(delimiter, brackets=brackets)
         lines = [line for line in probed if not delimiter or delimiter in line]
         if delimiter == ",":  # it must not cut "0,5 1,5", or "0,5" if that is said to be a number
             lines = [x for x in lines if '"' in x or not (decimal == "," or re.search(r"\d,\d+\s+[-+]?\d+,\d", x))]
         patterns = collections.Counter(frozenset(_numeric(dialect.cells(line))) for line in lines)
         patterns.pop(frozenset(), 0)
         pattern, count = max(patterns.items(), key=lambda item: (item[1], len(item[0])), default=(frozenset[int](), 0))
-        found.append((count, dialect, sorted(pattern)))
+        # A column that is often empty, or ends early, is still a column.
+        often = {place for other, times in patterns.items() if times > max(3, count / 10) for place in other}
+        wider = often if often > pattern and frozenset(often) in patterns and min(often) == min(pattern) else pattern
+        split = (
+            delimiter in (",", None) and len(wider) == len(pattern) + 1 and _may_be_split(dialect, lines, max(wider))
+        )
+        found.append((count, dialect, sorted(pattern if split else wider)))
     most = max(count for count, *_ in found)
     return next((dialect, places) for count, dialect, places in found if count >= 0.6 * most)
+
+
+def _may_be_split(dialect: Dialect, lines: list[str], place: int) -> bool:
+    """Whether the lines that reach `place` are just longer than the others, as where a thousands mark parts a cell."""
+    return any(len(cells) <= place and len(_numeric(cells)) == place for cells in map(dialect.cells, lines))
 
 
 def _check_commas(path: Path, above: list[list[str]], places: list[int], numbers: list[str], first: int) -> None:
@@ -130,42 +150,16 @@ def _check_commas(path: Path, above: list[list[str]], places: list[int], numbers
 
 
 def _decimal(path: Path, dialect: Dialect, numbers: list[str]) -> str:
-    commas, points = ([cell for cell in numbers if mark in cell] for mark in ",.")
-    if commas and points:
+    """A mark is surely the decimal one where it cannot be for thousands."""
+    comma, point = (
+        next((cell for cell in numbers if mark in cell and not GROUPED[other](cell)), None)
+        for mark, other in (",.", ".,")
+    )
+    if comma and point:
+        raise InputError(f"{path}: it has both {comma!r} and {point!r}. Save it with one decimal mark.")
+    marks = ",." if dialect.delimiter == ";" else ","
+    if not (comma or point) and (doubtful := next((cell for cell in numbers if set(marks) & set(cell)), None)):
         raise InputError(
-            f"{path}: it has both {commas[0]!r} and {points[0]!r}. "
-            "Save it with one decimal mark and no thousands marks."
+            f"{path}: in {doubtful!r} the mark could be for decimals or thousands. Give --decimal comma or point."
         )
-    doubtful = commas or (points if dialect.delimiter == ";" else [])
-    if doubtful and all(map(_COULD_BE_THOUSANDS, doubtful)):
-        raise InputError(
-            f"{path}: in {doubtful[0]!r} the mark could be for decimals or thousands. Give --decimal comma or point."
-        )
-    return "," if commas else "."
-
-
-def _headings(above: list[list[str]], places: list[int]) -> dict[int, tuple[str, str]]:
-    rows = [[cells[k].lstrip("#% ") if k < len(cells) else "" for k in places] for cells in above[-2:]]
-    names, units = [""] * len(places), [""] * len(places)
-    if len(rows) == 2 and all(rows[0]) and 2 * sum(bool(parse_unit(cell)) for cell in rows[1]) >= len(places):
-        names, units = rows
-    elif rows and all(rows[-1][1:]) and not (len(places) == 1 and ":" in rows[-1][0]):
-        names = rows[-1]
-    headings = {}
-    for count, (place, heading, unit) in enumerate(zip(places, names, units, strict=True), 1):
-        name, own_unit = split_heading(heading)
-        headings[place] = name or f"column {count}", unit.strip("()[]") or own_unit
-    return headings
-
-
-def _stated_step(rows: list[list[str]]) -> float | None:
-    """A step or rate whose value is after its key, in the next cell, or in the cell below."""
-    for row, below in zip(rows, [*rows[1:], []], strict=False):
-        for place, cell in enumerate(row):
-            key, _, rest = re.sub("=", ":", cell).partition(":")
-            for text in (rest, " ".join(row[place + 1 : place + 3]), "".join(below[place : place + 1])):
-                match = re.fullmatch(rf"\s*({_NUMBER})\s*(\S*)\s*", text)
-                if match and (step := step_from(key, Dialect(None).number(match[1].replace(",", ".")), match[2])):
-                    # "1,000 Hz" could be either of two rates, so it counts as not stated.
-                    return None if "," in match[1] and _COULD_BE_THOUSANDS(match[1]) else step
-    return None
+    return "," if comma else "."

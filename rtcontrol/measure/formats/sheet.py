@@ -1,74 +1,81 @@
-"""Columns of numbers as a file holds them, before time is worked out, and the units that they carry."""
+"""A file as columns of numbers, read a block at a time, before time is worked out."""
 
-import math
-import re
+import collections
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
+from rtcontrol.errors import InputError
 from rtcontrol.models.jit import Array
 
-_PREFIXES = {"n": 1e-9, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 1e-2, "k": 1e3, "M": 1e6, "G": 1e9}
-_WORDS = {"nano": "n", "micro": "u", "milli": "m", "kilo": "k"}
-_BASES = {
-    "s": "s|sec|secs|seconds?",
-    "V": "v|volts?",
-    "m": "m|met(?:er|re)s?",
-    "m/s": "m/s|m_per_s",
-    "m/s^2": r"m/s\^?2|m/s²|m_per_s2",
-    "N": "n|newtons?",
-    "Hz": "hz|hertz|sa?/s",
-    "g": "g",
-    "sample": "sequence|samples?|index",
-}
+MAX_BYTES = 4 << 30
+MAX_COLUMNS = 256
+BLOCK_VALUES = 1 << 18
 
 
-@dataclass(eq=False)
-class Column:
-    name: str
+class Heading(NamedTuple):
+    name: str  # empty if the file gives none
     unit: str  # as written, or empty
-    values: Array
-    flaw: str | None = None  # where its first missing or unreadable value is
+
+
+class Block(NamedTuple):
+    values: Array  # [row, column], with NaN for a cell that is no number
+    done: float  # the share of the file that has been read
+    lines: NDArray[np.uint32] | None = None  # of a text file, for each row
+    cells: dict[tuple[int, int], str] | None = None  # (row, column): the text of a cell that is no number
 
 
 @dataclass
 class Sheet:
-    columns: list[Column]
+    """Reading the blocks may add to the notes, and refine the step."""
+
+    headings: list[Heading] = field(default_factory=list)
+    blocks: Iterator[Block] = field(default_factory=lambda: iter(()))
     step: float | None = None  # seconds, if the metadata gives it
-    lines: Array | None = None  # of the file, for each row
+    step_rounding: float = 0.0  # by how much that may be off, for its few digits
     notes: list[str] = field(default_factory=list)
+    # What the metadata lists, for the columns that are not time, and for those that are.
+    names: list[str] = field(default_factory=list)
+    units: list[str] = field(default_factory=list)
+    time_unit: str = ""
 
 
-def parse_unit(text: str) -> tuple[str, float] | None:
-    """The base unit and how many of it make one of `text`. Only a frequency can be mega, so MS is milliseconds."""
-    text = text.strip(" ()[]")
-    for word, letter in _WORDS.items():
-        text = re.sub(f"(?i)^{word}", letter, text)
-    for prefix in ("", text[:1]):
-        for base, pattern in _BASES.items():
-            if re.fullmatch(pattern, text[len(prefix) :], re.I):
-                letter = prefix if base == "Hz" and prefix in _PREFIXES else prefix.lower()
-                if not prefix or letter in _PREFIXES:
-                    return base, _PREFIXES.get(letter, 1.0)
-    return None
+class Signal(NamedTuple):
+    """A channel of a binary file. Its values need only have a length and slices, so they can stay on the disk."""
+
+    name: str
+    unit: str
+    values: Any
+    step: float | None = None
 
 
-def split_heading(heading: str) -> tuple[str, str]:
-    """The name and the unit in "Time (ms)", "x [mV]", "t/ms" or "x_mm"."""
-    for pattern in (r"(.+?)\s*[(\[](.+)[)\]]", r"(.+?)\s*(?:_|/|,| in )\s*(\S+)", r"(.+)_(\w+_per_\w+)", r"(.+)_(\S+)"):
-        if (match := re.fullmatch(pattern, heading)) and (parse_unit(match[2]) or ("sample",))[0] != "sample":
-            return match[1], match[2]
-    return heading, ""
+def from_signals(path: Path, signals: Sequence[Signal], sheet: Sheet, length: int | None = None) -> Sheet:
+    """The channels are the signals of this length, or else the longest, at the step that most of those have."""
+    length = length or max((len(signal.values) for signal in signals), default=0)
+    if length < 2:
+        raise InputError(f"{path}: it holds no signal against time. Save the recording as plain arrays of numbers.")
+    steps = collections.Counter(signal.step for signal in signals if len(signal.values) == length and signal.step)
+    sheet.step = steps.most_common(1)[0][0] if steps else sheet.step
+    channels = []
+    for signal in signals:
+        if len(signal.values) != length:
+            sheet.notes.append(f"{signal.name} has {len(signal.values)} samples, not {length}, and is left out.")
+        elif signal.step and not np.isclose(signal.step, sheet.step or 0, rtol=1e-6, atol=0):
+            sheet.notes.append(f"{signal.name} has a sample rate of its own, and is left out.")
+        else:
+            channels.append(signal)
+    if len(channels) > MAX_COLUMNS:
+        raise InputError(f"{path}: it has over {MAX_COLUMNS} channels. Save only those that you need.")
 
+    def blocks() -> Iterator[Block]:
+        rows = BLOCK_VALUES // len(channels)
+        for first in range(0, length, rows):
+            values = np.array([channel.values[first : first + rows] for channel in channels], float)
+            yield Block(values.T, min((first + rows) / length, 1.0))
 
-_STEP = r"increment|sampl\w*[ _]?(?:interval|period)|(?:time|x)[ _]?(?:step|increment|interval)|delta[ _]?[xt]|dt|ts"
-_RATE = r"sampl\w*[ _]?(?:rate|frequency)|rate|fs"
-
-
-def step_from(key: str, value: float, unit: str = "") -> float | None:
-    """Seconds between samples, if `key` names a time step or a sample rate."""
-    name, own_unit = split_heading(key.strip(" #:="))
-    factor = (parse_unit(unit) or parse_unit(own_unit) or ("", 1.0))[1]
-    if not 0 < value < math.inf:
-        return None
-    if re.fullmatch(_STEP, name, re.I):
-        return value * factor
-    return 1 / (value * factor) if re.fullmatch(_RATE, name, re.I) else None
+    sheet.headings, sheet.blocks = [Heading(channel.name, channel.unit) for channel in channels], blocks()
+    return sheet
