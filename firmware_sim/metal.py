@@ -11,7 +11,7 @@ The contact and the sensor meet x + q. On a stinger, z is a force on the mass in
 import math
 from typing import Annotated
 
-from rtcontrol.models.flow import FLOW, evaluate
+from rtcontrol.models.flow import FLOW, advance, evaluate
 from rtcontrol.models.jit import Array, Record, Struct, inner, scratch, tick_kernel
 from rtcontrol.models.model import MAX_STATES
 
@@ -30,6 +30,7 @@ class Metal(Struct):
     flow: Annotated[Record, FLOW]  # of the user's own model
     forcing: int  # its forcing's place among its parameters
     omega_place: int
+    lead: float  # radians by which its forcing leads a sine
     n: int
     h: float  # a tick
     steps: int  # in a tick
@@ -71,7 +72,14 @@ def _slope(metal: Metal, y: Array, angle: float, omega: float, amplitude: float,
         ideal = metal.table_frequency == 0
         metal.flow.p[metal.forcing] = amplitude if ideal else 0.0
         metal.flow.p[metal.omega_place] = omega
-        evaluate(metal.flow, angle / omega, y[OSCILLATOR:], u if ideal or channel != AMPLITUDE else 0.0, -1, own)
+        evaluate(
+            metal.flow,
+            (angle - metal.lead) / omega,
+            y[OSCILLATOR:],
+            u if ideal or channel != AMPLITUDE else 0.0,
+            -1,
+            own,
+        )
         force, push = -own[1], 0.0
     else:
         depth = x + y[MODE] - metal.gap - u * (channel == GAP)
@@ -117,6 +125,12 @@ def move(metal: Metal, turn: float, turns: float, amplitude: float, u: float) ->
         then = math.floor(metal.tick + (step + 0.5) / metal.steps - metal.delay) % HISTORY
         arrived = metal.inputs[then] if metal.channel in (AMPLITUDE, DRIVE) else u
         _follow(metal, arrived, h / 2)
+        if metal.flow.rigid:  # only the model's own integrator knows its impacts, so the rig has no further effects
+            angle = 2 * math.pi * (turn + turns * (step / metal.steps - metal.delay))
+            metal.flow.p[metal.forcing], metal.flow.p[metal.omega_place] = metal.amplitudes[then], omega
+            advance(metal.flow, (angle - metal.lead) / omega, h, y[OSCILLATOR:], metal.stage)
+            _follow(metal, arrived, h / 2)
+            continue
         for i in range(size):
             trial[i], total[i] = y[i], 0.0
         for share, weight, onward in ((0.0, 1.0, 0.5), (0.5, 2.0, 0.5), (0.5, 2.0, 1.0), (1.0, 1.0, 0.0)):

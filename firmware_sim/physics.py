@@ -1,6 +1,7 @@
 """The simulated rig: its metal, driven and measured through imperfect electronics. Its interface is in SI."""
 
 import collections
+import dataclasses
 import math
 from collections.abc import Iterator
 
@@ -13,7 +14,7 @@ from rtcontrol.link.messages import Info
 from rtcontrol.models.flow import make_flow
 from rtcontrol.models.jit import Array, holder
 from rtcontrol.models.model import SHAKER_CHANNELS
-from rtcontrol.models.units import Scale, state_unit
+from rtcontrol.models.units import Scale
 from rtcontrol.rig.rig import Rig
 
 ACCURACY = 0.02  # radians of the contact's motion in a step, which is short because contacts are not located
@@ -50,6 +51,7 @@ def _build(rig: Rig, truth: dict[str, float], scale: Scale, rate_hz: int) -> Met
     else:
         built.kind, built.flow = metal.USERS_OWN, make_flow(model, truth, accuracy=1.0)
         built.forcing, built.omega_place = (model.parameters.index(name) for name in (str(model.forcing), "omega"))
+        built.lead = 2 * math.pi * rig.forcing_lead
         fastest = 1 / min(built.flow.free_step, built.flow.contact_step)
     smooth = max(built.mode_frequency, 2 * built.table_frequency * max(built.table_damping, 0.5))
     built.steps = max(math.ceil(built.h * max(fastest / ACCURACY, smooth / SMOOTH_ACCURACY)), 4)
@@ -60,7 +62,7 @@ class Physics:
     def __init__(self, rig: Rig, info: Info, seed: int) -> None:
         self.truth = truth = draw_truth(rig, seed)
         self._rig = rig = as_built(rig)
-        self._scale = scale = Scale(truth["natural_frequency_hz"], rig.scale.length_mm, rig.scale.mass_kg)
+        self._scale = scale = dataclasses.replace(rig.scale, natural_frequency_hz=truth["natural_frequency_hz"])
         self._info, self._random = info, np.random.default_rng([seed, 1])
         self._normal = self._normals()
         self.metal = _build(rig, truth, scale, info.rate_hz)
@@ -73,7 +75,7 @@ class Physics:
         self._select(0)
 
         sensor, self._metre = rig.keys.sensor, scale.si("m")
-        self._sensors = [(i, scale.si(state_unit(i))) for i in rig.measured]
+        self._sensors = [(i, scale.si(rig.model.units[i])) for i in rig.measured]
         self._excitation_si = scale.si(info.sensors[-1][1]) if rig.keys.simulation.exciter_sensor else 0.0
         self._range = sensor.range_mm * 1e-3 / self._metre if sensor.range_mm else math.inf
         self._quantum = 2 * self._range / 2**sensor.bits if sensor.bits else 0.0

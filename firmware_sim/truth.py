@@ -8,7 +8,6 @@ from firmware_sim.core import ShakerLimits
 from rtcontrol.link import terms
 from rtcontrol.link.messages import Info
 from rtcontrol.models.model import SHAKER_CHANNELS
-from rtcontrol.models.units import state_unit
 from rtcontrol.rig.loading import build_rig, load_rig
 from rtcontrol.rig.rig import Rig
 from rtcontrol.rig.truth import EFFECTS, believed
@@ -51,7 +50,7 @@ def describe(rig: Rig, lockstep: bool) -> Info:
         channels.append(
             (name, rig.model.channels[name], given[0] or headroom * needed[0], given[1] or headroom * needed[1])
         )
-    sensors = [(rig.model.states[i], state_unit(i)) for i in rig.measured]
+    sensors = [(rig.model.states[i], rig.model.units[i]) for i in rig.measured]
     if simulation.exciter_sensor:
         sensors.append(("force", "N") if simulation.truth.get("stinger") else ("base", "m/s^2"))
     return Info(

@@ -1,8 +1,11 @@
 """Importing the Python files that a rig file names. Nothing else in the package runs a user's file."""
 
+import contextlib
 import hashlib
+import importlib
 import sys
 import traceback
+from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -10,20 +13,46 @@ from typing import Any
 from rtcontrol.errors import InputError
 from rtcontrol.files import read_text
 
+_modules: dict[str, ModuleType] = {}
+
 
 def import_file(path: Path) -> ModuleType:
-    """Run the file as a module that is named after its content."""
-    source = read_text(path, 1 << 20)
-    name = "rtcontrol_plugin_" + hashlib.sha256(source.encode()).hexdigest()[:16]
-    if name not in sys.modules:
+    """Run the file as a module, unless it has been run since `forget_files`. It may import the files beside it."""
+    source, folder = read_text(path, 1 << 20), str(path.absolute().parent)
+    name = "rtcontrol_plugin_" + hashlib.sha256(ascii((folder, source)).encode()).hexdigest()[:16]
+    if name not in _modules:
         module = sys.modules[name] = ModuleType(name)
         module.__file__ = str(path)
         try:
-            exec(compile(source, path, "exec"), vars(module))
+            with _importing_from(folder):
+                exec(compile(source, path, "exec"), vars(module))
         except Exception as error:
-            del sys.modules[name]
             raise InputError(describe_failure(str(path), error)) from None
-    return sys.modules[name]
+        _modules[name] = module
+    return _modules[name]
+
+
+def forget_files() -> None:
+    """A file may read its values from others, so it is run afresh for each rig file that is read."""
+    _modules.clear()
+
+
+@contextlib.contextmanager
+def _importing_from(folder: str) -> Iterator[None]:
+    """Modules from there are not kept, in memory or as bytecode, so a change to one is always seen."""
+    known, is_new, setting = set(sys.modules), folder not in sys.path, sys.dont_write_bytecode
+    sys.path += [folder] * is_new
+    sys.dont_write_bytecode = True
+    importlib.invalidate_caches()
+    try:
+        yield
+    finally:
+        if is_new:
+            sys.path.remove(folder)
+        sys.dont_write_bytecode = setting
+        for name in set(sys.modules) - known:
+            if Path(getattr(sys.modules[name], "__file__", None) or "").parent == Path(folder):
+                del sys.modules[name]
 
 
 def import_function(path: Path, name: str) -> Any:

@@ -41,17 +41,19 @@ def basins(
     plot, out = (
         _output(path, f"{Path(rig).stem}-basins{end}", as_json) for path, end in ((plot, ".png"), (out, ".npz"))
     )
-    terminal.search(loaded)
-    with terminal.progress("Mapping the basins") as update:
+    with terminal.computing("Mapping the basins") as update:
         found = find_basins(loaded, size=size, x_range=x_range, v_range=v_range, out=out, plot=plot, progress=update)
     if as_json:
         terminal.show_json(found.summary())
     else:
         speed = loaded.scale.si("m/s") * 1e3 if loaded.keys.scale else 0
         rows = [(basin["name"], f"{basin['share']:.1%}", _kick(basin["kick"], speed)) for basin in found.basins]
-        others = {"aperiodic": found.aperiodic_share, "unbounded": found.unbounded_share}
+        others = {cloud["name"]: cloud["share"] for cloud in found.aperiodic}
+        others |= {"unsettled": found.unsettled_share, "unbounded": found.unbounded_share}
         rows += [(name, f"{share:.1%}", "") for name, share in others.items() if share]
         terminal.show_table(("attractor", "share", "survives a kick in v of"), rows)
+    for note in found.notes:
+        terminal.say(note)
     for verb, path in (("Wrote", out), ("Drew", plot)):
         if path:
             terminal.say(f"{verb} {path}.")
@@ -107,7 +109,7 @@ def _report(found: "Survey", measure: str) -> None:
 
     first, *second = found.ranges
     rows = [
-        (b.name, str(o.kind), f"{o.value:.6f}", f"{abs(o.multipliers[0]):.4g}", f"{getattr(o, measure):.4f}")
+        (b.name, str(o.kind), f"{o.value:.7g}", f"{abs(o.multipliers[0]):.4g}", f"{getattr(o, measure):.5g}")
         for b in found.branches
         for o in b.bifurcations
     ]
@@ -118,7 +120,7 @@ def _report(found: "Survey", measure: str) -> None:
         low, high = (f"{end:.6g}" + " (or further)" * (not np.isclose(end, located).any()) for end in ends)
         terminal.show(f"{name} is stable for {first} from {low} to {high}.")
     for cusp in found.cusps:
-        terminal.show(f"Cusp at {first} = {cusp[0]:.5f}, {second[0]} = {cusp[1]:.5f}.")
+        terminal.show(f"Cusp at {first} = {cusp[0]:.6g}, {second[0]} = {cusp[1]:.6g}.")
     if count := len(found.region):
         picked = found.region[sorted({round(k * (count - 1) / 8) for k in range(9)})]
-        terminal.show_table((second[0], f"coexist from {first}", "to"), [[f"{v:.5f}" for v in row] for row in picked])
+        terminal.show_table((second[0], f"coexist from {first}", "to"), [[f"{v:.6g}" for v in row] for row in picked])

@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from rtcontrol.errors import InputError
+
 
 def finite(value: float | None) -> float | None:
     if value is not None and not math.isfinite(value):
@@ -45,3 +47,12 @@ Key = Annotated[Path | None, typer.Option(metavar="FILE", help="For ZeroMQ: our 
 ServerKey = Annotated[Path | None, typer.Option(metavar="FILE", help="The .key file of the end we connect to.")]
 Allow = Annotated[list[Path] | None, typer.Option(metavar="FILE", help="The .key file of a client to let in.")]
 Insecure = Annotated[bool, typer.Option("--insecure", help="Use a network address without keys.")]
+
+
+def numbers(flag: str, text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.strip("()[] ").replace("−", "-").split(",")]
+    except ValueError:
+        raise InputError(
+            f"{flag} {text}: give numbers with decimal points, parted by commas, such as 0.5,-1."
+        ) from None

@@ -1,31 +1,36 @@
 """The commands that set a rig up."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from rtcontrol.cli import options, terminal
 
 
+def _value(meaning: str) -> Any:
+    return typer.Option(callback=options.finite, metavar="X", help=meaning)
+
+
 def init(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The new rig file.", show_default=False)],
-    like: Annotated[str, typer.Option(metavar="RIG", help="The rig to copy: shaker-serial for a real one.")] = "impact",
+    like: Annotated[str, typer.Option(metavar="RIG", help="The rig to copy: shaker-table for a real one.")] = "impact",
+    natural_frequency_hz: Annotated[float | None, _value("From a ring-down.")] = None,
+    gap_mm: Annotated[float | None, _value("From rest to the contact.")] = None,
+    stiffness_ratio: Annotated[float | None, _value("The contact's stiffness over the main spring's.")] = None,
+    damping_ratio: Annotated[float | None, _value("As a share of critical damping, such as 0.01.")] = None,
+    forcing_hz: Annotated[float | None, _value("The forcing's frequency.")] = None,
+    forcing_mm: Annotated[float | None, _value("The forcing's amplitude.")] = None,
 ) -> None:
     """Write a commented rig file to start from."""
-    from rtcontrol.files import check_output, whole_file
-    from rtcontrol.rig.loading import find_rig
+    from rtcontrol.rig.starting import DataSheet, start_rig
 
-    rig = terminal.load(like, None)
-    copies = {file: find_rig(like)}
-    if rig.keys.model.endswith(".py") and not Path(rig.keys.model).is_absolute():
-        copies[file.parent / rig.keys.model] = Path(rig.model.file)
-    for new in copies:
-        check_output(new)
-    for new, old in copies.items():
-        with whole_file(new) as draft:
-            draft.write_bytes(old.read_bytes())
-    terminal.say(f"Wrote {' and '.join(map(str, copies))}. Edit it, then run: rtcontrol attractors {file}")
+    sheet = DataSheet(natural_frequency_hz, gap_mm, stiffness_ratio, damping_ratio, forcing_hz, forcing_mm)
+    rig, written = start_rig(file, like, sheet)
+    if rig.keys.scale:
+        terminal.say(rig.describe_forcing())
+    edit = "Set its safety.travel_mm and its bounds to what the rig can bear" if rig.keys.link else "Edit it"
+    terminal.say(f"Wrote {' and '.join(map(str, written))}. {edit}, then run: rtcontrol attractors {file}")
 
 
 def keys(

@@ -13,6 +13,9 @@ if TYPE_CHECKING:
 def run(
     rig: options.RigName,
     source: Annotated[str | None, typer.Option("--from", metavar="A", help="The attractor to start on.")] = None,
+    from_state: Annotated[
+        str | None, typer.Option(metavar="X,V,...", help="Start a simulated plant at this state.")
+    ] = None,
     target: Annotated[
         str | None, typer.Option("--to", metavar="B", help="The attractor to switch to, or a lookup table's file.")
     ] = None,
@@ -42,16 +45,17 @@ def run(
     access = terminal.access(key=key, server_key=server_key, allow=allow, insecure=insecure)
     loaded = terminal.load(rig, settings, {"control.channel": channel, "control.law": law, **access})
 
-    from rtcontrol.procedures.switching import attempt, check_outputs, make_job
+    from rtcontrol.procedures.switching import attempt, check_outputs, make_job, one_source
     from rtcontrol.runtime.launch import Setup
 
     check_outputs(plot, log)
+    start = one_source(source, None if from_state is None else options.numbers("--from-state", from_state))
     terminal.search(loaded)
     setup = Setup(
         port=port, log=log, realtime=realtime, monitor=monitor, lockstep=lockstep, seed=seed,
         keep=plot is not None, say=terminal.say,
     )  # fmt: skip
-    result = attempt(loaded, *make_job(loaded, source, target, from_phase, to_phase, stay, guard), setup)
+    result = attempt(loaded, *make_job(loaded, start, target, from_phase, to_phase, stay, guard, seed), setup)
     if as_json:
         terminal.show_json(result.summary())
     else:

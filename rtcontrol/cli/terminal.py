@@ -18,7 +18,7 @@ import typer
 from rtcontrol.errors import InputError, RigFault, printable
 
 if TYPE_CHECKING:
-    from rtcontrol.orbits.attractors import Attractors
+    from rtcontrol.orbits.motions import Attractors
     from rtcontrol.rig.rig import Rig
 
 NOT_ACHIEVED, BAD_INPUT, FAULT, INTERRUPTED = 1, 2, 3, 130
@@ -104,7 +104,10 @@ def load(rig: str, settings: list[str] | None, flags: Mapping[str, Any] | None =
     from rtcontrol.rig.loading import load_rig, parse_settings
 
     given = {key: value for key, value in (flags or {}).items() if value is not None}
-    return load_rig(rig, parse_settings(settings or []) | given)
+    loaded = load_rig(rig, parse_settings(settings or []) | given)
+    if loaded.keys.scale:
+        say(loaded.describe_forcing())
+    return loaded
 
 
 def access(**options: Any) -> dict[str, Any]:
@@ -113,12 +116,12 @@ def access(**options: Any) -> dict[str, Any]:
     return access_overrides(**options)
 
 
-def search(rig: "Rig") -> "Attractors":
+def search(rig: "Rig", unstable: int = 0) -> "Attractors":
     """With a progress bar. The library then finds the result in its cache."""
     from rtcontrol.orbits.attractors import SEARCHING, find_attractors
 
     with computing(SEARCHING) as update:
-        return find_attractors(rig, update)
+        return find_attractors(rig, update, unstable=unstable)
 
 
 def computing(label: str) -> contextlib.AbstractContextManager[Bar]:

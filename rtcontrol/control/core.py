@@ -56,6 +56,7 @@ class Core(Struct):
     # The plant.
     n: int  # states of the oscillator
     order: int  # with the exciter's
+    angles: int  # a bit for each state that wraps. In the estimate they run on unwrapped.
     h: float
     turns: float  # of the forcing, per sample
     forcing_period: float

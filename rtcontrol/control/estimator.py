@@ -6,6 +6,7 @@ from rtcontrol.control.core import DIRECT, FILTERED, MEMORY, Core, acting_input,
 from rtcontrol.control.kalman import correct, predict, restart
 from rtcontrol.control.misfit import compare, skip_window
 from rtcontrol.control.sampled import move
+from rtcontrol.models.angles import wrapped
 from rtcontrol.models.flow import copy
 from rtcontrol.models.jit import Array, inner, scratch
 from rtcontrol.models.model import MAX_STATES
@@ -58,6 +59,9 @@ def estimate(core: Core, raw: Array, previous: int) -> None:
     readings, samples = scratch(MAX_STATES), core.index - previous
     for sensor in range(core.sensors):
         readings[sensor] = raw[sensor] - core.bias if sensor == core.position_sensor else raw[sensor]
+        state = core.measured[sensor]
+        if core.angles >> state & 1 and math.isfinite(core.z[state]):
+            readings[sensor] = core.z[state] + wrapped(readings[sensor] - core.z[state], 1, 0)
     if previous < 0 or not 0 < samples < MEMORY // 2 or not math.isfinite(core.filter.z[0]):
         samples = 0  # nothing that came before is of use
     if core.estimation == DIRECT:

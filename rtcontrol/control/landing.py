@@ -8,7 +8,8 @@ also draws to 0 whatever part of the input has no say, such as the gap while out
 import numpy as np
 
 from rtcontrol.control.sampled import WIDTH, move
-from rtcontrol.models.flow import FLOW, copy, distance
+from rtcontrol.models.angles import apart, wrapped
+from rtcontrol.models.flow import FLOW, copy
 from rtcontrol.models.jit import Array, Record, inner, kernel, scratch
 
 PROBLEM = np.dtype(
@@ -45,7 +46,7 @@ def _roll(problem: Record, knots: Array, path: Array, goal: Array) -> float:
     for k in range(len(knots) - 1):
         copy(path[k], path[k + 1], n + 1)
         cross(problem, k, path[k + 1], knots[k], knots[k + 1])
-    return distance(path[-1], goal, n)
+    return apart(path[-1], goal, n, problem.flow.angles)
 
 
 @inner
@@ -169,7 +170,7 @@ def land(problem: Record, knots: Array, goal: Array, precision: float) -> bool:
             break
         _sensitivity(problem, knots, path, jacobian, carry)
         for i in range(n):
-            miss[i] = path[-1, i] - goal[i]
+            miss[i] = wrapped(path[-1, i] - goal[i], problem.flow.angles, i)
         trial_error = error
         for _ in range(5):
             copy(knots, trial, count)

@@ -12,9 +12,11 @@ import numpy as np
 
 from rtcontrol.control.core import FILTERED, Core
 from rtcontrol.control.landing import PROBLEM, cross, land
+from rtcontrol.control.pumping import Pump
 from rtcontrol.control.requests import PredictedState
 from rtcontrol.control.tracking import add_feedback
-from rtcontrol.models.flow import COARSE, NORMAL, clock, copy, distance, rescaled
+from rtcontrol.models.angles import apart, wrapped
+from rtcontrol.models.flow import COARSE, NORMAL, clock, copy, is_odd, rescaled
 from rtcontrol.models.jit import Array, Record, copy_record, inner, kernel, new_record
 from rtcontrol.orbits.table import Table, look_up, size
 from rtcontrol.orbits.whole import whole_table
@@ -26,6 +28,8 @@ TRIES = 3  # landings tried at each duration
 SEARCH_TRAVEL, PLAN_TRAVEL = 0.92, 0.96  # shares of the travel limit, for a rough input and once it has landed
 EXCITER_PRECISION, REFIT_PRECISION = 0.1, 0.25  # of a landing, as shares of the tolerance
 SPARE_PERIODS = 3  # that a plan goes on along the target, if the state is only estimated
+LANDING_PERIODS = (2, 4, 8, 16, 32)  # that are tried after pumping
+MAX_ROWS = 500_000  # of a plan
 NEAR = 0.3  # a landing is tried from within this share of the target's size
 
 
@@ -59,28 +63,67 @@ class Planner:
     def _goals(self, knots: int, offsets: list[int]) -> Array:
         target, start = whole_table(self._core.flow, self._target), self._start
         turns = self._exact.stride * self._core.turns
-        return _goals(target.states, target.period, start.cycle, start.phase, turns, knots, np.array(offsets, float))
+        return _goals(
+            target.states,
+            target.period,
+            target.angles,
+            start.cycle,
+            start.phase,
+            turns,
+            knots,
+            np.array(offsets, float),
+        )
 
-    def _with_feedback(self, knots: Array) -> Array | None:
+    def _inputs(self, knots: Array) -> Array:
         exact = self._exact
         places = np.arange(1, (len(knots) - 1) * exact.stride + 1) / exact.stride
-        inputs = exact.bound * np.interp(places, np.arange(len(knots)), knots)
-        whole, start = np.pad(inputs, (0, self.spare)), np.array(exact.start)
+        return np.asarray(exact.bound * np.interp(places, np.arange(len(knots)), knots))
+
+    def _with_feedback(self, inputs: Array) -> Array | None:
+        whole, start = np.pad(inputs, (0, self.spare)), np.array(self._exact.start)
         plan = add_feedback(self._core, self._start.phase, start, whole, len(inputs), size(self._target))
         return plan if np.abs(plan[:, 1]).max() < PLAN_TRAVEL * self._core.travel else None
 
+    def _mirror(self, goal: Array) -> float:
+        """Of two switches that are each other's mirror image, the one with -1 is planned as the other."""
+        state = np.concatenate([goal, self._start.state[: len(goal)]])
+        return math.copysign(1, state[np.argmax(np.abs(state) > 1e-6)]) if is_odd(self._core.flow) else 1.0
+
     def search(self, offsets: list[int]) -> tuple[int, Array] | None:
-        """The target's cycle offset and the plan that leads there, or None."""
+        """The target's cycle offset and a short plan that leads there, or None."""
         goals, travel = self._goals(MAX_PERIODS * KNOTS_PER_PERIOD, offsets), SEARCH_TRAVEL * self._core.travel
-        choice, knots = _search(
-            self._rough, self._exact, goals, self._core.n, size(self._target), travel, self._precision
-        )
-        plan = None if choice < 0 else self._with_feedback(knots)
+        sign = self._mirror(goals[0, 0])
+        rough, exact = (copy_record(problem, start=sign * problem.start) for problem in (self._rough, self._exact))
+        choice, knots = _search(rough, exact, sign * goals, self._core.n, size(self._target), travel, self._precision)
+        plan = None if choice < 0 else self._with_feedback(self._inputs(sign * knots))
         return None if plan is None else (offsets[choice], plan)
+
+    def pump(self, offsets: list[int], samples: int) -> tuple[int, Array] | None:
+        """The same for a weak input: pump the motion into the target's basin, and land from there."""
+        core, exact, start = self._core, self._exact, self._start
+        target, per_knot = whole_table(core.flow, self._target), exact.stride * core.turns
+        precision = max(self._precision, EXCITER_PRECISION * core.rules.tolerance)
+        pump = Pump(exact, start, target, offsets, SEARCH_TRAVEL * core.travel, self._mirror(target.at(0, start.phase)))
+        for inputs, state, offset in pump.entries(min(samples, MAX_ROWS)):
+            then = {"start": state, "tau": exact.tau + len(inputs) * core.h}
+            problems = copy_record(self._rough, **then), copy_record(exact, **then)
+            for periods in LANDING_PERIODS:
+                knots = np.zeros(round(periods / per_knot) + 1)
+                if (rows := len(inputs) + (len(knots) - 1) * exact.stride) > min(samples, MAX_ROWS):
+                    break
+                cycles, phase = divmod(start.phase + rows * core.turns, 1)
+                goal = target.at(start.cycle + int(cycles) + offset, phase)
+                if land(problems[0], knots, goal, 10 * precision) and land(problems[1], knots, goal, precision):
+                    if (plan := self._with_feedback(np.append(inputs, self._inputs(knots)))) is not None:
+                        return offset, plan
+                    break
+        return None
 
     def refit(self, inputs: Array, offset: int) -> Array | None:
         """An earlier plan's inputs, bent so that they land from this start, or near enough for the feedback."""
         exact = self._exact
+        if len(inputs) > MAX_PERIODS * KNOTS_PER_PERIOD * exact.stride:  # it pumps, and only its feedback can bend it
+            return None
         knots = np.append(0.0, inputs[exact.stride - 1 :: exact.stride]) / exact.bound
         knots *= min(
             1.0, 0.97 / np.abs(knots).max(initial=1e-9), 0.97 * exact.slew / np.abs(np.diff(knots)).max(initial=1e-9)
@@ -90,25 +133,27 @@ class Planner:
         if not land(self._rough, knots, goal, near_enough):
             return None
         refined = knots.copy()
-        return self._with_feedback(refined if land(exact, refined, goal, near_enough) else knots)
+        return self._with_feedback(self._inputs(refined if land(exact, refined, goal, near_enough) else knots))
 
 
 @kernel
-def _goals(states: Array, period: int, cycle: int, phase: float, turns: float, count: int, offsets: Array) -> Array:
+def _goals(
+    states: Array, period: int, angles: int, cycle: int, phase: float, turns: float, count: int, offsets: Array
+) -> Array:
     """The target's state as [knot, offset, state]."""
     goals = np.empty((count, len(offsets), states.shape[1]))
     for k in range(count):
         then, fraction = clock(cycle, phase, k, turns)
         for j in range(len(offsets)):
-            look_up(states, period, then + int(offsets[j]), fraction, goals[k, j])
+            look_up(states, period, angles, then + int(offsets[j]), fraction, goals[k, j])
     return goals
 
 
 @inner
-def _cell(z: Array, n: int, level: int, cell: float) -> int:
+def _cell(z: Array, n: int, angles: int, level: int, cell: float) -> int:
     key = level
     for i in range(n):
-        key = (key * 1_000_003 + math.floor(z[i] / cell)) * 0x2545F491 % 0x7FFF_FFFF
+        key = (key * 1_000_003 + math.floor(wrapped(z[i], angles, i) / cell)) * 0x2545F491 % 0x7FFF_FFFF
     return key
 
 
@@ -117,14 +162,14 @@ def _search(
     rough: Record, exact: Record, goals: Array, own: int, extent: float, travel: float, precision: float
 ) -> tuple[int, Array]:
     """The cloud is thinned by the oscillator's `own` states. An exciter's mostly follow from the latest inputs."""
-    n, most = rough.flow.n, 3 * CLOUD
+    n, angles, most = rough.flow.n, rough.flow.angles, 3 * CLOUD
     steps = math.ceil(1 / rough.slew)  # levels of input on each side of 0, each within reach of the next
     levels, parents = np.zeros((len(goals), most), np.int32), np.zeros((len(goals), most), np.int32)
     old, new, end = np.zeros((most + 1, n + 1)), np.zeros((most + 1, n + 1)), np.zeros(n + 1)
     taken, nearest = np.zeros(32 * CLOUD + 3, np.int32), np.zeros(goals.shape[1], np.int64)
     misses = np.zeros(goals.shape[1])
     copy(rough.start, old[0], n + 1)
-    count, cell, escape = 1, 1e-3 * extent, 20 * extent + distance(rough.start, goals[0, 0], n)
+    count, cell, escape = 1, 1e-3 * extent, 20 * extent + apart(rough.start, goals[0, 0], n, angles)
 
     for k in range(1, len(goals) - rough.tail):
         kept = 0
@@ -139,17 +184,17 @@ def _search(
                 z = new[kept]
                 copy(old[parent], z, n + 1)
                 cross(rough, k - 1, z, 0.98 * before / steps, 0.98 * level / steps)
-                if abs(z[0]) > travel or not distance(z, goals[k, 0], n) < escape:
+                if abs(z[0]) > travel or not apart(z, goals[k, 0], n, angles) < escape:
                     continue
                 if level == 0 and k > n:
                     copy(z, end, n + 1)
                     for rest in range(rough.tail):
                         cross(rough, k + rest, end, 0.0, 0.0)
                     for j in range(len(misses)):
-                        miss = distance(end, goals[k + rough.tail, j], n)
+                        miss = apart(end, goals[k + rough.tail, j], n, angles)
                         if miss < misses[j]:
                             misses[j], nearest[j] = miss, parent
-                slot = _cell(z, own, level, cell) % len(taken)
+                slot = _cell(z, own, angles, level, cell) % len(taken)
                 if taken[slot] != k and kept < most:
                     taken[slot], levels[k, kept], parents[k, kept] = k, level, parent
                     kept += 1

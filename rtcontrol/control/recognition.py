@@ -5,11 +5,13 @@ fairly near and repeats with that attractor's own period.
 """
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from rtcontrol.control.core import SECTIONS, Core
+from rtcontrol.models.angles import on_circles
 from rtcontrol.models.jit import Array, inner, tick_kernel
 from rtcontrol.models.model import MAX_STATES
 from rtcontrol.orbits.table import Table, is_copy
@@ -18,6 +20,7 @@ LEAST_PERIODS = 4  # a motion is recognised after one more than this, or than it
 # Distances are rms over a forcing period. These are shares of the orbit's size.
 VERY_NEAR, FAIRLY_NEAR, REPEATS = 0.1, 0.3, 0.012
 NOISE_REPEATS, NOISE_NEAR = 3.0, 8.0  # the least of two of those, in units of the sensor's rms noise
+CLOUD_PERIODS = 12  # after which an aperiodic attractor is named
 DISTINCT = 3.0  # a shorter period must fit this many times worse
 
 
@@ -30,9 +33,15 @@ class Orbit(NamedTuple):
     repeats: float
 
 
+def _positions(states: Array, angles: int) -> Array:
+    """Every other state, with angles as points on a circle."""
+    return on_circles(states[..., ::2], sum((angles >> 2 * k & 1) << k for k in range(states.shape[-1])))
+
+
 def _shape(table: Table) -> Array:
     rows = len(table.states) * np.arange(table.period * SECTIONS) / (table.period * SECTIONS)
-    columns = [np.interp(rows, np.arange(len(column)), column, period=len(column)) for column in table.states.T[::2]]
+    positions = _positions(table.states, table.angles).T
+    columns = [np.interp(rows, np.arange(len(column)), column, period=len(column)) for column in positions]
     return np.ascontiguousarray(np.transpose(columns)).reshape(table.period, -1)
 
 
@@ -40,7 +49,7 @@ def describe_orbits(tables: list[Table], noise: float) -> list[Orbit]:
     """Very near stays within half the way to any other orbit, so that no two overlap."""
     shapes, orbits = [_shape(table) for table in tables], []
     for table, shape in zip(tables, shapes, strict=True):
-        size = max(math.sqrt(table.states[:, ::2].var(axis=0).mean()), 1e-3)
+        size = max(math.sqrt(_positions(table.states, table.angles).var(axis=0).mean()), 1e-3)
         others = [other for t, other in zip(tables, shapes, strict=True) if not is_copy(table, t) and t is not table]
         apart = min((np.sqrt(((shape[:, None] - o) ** 2).mean(axis=2)).min() for o in others), default=math.inf)
         very_near = min(max(min(VERY_NEAR * size, 0.4 * apart), NOISE_NEAR * noise), 0.5 * apart)
@@ -77,6 +86,14 @@ def _best_offset(history: Array, last: int, count: int, shape: Array) -> int:
 
 
 @tick_kernel
+def _nearest(shape: Array, row: Array) -> float:
+    least = math.inf
+    for k in range(len(shape)):
+        least = min(least, _apart(shape[k], row))
+    return least
+
+
+@tick_kernel
 def _repeat_error(history: Array, last: int, count: int, period: int) -> float:
     total = 0.0
     for cycle in range(last - count + 1, last + 1):
@@ -87,9 +104,18 @@ def _repeat_error(history: Array, last: int, count: int, period: int) -> float:
 class Recogniser:
     """It counts only whole forcing periods of free motion: at full forcing and with no input."""
 
-    def __init__(self, tables: list[Table], states: int) -> None:
-        self._tables, self._width = tables, (states + 1) // 2
-        self._history = np.zeros((64 + 6 * max((t.period for t in tables), default=0), SECTIONS * self._width))
+    def __init__(self, tables: list[Table], core: Core, aperiodic: Mapping[str, Array] | None = None) -> None:
+        """`aperiodic` has a stretch of each such attractor's motion, as [forcing period, section, state]."""
+        self._tables, self._angles, self._states = tables, int(core.angles), np.zeros((SECTIONS, core.n))
+        width = _positions(self._states, self._angles).size
+        self._history = np.zeros((64 + 6 * max((t.period for t in tables), default=0), width))
+        shapes = {
+            name: _positions(states, self._angles).reshape(-1, width) for name, states in (aperiodic or {}).items()
+        }
+        self._clouds = {
+            name: (shape, VERY_NEAR * math.sqrt(shape.var(axis=0).mean())) for name, shape in shapes.items()
+        }
+        self._on_cloud = dict.fromkeys(shapes, 0)  # forcing periods in a row, or nearly so
         self.orbits = describe_orbits(tables, 0.0)
         self.cycle = -1  # the newest whole one
         self.free = 0  # how many have been free, up to that one
@@ -100,8 +126,13 @@ class Recogniser:
         """Call at the first sample of each forcing period."""
         cycle, follows = int(core.cycle) - 1, core.cycle - 2 == self.cycle
         sections = core.sections.reshape(2, SECTIONS, MAX_STATES)[cycle % 2]
-        self._history[cycle % len(self._history)] = sections[:, : self._width].ravel()
+        self._states[:, ::2] = sections[:, : (core.n + 1) // 2]
+        newest = self._history[cycle % len(self._history)]
+        newest[:] = _positions(self._states, self._angles).ravel()
         self.cycle, self.free = cycle, 0 if core.disturbed >= cycle else self.free * follows + 1
+        for name, (shape, near) in self._clouds.items():
+            count = self._on_cloud[name] + (1 if _nearest(shape, newest) < near else -3)
+            self._on_cloud[name] = min(max(count, 0), self.free, 2 * CLOUD_PERIODS)
         found = [match for number in range(len(self.orbits)) if (match := self._match(number))]
         self.likely = min(found)[1:3] if found else None
         least = {len(self.orbits[number].shape): distance for distance, number, *_ in sorted(found, reverse=True)}
@@ -148,4 +179,11 @@ class Recogniser:
 
     @property
     def name(self) -> str | None:
-        return next((self._tables[number].name for number in self.offsets), None)
+        names = [self._tables[number].name for number in self.offsets]
+        for name, count in self._on_cloud.items():
+            if (
+                count >= CLOUD_PERIODS
+                and self.repeat_error(1, 1) + self.repeat_error(1, 1, 1) > 0.1 * self._clouds[name][1]
+            ):
+                names.append(name)
+        return next(iter(names), None)

@@ -48,6 +48,7 @@ def make_core(rig: Rig, tables: list[Table], timing: Timing, features: Features)
     core = Core.new(
         n=len(rig.model.states),
         order=rig.model.size,
+        angles=rig.model.angles,
         sensors=len(measured),
         h=rig.step,
         turns=rig.step / rig.period,

@@ -9,7 +9,8 @@ from rtcontrol.control.limits import limit
 from rtcontrol.control.rows import ACTED, CYCLE, DISTANCE, INDEX, LEVEL, MEASURED, PHASE, STATE, U_SAMPLED, U
 from rtcontrol.control.sections import cross_sections
 from rtcontrol.control.supervisor import NOTHING, STEERING, STOP, STOPPED, WAITING, Task, notice, transition
-from rtcontrol.models.flow import clock, copy, distance
+from rtcontrol.models.angles import apart, wrapped
+from rtcontrol.models.flow import clock, copy
 from rtcontrol.models.jit import Array, Record, call, floats_at, inner, tick_kernel
 from rtcontrol.orbits.table import look_up
 
@@ -17,7 +18,7 @@ from rtcontrol.orbits.table import look_up
 @inner
 def _look_up_target(core: Core, target: Array, cycle: int, phase: float, out: Array) -> None:
     if len(target):
-        look_up(target, core.period, cycle + core.offset, phase, out)
+        look_up(target, core.period, core.angles, cycle + core.offset, phase, out)
     else:
         for i in range(core.n):
             out[i] = math.nan
@@ -32,7 +33,7 @@ def decide(core: Core, task: Task, state: int, target: Array, index: int, cycle:
     now.cycle = cycle
     now.phase = phase
     _look_up_target(core, target, cycle, phase, now.desired)
-    now.distance = distance(now.z, now.desired, core.n)
+    now.distance = apart(now.z, now.desired, core.n, core.angles)
 
     if task.state == WAITING:  # a start and an arrival can fall on one sample
         task.state = transition(WAITING, notice(task, core.rules, index, now.distance, now.u, NOTHING))
@@ -128,9 +129,10 @@ def tick(core: Core, target: Array, row: Array) -> int:
         for k in range(core.horizon):
             command[k] = 0.0
 
-    copy(core.z, estimated, n)
+    for i in range(n):
+        estimated[i] = wrapped(core.z[i], core.angles, i)
     _look_up_target(core, target, core.cycle, core.phase, desired)
-    row[DISTANCE] = distance(core.z, desired, n)
+    row[DISTANCE] = apart(core.z, desired, n, core.angles)
     row[STATE] = core.task.state
     row[U] = command[0] if row[ACTED] and not core.lead else row[U_SAMPLED]
     _keep_score(core, row[U], max(core.index - previous, 1))

@@ -5,11 +5,14 @@ the gains on the deviation from that reference. The feedback acts on the change 
 weighs both bounds.
 """
 
+import math
+
 import numpy as np
 
 from rtcontrol.control.core import Core
 from rtcontrol.control.sampled import move
-from rtcontrol.models.flow import clock, copy, distance
+from rtcontrol.models.angles import wrapped
+from rtcontrol.models.flow import clock, copy
 from rtcontrol.models.jit import Array, inner, kernel
 
 # Deviations that cost alike: of the state as a share of the orbit's size, of the input as one of its bounds.
@@ -23,19 +26,23 @@ def plan_width(n: int) -> int:
 
 
 @inner
-def off_plan(row: Array, z: Array, n: int) -> float:
-    return distance(row[1:], z, n)
+def off_plan(row: Array, core: Core) -> float:
+    """An impact that comes a little early or late makes the velocities differ widely, so then they do not count."""
+    total = 0.0
+    for i in range(0, core.n, 2 if core.flow.rigid else 1):
+        total += wrapped(row[1 + i] - core.now.z[i], core.angles, i) ** 2
+    return math.sqrt(total)
 
 
 @inner
-def follow(row: Array, z: Array, u: float, n: int) -> float:
+def follow(row: Array, z: Array, u: float, n: int, angles: int) -> float:
     """The planned input, corrected for how far the state and the previous input `u` are from the plan's."""
     planned, reference, gains = row[0], row[1:], row[n + 3 :]
     input_error = u - reference[n + 1]
     input_gain = gains[n + 1]
     wanted = planned + (1 - input_gain) * input_error
     for i in range(n + 1):
-        wanted -= gains[i] * (z[i] - reference[i])
+        wanted -= gains[i] * wrapped(z[i] - reference[i], angles, i)
     return float(wanted)
 
 

@@ -14,6 +14,8 @@ from matplotlib.ticker import NullFormatter
 from rtcontrol.errors import printable
 from rtcontrol.figures import check_picture
 from rtcontrol.files import whole_file
+from rtcontrol.models.angles import broken_at_wraps
+from rtcontrol.models.jit import Array
 
 
 class _Picture(Figure):
@@ -34,6 +36,7 @@ def picture(path: str | Path | None, width: float, height: float) -> Iterator[Fi
             "axes.spines.right": False,
             "axes.titlelocation": "left",
             "axes.titlesize": 10,
+            "axes.formatter.limits": (-3, 5),  # beyond these, a common factor keeps the labels short
             "legend.frameon": False,
             "lines.linewidth": 1.1,
             "text.parse_math": False,  # a dollar sign in a user's name stays a dollar sign
@@ -42,11 +45,20 @@ def picture(path: str | Path | None, width: float, height: float) -> Iterator[Fi
     ):
         figure = _Picture((width, height), layout="constrained")
         yield figure
+        for axes in figure.axes:  # narrow ranges make long labels
+            low, high = axes.get_xlim()
+            if axes.get_xscale() == "linear" and abs(high - low) < 0.1 * max(abs(low), abs(high), 1):
+                axes.locator_params(axis="x", nbins=4)
         for text in figure.findobj(Text):  # a name may hold bytes that no font can draw
             text.set_text(printable(text.get_text()))
         if path is not None:
             with whole_file(Path(path), replace=True) as draft:
                 figure.savefig(draft, dpi=130)
+
+
+def drawn(values: Array, angles: int, state: int) -> Array:
+    """A state's values along a line."""
+    return broken_at_wraps(values) if angles >> state & 1 else values
 
 
 def logarithmic(axes: Axes) -> None:

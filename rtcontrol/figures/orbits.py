@@ -11,36 +11,69 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from rtcontrol.figures import PALETTE
-from rtcontrol.figures.canvas import picture
-from rtcontrol.orbits.attractors import Attractors
-from rtcontrol.orbits.basins import APERIODIC, UNBOUNDED, Basins
+from rtcontrol.figures.canvas import drawn, picture
+from rtcontrol.figures.switch import draw_orbit
+from rtcontrol.models.contact import contact_boundary
+from rtcontrol.orbits.basins import BLOCKED, UNBOUNDED, UNSETTLED, Basins
 from rtcontrol.orbits.branches import BRANCH_POINT, DOUBLING, FOLD, GRAZING, TORUS
+from rtcontrol.orbits.motions import Attractors
 from rtcontrol.orbits.survey import Survey
 from rtcontrol.rig.rig import Rig
 
 _MARKERS = {FOLD: "o", DOUBLING: "s", GRAZING: "^", BRANCH_POINT: "D", TORUS: "P"}
+_GREYS = ("0.35", "0.6")
 _STYLES = {FOLD: "-", DOUBLING: "--", GRAZING: "-."}
 
 
-def draw_basins(path: str | Path | None, rig: Rig, attractors: Attractors, basins: Basins) -> Figure:
-    named = {UNBOUNDED: ("unbounded", "white"), APERIODIC: ("no period", "0.55")}
-    named |= {k: (a.name, colour) for k, (a, colour) in enumerate(zip(attractors, itertools.cycle(PALETTE)))}
+def draw_attractors(path: str | Path | None, attractors: Attractors) -> Figure:
+    rig = attractors.rig
+    v = min(1, len(rig.model.states) - 1)
+    with picture(path, 8.6, 5.6) as figure:
+        axes = figure.subplots()
+        for orbit, colour in zip(attractors, itertools.cycle(PALETTE)):
+            draw_orbit(axes, orbit.table, colour, orbit.name)
+        for cloud, grey in zip(attractors.aperiodic, itertools.cycle(_GREYS)):
+            axes.plot(*cloud.points.T[[0, v]], ".", color=grey, markersize=1.5, label=cloud.name, zorder=1)
+        for k, orbit in enumerate(attractors.unstable):
+            states, label = orbit.table.states, None if k else "unstable"
+            axes.plot(drawn(states[:, 0], rig.model.angles, 0), states[:, v], "k--", linewidth=0.6, label=label)
+            axes.plot(*orbit.points.T[[0, v]], "kx", markersize=5)
+        if (wall := contact_boundary(rig.model, rig.parameters)) is not None:
+            axes.axvline(wall, color="grey", linestyle=":", label="contact")
+        axes.set(xlabel=rig.model.states[0], ylabel=rig.model.states[v])
+        axes.set_title(f"{Path(rig.name).name}: orbits, and states at forcing phase 0\n{_settings(rig)}")
+        if attractors.motions:
+            figure.legend(loc="outside right upper", markerscale=5)
+    return figure
+
+
+def _settings(rig: Rig) -> str:
+    return ", ".join(f"{name} = {value:g}" for name, value in list(rig.parameters.items())[:6])
+
+
+def draw_basins(path: str | Path | None, rig: Rig, basins: Basins) -> Figure:
+    attractors = basins.attractors
+    named = {BLOCKED: ("", "0.92"), UNBOUNDED: ("unbounded", "white"), UNSETTLED: ("unsettled", "0.3")}
+    periodic = zip((a.name for a in attractors), itertools.cycle(PALETTE))
+    aperiodic = zip((a.name for a in attractors.aperiodic), itertools.cycle(("0.75", "0.6")))
+    named |= dict(enumerate((*periodic, *aperiodic)))
     colours = np.array([to_rgb(colour) for _, colour in named.values()])
     with picture(path, 8.6, 6.6) as figure:
         axes = figure.subplots()
         box = basins.x[0], basins.x[-1], basins.v[0], basins.v[-1]
-        axes.imshow(colours[basins.labels - UNBOUNDED], origin="lower", extent=box, aspect="auto")
+        axes.imshow(colours[basins.labels - BLOCKED], origin="lower", extent=box, aspect="auto")
         handles: list[Patch | Line2D] = [
             Patch(facecolor=colour, edgecolor="0.3", label=f"{name}: {basins.share(k):.1%}")
             for k, (name, colour) in named.items()
-            if k >= 0 or basins.share(k)
+            if k >= 0 or (name and basins.share(k))
         ]
         for attractor, marker in zip(attractors, itertools.cycle("os^Dv")):
             x, v = attractor.points[:, :2].T
             handles += axes.plot(x, v, marker, color="white", markeredgecolor="black", label=f"{attractor.name} points")
-        settings = ", ".join(f"{name} = {value:g}" for name, value in list(rig.parameters.items())[:6])
+        for cloud in attractors.aperiodic:
+            handles += axes.plot(*cloud.points.T[:2], "k.", markersize=1, label=f"{cloud.name} points")
         axes.set(xlim=box[:2], ylim=box[2:], xlabel=rig.model.states[0], ylabel=rig.model.states[1])
-        axes.set_title(f"{Path(rig.name).name}: basins at forcing phase 0\n{settings}")
+        axes.set_title(f"{Path(rig.name).name}: basins at forcing phase 0\n{_settings(rig)}")
         figure.legend(handles=handles, loc="outside right upper")
     return figure
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rtcontrol.figures import BLUE, GREEN, ORANGE, RED
-from rtcontrol.figures.canvas import logarithmic, picture
+from rtcontrol.figures.canvas import drawn, logarithmic, picture
 from rtcontrol.models.contact import contact_boundary
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.table import Table
@@ -16,12 +16,12 @@ from rtcontrol.rig.rig import Rig
 
 def draw_orbit(axes: Axes, table: Table, colour: str, label: str | None = None) -> None:
     v = min(1, table.states.shape[1] - 1)
-    axes.plot(table.states[:, 0], table.states[:, v], color=colour, label=label)
+    axes.plot(drawn(table.states[:, 0], table.angles, 0), table.states[:, v], color=colour, label=label)
     axes.plot(table.points[:, 0], table.points[:, v], "o", color=colour, markeredgecolor="black", markersize=5)
 
 
 def draw_motion(path: str | Path | None, title: str, rig: Rig, columns: dict[str, Array]) -> Figure:
-    tau, x, v = columns["tau"], columns["x"], columns["v"]
+    tau, x, v = columns["tau"], drawn(columns["x"], rig.model.angles, 0), columns["v"]
     with picture(path, 11, 4.2) as figure:
         history, plane = figure.subplots(1, 2, width_ratios=(3, 2))
         figure.suptitle(title)
@@ -45,6 +45,7 @@ def draw_switch(
     release_time: float | None,
 ) -> Figure:
     """From the sample `engaged_at` until a few forcing periods after the release, or else to the end."""
+    columns = columns | {name: drawn(columns[name], rig.model.angles, 0) for name in ("x", "x_desired")}
     first = min(int(np.searchsorted(columns["index"], engaged_at)), len(columns["tau"]) - 1)
     tau = columns["tau"] - columns["tau"][first]
     end = tau[-1] if release_time is None else release_time + 3 * rig.period
@@ -60,6 +61,8 @@ def draw_switch(
         else:
             before = slice(max(first - round(10 * rig.period / rig.step), 0), first + 1)
             start.plot(columns["x"][before], columns["v"][before], color=GREEN)
+            start.plot(columns["x"][first], columns["v"][first], "o", color=GREEN, markeredgecolor="black")
+            start.set_title("(a) The start, and any motion before it")
         plane.plot(columns["x"][shown], columns["v"][shown], color=BLUE, linewidth=0.6, label="actual")
         if target:
             draw_orbit(plane, target, ORANGE, "desired")

@@ -8,6 +8,7 @@ import numpy as np
 
 from rtcontrol.control.rows import CYCLE, DISTANCE, FLAGS, INDEX, PHASE, STATE, WAKE_US, WORK_US, Layout, U
 from rtcontrol.control.supervisor import IDLE, STOPPED
+from rtcontrol.models.angles import wrap
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.table import Table
 
@@ -19,7 +20,7 @@ ORBIT_ROWS = 256  # per forcing period, for drawing
 
 def orbit_for_drawing(table: Table) -> list[list[float]]:
     """x and v along the orbit, then x and v at its Poincaré points."""
-    picked = table.states[:: max(len(table.states) // (table.period * ORBIT_ROWS), 1)]
+    picked = wrap(table.states[:: max(len(table.states) // (table.period * ORBIT_ROWS), 1)], table.angles)
     return [states[:, i].tolist() for states in (picked, table.points) for i in (0, min(1, picked.shape[1] - 1))]
 
 
@@ -52,6 +53,8 @@ class Header:
     # The earliest logs lack these.
     features: dict[str, Any] | None = None  # of the controller
     shaker_gain: float | None = None  # the forcing's real amplitude over the commanded one
+    model_responses: list[float] | None = None  # unlike the digest, these stay the same in another version of Python
+    angles: int = 0  # a bit for each state that wraps
     requests: list[str] | None = None  # that the run accepts from a monitor, besides stop and clear
 
     @staticmethod

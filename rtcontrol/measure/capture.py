@@ -133,7 +133,9 @@ def _forcing(rig: Rig, dataset: Dataset) -> tuple[Array, NDArray[np.bool_]]:
         full = np.median(envelope[envelope > envelope.max() / 2])
         first, last = max(_stretches(np.abs(envelope / full - 1) < STEADY_WITHIN), key=np.ptp, default=(0, 0))
         if last - first > LEAST_REPEATS * per_cycle:
-            turns = np.unwrap(np.angle(analytic[first:last])) / (2 * math.pi) + 0.25  # a sine lags a cosine
+            turns = (
+                np.unwrap(np.angle(analytic[first:last])) / (2 * math.pi) + 0.25 - rig.forcing_lead
+            )  # a sine lags a cosine
             line = np.polyval(np.polyfit(ticks[first:last], turns, 1), ticks)
             if np.std(turns - line[first:last]) < STEADY_WITHIN:
                 return np.asarray(line, float), (first <= ticks) & (ticks < last)

@@ -15,8 +15,12 @@ def acceleration(rig: Rig, x: float, v: float, contact: bool | None = None) -> f
     p = SimpleNamespace(**{**rig.parameters, str(model.forcing): 0.0})
     u = SimpleNamespace(**dict.fromkeys(model.channels, 0.0))
     if contact is None:
-        contact = bool(model.switching and model.switching(0.0, y, u, p) > 0)
-    return float(model.rhs(0.0, y, u, p, *(contact,) * (model.rhs.__code__.co_argcount - 4))[1])
+        contact = bool(model.switching and np.max(model.switching(0.0, y, u, p)) > 0)
+    side = model.side(contact)
+    if contact and side and model.switching and model.surfaces:
+        depths = model.switching(0.0, y, u, p)
+        side = (tuple(depth == max(depths) for depth in depths),)
+    return float(model.rhs(0.0, y, u, p, *side)[1])
 
 
 def in_si(rig: Rig) -> dict[str, float]:
@@ -34,8 +38,10 @@ def in_si(rig: Rig) -> dict[str, float]:
     if abs(cubic) > 1e-8:
         found["cubic_stiffness_n_per_m3"] = cubic * scale.si("N/m^3")
     if (wall := contact_boundary(rig.oscillator, rig.parameters)) is not None:
+        found["gap_m"] = wall * scale.si("m")
+    if wall is not None and not rig.oscillator.reset:
         depth = math.copysign(d, wall)
         extra = (acceleration(rig, wall, 0, True) - acceleration(rig, wall + depth, 0, True)) / depth
         extra -= (acceleration(rig, wall, 0, False) - acceleration(rig, wall + depth, 0, False)) / depth
-        found |= {"gap_m": wall * scale.si("m"), "contact_stiffness_n_per_m": extra * scale.si("N/m")}
+        found["contact_stiffness_n_per_m"] = extra * scale.si("N/m")
     return found

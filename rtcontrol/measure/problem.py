@@ -79,7 +79,7 @@ class Problem:
 
     def _set_up(self, stretch: Stretch, values: Mapping[str, float]) -> tuple[Record, Terms]:
         rig, model, dataset = self.rig, self.model, stretch.dataset
-        scale = Scale(values[FREQUENCY], rig.scale.length_mm, rig.scale.mass_kg)
+        scale = Scale(values[FREQUENCY], rig.scale.length_mm, rig.scale.mass_kg, rig.scale.voltage_v)
         h, omega, channel = dataset.step / scale.si("s"), rig.parameters["omega"], dataset.channel
         if dataset.turns is not None:
             omega = dataset.hertz / values[FREQUENCY]

@@ -51,7 +51,7 @@ def diagnose(rig: Rig, fit: Fit) -> list[str]:
     drive = (
         stretch.signals.inputs
         if stretch.recorded
-        else stretch.signals.amplitudes * np.sin(2 * np.pi * stretch.signals.turns)
+        else stretch.signals.amplitudes * np.sin(2 * np.pi * (stretch.signals.turns + rig.forcing_lead))
     )
     if fit.tuning.noise > 0.1 * x.std():
         causes.append("The readings are rough beside the motion. Look for noise, hum or a loose sensor.")

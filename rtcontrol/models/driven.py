@@ -62,7 +62,6 @@ def compose(model: Model, values: Mapping[str, float], dynamic: bool, constants:
     return dataclasses.replace(
         model,
         channels={"amplitude": unit, "drive": unit, **model.channels},
-        mentions=model.mentions | {"amplitude", "drive"},
         drive=drive._replace(states=2 * dynamic),
         constants=CONSTANTS | dict(constants),
     )
@@ -71,9 +70,14 @@ def compose(model: Model, values: Mapping[str, float], dynamic: bool, constants:
 def find_drive(model: Model, values: Mapping[str, float]) -> Drive | None:
     """How the forcing enters the equations, found by calling them. None unless it is a sine or cosine that is added."""
     n = len(model.states)
-    if not model.forcing or not 2 <= n <= MAX_STATES - 2 or len(model.parameters) + len(CONSTANTS) > MAX_PARAMETERS:
+    if (
+        not model.forcing
+        or model.angles
+        or not 2 <= n <= MAX_STATES - 2
+        or len(model.parameters) + len(CONSTANTS) > MAX_PARAMETERS
+    ):
         return None
-    side = (False,) * (model.rhs.__code__.co_argcount - 4)
+    side = model.side(False)
     u, near, far = (
         SimpleNamespace(**dict.fromkeys(model.channels, 0.0)),
         np.linspace(0.1, 0.2, n),
@@ -100,7 +104,7 @@ def make_slope(rhs: Any, drive: Drive, forcing: str, compiled: Callable[[Any], A
     n, shares, dynamic = len(drive.shares), np.array(drive.shares), drive.states > 0
     null, squared, own_response = 2 * math.pi * drive.null, drive.power == 2, compiled(response)
 
-    def slope(tau: float, y: Any, u: Any, p: Any, contact: bool, out: Any) -> None:
+    def slope(tau: float, y: Any, u: Any, p: Any, contact: int, out: Any) -> None:
         unforced = rhs(null / p.omega if null else 0.0, y[:n], u, p, contact)
         for i in range(n):
             out[i] = unforced[i] * (1 + p.extra_stiffness) if i % 2 else unforced[i]
@@ -109,7 +113,7 @@ def make_slope(rhs: Any, drive: Drive, forcing: str, compiled: Callable[[Any], A
         if p.extra_friction:
             out[1] -= p.extra_friction * v / math.sqrt(v * v + SLIP * SLIP)
 
-        signal = (p[forcing] + u.amplitude) * math.sin(p.omega * (tau - p.exciter_delay)) + u.drive
+        signal = (p[forcing] + u.amplitude) * math.sin(p.omega * (tau - p.exciter_delay) + null) + u.drive
         push = p.exciter_gain * signal * (p.omega * p.omega if squared else 1.0) * shares[1]
         if dynamic:
             frequency, damping = p.exciter_frequency, p.exciter_damping

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from rtcontrol.models.angles import wrap
 from rtcontrol.models.jit import Array, Record, call, copy_record, inner, kernel, new_record
 from rtcontrol.models.model import MAX_PARAMETERS, Model
 
@@ -18,6 +19,8 @@ FLOW = np.dtype(
         ("advance", "i8"),  # addresses of the model's compiled functions
         ("evaluate", "i8"),
         ("n", "i8"),
+        ("angles", "i8"),  # a bit for each state that wraps. The integrator leaves them unwrapped.
+        ("rigid", "i8"),  # whether its contacts are impacts
         ("channel", "i8"),
         ("period", "f8"),  # of the forcing
         ("free_step", "f8"),
@@ -56,14 +59,6 @@ def copy(source: Array, target: Array, n: int) -> None:
         target[i] = source[i]
 
 
-@inner
-def distance(a: Array, b: Array, n: int) -> float:
-    total = 0.0
-    for i in range(n):
-        total += (a[i] - b[i]) ** 2
-    return math.sqrt(total)
-
-
 @kernel
 def trace(flow: Record, start: Array, periods: int, per_period: int) -> tuple[Array, Array, float]:
     """Free motion from forcing phase 0: the states, the switching function, and the time in contact."""
@@ -74,7 +69,10 @@ def trace(flow: Record, start: Array, periods: int, per_period: int) -> tuple[Ar
         tau = k % per_period * span
         copy(y, states[k], flow.n)
         depths[k] = evaluate(flow, tau, y, 0.0, -1, slope)
-        contact_time += advance(flow, tau, span, y, 0.0)
+        touched = advance(flow, tau, span, y, 0.0)
+        contact_time += touched
+        if flow.rigid:  # an impact has no depth, so it is given one
+            depths[k] = 1.0 if touched else min(depths[k], 0.0)
     return states, depths, contact_time
 
 
@@ -99,6 +97,8 @@ def make_flow(model: Model, values: Mapping[str, float], channel: str = "", accu
         advance=model.compiled.advance.address,
         evaluate=model.compiled.evaluate.address,
         n=model.size,
+        angles=model.angles,
+        rigid=model.reset is not None,
         channel=list(model.channels).index(channel) if channel else -1,
         period=2 * math.pi / values["omega"],
     )
@@ -108,6 +108,34 @@ def make_flow(model: Model, values: Mapping[str, float], channel: str = "", accu
     _size_steps(flow, np.full((1, flow.n), 0.1), own, NORMAL)
     _size_steps(flow, _from_rest(flow, 10)[::5], own, accuracy)
     return flow
+
+
+def fastest_motion(flow: Record, states: Array) -> float:
+    """The greatest angular frequency or rate of decay at these states, each on its own side of any contact."""
+    jacobians = np.nan_to_num(_jacobians(flow, np.ascontiguousarray(states), -1), posinf=0, neginf=0)
+    return float(np.abs(np.linalg.eigvals(jacobians)).max())
+
+
+@kernel
+def is_odd(flow: Record) -> bool:
+    """Whether the mirror image of any motion, under the opposite input, is a motion too."""
+    y, one, other = np.empty(flow.n), np.empty(flow.n), np.empty(flow.n)
+    for k in range(1, 6):
+        for sign, rates in ((1.0, one), (-1.0, other)):
+            for i in range(flow.n):
+                y[i] = sign * k * k * 0.2 * math.cos(k + i)
+            evaluate(flow, 0.7 * k, y, sign * 0.1, -1, rates)
+        for i in range(flow.n):
+            if not abs(one[i] + other[i]) <= 1e-12 * abs(one[i]):
+                return False
+    return not flow.rigid
+
+
+def suited_to(flow: Record, states: Array, own: int, accuracy: float) -> Record:
+    """A copy whose steps are also short enough for these states, which may be far from rest."""
+    other = copy_record(flow)
+    _size_steps(other, states, own, accuracy)
+    return copy_record(flow, **{name: min(flow[name], other[name]) for name in ("free_step", "contact_step")})
 
 
 def rescaled(flow: Record, factor: float) -> Record:
@@ -122,6 +150,7 @@ def extent(flow: Record) -> Array:
 
 def _from_rest(flow: Record, periods: int) -> Array:
     states = trace(flow, np.full(flow.n, 0.01), periods, 16)[0]
+    states = wrap(states, flow.angles)
     return np.asarray(states[np.abs(states).max(axis=1) < 1e3])
 
 

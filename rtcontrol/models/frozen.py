@@ -18,7 +18,6 @@ _LIBRARIES = ("builtins", "math", "cmath", "numpy", "numba", "scipy")
 class Freezer:
     def __init__(self) -> None:
         self.copies: dict[Callable[..., Any], FunctionType] = {}  # of every function met, helpers included
-        self.names: set[str] = set()  # every global and attribute that they mention
         self._hash = hashlib.sha256()
         self._modules: set[tuple[str, str]] = set()
 
@@ -53,7 +52,6 @@ class Freezer:
                 names += self._read(constant)
             else:
                 self._add(constant)
-        self.names.update(names)
         return names
 
     def _value(self, value: Any, names: list[str]) -> Any:

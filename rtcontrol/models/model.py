@@ -1,13 +1,15 @@
 """A model: names, equations and their compiled form, checked."""
 
+import difflib
 import functools
 import hashlib
 import importlib
 import importlib.util
 import inspect
+import logging
 import re
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
@@ -15,16 +17,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtcontrol.errors import InputError, suggest
+from rtcontrol.errors import InputError
 from rtcontrol.models.frozen import Freezer
-from rtcontrol.models.units import UNITS
-from rtcontrol.plugins import describe_failure, import_file
+from rtcontrol.models.units import UNITS, state_unit
+from rtcontrol.plugins import import_file
 
 BUILT_IN = ("impact", "duffing")
 FUNCTIONS = "(functions)"  # stands for the name of a model that has no file
 SHAKER_CHANNELS = ("amplitude", "drive")  # their u goes through the shaker, with the forcing
 MAX_STATES = 32
 MAX_PARAMETERS = 64
+MAX_SURFACES = 8
+_OURS = ("STATES", "PARAMETERS", "CHANNELS", "FORCING", "ANGLES", "rhs", "switching", "reset")
 _COLUMNS = {"tau", "t", "u", "distance", "state", "index", "cycle", "phase", "level", "flags", "acted"}
 _INTEGRATOR = Path(__file__).with_name("integrator.py")
 
@@ -50,8 +54,11 @@ class Model:
     forcing: str | None  # the parameter that is the forcing's amplitude
     rhs: Callable[..., Any]
     switching: Callable[..., Any] | None
-    helpers: tuple[Callable[..., Any], ...]  # the functions that those two call
-    mentions: frozenset[str]  # every name in their code
+    reset: Callable[..., Any] | None  # makes each contact a rigid impact
+    helpers: tuple[Callable[..., Any], ...]  # the functions that those call
+    surfaces: int  # how many values `switching` returns in a tuple, or 0 if it returns a number
+    angles: int  # a bit for each state that wraps at 2π
+    units: tuple[str, ...]  # in SI, of each state
     drive: Drive | None = None  # these two are set by `driven.compose`
     constants: Mapping[str, float] = field(default_factory=dict)  # further parameters, with their values
 
@@ -64,6 +71,10 @@ class Model:
     def all_parameters(self) -> tuple[str, ...]:
         return (*self.parameters, *self.constants)
 
+    def side(self, contact: bool) -> tuple[Any, ...]:
+        """The last arguments of `rhs`, if it takes any, for being in contact with every surface or with none."""
+        return ((contact,) * self.surfaces or contact,) * (self.rhs.__code__.co_argcount - 4)
+
     @functools.cached_property
     def compiled(self) -> ModuleType:
         """This model's own copy of the integrator."""
@@ -71,7 +82,12 @@ class Model:
 
         from rtcontrol.models.jit import source_digest
 
+        # Cached code names the module of its functions, and imports it. So they get one that is named by their content.
+        home = sys.modules.setdefault(
+            f"rtcontrol_equations_{self.digest}", ModuleType(f"rtcontrol_equations_{self.digest}")
+        )
         for helper in self.helpers:
+            helper.__module__ = helper.__globals__["__name__"] = home.__name__
             _register(helper)
         composed = hashlib.sha256(repr((self.drive, self.forcing)).encode()).hexdigest()[:8] if self.drive else ""
         name = f"rtcontrol_model_{self.digest}{composed}_{source_digest(str(_INTEGRATOR))}"
@@ -93,28 +109,6 @@ class Model:
             ) from None
         return module
 
-    def try_out(self, values: Mapping[str, float]) -> None:
-        """Call the equations as plain Python, where a mistake gives a readable error."""
-        p, u = SimpleNamespace(**values), SimpleNamespace(**dict.fromkeys(self.channels, 0.0))
-        y = np.linspace(0.3, 0.7, len(self.states))
-        sides = [(True,), (False,)] if len(inspect.signature(self.rhs).parameters) == 5 else [()]
-        try:
-            now, later = (
-                np.array([self.rhs(tau, y, u, p, *side) for side in sides], dtype=float)
-                for tau in (0.4, 0.4 + 2 * np.pi / p.omega)
-            )
-            if self.switching:
-                float(self.switching(0.4, y, u, p))
-        except Exception as error:
-            if isinstance(error, AttributeError) and isinstance(error.obj, SimpleNamespace):
-                key, hint = "PARAMETERS" if error.obj is p else "CHANNELS", suggest(str(error.name), vars(error.obj))
-                error.args = (f"'{error.name}' is not in {key}. {hint.removesuffix('.')}",)
-            raise InputError(describe_failure(self.file, error)) from None
-        if now.shape[1:] != y.shape:
-            raise InputError(f"{self.file}: rhs must return {len(y)} numbers, one for each of STATES.")
-        if not np.allclose(now, later, rtol=1e-6, atol=1e-9 * np.abs(now).max(), equal_nan=True):
-            raise InputError(f"{self.file}: rhs must repeat after 2π/omega. Force it with sin(p.omega * tau).")
-
 
 @functools.cache
 def _register(helper: Callable[..., Any]) -> None:
@@ -130,10 +124,23 @@ def load_model(name: str, folder: Path) -> Model:
     return _from_module(import_file(folder / name))
 
 
-@functools.cache
+@functools.lru_cache(64)
 def _from_module(module: ModuleType) -> Model:
-    given = {key.lower(): getattr(module, key, None) for key in ("STATES", "PARAMETERS", "CHANNELS", "FORCING")}
-    return make_model(str(module.__file__), getattr(module, "rhs", None), getattr(module, "switching", None), **given)
+    file, names = str(module.__file__), vars(module)
+    given: dict[str, Any] = {key.lower(): names.get(key) for key in _OURS}
+    functions = [value for value in names.values() if inspect.isfunction(value)]
+    used = {name for function in functions for name in function.__code__.co_names}
+    if "reset" in used:  # it is a helper of the model's own
+        given["reset"] = None
+    strays = [
+        name for name, value in names.items() if name not in (*_OURS, *used) and not isinstance(value, ModuleType)
+    ]
+    for ours in (ours for ours in _OURS if ours not in names):
+        for stray in (
+            name for name in strays if difflib.SequenceMatcher(None, name.lower(), ours.lower()).ratio() >= 0.8
+        ):
+            logging.getLogger("rtcontrol").warning(f"{file}: {stray} has no effect. If {ours} is meant, rename it.")
+    return make_model(file, **given)
 
 
 def _names(file: str, key: str, names: Any, most: int) -> tuple[str, ...]:
@@ -146,8 +153,19 @@ def _names(file: str, key: str, names: Any, most: int) -> tuple[str, ...]:
     return tuple(names)
 
 
-def make_model(file: str, rhs: Any, switching: Any, states: Any, parameters: Any, channels: Any, forcing: Any) -> Model:
-    """`channels` are names, or a map from each name to its SI unit."""
+def make_model(
+    file: str,
+    rhs: Any,
+    switching: Any,
+    states: Any,
+    parameters: Any,
+    channels: Any,
+    forcing: Any,
+    reset: Any,
+    angles: Any,
+) -> Model:
+    """`states` and `channels` are names, or maps from each name to its SI unit."""
+    declared = {name: unit for name, unit in states.items() if unit in UNITS} if isinstance(states, dict) else {}
     states = _names(file, "STATES", states, MAX_STATES)
     parameters = _names(file, "PARAMETERS", parameters, MAX_PARAMETERS)
     units = dict.fromkeys(_names(file, "CHANNELS", channels, 8), "N") | (channels if isinstance(channels, dict) else {})
@@ -159,14 +177,49 @@ def make_model(file: str, rhs: Any, switching: Any, states: Any, parameters: Any
         raise InputError(f"{file}: CHANNELS has the unit {unknown.pop()!r}. Use one of {', '.join(UNITS)}.")
     if forcing is not None and forcing not in parameters:
         raise InputError(f"{file}: FORCING must be one of PARAMETERS, the forcing's amplitude.")
-    rhs, switching = (getattr(function, "py_func", function) for function in (rhs, switching))
+    angles = (angles,) if isinstance(angles, str) else angles or ()
+    if not isinstance(angles, tuple | list | set) or any(name not in states for name in angles):
+        raise InputError(f'{file}: ANGLES must name some of STATES, such as ANGLES = ("{states[0]}",).')
+    rhs, switching, reset = (getattr(function, "py_func", function) for function in (rhs, switching, reset))
+    if reset is not None and not (inspect.isfunction(reset) and switching):
+        raise InputError(
+            f"{file}: reset(tau, y, u, p) acts where switching(tau, y, u, p) rises through 0. Define both."
+        )
     if not inspect.isfunction(rhs) or len(inspect.signature(rhs).parameters) not in (4, 5):
         raise InputError(f"{file}: define rhs(tau, y, u, p), or rhs(tau, y, u, p, contact).")
     if switching is not None and not inspect.isfunction(switching):
         raise InputError(f"{file}: switching must be a function switching(tau, y, u, p).")
     freezer = Freezer()
-    rhs, switching = freezer.freeze(rhs), switching and freezer.freeze(switching)
-    described = repr((freezer.digest, states, parameters, list(units), switching is None))
-    digest = hashlib.sha256(described.encode()).hexdigest()[:16]
-    helpers, mentions = tuple(freezer.copies.values()), frozenset(freezer.names)
-    return Model(file, digest, states, parameters, units, forcing, rhs, switching, helpers, mentions)
+    rhs, switching, reset = (function and freezer.freeze(function) for function in (rhs, switching, reset))
+    wrapping = sum(1 << states.index(name) for name in set(angles))
+    described = repr((freezer.digest, states, parameters, list(units), switching is None, reset is None, wrapping))
+    return Model(
+        file=file,
+        digest=hashlib.sha256(described.encode()).hexdigest()[:16],
+        states=states,
+        parameters=parameters,
+        channels=units,
+        forcing=forcing,
+        rhs=rhs,
+        switching=switching,
+        reset=reset,
+        helpers=tuple(freezer.copies.values()),
+        surfaces=_count_surfaces(file, switching, len(states), parameters, units),
+        angles=wrapping,
+        units=tuple(declared.get(name) or state_unit(k, wrapping) for k, name in enumerate(states)),
+    )
+
+
+def _count_surfaces(file: str, switching: Any, n: int, parameters: Iterable[str], channels: Iterable[str]) -> int:
+    u, p = (
+        SimpleNamespace(**dict.fromkeys(channels, 0.0)),
+        SimpleNamespace(**dict.fromkeys(parameters, np.float64(0.9))),
+    )
+    try:
+        with np.errstate(all="ignore"):
+            depths = switching(0.4, np.linspace(0.3, 0.7, n), u, p)
+    except Exception:  # there is none, or `try_out` will say what is wrong
+        return 0
+    if isinstance(depths, tuple | list | np.ndarray) and not 0 < len(depths) <= MAX_SURFACES:
+        raise InputError(f"{file}: switching must return one number, or a tuple of up to {MAX_SURFACES}.")
+    return len(depths) if isinstance(depths, tuple | list | np.ndarray) else 0

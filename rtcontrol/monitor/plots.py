@@ -11,6 +11,7 @@ from PySide6.QtCore import Qt
 
 from rtcontrol.figures import GREEN, ORANGE, PURPLE, RED, SKY
 from rtcontrol.logs.header import Header
+from rtcontrol.models.angles import broken_at_wraps
 from rtcontrol.models.jit import Array
 from rtcontrol.monitor import feed as f
 from rtcontrol.monitor.look import DIM, INK, LINE, PAPER
@@ -146,6 +147,8 @@ class Plots:
         rows[~(np.abs(rows) < 1e15)] = np.nan
         rows[f.DISTANCE] = np.log10(np.maximum(rows[f.DISTANCE], status.tolerance / 100))
         rows[f.WAKE_US : f.WORK_US + 1] = np.log10(np.maximum(rows[f.WAKE_US : f.WORK_US + 1], 1))
+        for column in (f.X, f.X_DESIRED):
+            rows[column] = self._unjoined(rows[column])
         for column, curve in self.curves.items():
             if column in (f.WAKE_US, f.WORK_US):  # only the worst ticks matter
                 starts = np.arange(0, rows.shape[1], 6)
@@ -172,6 +175,9 @@ class Plots:
             line.setValue(sign * bound)
         self._draw_plane(feed, cursor, status)
 
+    def _unjoined(self, x: Any) -> Any:
+        return broken_at_wraps(x) if self._header.angles & 1 else x
+
     def _set_range(self, setter: Any, low: float, high: float) -> None:
         """Only on a change, which saves redrawing the axis and leaves the user's own zoom alone."""
         if self._ranges.get(setter) != (low, high):
@@ -182,13 +188,15 @@ class Plots:
         header, factors = self._header, self._factors[f.X : f.V + 1, None]
         recent = feed.between(cursor - POINCARE_PERIODS * header.period, cursor)
         trail = f.cut(recent, cursor - TRAIL_PERIODS * header.period, cursor)
-        self.trail.setData(*(trail[f.X : f.V + 1, :: trail.shape[1] // TRAIL_POINTS + 1] * factors))
+        x, v = trail[f.X : f.V + 1, :: trail.shape[1] // TRAIL_POINTS + 1] * factors
+        self.trail.setData(self._unjoined(x), v)
         self.points.setData(*np.nan_to_num(f.poincare_points(recent, header.period, header.step) * factors))
         target = status.target if status.target and status.state not in ("idle", "stopped") else "none"
         if target != self._target:
             self._target = target
             x, v, *points = self._orbits.get(target, [[]] * 4)
-            self.orbit.setData(*(np.array([x + x[:1], v + v[:1]]) * factors))
+            x, v = np.array([x + x[:1], v + v[:1]]) * factors
+            self.orbit.setData(self._unjoined(x), v)
             self.orbit_points.setData(*(np.array(points) * factors))
 
     def set_stale(self, stale: bool) -> None:

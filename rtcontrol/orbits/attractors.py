@@ -1,141 +1,83 @@
-"""Finding the coexisting attractors: many starts, each refined by shooting, then named."""
+"""Finding a rig's attractors and unstable orbits, keeping them in the cache, and naming them."""
 
-import collections
 import contextlib
+import functools
 import hashlib
 import json
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from rtcontrol.errors import InputError, suggest
-from rtcontrol.files import cache_folder, check_output, whole_file
-from rtcontrol.models.flow import COARSE, FINE, extent, make_flow, rescaled, trace
+from rtcontrol.errors import InputError
+from rtcontrol.files import cache_folder, whole_file
+from rtcontrol.models.flow import FINE, make_flow, trace
 from rtcontrol.models.jit import Array, Record, source_digest
-from rtcontrol.orbits.shooting import monodromy, period_map, settle, shoot
+from rtcontrol.orbits.motions import Aperiodic, AperiodicList, Attractor, Attractors
+from rtcontrol.orbits.search import NEUTRAL, UNBOUNDED, UNSETTLED, Search, cloud_of, find_unstable
+from rtcontrol.orbits.shooting import monodromy
 from rtcontrol.orbits.table import ROWS_PER_PERIOD, Table
+from rtcontrol.progress import Progress
+from rtcontrol.rig.loading import load_rig
 from rtcontrol.rig.rig import Rig
 
-Progress = Callable[[float], None]  # is told the fraction done
-MAX_SEARCH_STEPS = 2e10
 SEARCHING = "Searching for attractors"
+MAX_UNSTABLE_PERIOD = 8
+CLOUD_POINTS = 4000
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Attractor:
-    """A stable periodic orbit."""
+def find_attractors(rig: Rig | str | Path, progress: Progress | None = None, *, unstable: int = 0) -> Attractors:
+    """Search for the rig's attractors, and for its unstable orbits up to the period `unstable`.
 
-    table: Table
-    multipliers: NDArray[np.complex128]  # Floquet, over the whole orbit, largest first
-    contacts: int  # per orbit
-    share: float  # of the search's starts that ended here
+    The result is cached, keyed on all that it depends on.
+    """
+    rig = rig if isinstance(rig, Rig) else load_rig(rig)
+    if not 0 <= unstable <= MAX_UNSTABLE_PERIOD:
+        raise InputError(f"--unstable is {unstable}. Give a longest period of up to {MAX_UNSTABLE_PERIOD}.")
+    flow, tell = make_flow(rig.model, rig.parameters, accuracy=FINE), progress or (lambda done: None)
+    outcome = _cached(_path(rig), lambda: Search(rig, flow).run(tell))
 
-    def __repr__(self) -> str:
-        point = ", ".join(f"{value:.5g}" for value in self.points[0])
-        return f"<Attractor {self.name} through ({point}), peak-to-peak {self.peak_to_peak:.4g}>"
+    def search_unstable(period: int) -> dict[str, Any]:
+        tell((period - 1) ** 2 / unstable**2)
+        clouds = [cloud_of(flow, np.array(y)) for y, *_ in outcome["clouds"]]
+        orbits = find_unstable(flow, period, np.array(outcome["region"]), clouds, max(rig.keys.search.starts // 2, 2))
+        return {"orbits": [[points[0].tolist(), period, 0.0] for points in orbits]}
 
-    @property
-    def name(self) -> str:
-        return self.table.name
-
-    @property
-    def period(self) -> int:
-        return self.table.period
-
-    @property
-    def points(self) -> Array:
-        """The state at each phase, in time order from the one with the least x."""
-        return self.table.points
-
-    @property
-    def peak_to_peak(self) -> float:
-        return float(np.ptp(self.table.states[:, 0]))
+    others = [_cached(_path(rig, p), functools.partial(search_unstable, p))["orbits"] for p in range(1, unstable + 1)]
+    return _describe(rig, flow, outcome, [orbit for orbits in others for orbit in orbits])
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Attractors(Sequence[Attractor]):
-    """What a search found: a sequence that can also be indexed by name."""
-
-    found: Sequence[Attractor]
-    aperiodic: float  # share of the starts that settled to no period: chaos, a torus or a long transient
-    unbounded: float  # share that escaped
-
-    def __len__(self) -> int:
-        return len(self.found)
-
-    def __contains__(self, item: object) -> bool:
-        return any(item is a or (isinstance(item, str) and item.lower() == a.name) for a in self.found)
-
-    def __getitem__(self, key: Any) -> Any:
-        if not isinstance(key, str):
-            return self.found[key]
-        for attractor in self.found:
-            if attractor.name == key.lower():
-                return attractor
-        hint = suggest(key, (a.name for a in self.found)) if self.found else "It has no periodic ones."
-        raise InputError(f"The rig has no attractor '{key}' at these parameters. {hint}")
-
-    def __repr__(self) -> str:
-        shares = {a.name: a.share for a in self} | {"aperiodic": self.aperiodic, "unbounded": self.unbounded}
-        return f"<Attractors: {', '.join(f'{name} ({share:.0%})' for name, share in shares.items() if share)}>"
-
-    @property
-    def attractors(self) -> list[Attractor]:
-        return list(self.found)
-
-    @property
-    def aperiodic_share(self) -> float:
-        return self.aperiodic
-
-    @property
-    def unbounded_share(self) -> float:
-        return self.unbounded
-
-    def summary(self) -> dict[str, Any]:
-        """The object that `--json` prints."""
-        listed = [
-            {
-                "name": a.name,
-                "period": a.period,
-                "points": a.points.tolist(),
-                "multipliers": [[m.real, m.imag] for m in a.multipliers.tolist()],
-                "contacts": a.contacts,
-                "peak_to_peak": a.peak_to_peak,
-                "share": a.share,
-            }
-            for a in self.found
-        ]
-        return {"attractors": listed, "aperiodic_share": self.aperiodic, "unbounded_share": self.unbounded}
-
-    def save(self, folder: str | Path) -> None:
-        """Write each attractor's lookup table there, as NAME.npz."""
-        paths = [Path(folder, f"{attractor.name}.npz") for attractor in self.found]
-        try:
-            Path(folder).mkdir(exist_ok=True)
-        except OSError as error:
-            raise InputError(f"{folder}: cannot make that folder ({error.strerror}). Choose another.") from None
-        for path in paths:
-            check_output(path)
-        for attractor, path in zip(self.found, paths, strict=True):
-            attractor.table.save(path)
-
-
-def find_attractors(rig: Rig, progress: Progress | None = None) -> Attractors:
-    """Search for the rig's attractors. The result is cached, keyed on all that it depends on."""
+def add_attractors(rig: Rig, starts: Array) -> Attractors | None:
+    """Follow further starts. If they lead to anything new, it joins the rig's list, which is returned."""
     flow = make_flow(rig.model, rig.parameters, accuracy=FINE)
-    depends_on = [rig.model.compiled.__name__, source_digest(__file__), rig.parameters, rig.keys.search.model_dump()]
-    depends_on += [rig.model.constants]
+    outcome = _cached(_path(rig), lambda: Search(rig, flow).run(lambda done: None))
+    search = Search(rig, flow, outcome)
+    search.allow_for(starts)
+    for start in starts:
+        search.follow(start.copy())
+    wider = search.outcome({})
+    new = {key: wider[key][len(outcome[key]) :] for key in ("orbits", "clouds")}
+    if not any(new.values()):
+        return None
+    outcome |= {key: outcome[key] + found for key, found in new.items()}
+    _remember(_path(rig), outcome)
+    return _describe(rig, flow, outcome, [])
+
+
+def _path(rig: Rig, unstable_period: int = 0) -> Path:
+    depends_on: list[Any] = [rig.model.compiled.__name__, source_digest(__file__), rig.parameters]
+    depends_on += [rig.keys.search.model_dump(), rig.model.constants, unstable_period]
     key = hashlib.sha256(json.dumps(depends_on, sort_keys=True).encode()).hexdigest()[:24]
-    path = cache_folder() / f"attractors-{key}.json"
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        return _describe(rig, flow, json.loads(path.read_text()))
-    outcome = _search(rig, flow, progress)
-    _remember(path, outcome)
-    return _describe(rig, flow, outcome)
+    return cache_folder() / f"attractors-{key}.json"
+
+
+def _cached(path: Path, search: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        if "orbits" in (outcome := dict(json.loads(path.read_text()))):
+            return outcome
+    _remember(path, outcome := search())
+    return outcome
 
 
 def _remember(path: Path, outcome: dict[str, Any]) -> None:
@@ -143,97 +85,81 @@ def _remember(path: Path, outcome: dict[str, Any]) -> None:
         draft.write_text(json.dumps(outcome))
 
 
-def _search(rig: Rig, flow: Record, progress: Progress | None) -> dict[str, Any]:
-    settings, coarse, box = rig.keys.search, rescaled(flow, COARSE / FINE), extent(flow)
-    if flow.period / coarse.free_step * settings.starts * settings.settle_periods > MAX_SEARCH_STEPS:
-        raise rig.error(
-            "parameters",
-            "make motion so much faster than the forcing that a search would take hours. Check their scale, "
-            "or lower search.starts",
-        )
-    random = np.random.default_rng(0)
-    orbits: list[Array] = []
-    counts: collections.Counter[int | str] = collections.Counter()
-    for k in range(settings.starts):
-        y = box * random.uniform(-1, 1, flow.n) * (0.5, 1.0, 2.0)[k % 3]
-        counts[_follow(flow, coarse, y, rig, 1e-3 * float(np.linalg.norm(box)), orbits)] += 1
-        if progress:
-            progress((k + 1) / settings.starts)
-    return {
-        "orbits": [[points[0].tolist(), len(points), counts[i] / settings.starts] for i, points in enumerate(orbits)],
-        "aperiodic": counts["aperiodic"] / settings.starts,
-        "unbounded": counts["unbounded"] / settings.starts,
-    }
-
-
-def _follow(flow: Record, coarse: Record, y: Array, rig: Rig, closeness: float, orbits: list[Array]) -> int | str:
-    """Where the motion from `y` ends: its place in `orbits`, to which a new one is added."""
-    settings = rig.keys.search
-    # Motion can linger near an unstable orbit, so a repeat that proves false earns a stricter try.
-    for strictness in (1, 1e-2, 1e-4):
-        period = settle(coarse, y, settings.settle_periods, settings.max_period, closeness * strictness)
-        if period <= 0:
-            return "unbounded" if period else "aperiodic"
-        known = _known(orbits, y, 3 * closeness, period)
-        if known is not None:
-            return known
-        points = stable_orbit(flow, y, period)
-        if points is not None:
-            known = _known(orbits, points[0], 1e-3 * closeness, len(points))
-            if known is None:
-                orbits.append(points)
-            return len(orbits) - 1 if known is None else known
-    return "aperiodic"
-
-
-def _known(orbits: list[Array], y: Array, closeness: float, period: int) -> int | None:
-    for i, points in enumerate(orbits):
-        if period % len(points) == 0 and np.linalg.norm(points - y, axis=1).min() < closeness:
-            return i
-    return None
-
-
-def stable_orbit(flow: Record, guess: Array, period: int) -> Array | None:
-    """The points of the stable orbit near `guess`, over its least period and from its least x."""
-    y = shoot(flow, guess, period)
-    if y is None:
-        return None
-    period = next(
-        p for p in range(1, period + 1) if period % p == 0 and np.allclose(period_map(flow, y, p), y, 1e-6, 1e-6)
+def _describe(rig: Rig, flow: Record, outcome: dict[str, Any], unstable: list[Any]) -> Attractors:
+    own, clouds = len(rig.model.states), list[Aperiodic]()
+    for kind, chaotic in (("chaotic", True), ("quasi-periodic", False)):
+        chosen = [
+            (cloud_of(flow, np.array(y), CLOUD_POINTS), exponent, share)
+            for y, exponent, share in outcome["clouds"]
+            if (exponent > NEUTRAL) == chaotic
+        ]
+        chosen.sort(key=lambda cloud: cloud[0][:, 0].mean())
+        for number, (points, exponent, share) in enumerate(chosen, 1):
+            name = f"{kind}-{number}" if len(chosen) > 1 else kind
+            clouds.append(Aperiodic(name, exponent / flow.period, share, points[:, :own], points[0]))
+    found, searched = (
+        _orbits(rig, flow, outcome["orbits"], ""),
+        dict(zip(rig.model.states, outcome["region"], strict=True)),
     )
-    if np.abs(np.linalg.eigvals(monodromy(flow, y, period))).max() > 1 - 1e-6:
-        return None
-    points = trace(flow, y, period, 1)[0]
-    return np.roll(points, -int(points[:, 0].argmin()), axis=0)
+    no_period = sum(cloud.share for cloud in clouds) + (0.0 if outcome["flaw"] else outcome[UNSETTLED])
+    added = [a.name for a in found if not a.share] + [a.name for a in clouds if not a.share]
+    notes = list(_notes(rig, outcome, searched, added, bool(found)))
+    others = _orbits(rig, flow, unstable, "unstable-")
+    aperiodic, flaw = AperiodicList(no_period, clouds), outcome["flaw"] or ""
+    return Attractors(found, aperiodic, outcome[UNBOUNDED], outcome[UNSETTLED], others, searched, notes, flaw, rig)
 
 
-def _describe(rig: Rig, flow: Record, outcome: dict[str, Any]) -> Attractors:
+def _notes(
+    rig: Rig, outcome: dict[str, Any], searched: dict[str, list[float]], added: list[str], any_found: bool
+) -> Iterator[str]:
+    keys = rig.keys.search
+    ranges = ", ".join(f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in searched.items())
+    yield f"Searched from {outcome['starts']} starts, with {ranges}. search.ranges sets others."
+    if added:
+        yield f"No start of the search came to {' or '.join(added)}, which `rtcontrol basins` found."
+    if outcome["flaw"]:
+        yield f"{rig.model.file}: {outcome['flaw']}"
+    if outcome[UNSETTLED] and outcome["flaw"]:
+        yield f"So where {outcome[UNSETTLED]:.1%} of starts end cannot be told."
+    elif outcome[UNSETTLED]:
+        yield (
+            f"{outcome[UNSETTLED]:.1%} of starts settled to no period up to {keys.max_period}, and on no aperiodic "
+            "attractor. Raise search.settle_periods or search.max_period, or check that there is damping."
+        )
+    if outcome[UNBOUNDED]:
+        remedy = " Check the signs of the damping and the stiffness." * (not any_found)
+        yield f"{outcome[UNBOUNDED]:.1%} of starts grew without bound.{remedy}"
+
+
+def _orbits(rig: Rig, flow: Record, listed: Iterable[Any], prefix: str) -> list[Attractor]:
     orbits, own = [], len(rig.model.states)
-    for point, period, share in outcome["orbits"]:
-        states, depths, _ = trace(flow, np.array(point).reshape(flow.n), period, ROWS_PER_PERIOD)
-        orbits.append((period, round(float(np.ptp(states[:, 0])), 4), states, depths > 0, share))
+    for point, period, share in listed:
+        states, depths, contact_time = trace(flow, np.array(point).reshape(flow.n), period, ROWS_PER_PERIOD)
+        sticks = bool(flow.rigid and contact_time > 1e-6)
+        orbits.append(((period, sticks), float(f"{np.ptp(states[:, 0]):.4e}"), states, depths > 0, share))
     orbits.sort(key=lambda orbit: (orbit[0], -orbit[1], orbit[2][0, 0]))
     found = []
-    for name, (period, _, states, touching, share) in zip(_names([o[:2] for o in orbits]), orbits, strict=True):
+    for name, ((period, _), _, states, touching, share) in zip(_names([o[:2] for o in orbits]), orbits, strict=True):
         multipliers = np.linalg.eigvals(monodromy(flow, states[0], period)).astype(complex)
+        own_states = np.ascontiguousarray(states[:, :own])
         found.append(
             Attractor(
-                Table(name, period, np.ascontiguousarray(states[:, :own]), rig.keys.model, dict(rig.parameters)),
+                Table(prefix + name, period, own_states, rig.keys.model, dict(rig.parameters), rig.model.angles),
                 multipliers[np.argsort(-np.abs(multipliers), kind="stable")][:own],
                 int((touching & ~np.roll(touching, 1)).sum()),
                 share,
             )
         )
-    return Attractors(found, outcome["aperiodic"], outcome["unbounded"])
+    return found
 
 
-def _names(orbits: list[tuple[int, float]]) -> Iterator[str]:
-    """Names for (period, peak-to-peak) pairs that are sorted by period, the larger first."""
-    for period in sorted({period for period, _ in orbits}):
-        sizes = [size for p, size in orbits if p == period]
+def _names(orbits: list[tuple[tuple[int, bool], float]]) -> Iterator[str]:
+    """Each orbit is its period with whether it chatters, and its peak-to-peak. They are sorted, the larger first."""
+    for kind in sorted({kind for kind, _ in orbits}):
+        sizes, stem = [size for other, size in orbits if other == kind], f"period-{kind[0]}{'-chatter' * kind[1]}"
         if len(sizes) == 1:
-            yield f"period-{period}"
-        elif len(sizes) == 2 and sizes[0] - sizes[1] > 2e-4:
-            yield from (f"period-{period}-large", f"period-{period}-small")
+            yield stem
+        elif len(sizes) == 2 and sizes[0] - sizes[1] > 2e-4 * min(sizes[0], 1):
+            yield from (f"{stem}-large", f"{stem}-small")
         else:
-            yield from (f"period-{period}-{k + 1}" for k in range(len(sizes)))
+            yield from (f"{stem}-{k + 1}" for k in range(len(sizes)))

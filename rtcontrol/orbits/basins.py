@@ -16,21 +16,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtcontrol.errors import InputError
-from rtcontrol.models.flow import advance, copy, distance, make_flow
+from rtcontrol.models.angles import apart, wrap
+from rtcontrol.models.flow import FINE, copy, evaluate, make_flow, suited_to
 from rtcontrol.models.jit import Array, Record, kernel
-from rtcontrol.orbits.attractors import Attractors
-from rtcontrol.orbits.shooting import ESCAPED
+from rtcontrol.orbits.aperiodic import Clouds, stays
+from rtcontrol.orbits.attractors import add_attractors
+from rtcontrol.orbits.motions import Attractors
+from rtcontrol.orbits.search import cloud_of
+from rtcontrol.orbits.shooting import ESCAPED, next_period
 from rtcontrol.orbits.table import size
 from rtcontrol.orbits.whole import whole_state, whole_table
 from rtcontrol.rig.rig import Rig
 
-APERIODIC, UNBOUNDED, UNSURE = -1, -2, -3
+UNSETTLED, UNBOUNDED, BLOCKED, UNSURE = -1, -2, -3, -4  # BLOCKED is beyond a rigid wall
 ACCURACY = 0.15
 MAX_SIZE = 4000
 KICK_PHASES = 8  # in each forcing period
 RING = 32  # trials around each point
 AGREEING = 2  # nodes on each side that must agree
 CHUNK = 2000  # starts
+STAY = 30  # forcing periods in an aperiodic attractor's cells, after which a start is on it
+SCOUTS, FOLLOWED = 20, 12  # starts along each side of a first look, and how many unsettled ones are followed further
 
 Labels = NDArray[np.int16]
 Box = tuple[tuple[float, float], tuple[float, float]]
@@ -40,27 +46,35 @@ Box = tuple[tuple[float, float], tuple[float, float]]
 class Basins:
     x: Array
     v: Array
-    labels: Labels  # [v, x]: the attractor's place in the list, APERIODIC or UNBOUNDED
-    kicks: list[float]  # the change of v that each attractor survives at any moment; infinite if none was too large
+    labels: Labels  # [v, x]: a place among the periodic and then the aperiodic attractors, or one of those above
+    attractors: Attractors  # with any that the map has added
+    kicks: list[float]  # the change of v that each periodic one survives at any moment; infinite if none was too large
 
     def share(self, label: int) -> float:
-        return float((self.labels == label).mean())
+        return float((self.labels == label).sum() / max((self.labels != BLOCKED).sum(), 1))
 
 
 @kernel
 def _classify(
-    flow: Record, starts: Array, tau: float, traps: Array, known: Labels, grid: Array, periods: int
-) -> Labels:
+    flow: Record, starts: Array, tau: float, traps: Array, known: Labels, grid: Array, periods: int,
+    cells: Array, visited: NDArray[np.bool_], first_cloud: int,
+) -> Labels:  # fmt: skip
     """A trap is a state, a radius and a label. `grid` is the origin and the spacing of `known`."""
-    n, y, labels = flow.n, np.empty(flow.n), np.full(len(starts), APERIODIC, np.int16)
+    n, y, labels = flow.n, np.empty(flow.n), np.full(len(starts), UNSETTLED, np.int16)
+    streaks, rates = np.zeros(len(cells)), np.empty(n)
     for k in range(len(starts)):
         copy(starts[k], y, n)
+        streaks[:] = 0
+        if flow.rigid and evaluate(flow, tau, y, 0.0, -1, rates) > 1e-9:
+            labels[k] = BLOCKED
+            continue
         for period in range(periods):
-            begin = tau if period == 0 else 0.0
-            advance(flow, begin, flow.period - begin, y, 0.0)
-            label = UNSURE if abs(y[0]) < ESCAPED else UNBOUNDED
+            label = UNSURE if next_period(flow, y, tau if period == 0 else 0.0) else UNBOUNDED
+            cloud = stays(y, cells, visited, streaks, STAY) if label == UNSURE else -1
+            if cloud >= 0:
+                label = first_cloud + cloud
             for trap in traps:
-                if distance(y, trap, n) < trap[n]:
+                if apart(y, trap, n, flow.angles) < trap[n]:
                     label = int(trap[n + 1])
             if label == UNSURE:
                 i, j = (y[1] - grid[1]) / grid[3], (y[0] - grid[0]) / grid[2]
@@ -73,13 +87,19 @@ def _classify(
 
 
 class _Judge:
-    def __init__(self, rig: Rig, attractors: Attractors) -> None:
+    def __init__(self, rig: Rig, attractors: Attractors, box: Box) -> None:
         self._flow, self._periods = (
             make_flow(rig.model, rig.parameters, accuracy=ACCURACY),
             rig.keys.search.settle_periods,
         )
         self._tables, self.n = [whole_table(self._flow, a.table) for a in attractors], len(rig.model.states)
         self.rest = whole_state(self._flow, np.zeros(self.n))  # a start with the oscillator at rest
+        corners = np.tile(self.rest, (4, 1))
+        corners[:, :2] = list(itertools.product(*box))
+        self._flow = suited_to(self._flow, corners, self.n, 3 * ACCURACY)
+        self._clouds, fine = Clouds(self.n), make_flow(rig.model, rig.parameters, accuracy=FINE)
+        for cloud in attractors.aperiodic:
+            self._clouds.add(cloud_of(fine, cloud.start))
         rows = [[*point, 2e-3 * (size(t) or 1), label] for label, t in enumerate(self._tables) for point in t.points]
         whole = len(self.rest)
         self._traps = np.array(rows).reshape(-1, whole + 2)
@@ -91,11 +111,20 @@ class _Judge:
         directions = np.pad(directions, ((0, 0), (0, whole - self.n)))
         for trap in self._traps:
             radius = 2 * trap[whole]
-            while radius < 500 * rows[0][whole] and (self(trap[:whole] + radius * directions) == trap[-1]).all():
+            while (
+                radius < 500 * rows[0][whole]
+                and np.isin(self(trap[:whole] + radius * directions), (trap[-1], BLOCKED)).all()
+            ):
                 trap[whole], radius = max(trap[whole], 0.7 * radius), 1.3 * radius
 
     def __call__(self, starts: Array, tau: float = 0.0) -> Labels:
-        return _classify(self._flow, starts, tau, self._traps, self.known, self.grid, self._periods)
+        clouds = self._clouds.cells, self._clouds.visited, len(self._tables)
+        return _classify(self._flow, starts, tau, self._traps, self.known, self.grid, self._periods, *clouds)
+
+    def starts(self, x: Array, v: Array) -> Array:
+        starts = np.tile(self.rest, (len(x), 1))
+        starts[:, 0], starts[:, 1] = x, v
+        return starts
 
     def kick(self, label: int) -> float:
         table = self._tables[label]
@@ -120,28 +149,42 @@ class _Judge:
 
 
 def default_box(attractors: Attractors) -> Box:
-    reach = np.max([np.abs(a.table.states[:, :2]).max(axis=0) for a in attractors] or [[2.0, 2.0]], axis=0)
-    x, v = (float(f"{max(1.3 * value, 0.1):.2g}") for value in reach)
+    angles = attractors.rig.model.angles
+    motions = [*(wrap(a.table.states, angles) for a in attractors), *(a.points for a in attractors.aperiodic)]
+    reach = np.max([np.abs(states[:, :2]).max(axis=0) for states in motions] or [[2.0, 2.0]], axis=0)
+    x, v = (np.pi if angles >> k & 1 else float(f"{1.3 * r if r > 1e-9 else 0.1:.2g}") for k, r in enumerate(reach))
     return (-x, x), (-v, v)
 
 
 def map_basins(rig: Rig, attractors: Attractors, box: Box, cells: int, progress: Callable[[float], None]) -> Basins:
-    """Starts are at forcing phase 0, with any state after the first two at 0."""
-    if len(rig.model.states) < 2:
-        raise rig.error("model", "has one state, and a basin picture needs two")
+    """Starts are at forcing phase 0, with any further states at 0. An attractor that the list lacks is added."""
     if not 2 <= cells <= MAX_SIZE or not all(-ESCAPED < low < high < ESCAPED for low, high in box):
         raise InputError(f"--size must be 2 to {MAX_SIZE}, and each range must give its lower end first.")
-    judge = _Judge(rig, attractors)
-    kicks = [judge.kick(label) for label in range(len(attractors))]
-    x, v = (np.linspace(*ends, cells) for ends in box)
+    side = min(cells, SCOUTS)
+    while True:
+        judge = _Judge(rig, attractors, box)
+        x, v = (np.linspace(*ends, side) for ends in box)
+        labels = _map(judge, x, v, progress if side == cells else lambda done: None)
+        i, j = np.nonzero(labels == UNSETTLED)
+        some = np.random.default_rng(0).permutation(len(i))[:FOLLOWED]
+        if len(some) and (more := add_attractors(rig, judge.starts(x[j[some]], v[i[some]]))) is not None:
+            attractors = more
+        elif side < cells:
+            side = cells
+        else:
+            judge.known = np.zeros((0, 0), np.int16)
+            return Basins(x, v, labels, attractors, [judge.kick(label) for label in range(len(attractors))])
+
+
+def _map(judge: _Judge, x: Array, v: Array, progress: Callable[[float], None]) -> Labels:
+    cells = len(x)
     labels = np.full((cells, cells), UNSURE, np.int16)
     strides = [stride for stride in (8, 4, 2) if judge.n == 2 and cells // stride >= 50]
     with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as pool:
         for stride in (*strides, 1):
             nodes = labels[::stride, ::stride]
             i, j = np.nonzero(nodes == UNSURE)
-            starts = np.tile(judge.rest, (len(i), 1))
-            starts[:, 0], starts[:, 1] = x[j * stride], v[i * stride]
+            starts = judge.starts(x[j * stride], v[i * stride])
             done, firsts = cells**2 * (stride < max(strides, default=1)) // (2 * stride) ** 2, range(0, len(i), CHUNK)
             for first, found in zip(firsts, pool.map(judge, (starts[k : k + CHUNK] for k in firsts)), strict=True):
                 nodes[i[first : first + CHUNK], j[first : first + CHUNK]] = found
@@ -150,11 +193,11 @@ def map_basins(rig: Rig, attractors: Attractors, box: Box, cells: int, progress:
                 spacing = stride * np.array([x[1] - x[0], v[1] - v[0]])
                 judge.known = _agreed(nodes)
                 judge.grid = np.array([*([x[0], v[0]] + (AGREEING - 1) * spacing), *spacing])
-    return Basins(x, v, labels, kicks)
+    return labels
 
 
 def _agreed(nodes: Labels) -> Labels:
     """For each square between nodes, their label if all those around it agree."""
     around = np.lib.stride_tricks.sliding_window_view(nodes, (2 * AGREEING, 2 * AGREEING))
     least = around.min(axis=(2, 3))
-    return np.where(least == around.max(axis=(2, 3)), least, UNSURE).astype(np.int16)
+    return np.where((least == around.max(axis=(2, 3))) & (least != BLOCKED), least, UNSURE).astype(np.int16)

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtcontrol.models.jit import Array
-from rtcontrol.orbits.attractors import Attractor
 from rtcontrol.orbits.curves import Curve, Point, Stuck
 from rtcontrol.orbits.family import Family
+from rtcontrol.orbits.motions import Attractor
 from rtcontrol.orbits.shooting import period_map
 from rtcontrol.orbits.table import size
 from rtcontrol.rig.rig import Rig
@@ -164,7 +164,10 @@ class _Walker:
     def _longest(self, point: Point) -> float:
         """Near a grazing, a whole loop of bifurcations can fit within a usual step."""
         nearest = np.abs(self._shape(point).extrema[:, 1]).min(initial=np.inf) / self.family.size
-        return float(min(LONGEST_STEP, 2 * nearest + FIRST_STEP))
+        grown = max(float(np.linalg.norm(point.z[:-1])) / 2, 1.0)  # an orbit may become many times as large as it began
+        return float(
+            min(LONGEST_STEP * grown, LONGEST_STEP / (abs(point.tangent[-1]) + 1e-9), 2 * nearest + FIRST_STEP)
+        )
 
     def _before_halving(self, a: Point, b: Point) -> Point | None:
         """Beyond the point where its two halves are equal, a branch only retraces itself with them swapped."""

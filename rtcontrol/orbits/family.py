@@ -8,7 +8,7 @@ import numpy as np
 from rtcontrol.errors import suggest
 from rtcontrol.models.flow import make_flow, trace
 from rtcontrol.models.jit import Array, Record
-from rtcontrol.orbits.attractors import Attractor
+from rtcontrol.orbits.motions import Attractor
 from rtcontrol.orbits.shooting import linearise
 from rtcontrol.orbits.whole import whole_table
 from rtcontrol.rig.rig import Rig

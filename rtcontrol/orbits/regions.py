@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtcontrol.models.jit import Array
-from rtcontrol.orbits.attractors import Attractor, stable_orbit
 from rtcontrol.orbits.branches import DOUBLING, FOLD, GRAZING, Branch, Orbit, Walk
 from rtcontrol.orbits.curves import Curve, Point, Stuck
 from rtcontrol.orbits.family import Family, Ranges
+from rtcontrol.orbits.motions import Attractor
+from rtcontrol.orbits.search import stable_orbit
 from rtcontrol.orbits.table import size
 from rtcontrol.rig.rig import Rig
 

@@ -2,17 +2,38 @@
 
 import numpy as np
 
-from rtcontrol.models.flow import advance, copy, distance
-from rtcontrol.models.jit import Array, Record, kernel
+from rtcontrol.models.angles import apart, wrap, wrapped
+from rtcontrol.models.flow import advance, copy
+from rtcontrol.models.jit import Array, Record, inner, kernel
 
 ESCAPED = 1e6
 
 
+@inner
+def _turn_back(flow: Record, start: Array, y: Array) -> None:
+    for i in range(flow.n):
+        if flow.angles >> i & 1:
+            y[i] = start[i] + wrapped(y[i] - start[i], 1, 0)
+
+
+@inner
+def next_period(flow: Record, y: Array, tau: float = 0.0) -> bool:
+    """Move `y` on to forcing phase 0, and wrap its angles. False if it has escaped."""
+    advance(flow, tau, flow.period - tau, y, 0.0)
+    size = 0.0
+    for i in range(flow.n):
+        y[i] = wrapped(y[i], flow.angles, i)
+        size += abs(y[i])
+    return size < ESCAPED
+
+
 @kernel
 def period_map(flow: Record, start: Array, periods: int) -> Array:
+    """An angle comes back within half a turn of where it started."""
     y = start.copy()
     for _ in range(periods):
         advance(flow, 0.0, flow.period, y, 0.0)
+    _turn_back(flow, start, y)
     return y
 
 
@@ -50,6 +71,7 @@ def linearise(flow: Record, start: Array, periods: int, varied: Array, omega: in
                 for k in range(n):
                     total[i, j] += step[i, k] * before[k, j]
         advance(flow, 0.0, period, y, 0.0)
+    _turn_back(flow, start, y)
     return y, total
 
 
@@ -65,7 +87,7 @@ def shoot(flow: Record, guess: Array, periods: int) -> Array | None:
         if not np.isfinite(miss).all():
             return None
         if np.abs(miss).max() < 1e-11 * max(1.0, np.abs(y).max()):
-            return y
+            return wrap(y, flow.angles)
         try:
             step = np.linalg.solve(np.eye(len(y)) - monodromy(flow, y, periods), miss)
         except np.linalg.LinAlgError:
@@ -77,7 +99,7 @@ def shoot(flow: Record, guess: Array, periods: int) -> Array | None:
                 y, miss = trial, trial_miss
                 break
         else:
-            return y if np.abs(miss).max() < 1e-8 else None
+            return wrap(y, flow.angles) if np.abs(miss).max() < 1e-8 else None
     return None
 
 
@@ -101,12 +123,11 @@ def settle(flow: Record, y: Array, periods: int, max_period: int, closeness: flo
     history = np.full((max_period + 1, flow.n), np.inf)
     streaks = np.zeros(max_period + 1, np.int64)
     for k in range(periods):
-        advance(flow, 0.0, flow.period, y, 0.0)
-        if not abs(y[0]) < ESCAPED:
+        if not next_period(flow, y):
             return -1
         copy(y, history[k % len(history)], flow.n)
         for period in range(1, max_period + 1):
-            repeats = distance(y, history[(k - period) % len(history)], flow.n) < closeness
+            repeats = apart(y, history[(k - period) % len(history)], flow.n, flow.angles) < closeness
             streaks[period] = streaks[period] + 1 if repeats else 0
             if streaks[period] > 2 * period + 4:
                 return period

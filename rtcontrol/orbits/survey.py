@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtcontrol.models.jit import Array
-from rtcontrol.orbits.attractors import Attractor
 from rtcontrol.orbits.branches import DOUBLING, FOLD, GRAZING, Branch, Orbit, Walk, follow, follow_doubled
 from rtcontrol.orbits.family import Family, Ranges
+from rtcontrol.orbits.motions import Attractor
 from rtcontrol.orbits.regions import Locus, boundary, coexistence, follow_locus, is_soon
 from rtcontrol.rig.rig import Rig
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from rtcontrol.errors import InputError
 from rtcontrol.files import whole_file
+from rtcontrol.models.angles import on_circles, wrap, wrapped
 from rtcontrol.models.jit import Array, inner, kernel
 
 VERSION = 1
@@ -19,7 +20,7 @@ MAX_BYTES = 256 << 20
 
 
 @inner
-def look_up(states: Array, period: int, cycle: int, phase: float, out: Array) -> None:
+def look_up(states: Array, period: int, angles: int, cycle: int, phase: float, out: Array) -> None:
     """Cubic interpolation. The cycle is reduced as an integer, so its size costs no precision."""
     rows = len(states)
     per_period = rows // period
@@ -33,15 +34,17 @@ def look_up(states: Array, period: int, cycle: int, phase: float, out: Array) ->
     d = c + 1 if c + 1 < rows else 0
     for i in range(states.shape[1]):
         ya, yb, yc, yd = states[a, i], states[b, i], states[c, i], states[d, i]
+        if angles >> i & 1:
+            ya, yc, yd = yb + wrapped(ya - yb, 1, 0), yb + wrapped(yc - yb, 1, 0), yb + wrapped(yd - yb, 1, 0)
         cubic = (yd - ya) / 6 + (yb - yc) / 2
         square = (ya + yc) / 2 - yb
-        out[i] = yb + s * (yc - yb - square - cubic + s * (square + s * cubic))
+        out[i] = wrapped(yb + s * (yc - yb - square - cubic + s * (square + s * cubic)), angles, i)
 
 
 @kernel
-def _at(states: Array, period: int, cycle: int, phase: float) -> Array:
+def _at(states: Array, period: int, angles: int, cycle: int, phase: float) -> Array:
     out = np.empty(states.shape[1])
-    look_up(states, period, cycle, phase, out)
+    look_up(states, period, angles, cycle, phase, out)
     return out
 
 
@@ -54,6 +57,7 @@ class Table:
     states: Array  # one row per sample, one column per state
     model: str
     parameters: dict[str, float]  # that the orbit belongs to
+    angles: int = 0  # a bit for each state that wraps at 2π. In `states` they run on unwrapped.
 
     def __repr__(self) -> str:
         return f"<Table {self.name}: {len(self.states)} rows over {self.period} forcing periods of {self.model}>"
@@ -61,13 +65,13 @@ class Table:
     @property
     def points(self) -> Array:
         """The state at each of the orbit's phases."""
-        return self.states[:: len(self.states) // self.period]
+        return wrap(self.states[:: len(self.states) // self.period], self.angles)
 
     def at(self, cycle: int, phase: float) -> Array:
         """The state in forcing cycle `cycle`, at the fraction `phase` of it."""
         if not 0 <= phase < 1:
             raise InputError(f"phase must be at least 0 and below 1, but is {phase}.")
-        return _at(self.states, self.period, int(cycle), float(phase))
+        return _at(self.states, self.period, self.angles, int(cycle), float(phase))
 
     def save(self, path: str | Path) -> None:
         """Write a new .npz file."""
@@ -96,7 +100,8 @@ class Table:
 
 
 def describe_table(table: Table) -> dict[str, Any]:
-    return {"name": table.name, "period": table.period, "model": table.model, "parameters": table.parameters}
+    about = {"name": table.name, "period": table.period, "model": table.model, "parameters": table.parameters}
+    return about | {"angles": table.angles} if table.angles else about
 
 
 def restore_table(about: dict[str, Any], states: Any) -> Table:
@@ -107,18 +112,20 @@ def restore_table(about: dict[str, Any], states: Any) -> Table:
     if not np.isfinite(states).all():
         raise ValueError("it holds values that are not finite")
     parameters = {str(key): float(value) for key, value in about["parameters"].items()}
-    return Table(str(about["name"]), period, states, str(about["model"]), parameters)
+    return Table(str(about["name"]), period, states, str(about["model"]), parameters, int(about.get("angles", 0)))
 
 
 def size(table: Table) -> float:
     """The rms distance of the orbit from its own centre."""
-    return float(np.sqrt(table.states.var(axis=0).sum()))
+    return float(np.sqrt(on_circles(table.states, table.angles).var(axis=0).sum()))
 
 
 def _apart(table: Table, other: Table, rows: int = 64) -> Array:
     """The rms distance between each forcing period of one orbit and each of the other."""
     a, b = (
-        t.states[np.arange(t.period * rows) * len(t.states) // (t.period * rows)].reshape(t.period, rows, -1)
+        on_circles(t.states[np.arange(t.period * rows) * len(t.states) // (t.period * rows)], t.angles).reshape(
+            t.period, rows, -1
+        )
         for t in (table, other)
     )
     return np.asarray(np.sqrt(((a[:, None] - b[None]) ** 2).sum(axis=-1).mean(axis=-1)))

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import distance_transform_edt
 
+from rtcontrol.models.angles import wrap
 from rtcontrol.models.flow import extent, make_flow, rescaled, trace
 from rtcontrol.models.jit import Array, Record, copy_record
 from rtcontrol.models.model import Model
@@ -89,7 +90,10 @@ class _Map:
         return found
 
     def _among(self, y: Array, orbits: Sequence[Array], closeness: float) -> bool:
-        return any(np.linalg.norm(points - y, axis=1).min() < closeness * self._close for points in orbits)
+        return any(
+            np.linalg.norm(wrap(points - y, self._flow.angles), axis=1).min() < closeness * self._close
+            for points in orbits
+        )
 
     def _orbit(self, cell: Cell, guess: Array, period: int) -> Array | None:
         """The points of a stable orbit with just that period, inside the travel."""

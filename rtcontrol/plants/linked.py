@@ -67,6 +67,7 @@ class LinkedPlant(Plant):
         self.timing = Timing(rig.link.lead_samples, terms.horizon(rig), resolution)
         self._input_si = terms.drive_si(rig, rig.channel)
         self._sensor_si = [rig.keys.sensor.sign * rig.scale.si(unit) for unit in rig.sensor_units()]
+        self._lead = round(rig.forcing_lead * WRAP)
         self._share = 1.0  # of the rig file's forcing
         self._offset = rig.keys.sensor.offset_mm * 1e-3  # of the first sensor
         self._packed = bytearray(2 * self.timing.horizon)
@@ -120,6 +121,9 @@ class LinkedPlant(Plant):
 
     def _take(self, message: Message, samples: list[Sample]) -> None:
         _, index, cycle, phase, state, trip, flags, level, u, readings = message
+        if self._lead:  # the model's phase, which is a device's less this
+            turns, phase = divmod(phase + WRAP - self._lead, WRAP)
+            cycle += turns
         if latest := self._latest:
             if (step := ahead(index, latest.index)) <= 0:
                 return

@@ -7,6 +7,7 @@ import numpy as np
 
 from rtcontrol.control.rows import CYCLE, DEVICE_LATE, FLAGS, INDEX, LATE, LEVEL, MEASURED, PHASE, U_SAMPLED, Sample
 from rtcontrol.errors import InputError
+from rtcontrol.models.angles import wrapped
 from rtcontrol.models.flow import FLOW, advance, clock, make_flow
 from rtcontrol.models.jit import Array, Record, holder, inner, new_record, tick_kernel
 from rtcontrol.models.model import MAX_STATES
@@ -35,7 +36,8 @@ def measure(oscillator: Record, row: Array) -> None:
     row[CYCLE], row[PHASE] = clock(0, 0.0, oscillator.index, oscillator.turns)
     row[INDEX], row[U_SAMPLED], row[LEVEL], row[FLAGS] = oscillator.index, oscillator.u, oscillator.level, 0
     for sensor in range(oscillator.sensors):
-        row[MEASURED + sensor] = oscillator.y[oscillator.measured[sensor]]
+        state = oscillator.measured[sensor]
+        row[MEASURED + sensor] = wrapped(oscillator.y[state], oscillator.flow.angles, state)
 
 
 @inner

@@ -17,8 +17,8 @@ from rtcontrol.link import messages, terms
 from rtcontrol.link.bench import Bench
 from rtcontrol.link.transport import is_zmq
 from rtcontrol.measure.noise import noise_of
-from rtcontrol.orbits.attractors import Attractor, Attractors
 from rtcontrol.orbits.branches import follow
+from rtcontrol.orbits.motions import Attractor, Attractors
 from rtcontrol.orbits.table import Table, hold_radius
 from rtcontrol.plants.linked import open_client, trip_fault
 from rtcontrol.rig.rig import Rig

@@ -20,6 +20,7 @@ from rtcontrol.errors import InputError
 from rtcontrol.logs.reader import Log, read_log
 from rtcontrol.models.jit import Array, kernel
 from rtcontrol.models.model import BUILT_IN
+from rtcontrol.models.probing import responses
 from rtcontrol.orbits.attractors import find_attractors
 from rtcontrol.orbits.table import Table
 from rtcontrol.procedures.common import Answer, AnyPath, AnyRig, as_rig
@@ -104,10 +105,22 @@ def verify(
     log = log if isinstance(log, Log) else read_log(log)
     overrides = dict(settings or {}) | ({"control.law": law} if isinstance(law, str) else {})
     custom, trusted = None if isinstance(law, str) else law, None if rig is None else as_rig(rig)
+    if _model_has_changed(log, _logged_rig(log, trusted, bool(custom))):
+        text = "The model is not the one that was run: its equations, or a value that they use, have changed since."
+        return Verdict(False, 0, log.complete, None, text)
     done, difference = _compare(log, tolerance, overrides, custom, trusted, progress)
     first = difference and {"index": difference.index, "tau": difference.tau, "column": difference.column}
     text = _explain(log, done, difference, tolerance, bool(overrides))
     return Verdict(difference is None and done > 0, done, log.complete, first or None, text)
+
+
+def _model_has_changed(log: Log, rig: Rig) -> bool:
+    """A digest also changes with the version of Python, so where two differ the model's responses decide."""
+    logged = log.header.model_responses
+    if logged is None or log.header.model_digest == rig.model.digest:
+        return False
+    now = responses(rig.oscillator, rig.parameters, dict.fromkeys(rig.oscillator.channels, 0.1))
+    return len(now) != len(logged) or not np.allclose(now, logged, rtol=1e-11, atol=1e-14)
 
 
 def _explain(log: Log, samples: int, difference: Difference | None, tolerance: float, changed: bool) -> str:

@@ -38,6 +38,8 @@ class Job:
     to_phase: int | None = None
     stay: bool = False
     guard: bool = False
+    start: tuple[float, ...] | None = None  # a state to start at, in place of `source`
+    start_name: str | None = None  # of the aperiodic attractor that it is on
 
 
 class Switch(Procedure):
@@ -138,6 +140,9 @@ class Switch(Procedure):
 
     def _go_to_source(self) -> bool:
         self.settle()
+        if (name := self.job.start_name) and self.loop.recogniser.name != name:
+            self.session.note(f"Nothing can steer to {name}, so no switch is made. Leave --from out to start here.")
+            return False
         return self.job.source is None or self.job.source in self.loop.recogniser.offsets or self.steer(self.job.source)
 
     def settle(self) -> None:

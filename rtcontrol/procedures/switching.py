@@ -1,21 +1,23 @@
 """`run`: moving a rig from one motion to another."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
+from rtcontrol.control.core import SECTIONS
 from rtcontrol.control.strategies.custom import Law
 from rtcontrol.errors import InputError
 from rtcontrol.figures import check_picture
-from rtcontrol.models.flow import make_flow
+from rtcontrol.models.flow import make_flow, trace
 from rtcontrol.orbits.attractors import find_attractors
 from rtcontrol.orbits.table import Table
 from rtcontrol.orbits.whole import whole_table
 from rtcontrol.plants.plant import Plant
 from rtcontrol.procedures.common import AnyPath, AnyRig, Connection, as_rig, connect
 from rtcontrol.procedures.steering import Job, Switch
-from rtcontrol.procedures.targets import Motion, check_phase, gather_tables
+from rtcontrol.procedures.targets import Motion, Source, check_phase, find_start, gather_tables
 from rtcontrol.procedures.trajectory import Trajectory
 from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.launch import Setup, launch
@@ -24,6 +26,8 @@ from rtcontrol.runtime.result import Outcome
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+CLOUD_PERIODS = 2000  # of an aperiodic attractor's motion, by which it is recognised
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(Outcome, Trajectory):
@@ -31,6 +35,7 @@ class Result(Outcome, Trajectory):
 
     source: Table | None
     target: Table | None
+    start_name: str | None  # of an aperiodic attractor that it started on
     engaged_at: int  # the index of the sample at which the switch began
 
     __eq__, __hash__ = object.__eq__, object.__hash__
@@ -54,7 +59,9 @@ class Result(Outcome, Trajectory):
         """The paper's six panels. With a `path`, the picture is also saved."""
         from rtcontrol.figures.switch import draw_switch
 
-        names = " → ".join(table.name for table in (self.source, self.target) if table)
+        names = " → ".join(
+            filter(None, (self.start_name, *(table.name for table in (self.source, self.target) if table)))
+        )
         title = f"{Path(self.rig.name).name}: {names}, {self.means()}{'' if self.switched else ' (did not switch)'}"
         release = self.release_time if self.switched else None
         return draw_switch(path, title, self.rig, self.columns, self.source, self.target, self.engaged_at, release)
@@ -62,37 +69,72 @@ class Result(Outcome, Trajectory):
 
 def make_job(
     rig: Rig,
-    source: Motion | None,
+    source: Source | None,
     target: Motion | None,
     from_phase: int | None = None,
     to_phase: int | None = None,
     stay: bool = False,
     guard: bool = False,
+    seed: int = 0,
 ) -> tuple[list[Table], Job]:
     if target is None and not (stay or guard):
         raise InputError(
             "Nothing to do. Give --to, or --stay to keep running; `rtcontrol attractors` lists the targets."
         )
-    if guard and target is None and source is None:
+    state = find_start(rig, source, 37 * seed if from_phase is None else from_phase)
+    name = None if state is None else source.lower() if isinstance(source, str) else getattr(source, "name", None)
+    orbit = source if state is None and isinstance(source, Motion) else None
+    if guard and target is None and orbit is None:
         raise InputError("--guard needs a motion to guard. Give --to.")
-    tables, (to, start) = gather_tables(rig, find_attractors(rig), target, source)
-    check_phase("--from", from_phase, None if start is None else tables[start])
+    tables, (to, start) = gather_tables(rig, find_attractors(rig), target, orbit)
+    if not name:
+        check_phase("--from", from_phase, None if start is None else tables[start])
     check_phase("--to", to_phase, None if to is None else tables[to])
-    return tables, Job(start, to, from_phase, to_phase, stay or guard, guard)
+    if to is not None and tables[to].name.startswith("unstable-"):
+        raise InputError(f"{tables[to].name} is unstable, so the rig would not stay on it. Name an attractor.")
+    return tables, Job(
+        start, to, from_phase, to_phase, stay or guard, guard, None if state is None else tuple(state), name
+    )
 
 
 def attempt(rig: Rig, tables: list[Table], job: Job, setup: Setup) -> Result:
     """As `run`, but a fault or an interrupt is only part of the result."""
-    if job.source is not None or job.stay:
+    flow = make_flow(rig.model, rig.parameters)
+    clouds = {
+        a.name: trace(flow, a.start, CLOUD_PERIODS, SECTIONS)[0][:, : len(rig.model.states)]
+        for a in find_attractors(rig).aperiodic
+    }
+    setup = dataclasses.replace(
+        setup, aperiodic={name: states.reshape(CLOUD_PERIODS, SECTIONS, -1) for name, states in clouds.items()}
+    )
+    if job.start:
+        if not job.start_name and (rig.keys.link or rig.keys.plant or setup.plant):
+            raise InputError(
+                "Only a simulated plant can start at a given state. Leave it out, to start where the rig is."
+            )
+        setup = dataclasses.replace(setup, start=job.start, realtime=setup.realtime or job.stay)
+    elif job.source is not None or job.stay:
         table = tables[-1 if job.source is None else job.source]
-        if rig.model.size > len(rig.model.states):
-            table = whole_table(make_flow(rig.model, rig.parameters), table)
-        start = table.points[job.from_phase or 0]
+        start = whole_table(flow, table).points[job.from_phase or 0]
         setup = dataclasses.replace(setup, start=start.tolist(), realtime=setup.realtime or job.stay)
     switch = Switch(job)
     outcome, columns = launch(rig, tables, switch, setup)
     source, target = (None if number is None else tables[number] for number in (job.source, job.target))
-    return Result(**vars(outcome), rig=rig, columns=columns, source=source, target=target, engaged_at=switch.engaged_at)
+    return Result(
+        **vars(outcome),
+        rig=rig,
+        columns=columns,
+        source=source,
+        target=target,
+        start_name=job.start_name,
+        engaged_at=switch.engaged_at,
+    )
+
+
+def one_source(source: Source | None, state: Sequence[float] | None) -> Source | None:
+    if source is not None and state is not None:
+        raise InputError("--from and --from-state both say where to start. Give one.")
+    return source if state is None else state
 
 
 def check_outputs(plot: AnyPath | None, log: AnyPath | None) -> None:
@@ -103,9 +145,10 @@ def check_outputs(plot: AnyPath | None, log: AnyPath | None) -> None:
 
 def run(
     rig: AnyRig,
-    source: Motion | None,
+    source: Source | None,
     target: Motion | None,
     *,
+    from_state: Sequence[float] | None = None,
     channel: str | None = None,
     law: str | Law | None = None,
     from_phase: int | None = None,
@@ -120,7 +163,8 @@ def run(
 ) -> Result:
     """Move the rig from one motion to another, as `rtcontrol run` does.
 
-    A motion is an attractor, its name, a `Table` or a table's file. `say` gets the run's messages.
+    A motion is an attractor, its name, a `Table` or a table's file. `source` may also be a state.
+    `say` gets the run's messages.
     A switch that fails is a result. A `RigFault` or `KeyboardInterrupt` is raised after the ramp-down.
     """
     rig = as_rig(rig, {"control.channel": channel, "control.law": law if isinstance(law, str) else None})
@@ -128,7 +172,11 @@ def run(
     check_outputs(plot, setup.log)
     custom = None if isinstance(law, str) else law
     setup = dataclasses.replace(setup, plant=plant, law=custom, realtime=realtime, monitor=monitor, keep=True)
-    result = attempt(rig, *make_job(rig, source, target, from_phase, to_phase, stay, guard), setup)
+    result = attempt(
+        rig,
+        *make_job(rig, one_source(source, from_state), target, from_phase, to_phase, stay, guard, setup.seed),
+        setup,
+    )
     if plot and result.steps:
         result.plot(plot)
     result.raise_if_cut_short()

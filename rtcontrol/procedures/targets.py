@@ -2,16 +2,25 @@
 
 import dataclasses
 import math
+import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from rtcontrol.errors import InputError
-from rtcontrol.orbits.attractors import Attractor, Attractors, find_attractors
+from rtcontrol.models.flow import make_flow
+from rtcontrol.models.jit import Array
+from rtcontrol.orbits.aperiodic import is_blocked
+from rtcontrol.orbits.attractors import find_attractors
+from rtcontrol.orbits.motions import Aperiodic, Attractor, Attractors
+from rtcontrol.orbits.shooting import ESCAPED
 from rtcontrol.orbits.table import Table
+from rtcontrol.orbits.whole import whole_state
 from rtcontrol.rig.rig import Rig
 
 Motion = Attractor | str | Path | Table  # an attractor, its name, a table's file, or a table
+Source = Motion | Aperiodic | Sequence[float] | Array  # a run may also start on these, or at a state
 
 
 def gather_tables(rig: Rig, attractors: Attractors, *motions: Motion | None) -> tuple[list[Table], list[int | None]]:
@@ -29,8 +38,36 @@ def gather_tables(rig: Rig, attractors: Attractors, *motions: Motion | None) -> 
                 else table
             )
     if not tables:
-        raise InputError(f"{rig.name}: no periodic attractor was found at these parameters. Change them.")
+        why = attractors.flaw or "Change them."
+        raise InputError(f"{rig.name}: no periodic attractor was found at these parameters. {why}")
     return tables, [None if table is None else places[table] for table in wanted]
+
+
+def find_orbit(rig: Rig, attractors: Attractors, name: str) -> Attractor:
+    """A periodic one, stable or not."""
+    if unstable := re.match(r"unstable-period-(\d{1,3})", name.lower()):
+        attractors = find_attractors(rig, unstable=int(unstable[1]))
+    if not isinstance(found := attractors[name], Attractor):
+        raise InputError(f"{name} does not repeat, so it has no table. Name a periodic orbit.")
+    return found
+
+
+def find_start(rig: Rig, source: Source | None, number: int) -> Array | None:
+    """The whole state, if `source` is a state or an aperiodic attractor. `number` picks one of that's points."""
+    if isinstance(source, str) and re.match("chaotic|quasi-periodic", source.lower()) and not Path(source).is_file():
+        source = find_attractors(rig)[source]
+    if source is None or isinstance(source, Motion):
+        return None
+    try:
+        y = source.points[number % len(source.points)] if isinstance(source, Aperiodic) else np.array(source, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{source!r:.60} is no motion. Give an attractor, its name, a table or a state.") from None
+    names, flow = rig.model.states, make_flow(rig.model, rig.parameters)
+    if y.shape != (len(names),) or not (np.abs(y) < ESCAPED).all():
+        raise InputError(f"The start is {y.tolist()}. Give one finite number for each of {', '.join(names)}.")
+    if is_blocked(flow, y := whole_state(flow, y)) and not isinstance(source, Aperiodic):
+        raise InputError(f"The start {y.tolist()} is beyond the model's rigid wall. Give one on this side.")
+    return y
 
 
 def find_table(rig: Rig, motion: Motion, attractors: Attractors | None = None) -> Table:
@@ -44,8 +81,7 @@ def find_table(rig: Rig, motion: Motion, attractors: Attractors | None = None) -
         and not motion.lower().endswith(".npz")
         and (motion.lower().startswith("period-") or not Path(motion).is_file())
     ):
-        attractor: Attractor = (find_attractors(rig) if attractors is None else attractors)[motion]
-        return attractor.table
+        return find_orbit(rig, find_attractors(rig) if attractors is None else attractors, motion).table
     table = motion if isinstance(motion, Table) else Table.load(motion)
     label = table.name if isinstance(motion, Table) else motion
     if table.states.shape[1] != len(rig.model.states) or table.parameters.keys() != rig.parameters.keys():

@@ -14,6 +14,7 @@ from pydantic import BaseModel, ValidationError
 from rtcontrol.errors import InputError, suggest
 from rtcontrol.files import read_text
 from rtcontrol.models.model import BUILT_IN, FUNCTIONS, Model, make_model
+from rtcontrol.plugins import forget_files
 from rtcontrol.rig.rig import Rig
 from rtcontrol.rig.schema import VERSION, RigFile
 
@@ -43,6 +44,7 @@ def load_rig(rig: str | Path | Rig, overrides: Mapping[str, Any] | None = None) 
     """
     if isinstance(rig, Rig):
         return build_rig(rig.name, rig.folder, rig.keys.model_dump(exclude_none=True), overrides, rig.functions)
+    forget_files()
     path = find_rig(rig)
     text = read_text(path, 1 << 20)
     try:
@@ -62,6 +64,8 @@ def make_rig(
     states: Sequence[str] = ("x", "v"),
     forcing: str | None = None,
     switching: Callable[..., Any] | None = None,
+    reset: Callable[..., Any] | None = None,
+    angles: Sequence[str] = (),
     units: Mapping[str, str] | None = None,
     **tables: Mapping[str, Any],
 ) -> Rig:
@@ -77,7 +81,7 @@ def make_rig(
             "{'force': {'max_input': 0.3, 'max_rate': 1}}."
         )
     channel_units = dict.fromkeys(channels, "N") | dict(units or {})
-    model = make_model(file, rhs, switching, states, list(parameters), channel_units, forcing)
+    model = make_model(file, rhs, switching, states, list(parameters), channel_units, forcing, reset, angles)
     control: dict[str, Any] = {"channel": next(iter(channels)), "law": "planned"}
     if "link" not in tables and isinstance(omega := _plain(parameters["omega"]), int | float) and omega > 0:
         control["step"] = 2 * math.pi / omega / STEPS_PER_PERIOD

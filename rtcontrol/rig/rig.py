@@ -9,8 +9,9 @@ from typing import Any, NoReturn
 
 from rtcontrol.errors import InputError, suggest
 from rtcontrol.models.driven import compose, drive_response
-from rtcontrol.models.model import BUILT_IN, Model, load_model
-from rtcontrol.models.units import Scale, state_unit
+from rtcontrol.models.model import BUILT_IN, SHAKER_CHANNELS, Model, load_model
+from rtcontrol.models.probing import forcing_lead, reads, try_out
+from rtcontrol.models.units import Scale
 from rtcontrol.rig import schema
 from rtcontrol.rig.truth import EFFECTS
 
@@ -85,6 +86,23 @@ class Rig:
         """The forcing's real amplitude over the commanded one, at the forcing frequency."""
         gain, model = self.keys.actuator.forcing_gain, self.model
         return gain * drive_response(model.drive, model.constants, self.parameters["omega"]) if model.drive else gain
+
+    @functools.cached_property
+    def forcing_lead(self) -> float:
+        """A device's forcing is a sine. This is the share of a period by which the model's leads that."""
+        return forcing_lead(self.oscillator, self.parameters)
+
+    def describe_forcing(self) -> str:
+        """In the units of a data sheet."""
+        omega, natural, name = self.parameters["omega"], self.scale.natural_frequency_hz, self.model.forcing
+        size, unit = "", self.forcing_unit()
+        if name and "amplitude" in self.model.channels:
+            value = self.parameters[name] * self.scale.si(unit)
+            size = f"{value * 1e3:.4g} mm " if unit == "m" else f"{value:.4g} {unit} "
+        text = f"The forcing is {size}at {omega * natural:.4g} Hz, and the natural frequency {natural:.4g} Hz."
+        if omega > 4 and omega < 4 * natural:
+            text += f" omega is their ratio: for {omega:g} Hz, set it to {omega / natural:.4g}."
+        return text
 
     @property
     def lag(self) -> float:
@@ -163,7 +181,7 @@ class Rig:
         return self.scale.si(self.model.channels[channel])
 
     def sensor_units(self) -> list[str]:
-        return [state_unit(i) for i in self.measured]
+        return [self.model.units[i] for i in self.measured]
 
     def forcing_unit(self) -> str:
         return self.model.channels.get("amplitude", "N")
@@ -189,10 +207,11 @@ class Rig:
         self._check_parameters()
         if not 1e-3 <= keys.parameters["omega"] <= 1e3:
             raise self.error("parameters.omega", "must lie between 0.001 and 1000. Scale time by the natural frequency")
-        self.oscillator.try_out(keys.parameters)
+        try_out(self.oscillator, keys.parameters)
         self._check_names()
         self._check_truth()
-        if self.channel not in self.model.mentions:
+        through_exciter = self.model.drive and self.channel in SHAKER_CHANNELS
+        if not through_exciter and not reads(self.oscillator, keys.parameters, self.channel):
             raise self.error("control.channel", f"has no effect: {keys.model} never reads u.{self.channel}. Add it")
         self._check_timing()
         if not keys.scale and (keys.sensor.noise_um or keys.actuator.lag_ms):
@@ -231,6 +250,10 @@ class Rig:
     def _check_names(self) -> None:
         keys, model = self.keys, self.model
         self._check_known("channels", keys.channels, model.channels)
+        self._check_known("search.ranges", keys.search.ranges, model.states)
+        for name, (low, high) in keys.search.ranges.items():
+            if low > high:
+                raise self.error(f"search.ranges.{name}", "must give its lower end first")
         self._check_known("sensor.states", keys.sensor.states or (), model.states)
         if self.channel not in model.channels:
             raise self.error(
@@ -257,6 +280,10 @@ class Rig:
                 raise self.error("plant", "and [link] both say what to drive. Remove one")
             if self.model.forcing is None:
                 raise self.error("model", "names no FORCING parameter, so a device cannot ramp it. Add one")
+            if self.model.units[0] != "m" or self.model.angles:
+                raise self.error(
+                    "link", "needs a model whose first state is a length, and which has no ANGLES. Use a Plant"
+                )
             if keys.link.horizon_ms > self.safety.watchdog_ms:
                 raise self.error("link.horizon_ms", "is longer than safety.watchdog_ms. Shorten it")
         if self.step > self.period / 8:

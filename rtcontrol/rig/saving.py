@@ -17,7 +17,6 @@ def check_saving(rig: Rig) -> None:
 
 
 def save_rig(rig: Rig, path: Path, preface: list[str]) -> None:
-    document = tomlkit.parse(read_text(find_rig(rig.name), 1 << 20))
     keys = rig.keys.model_dump(exclude_none=True)
 
     def moved(name: str) -> str:
@@ -32,10 +31,16 @@ def save_rig(rig: Rig, path: Path, preface: list[str]) -> None:
     for key, value in keys["access"].items():
         if key != "insecure":
             keys["access"][key] = moved(value) if isinstance(value, str) else list(map(moved, value))
-    _update(document, load_rig(rig.name).keys.model_dump(exclude_none=True), keys)
     comments = "".join(f"# {' '.join(line.split())}\n" for line in preface)
     with whole_file(path) as draft:
-        draft.write_text(f"{comments}\n{tomlkit.dumps(document)}", encoding="utf-8", errors="replace")
+        draft.write_text(f"{comments}\n{rig_text(rig, keys)}", encoding="utf-8", errors="replace")
+
+
+def rig_text(rig: Rig, keys: dict[str, Any]) -> str:
+    """The file that the rig came from, changed to have these keys."""
+    document = tomlkit.parse(read_text(find_rig(rig.name), 1 << 20))
+    _update(document, load_rig(rig.name).keys.model_dump(exclude_none=True), keys)
+    return tomlkit.dumps(document)
 
 
 def _update(table: Any, old: dict[str, Any], new: dict[str, Any]) -> None:

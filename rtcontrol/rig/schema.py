@@ -49,12 +49,14 @@ class Search(Table):
     starts: int = Field(default=600, ge=1, le=100_000)
     settle_periods: int = Field(default=1500, ge=100, le=100_000)
     max_period: int = Field(default=32, ge=1, le=128)
+    ranges: dict[str, Annotated[list[Annotated[float, Field(gt=-1e6, lt=1e6)]], Field(min_length=2, max_length=2)]] = {}
 
 
 class Scale(Table):
     natural_frequency_hz: float = Field(ge=1e-3, le=1e4)
     length_mm: float = Field(ge=1e-6, le=1e4)
     mass_kg: Positive = 1.0
+    voltage_v: Positive = 1.0
 
 
 class Link(Table):

@@ -6,13 +6,16 @@ import dataclasses
 import functools
 import gc
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from rtcontrol.background import Background
 from rtcontrol.control.controller import Controller
+from rtcontrol.control.core import SECTIONS
 from rtcontrol.control.lookahead import predict_state
 from rtcontrol.control.recognition import Recogniser
 from rtcontrol.control.requests import Engage, Goal, PredictedState, Signal
@@ -64,6 +67,7 @@ class Setup:
     keep: bool = False  # the rows, for the result's arrays
     say: Say | None = None
     start: Sequence[float] | None = None  # the state of a simulated plant
+    aperiodic: Mapping[str, Array] | None = None  # the attractors to name besides the tables, as for `Recogniser`
 
     def tell(self, text: str) -> None:
         if self.say:
@@ -102,7 +106,9 @@ def launch(rig: Rig, tables: list[Table], procedure: Procedure, setup: Setup) ->
         if plant.exciter_sensors:
             features = dataclasses.replace(features, exciter_sensors=plant.exciter_sensors)
             controller = Controller(rig, tables, plant.timing, features, setup.law)
-        loop = stack.enter_context(contextlib.closing(Loop(controller, plant, Recorder(sinks, controller.tau))))
+        loop = stack.enter_context(
+            contextlib.closing(Loop(controller, plant, Recorder(sinks, controller.tau), setup.aperiodic))
+        )
 
         session = Session(loop, procedure, worker)
         header, keeper, writer = make_header(controller, plant.identity, procedure.accepts), None, None
@@ -186,9 +192,7 @@ def _make_plant(stack: contextlib.ExitStack, rig: Rig, setup: Setup) -> Plant:
             raise InputError(f"{path}: make_plant must return an rtcontrol.Plant. See docs/extending.md.")
         return plant
     if setup.start is None:
-        raise InputError(
-            "A simulated plant needs a motion to start on. Give --from; `rtcontrol attractors` lists them."
-        )
+        raise InputError("A simulated plant needs a motion to start on. Give --from, or --from-state.")
     return SimulatedPlant(rig, setup.start, realtime=setup.realtime or setup.monitor)
 
 
@@ -206,7 +210,7 @@ def warm_up(spare: Controller, procedure: Procedure) -> None:
     spare.request(Signal("release"))
     if not spare.tables:
         return
-    recogniser = Recogniser(spare.tables, spare.core.n)
+    recogniser = Recogniser(spare.tables, spare.core, {"": np.zeros((1, SECTIONS, spare.core.n))})
     spare.core.disturbed = -1
     for spare.core.cycle in range(1, 4):
         recogniser.update(spare.core)

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -39,11 +40,13 @@ def _fused(core: Core, oscillator: Record, target: Array, rows: Array) -> tuple[
 
 
 class Loop:
-    def __init__(self, controller: Controller, plant: Plant, recorder: Recorder) -> None:
+    def __init__(
+        self, controller: Controller, plant: Plant, recorder: Recorder, aperiodic: Mapping[str, Array] | None = None
+    ) -> None:
         self.controller, self.plant, self.recorder = controller, plant, recorder
         rig = controller.rig
         self.health = Health(rig.keys.link if plant.timing.lead else None)
-        self.recogniser = Recogniser(controller.tables, len(rig.model.states))
+        self.recogniser = Recogniser(controller.tables, controller.core, aperiodic)
         self.cycle = -1  # of the forcing
         self._watch: Watch | None = None
         self.sample = Sample(-1, -1, 0.0, 0.0, (), 0.0)  # the newest

@@ -11,7 +11,7 @@ from rtcontrol.control.controller import Controller
 from rtcontrol.logs.header import Batch, Event, Header
 from rtcontrol.models.contact import contact_boundary
 from rtcontrol.models.jit import Array
-from rtcontrol.models.units import state_unit
+from rtcontrol.models.probing import responses
 
 Sink = Callable[[Batch], None]  # must not block
 
@@ -70,7 +70,9 @@ def make_header(controller: Controller, device: str | None, requests: Sequence[s
     if rig.keys.scale:
         unit_of = {"tau": "s", "u": rig.model.channels[rig.channel], "u_sampled": rig.model.channels[rig.channel]}
         for position, name in (*enumerate("xv"), *enumerate(layout.states)):
-            unit_of |= dict.fromkeys((name, f"{name}_desired", f"{name}_measured"), state_unit(position))
+            unit_of |= dict.fromkeys(
+                (name, f"{name}_desired", f"{name}_measured"), rig.model.units[min(position, len(layout.states) - 1)]
+            )
         unit_of |= {f"exciter_{k}_measured": unit for k, (_, unit) in enumerate(controller.features.exciter_sensors, 1)}
         units = {name: (unit, rig.scale.si(unit)) for name, unit in unit_of.items()}
     return Header(
@@ -79,6 +81,8 @@ def make_header(controller: Controller, device: str | None, requests: Sequence[s
         rig_name=rig.name,
         rig=rig.keys.model_dump(exclude_none=True),
         model_digest=rig.model.digest,
+        model_responses=responses(rig.oscillator, rig.parameters, dict.fromkeys(rig.oscillator.channels, 0.1)).tolist(),
+        angles=rig.model.angles,
         custom_law=controller.custom_law is not None,
         device=device,
         states=list(layout.states),

@@ -10,6 +10,7 @@ import numpy as np
 from rtcontrol.control.core import Core
 from rtcontrol.control.strategies.base import Strategy, feedback_verdict
 from rtcontrol.errors import InputError
+from rtcontrol.models.angles import wrap
 from rtcontrol.models.jit import Array, Struct, call
 from rtcontrol.plugins import describe_failure
 from rtcontrol.rig.rig import Rig
@@ -50,10 +51,16 @@ class Custom(Strategy):
         """An exception cannot cross compiled code. NaN does, and the limiter ramps down on it."""
         try:
             if self._failure is None:
-                return float(self._law(tau, np.array(y[: self._n]), np.array(desired[: self._n]), u, self.rig))
+                return float(self._law(tau, *self._nearby(y, desired), u, self.rig))
         except Exception as error:
             self._failure = error
         return math.nan
+
+    def _nearby(self, y: Any, desired: Any) -> tuple[Array, Array]:
+        """With each desired angle within half a turn of the actual one."""
+        state, wanted, angles = np.array(y[: self._n]), np.array(desired[: self._n]), self.rig.model.angles
+        state = wrap(state, angles)
+        return state, state + wrap(wanted - state, angles) if angles else wanted
 
     def raise_failure(self) -> None:
         if self._failure is not None:

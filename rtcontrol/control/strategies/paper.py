@@ -3,6 +3,7 @@
 from rtcontrol.control.core import Core
 from rtcontrol.control.requests import Engage
 from rtcontrol.control.strategies.base import Strategy, feedback_verdict
+from rtcontrol.models.angles import wrapped
 from rtcontrol.models.flow import evaluate
 from rtcontrol.models.jit import Array, Record, Struct, inner, scratch
 from rtcontrol.models.model import MAX_STATES
@@ -29,7 +30,7 @@ def _rate(flow: Record, options: Options, h: float, tau: float, y: Array, desire
     evaluate(flow, tau, y, u + _NUDGE, side, nudged)
     d_b = d_g = g_g = 0.0
     for i in range(flow.n):
-        d, g = desired[i] - y[i], ideal[i] - actual[i]
+        d, g = wrapped(desired[i] - y[i], flow.angles, i), ideal[i] - actual[i]
         d_b += d * (nudged[i] - actual[i]) / _NUDGE
         d_g += d * g
         g_g += g * g
@@ -40,7 +41,7 @@ def _rate(flow: Record, options: Options, h: float, tau: float, y: Array, desire
             moved[i] = y[i] + _NUDGE * actual[i]
         evaluate(flow, tau + _NUDGE, moved, u, side, nudged)
         for i in range(flow.n):
-            needed -= h * (desired[i] - y[i]) * (nudged[i] - actual[i]) / _NUDGE
+            needed -= h * wrapped(desired[i] - y[i], flow.angles, i) * (nudged[i] - actual[i]) / _NUDGE
     if needed <= 0 or d_b == 0 or (options.coast_when_closing and d_g < 0):
         return 0.0
     return needed / (d_b * h)

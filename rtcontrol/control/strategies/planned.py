@@ -8,6 +8,7 @@ from rtcontrol.control.requests import Engage, Goal, PredictedState
 from rtcontrol.control.strategies.base import Strategy, target_offsets
 from rtcontrol.control.supervisor import ARRIVE, NOTHING, STRAY
 from rtcontrol.control.tracking import follow, off_plan, plan_width
+from rtcontrol.models.angles import apart
 from rtcontrol.models.jit import Struct, floats_at, inner
 from rtcontrol.orbits.table import Table
 
@@ -35,13 +36,15 @@ def _verdict(plan: Plan, core: Core) -> float:
     if _landed(plan, core) and (now.elapsed - plan.landing) * core.turns >= CHECK:
         return ARRIVE
     row = floats_at(plan.address, plan.rows * plan.width)[now.elapsed * plan.width :]
-    return STRAY if now.elapsed < 0 or off_plan(row, now.z, core.n) > allowed else NOTHING
+    return STRAY if now.elapsed < 0 or off_plan(row, core) > allowed else NOTHING
 
 
 def _step(plan: Plan, core: Core) -> float:
     now = core.now
     row = floats_at(plan.address, plan.rows * plan.width)[now.elapsed * plan.width :]
-    return 0.0 if _landed(plan, core) else follow(row, now.z, now.u, core.order)
+    if core.flow.rigid and apart(row[1:], now.z, core.n, core.angles) > STRAY_RADII * core.rules.radius:
+        return float(row[0])  # only one of the two has had its impact
+    return 0.0 if _landed(plan, core) else follow(row, now.z, now.u, core.order, core.angles)
 
 
 class Planned(Strategy):
@@ -62,7 +65,8 @@ class Planned(Strategy):
 
     def prepare(self, snapshot: Core, goal: Goal, start: PredictedState, target: Table) -> Engage | None:
         planner = Planner(snapshot, self.rig.keys.planned.authority, start, target)
-        found = planner.search(target_offsets(goal, start, target))
+        offsets = target_offsets(goal, start, target)
+        found = planner.search(offsets) or planner.pump(offsets, goal.deadline - start.index)
         return Engage(self.name, goal, start, *found, planner.spare) if found else None
 
     def refit(

@@ -1,0 +1,185 @@
+"""What a search finds: periodic orbits, aperiodic attractors, and the list of them all."""
+
+import importlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtcontrol.errors import InputError, suggest
+from rtcontrol.files import check_output
+from rtcontrol.models.jit import Array
+from rtcontrol.orbits.table import Table
+from rtcontrol.rig.rig import Rig
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Attractor:
+    """A periodic orbit. It is stable, unless its name says otherwise."""
+
+    table: Table
+    multipliers: NDArray[np.complex128]  # Floquet, over the whole orbit, largest first
+    contacts: int  # per orbit
+    share: float  # of the search's starts that ended here
+
+    def __repr__(self) -> str:
+        point = ", ".join(f"{value:.5g}" for value in self.points[0])
+        return f"<Attractor {self.name} through ({point}), peak-to-peak {self.peak_to_peak:.4g}>"
+
+    @property
+    def name(self) -> str:
+        return self.table.name
+
+    @property
+    def period(self) -> int:
+        return self.table.period
+
+    @property
+    def points(self) -> Array:
+        """The state at each phase, in time order from the one with the least x."""
+        return self.table.points
+
+    @property
+    def turns(self) -> int:
+        """The net rotations of its first angle in one period."""
+        states, angles = self.table.states, self.table.angles
+        first = (angles & -angles).bit_length() - 1
+        return round((states[-1, first] - states[0, first]) / (2 * np.pi)) if angles else 0
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "period": self.period,
+            "points": self.points.tolist(),
+            "multipliers": [[m.real, m.imag] for m in self.multipliers.tolist()],
+            "contacts": self.contacts,
+            "peak_to_peak": self.peak_to_peak,
+            "share": self.share,
+            "turns": self.turns,
+        }
+
+    @property
+    def peak_to_peak(self) -> float:
+        return float(np.ptp(self.table.states[:, 0]))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Aperiodic:
+    """A chaotic or quasi-periodic attractor."""
+
+    name: str
+    lyapunov: float  # the largest exponent, in unit time
+    share: float
+    points: Array  # some thousands of its states at forcing phase 0, in time order
+    start: Array  # the first of those, with any exciter's states
+
+    def __repr__(self) -> str:
+        return f"<Aperiodic attractor {self.name}, with the Lyapunov exponent {self.lyapunov:.3g}>"
+
+    def summary(self) -> dict[str, Any]:
+        return {"name": self.name, "lyapunov": self.lyapunov, "share": self.share}
+
+
+class AperiodicList(float):
+    """The aperiodic attractors. As a number, it is the share of starts that settled to no period."""
+
+    _items: Sequence[Aperiodic]
+
+    def __new__(cls, share: float, items: Sequence[Aperiodic] = ()) -> Self:
+        made = super().__new__(cls, share)
+        made._items = items
+        return made
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __iter__(self) -> Iterator[Aperiodic]:
+        return iter(self._items)
+
+    def __getitem__(self, place: int) -> Aperiodic:
+        return self._items[place]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Attractors(Sequence[Attractor]):
+    """What a search found: a sequence of the periodic attractors. By name, it also gives the other motions."""
+
+    found: Sequence[Attractor]
+    aperiodic: AperiodicList
+    unbounded: float  # share of the starts that escaped
+    unsettled_share: float  # of which nothing can be told
+    unstable: Sequence[Attractor]
+    searched: dict[str, list[float]]  # state: the least and greatest start
+    notes: list[str]
+    flaw: str  # why the model's motion cannot be followed, or empty
+    rig: Rig
+
+    @property
+    def motions(self) -> list[Attractor | Aperiodic]:
+        return [*self.found, *self.aperiodic, *self.unstable]
+
+    def __len__(self) -> int:
+        return len(self.found)
+
+    def __contains__(self, item: object) -> bool:
+        return any(item is a or (isinstance(item, str) and item.lower() == a.name) for a in self.motions)
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, str):
+            return self.found[key]
+        for attractor in self.motions:
+            if attractor.name == key.lower():
+                return attractor
+        hint = suggest(key, (a.name for a in self.motions)) if self.motions else "None was found."
+        raise InputError(f"The rig has no attractor '{key}' at these parameters. {hint}")
+
+    def __repr__(self) -> str:
+        shares = {a.name: a.share for a in self.motions} | {
+            "unsettled": self.unsettled_share,
+            "unbounded": self.unbounded,
+        }
+        return f"<Attractors: {', '.join(f'{name} ({share:.0%})' for name, share in shares.items() if share)}>"
+
+    @property
+    def attractors(self) -> list[Attractor]:
+        return list(self.found)
+
+    @property
+    def aperiodic_share(self) -> float:
+        return float(self.aperiodic)
+
+    @property
+    def unbounded_share(self) -> float:
+        return self.unbounded
+
+    def summary(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
+        return {
+            "attractors": [a.summary() for a in self.found],
+            "aperiodic": [a.summary() for a in self.aperiodic],
+            "unstable": [a.summary() for a in self.unstable],
+            **{key: getattr(self, key) for key in ("aperiodic_share", "unbounded_share", "unsettled_share")},
+            "searched": self.searched,
+            "notes": self.notes,
+        }
+
+    def plot(self, path: str | Path | None = None) -> Any:
+        """The orbits, and every attractor's Poincaré points, as a matplotlib figure."""
+        drawing = importlib.import_module("rtcontrol.figures.orbits")  # it is built on this module
+        return drawing.draw_attractors(path, self)
+
+    def save(self, folder: str | Path) -> None:
+        """Write each periodic orbit's lookup table there, as NAME.npz."""
+        orbits = [*self.found, *self.unstable]
+        paths = [Path(folder, f"{attractor.name}.npz") for attractor in orbits]
+        try:
+            Path(folder).mkdir(exist_ok=True)
+        except OSError as error:
+            raise InputError(f"{folder}: cannot make that folder ({error.strerror}). Choose another.") from None
+        for path in paths:
+            check_output(path)
+        for attractor, path in zip(orbits, paths, strict=True):
+            attractor.table.save(path)
