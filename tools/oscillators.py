@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from report import heading, row
 from scipy.integrate import solve_ivp
-from scipy.optimize import root
+from scipy.optimize import fsolve
 
 import rtcontrol
 from rtcontrol.models.jit import Array
@@ -95,7 +95,7 @@ def _unknown_ends(p: dict[str, float], starts: Array, known: Array) -> Array:
             and np.linalg.norm(_scipy(p, y[None], period[None]) - y) < 1e-3
         ):
             # With no linear stiffness, motion creeps so slowly that it only seems to repeat.
-            y = root(lambda y, n: _scipy(p, y[None], n)[0, 0] - y, y, (period[None],), options={"eps": 1e-8}).x
+            y = fsolve(lambda y, n: _scipy(p, y[None], n)[0, 0] - y, y, (period[None],), epsfcn=1e-8, full_output=True)[0]
             unknown += [y] if np.linalg.norm(known - y, axis=1).min() > 0.02 else []
     return np.array(unknown)
 

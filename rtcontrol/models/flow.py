@@ -79,14 +79,19 @@ def trace(flow: Record, start: Array, periods: int, per_period: int) -> tuple[Ar
 @kernel
 def _jacobians(flow: Record, states: Array, side: int) -> Array:
     result, base, moved = np.empty((len(states), flow.n, flow.n)), np.empty(flow.n), np.empty(flow.n)
+    behind = np.empty(flow.n)
     for k in range(len(states)):
         evaluate(flow, 0.3 * k, states[k], 0.0, side, base)
         for j in range(flow.n):
             y = states[k].copy()
             y[j] += 1e-6
             evaluate(flow, 0.3 * k, y, 0.0, side, moved)
+            y[j] -= 2e-6
+            evaluate(flow, 0.3 * k, y, 0.0, side, behind)
             for i in range(flow.n):
-                result[k, i, j] = (moved[i] - base[i]) / 1e-6
+                slope = (moved[i] - base[i]) / 1e-6
+                jumps = abs(slope) > 1e3 * (1 + abs(base[i] - behind[i]) / 1e-6)  # as friction does
+                result[k, i, j] = 0.0 if jumps else slope
     return result
 
 

@@ -125,4 +125,4 @@ def _evaluate(flow: Record, tau: float, y: Array, out: Array) -> float:
 
 def is_blocked(flow: Record, y: Array) -> bool:
     """Whether that state, at forcing phase 0, is beyond a rigid wall."""
-    return bool(flow.rigid) and _evaluate(flow, 0.0, y, np.zeros(flow.n)) > 0
+    return bool(flow.rigid) and _evaluate(flow, 0.0, y, np.zeros(flow.n)) > 1e-9

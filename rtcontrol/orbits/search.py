@@ -86,7 +86,7 @@ class Search:
                 progress(done + share * (k + 1) / len(halves))
 
         try_starts([self._near_rest * (0.5, 1.0, 2.0)[k % 3] for k in range(keys.starts)], 0.0, 0.5)
-        if not keys.ranges.keys() >= set(self._rig.model.states[:2]):
+        if not (self.flaw or keys.ranges.keys() >= set(self._rig.model.states[:2])):
             quiet = 0
             for count, (half, is_needed) in enumerate(self._wider()):
                 if not is_needed and quiet >= QUIET_WIDENINGS:
