@@ -1,8 +1,11 @@
 """The simulated device's loop: the core between a transport and the physics."""
 
+import copy
 import math
 import time
 from collections.abc import Callable
+
+import numpy as np
 
 from firmware_sim.core import FULL_LEVEL, Core
 from firmware_sim.faults import Faults, Wire
@@ -14,6 +17,7 @@ from rtcontrol.link.transport import Transport
 from rtcontrol.rig.rig import Rig
 from rtcontrol.timing import Pacer
 
+LATE_AFTER = 1e-3  # seconds, for a block
 LOCKSTEP_PATIENCE = 3.0  # seconds; after this a lockstep device runs on by itself, and so trips
 _COMMAND = bytes([m.COMMAND])  # a packet's second byte is its type
 TRACE_COLUMNS = "index,state,trip,flags,level,u,x_true"
@@ -40,8 +44,7 @@ class Device:
     def serve(self, transport: Transport) -> None:
         self._transport = transport
         self._babble()
-        interval, shown = 1 / self._rate, (m.DISARMED, True)
-        pacer = Pacer(interval, time.perf_counter())
+        shown, pacer = (m.DISARMED, True), Pacer(1 / self._rate, time.perf_counter())
         while not (self.quitting and self.core.at_rest):
             flags, transport.takes_turns = 0, bool(self._awaited) and not self._abandoned and not self.quitting
             if self.quitting and self.core.state == m.ARMED:
@@ -56,7 +59,8 @@ class Device:
                     self._ticks += round(0.1 * self._rate) * (not self._wire.perfect)  # lets delayed packets in
                     continue
             else:
-                if pacer.wait() > interval and not self._lockstep:
+                ticks = self.core.ticks_to_send if self.core.session else math.ceil(self._rate / 1000)
+                if pacer.wait(ticks) > max(ticks / self._rate, LATE_AFTER * (ticks > 1)) and not self._lockstep:
                     flags, self.late_ticks = m.DEVICE_LATE, self.late_ticks + 1
                 if self._take(transport.receive(0)):
                     self._abandoned = False
@@ -107,37 +111,68 @@ class Device:
         return leaving is packet
 
     def _tick(self, flags: int) -> None:
+        """Every tick up to the next message: one, or a block of them. A fault begins at the first of those."""
         core, faults = self.core, self._faults
-        self._ticks += 1
+        count = core.ticks_to_send if core.session else math.ceil(self._rate / 1000)
         if self._armed_at is None and core.state == m.ARMED:
-            self._armed_at = self._ticks
-        now = -math.inf if self._armed_at is None else (self._ticks - self._armed_at) / self._rate
+            self._armed_at = self._ticks + 1
+        now = -math.inf if self._armed_at is None else (self._ticks + 1 - self._armed_at) / self._rate
+        self._ticks += count
         if faults.reboot_at is not None and now >= faults.reboot_at and not self._rebooted:
             self._rebooted, self.core = True, Core(core.info, core.shaker, self._wire.any_index())
-            core = self.core
             self._babble()
-        if faults.nan_at is not None and now >= faults.nan_at:
-            self._readings = [math.nan] * len(self._readings)
         pressed = faults.stop_at is not None and faults.stop_at <= now < faults.stop_at + 0.1
+        stuck, is_nan = (at is not None and now >= at for at in (faults.stuck_at, faults.nan_at))
+        samples = self._at_once(count, pressed, flags) if count > 1 and not (stuck or is_nan) else []
+        for _ in range(0 if samples else count):
+            readings = [math.nan] * len(self._readings) if is_nan else self._readings
+            samples.append(self.core.tick(readings, pressed, flags))
+            self._trace(samples[-1], self.physics.position)
+            self.physics.step(*self._drive())
+            self._readings = self._readings if stuck else self.physics.read()
+        self._awaited = b""
+        for sample in samples:
+            if (message := self.core.outgoing(sample)) and self._send(packet := encode(*message), self._owner):
+                self._awaited = packet if self._lockstep else b""
+        if self._simulation.kick_mm_per_s and self.core.state == m.ARMED and now > 0:
+            every = max(round(self._simulation.kick_every_s * self._rate), 1)
+            if round(now * self._rate) % every < count:
+                self.physics.kick(self._simulation.kick_mm_per_s)
 
-        sample = core.tick(self._readings, pressed, flags)
-        packet = encode(*sample)
-        delivered = bool(core.session) and self._send(packet, self._owner)
-        self._awaited = packet if delivered and self._lockstep else b""
-        if self.trace:
-            self.trace(
-                f"{core.index},{core.state},{core.trip},{sample[6]},{sample[7]!r},{core.u!r},{self.physics.position!r}\n"
-            )
-        self.physics.step(
+    def _drive(self) -> tuple[float, float, float, int, float]:
+        core = self.core
+        return (
             core.phase / m.WRAP,
             core.phase_step / m.WRAP,
             core.amplitude * core.level / FULL_LEVEL,
             core.channel,
             core.u,
         )
-        if self._simulation.kick_mm_per_s and core.state == m.ARMED and now > 0:
-            every = max(round(self._simulation.kick_every_s * self._rate), 1)
-            if round(now * self._rate) % every == 0:
-                self.physics.kick(self._simulation.kick_mm_per_s)
-        if faults.stuck_at is None or now < faults.stuck_at:
-            self._readings = self.physics.read()
+
+    def _trace(self, sample: m.Message, position: float) -> None:
+        if self.trace:
+            _, index, _, _, state, trip, flags, level, u, _ = sample
+            self.trace(f"{index},{state},{trip},{flags},{level!r},{u!r},{position!r}\n")
+
+    def _at_once(self, count: int, pressed: bool, flags: int) -> list[m.Message]:
+        """Outputs depend on readings only through a trip. So tick first, and then move the rig in compiled code.
+
+        If a reading would have tripped it, all is put back and nothing is returned.
+        """
+        core, before, zeros, samples, drives = self.core, copy.copy(self.core), [0.0], [], []
+        for _ in range(count):
+            samples.append(core.tick(zeros, pressed, flags))
+            drives.append(self._drive())
+        position = self.physics.position
+        positions, later, undo = self.physics.run(np.array(drives))
+        readings = np.vstack([self._readings, later])
+        if before.state in (m.ARMED, m.STOPPING) and core.would_trip(readings[:-1]):
+            self.core = before
+            undo()
+            return []
+        *rows, self._readings = readings.tolist()
+        for sample, row in zip(samples, rows, strict=True):
+            sample[-1] = row
+        for sample, true in zip(samples, [position, *positions.tolist()], strict=False) if self.trace else ():
+            self._trace(sample, true)
+        return samples

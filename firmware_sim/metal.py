@@ -152,3 +152,15 @@ def run_ticks(held: Record, turn: float, turns: float, amplitude: float, u: floa
     for k in range(len(positions)):
         move(metal, (turn + k * turns) % 1, turns, amplitude, u)
         positions[k] = metal.y[OSCILLATOR] + metal.y[MODE]
+
+
+@tick_kernel
+def run_drives(held: Record, drives: Array, seen: Array) -> None:
+    """A tick for each row of (phase, its step, amplitude, channel, u). `seen` gets the states, then the excitation."""
+    metal = held[0]
+    for k in range(len(drives)):
+        move(metal, drives[k, 0], drives[k, 1], drives[k, 2], drives[k, 4])
+        for i in range(metal.n):
+            seen[k, i] = metal.y[OSCILLATOR + i]
+        seen[k, 0] += metal.y[MODE]
+        seen[k, metal.n] = metal.excitation

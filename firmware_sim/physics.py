@@ -3,7 +3,8 @@
 import collections
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -81,12 +82,13 @@ class Physics:
         self._quantum = 2 * self._range / 2**sensor.bits if sensor.bits else 0.0
         self._pipeline = collections.deque([self._seen()] * round(truth["delay_samples"]))
         self.step(0.0, 0.0, 0.0, 0, 0.0)  # compiles
+        metal.run_drives(self._held.copy(), np.zeros((1, 5)), np.zeros((1, len(self._y) + 1)))
 
     def _normals(self) -> Iterator[float]:
         while True:
             yield from self._random.standard_normal(256).tolist()
 
-    def _spike_after(self, tick: int) -> float:
+    def _spike_after(self, tick: float) -> float:
         rate = self.truth["spikes_per_s"]
         return tick + self._random.exponential(self._info.rate_hz / rate) if rate else math.inf
 
@@ -108,19 +110,21 @@ class Physics:
         seen[0] = self._position.item()
         return seen
 
-    def _error_um(self) -> float:
-        """Of the first sensor, besides its noise."""
-        truth, seconds = self.truth, self._ticks / self._info.rate_hz
+    def _slow_error_um(self, ticks: Any, sin: Callable[[Any], Any]) -> Any:
+        """Of the first sensor, at one tick or at an array of them."""
+        truth, seconds = self.truth, ticks / self._info.rate_hz
         error = truth["offset_mm"] * 1e3 + truth["drift_um_per_minute"] * seconds / 60
-        error += truth["hum_um"] * math.sin(2 * math.pi * truth["hum_hz"] * seconds)
-        if self._ticks >= self._next_spike:
-            self._next_spike = self._spike_after(self._ticks)
-            error += math.copysign(truth["spike_mm"] * 1e3, next(self._normal))
-        return error
+        return error + truth["hum_um"] * sin(2 * math.pi * truth["hum_hz"] * seconds)
+
+    def _spike_um(self, tick: float) -> float:
+        self._next_spike = self._spike_after(tick)
+        return math.copysign(self.truth["spike_mm"] * 1e3, next(self._normal))
 
     def read(self) -> list[float]:
         self._pipeline.append(self._seen())
-        seen, readings, error = self._pipeline.popleft(), [], self._error_um()
+        seen, readings, error = self._pipeline.popleft(), [], self._slow_error_um(self._ticks, math.sin)
+        if self._ticks >= self._next_spike:
+            error += self._spike_um(self._ticks)
         sign, noise = math.copysign(1, self.truth["sensor_sign"]), self.truth["noise_um"]
         for i, unit in self._sensors:
             value, error = sign * seen[i] + (error + noise * next(self._normal)) * 1e-6 / self._metre, 0.0
@@ -137,12 +141,49 @@ class Physics:
             self._select(channel)
         self._ticks += 1
         if self._ticks % 64 == 0:
-            minutes = self._ticks / self._info.rate_hz / 60
-            self.metal.stiffness = (1 + self.truth["drift_percent_per_minute"] / 100 * minutes) ** 2
+            self._drift()
         forcing, u = amplitude * self._forcing_per_si, u * self._input_per_si
         metal.run_ticks(self._held, turn, turns, forcing, u, self._position)
         if self._shake:
             self._y[1] += self._shake * next(self._normal)
+
+    def run(self, drives: Array) -> tuple[Array, Array, Callable[[], None]]:
+        """`step` and `read` for each row of their arguments. Returns the true positions, the readings, and an undo."""
+        if drives[0, 3] != self._channel:
+            self._select(int(drives[0, 3]))
+        held, state = self._held.copy(), (self._ticks, self._next_spike, self._pipeline.copy(), self._position[0])
+        count, truth, first = len(drives), self.truth, self._ticks + 1
+
+        def undo() -> None:
+            self._held[:] = held
+            self._ticks, self._next_spike, self._pipeline, self._position[0] = state
+
+        self._ticks += count
+        self._drift()
+        seen = np.empty((count, len(self._y) + 1))
+        metal.run_drives(self._held, drives * [1, 1, self._forcing_per_si, 0, self._input_per_si], seen)
+        self._y[1] += self._shake * math.sqrt(count) * next(self._normal)
+        self._position[0], positions = seen[-1, 0], seen[:, 0] * self._metre
+        if self._pipeline:
+            seen = np.vstack([*self._pipeline, seen])
+            seen, self._pipeline = seen[:count], collections.deque(seen[count:].tolist())
+        values = math.copysign(1, truth["sensor_sign"]) * seen[:, [i for i, _ in self._sensors]]
+        errors = truth["noise_um"] * self._random.standard_normal(values.shape)
+        errors[:, 0] += self._slow_error_um(np.arange(first, first + count), np.sin)
+        while self._next_spike <= self._ticks:
+            errors[max(math.ceil(self._next_spike) - first, 0), 0] += self._spike_um(self._next_spike)
+        values += errors * 1e-6 / self._metre
+        if self._quantum:
+            values = np.rint(values.clip(-self._range, self._range) / self._quantum) * self._quantum
+        readings = np.where(np.abs(values) < 1e30, values, np.inf) * [unit for _, unit in self._sensors]
+        if self._excitation_si:
+            excitation = seen[:, -1] + EXCITER_NOISE * self._random.standard_normal(count)
+            readings = np.column_stack([readings, excitation * self._excitation_si])
+        return positions, readings, undo
+
+    def _drift(self) -> None:
+        if rate := self.truth["drift_percent_per_minute"]:
+            self.metal.stiffness = (1 + rate / 100 * self._ticks / self._info.rate_hz / 60) ** 2
 
     def left_forced(self, turn: float, turns: float, amplitude: float, periods: int) -> Array:
         """The true displacement in metres at each coming tick, were it left forced. The rig itself stays as it is."""

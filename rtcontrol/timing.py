@@ -51,9 +51,9 @@ class Pacer:
         self._interval, self._deadline = interval, start
         self._margin = min(WAKING, interval / 8) if punctual else 0.0
 
-    def wait(self) -> float:
+    def wait(self, intervals: int = 1) -> float:
         """Sleep until the next deadline. Returns the lateness in seconds."""
-        self._deadline += self._interval
+        self._deadline += intervals * self._interval
         if (early := self._deadline - self._margin - time.perf_counter()) > 0:
             time.sleep(early)
         while (late := time.perf_counter() - self._deadline) < 0:

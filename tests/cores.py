@@ -78,4 +78,4 @@ class PythonBoard:
             messages = [m.decode(packet) for packet in self._deframer.feed(step) if len(packet) <= m.MAX_PACKET]
             return [frame(m.encode(*reply)) for got in messages if got and (reply := core.receive(got))], []
         sample = core.tick(list(struct.unpack("f", struct.pack("f", step[0]))), step[1])
-        return [frame(m.encode(*sample))] * bool(core.session), [core.outputs()]
+        return [frame(m.encode(*message)) for message in [core.outgoing(sample)] if message], [core.outputs()]

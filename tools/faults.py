@@ -30,7 +30,6 @@ from report import heading, row
 
 from rtcontrol import load_rig
 from rtcontrol.control import supervisor
-from rtcontrol.control.controller import Controller
 from rtcontrol.control.setup import Features
 from rtcontrol.link import terms
 from rtcontrol.link.client import Client
@@ -39,13 +38,14 @@ from rtcontrol.procedures.steering import Switch
 from rtcontrol.procedures.switching import make_job
 from rtcontrol.runtime import remote
 from rtcontrol.runtime.interlock import State
+from rtcontrol.runtime.launch import make_controller
 from rtcontrol.runtime.loop import Loop
 from rtcontrol.runtime.recorder import Recorder
 from rtcontrol.runtime.session import Session
 
 SCENES = list(
-    itertools.product(("Python", "C"), (("amplitude", "planned"), ("gap", "planned"), ("amplitude", "paper")))
-)
+    itertools.product(("Python", "C"), (("amplitude", "planned"), ("gap", "planned"), ("amplitude", "paper")), (1, 4))
+)  # the core, the channel and law, and the samples in a block. Blocks need version 2 of the protocol.
 RECKLESS = {"safety.ramp_down_ms": 10_000, "safety.ramp_up_ms": 1}
 Findings = list[tuple[str, Fault, Finding]]
 
@@ -62,16 +62,20 @@ class Inline(concurrent.futures.Executor):
 class Scene:
     """The device boots tripped. The user clears it, arms, and switches to period-5."""
 
-    def __init__(self, board: PythonBoard | CBoard, channel: str, law: str, faults: list[Fault], out: Path) -> None:
-        self.rig = rig = load_rig("shaker-serial", RECKLESS | {"control.channel": channel, "control.law": law})
+    def __init__(
+        self, board: PythonBoard | CBoard, channel: str, law: str, block: int, faults: list[Fault], out: Path
+    ) -> None:
+        link = {"link.block_samples": block, "link.lead_samples": block + 1}
+        self.rig = rig = load_rig("shaker-serial", RECKLESS | link | {"control.channel": channel, "control.law": law})
         self._faults, self._out = collections.deque(sorted(faults, key=lambda fault: fault.start)), out
         self.marks: dict[str, int] = {}
         self._tripped_at: int | None = None
         tables, job = make_job(rig, None, "period-5", guard=True)
         board.boot()
         self.bench, plant = Bench(rig, board), LinkedPlant(rig, "bench")
-        plant.client, plant.real_time = Client(self.bench, "bench", terms.phase_step(rig)), False
-        controller = Controller(rig, tables, plant.timing, Features())
+        plant.client, plant.real_time = Client(self.bench, "bench", terms.phase_step(rig), terms.version(rig)), False
+        plant.blocks.connect([rig.scale.si("m")])
+        controller = make_controller(rig, tables, plant, Features(), None)
         self.session = Session(Loop(controller, plant, Recorder([], controller.tau)), Switch(job), Inline())
         self.session.watched = lambda: True
         self.bench.on_tick = self._on_tick
@@ -119,12 +123,14 @@ class Scene:
 
 def play_scene(number: int, seeds: range, library: Path) -> Findings:
     """A first run finds the moments. Half of the faults strike while it steers, and the others at any time."""
-    core, (channel, law) = SCENES[number]
+    core, (channel, law), block = SCENES[number]
     board, out = CBoard(library) if core == "C" else PythonBoard(), library.with_name(f"scene-{number}")
-    (rehearsal := Scene(board, channel, law, [], out)).play()
+    (rehearsal := Scene(board, channel, law, block, [], out)).play()
     marks, draw = rehearsal.marks, random.Random(number)
     spans = (marks["ARMING"], marks["holding"]), (marks["first steering"], marks["last steering"])
-    Scene(board, channel, law, [Fault.draw(seed, draw.randint(*draw.choice(spans))) for seed in seeds], out).play()
+    Scene(
+        board, channel, law, block, [Fault.draw(seed, draw.randint(*draw.choice(spans))) for seed in seeds], out
+    ).play()
     lines = map(json.loads, out.read_text().splitlines())
     return [(core, Fault(**fault), Finding(**finding)) for fault, finding in lines]
 

@@ -1,6 +1,7 @@
 """Trials on the field's best-known multistable oscillators, and the gallery's pictures. Exits with 1 if one misses."""
 
 import argparse
+import functools
 import itertools
 import math
 import sys
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 from report import heading, row
 from scipy.integrate import solve_ivp
-from scipy.optimize import fsolve
+from scipy.optimize import least_squares
 
 import rtcontrol
 from rtcontrol.models.jit import Array
@@ -84,6 +85,10 @@ def _scipy(p: dict[str, float], starts: Array, periods: Array) -> Array:
     return np.asarray(ends.reshape(2, len(starts), -1).transpose(1, 2, 0))
 
 
+def _miss(p: dict[str, float], periods: Array, y: Array) -> Array:
+    return np.asarray(_scipy(p, y[None], periods)[0, 0] - y)
+
+
 def _unknown_ends(p: dict[str, float], starts: Array, known: Array) -> Array:
     """Points of the orbits, up to period 8, that the starts end on and that are not among the `known` points."""
     ends = _scipy(p, starts, math.ceil(5 * p["omega"] / p["p1"]) + np.arange(9.0))
@@ -95,7 +100,7 @@ def _unknown_ends(p: dict[str, float], starts: Array, known: Array) -> Array:
             and np.linalg.norm(_scipy(p, y[None], period[None]) - y) < 1e-3
         ):
             # With no linear stiffness, motion creeps so slowly that it only seems to repeat.
-            y = fsolve(lambda y, n: _scipy(p, y[None], n)[0, 0] - y, y, (period[None],), epsfcn=1e-8, full_output=True)[0]
+            y = least_squares(functools.partial(_miss, p, period[None]), y, gtol=None, max_nfev=30).x
             unknown += [y] if np.linalg.norm(known - y, axis=1).min() > 0.02 else []
     return np.array(unknown)
 

@@ -8,14 +8,13 @@
 
 #include "rtc_wire.h"
 
-#define VERSION 1u
-#define MAX_HORIZON 128
-#define MAX_LEAD 64
-#define RING 256u
+#define MAX_HORIZON (core.version == 1 ? 128 : 1024)
+#define MAX_LEAD (core.version == 1 ? 64 : 1000)
+#define RING 2048u
 #define NO_INPUT INT16_MIN
-#define FULL_LEVEL 0x1000000u
+#define FULL_LEVEL RTC_FULL_LEVEL
 #define DEFAULT_TRIP_RAMP_MS 200u
-#define QUEUE 8u /* samples waiting for rtc_poll. More are dropped, which the host sees as a gap. */
+#define QUEUE 64u /* samples waiting for rtc_poll. More are dropped, which the host sees as a gap. */
 
 enum { DISARMED, ARMED, STOPPING, TRIPPED };
 enum { NO_TRIP, SILENCE, OVER_TRAVEL, NON_FINITE, EMERGENCY_STOP, CONTROLLER_FAULT };
@@ -23,12 +22,7 @@ enum { ACCEPTED, BAD_VERSION, BUSY, NOT_OWNER, BAD_STATE, BAD_SETTING, STALE };
 enum { LATE = 1, UNCOVERED = 2 };
 enum { OWN_ACTUATOR, ON_AMPLITUDE, ON_DRIVE }; /* where a channel's u goes */
 
-typedef struct {
-    uint32_t index, cycle, phase;
-    uint8_t state, trip, flags;
-    uint32_t level;
-    float u, readings[RTC_MAX_SENSORS];
-} sample;
+typedef rtc_sample sample;
 
 static const rtc_config *config;
 static rtc_shaker_limits shaker;
@@ -36,10 +30,15 @@ static rtc_shaker_limits shaker;
 /* Shared with the interrupt: rtc_poll touches this only between lock and unlock. */
 static struct {
     sample now;
-    uint32_t session, phase_step;
-    uint8_t channel, route;
+    uint32_t session, greeted_step, block;
+    uint8_t version, channel, route;
+    struct {
+        enum { NONE, WAITING, MOVING } state;
+        uint32_t start, end, phase_step;
+        float amplitude;
+    } change; /* of the forcing */
     bool playing; /* the first horizon since arming has begun */
-    float amplitude, unit, max_input, max_change, trip_change, travel;
+    float unit, max_input, max_change, trip_change, travel;
     uint32_t watchdog, rise, fall, trip_fall;
     uint32_t since_message, since_command, state_age; /* ticks */
     uint32_t first, newest, end;                      /* where horizons start, and the newest ends */
@@ -51,6 +50,7 @@ static struct {
 /* The main loop's alone. */
 static rtc_reader reader;
 static rtc_writer writer;
+static rtc_block block;
 
 /* How far one counter is past another, across wrap-around. */
 static int32_t ahead(uint32_t index, uint32_t of) {
@@ -71,7 +71,7 @@ static bool same_text(const char *a, const char *b) {
 }
 
 static uint32_t ticks(uint32_t ms) {
-    uint32_t count = ms * config->rate_hz / 1000u;
+    uint32_t count = ms / 1000u * config->rate_hz + ms % 1000u * config->rate_hz / 1000u;
     return count ? count : 1;
 }
 
@@ -126,14 +126,40 @@ static float next_input(void) {
         now->flags = core.playing ? UNCOVERED : 0;
         return 0;
     }
-    now->flags = ahead(now->index, core.newest) > 0 ? LATE : 0;
+    now->flags = ahead(now->index, core.newest) >= (int32_t)core.block ? LATE : 0;
     return (float)counts * core.unit;
+}
+
+/* One tick towards the new forcing, no faster than the shortest ramp up. Returns the highest amplitude to come. */
+static float move_forcing(void) {
+    sample *now = &core.now;
+    float goal = core.change.amplitude;
+    if (now->state != ARMED) core.change.state = NONE;
+    if (core.change.state == NONE) return now->amplitude;
+    if (now->index == core.change.start) core.change.state = MOVING;
+    if (core.change.state == MOVING) {
+        int32_t to_end = ahead(core.change.end, now->index), way = ahead(core.change.phase_step, now->phase_step);
+        uint32_t left = to_end > 1 ? (uint32_t)to_end : 1, ramp = ticks(shaker.min_ramp_up_ms);
+        uint32_t most = now->phase_step > ramp ? now->phase_step / ramp : 1;
+        uint32_t step = (uint32_t)(way < 0 ? -way : way) / left;
+        if (step > most) step = most;
+        now->phase_step = way > 0 ? now->phase_step + step : now->phase_step - step;
+
+        float slope = config->max_forcing / (float)ramp, rest = goal - now->amplitude;
+        float moved = clamp(now->amplitude + clamp(rest / (float)left, -slope, slope), 0, config->max_forcing);
+        if (left == 1 && rest >= -slope && rest <= slope) moved = goal;
+        float pushing = core.route == OWN_ACTUATOR ? 0 : core.route == ON_DRIVE && now->u < 0 ? -now->u : now->u;
+        float room = (float)now->level / (float)FULL_LEVEL * (config->max_forcing - moved);
+        if (moved <= now->amplitude || pushing <= room) now->amplitude = moved;
+        if (now->phase_step == core.change.phase_step && now->amplitude == goal) core.change.state = NONE;
+    }
+    return goal > now->amplitude ? goal : now->amplitude;
 }
 
 /* All that reaches an actuator is decided here.
  *
- * While armed the level only rises, so the range allowed to u only widens, and the rate limit cannot carry u out of
- * it. Otherwise both move only towards 0. */
+ * While armed the level only rises, and the amplitude only as far as u leaves room. So u stays within its range, and
+ * the rate limit cannot carry it out. Otherwise both move only towards 0. */
 static void limit_output(float wanted) {
     sample *now = &core.now;
     bool tripped = now->state == TRIPPED;
@@ -143,10 +169,10 @@ static void limit_output(float wanted) {
         uint32_t fall = tripped ? core.trip_fall : core.fall;
         now->level = now->level > fall ? now->level - fall : 0;
     }
-    float u = clamp(wanted, -core.max_input, core.max_input);
+    float highest = move_forcing(), u = clamp(wanted, -core.max_input, core.max_input);
     if (core.route != OWN_ACTUATOR) { /* the forcing and u together stay within the ramped max_forcing */
         float level = (float)now->level / (float)FULL_LEVEL;
-        float room = level * (config->max_forcing - core.amplitude);
+        float room = level * (config->max_forcing - highest);
         float lowest = core.route == ON_DRIVE ? -room : -level * config->max_forcing;
         if (u > room) u = room;
         if (u < lowest) u = lowest;
@@ -160,8 +186,8 @@ void rtc_tick(void) {
     rtc_outputs outputs = {false, 0, 0, 0, 0, 0};
     if (config) {
         now->index++;
-        now->phase += core.phase_step;
-        now->cycle += now->phase < core.phase_step;
+        now->phase += core.now.phase_step;
+        now->cycle += now->phase < core.now.phase_step;
         rtc_board_read(now->readings);
         supervise(rtc_board_stop_pressed());
         limit_output(next_input());
@@ -172,8 +198,8 @@ void rtc_tick(void) {
         if (core.session && core.queued - core.sent < QUEUE) core.queue[core.queued++ % QUEUE] = *now;
 
         /* A held value lags by half a tick, so the sine is taken half a tick on. */
-        outputs.carrier = sine(now->phase + core.phase_step / 2);
-        outputs.forcing = core.amplitude * ((float)now->level / (float)FULL_LEVEL) * outputs.carrier;
+        outputs.carrier = sine(now->phase + core.now.phase_step / 2);
+        outputs.forcing = core.now.amplitude * ((float)now->level / (float)FULL_LEVEL) * outputs.carrier;
         outputs.active = !at_rest();
         outputs.channel = core.channel;
         outputs.u = now->u;
@@ -184,15 +210,37 @@ void rtc_tick(void) {
     rtc_board_write(&outputs);
 }
 
-static uint8_t greet(uint32_t version, uint32_t session, uint32_t phase_step) {
-    if (version != VERSION) return BAD_VERSION;
-    if (!session || phase_step > 0x40000000u) return BAD_SETTING;
+static bool is_in_range(uint32_t phase_step) {
     float hertz = (float)phase_step * ((float)config->rate_hz / 4294967296.0f);
-    if (hertz < shaker.min_hz || hertz > shaker.max_hz) return BAD_SETTING;
+    return phase_step <= 0x40000000u && hertz >= shaker.min_hz && hertz <= shaker.max_hz;
+}
+
+/* It must start soon, and after every earlier one, so a delayed or repeated one is void. */
+static uint8_t change_forcing(uint32_t start, uint32_t length, uint32_t phase_step, float amplitude) {
+    if (core.now.state != ARMED) return BAD_STATE;
+    bool sound = amplitude >= 0 && amplitude <= config->max_forcing && length > 0 && length < 0x40000000u;
+    if (!sound || !is_in_range(phase_step)) return BAD_SETTING;
+    int32_t lead = ahead(start, core.now.index);
+    bool outdated = core.change.state == WAITING && ahead(start, core.change.start) <= 0;
+    if (lead <= 0 || lead > MAX_LEAD || outdated) return STALE;
+    core.change.state = WAITING;
+    core.change.start = start;
+    core.change.end = start + length;
+    core.change.phase_step = phase_step;
+    core.change.amplitude = amplitude;
+    return ACCEPTED;
+}
+
+static uint8_t greet(uint32_t version, uint32_t session, uint32_t phase_step) {
+    if (version != 1 && version != 2) return BAD_VERSION;
+    if (!session || !is_in_range(phase_step)) return BAD_SETTING;
     if (session != core.session) {
         if (core.session || !at_rest()) return BUSY;
         core.session = session;
-        core.phase_step = phase_step;
+        core.now.phase_step = core.greeted_step = phase_step;
+        core.version = (uint8_t)version;
+        core.block = 1;
+        block.count = 0;
         core.sent = core.queued;
     }
     core.since_message = 0;
@@ -222,7 +270,9 @@ static uint8_t arm(const rtc_field *field) {
     core.route = OWN_ACTUATOR;
     if (same_text(own->name, "amplitude")) core.route = ON_AMPLITUDE;
     if (same_text(own->name, "drive")) core.route = ON_DRIVE;
-    core.amplitude = amplitude;
+    core.now.amplitude = amplitude;
+    core.now.phase_step = core.greeted_step;
+    core.change.state = NONE;
     core.unit = unit;
     core.max_input = least(max_input, own->max_input);
     core.max_change = least(max_rate, own->max_rate) / (float)config->rate_hz;
@@ -266,10 +316,16 @@ static uint8_t obey(const rtc_message *message) {
         trip(field[1].u == CONTROLLER_FAULT ? CONTROLLER_FAULT : EMERGENCY_STOP);
         return ACCEPTED;
     }
+    if (type > RTC_BYE && core.version != 2) return ACCEPTED;
     if (!field[1].u || field[1].u != core.session) return NOT_OWNER;
     core.since_message = 0;
     if (type == RTC_COMMAND) {
         store(field[2].u, message->bytes, field[3].u);
+    } else if (type == RTC_PACE) {
+        reason = field[2].u >= 1 && field[2].u <= rtc_max_block(config) ? ACCEPTED : BAD_SETTING;
+        if (!reason) core.block = field[2].u;
+    } else if (type == RTC_FORCING) {
+        reason = change_forcing(field[2].u, field[3].u, field[4].u, field[5].f);
     } else if (type == RTC_ARM) {
         reason = unready(DISARMED, field[2].u);
         if (!reason) reason = arm(field);
@@ -287,34 +343,6 @@ static uint8_t obey(const rtc_message *message) {
     return reason;
 }
 
-static size_t frame_info(const rtc_config *about, uint32_t session) {
-    rtc_begin(&writer, RTC_INFO, 11);
-    rtc_put_uint(&writer, VERSION);
-    rtc_put_uint(&writer, session);
-    rtc_put_text(&writer, about->name);
-    rtc_put_uint(&writer, about->rate_hz);
-    rtc_put_uint(&writer, about->watchdog_ms);
-    rtc_put_uint(&writer, about->lockstep);
-    rtc_put_float(&writer, about->travel);
-    rtc_put_float(&writer, about->max_forcing);
-    rtc_put_text(&writer, about->forcing_unit);
-    rtc_put_array(&writer, about->channel_count);
-    for (unsigned i = 0; i < about->channel_count; i++) {
-        rtc_put_array(&writer, 4);
-        rtc_put_text(&writer, about->channels[i].name);
-        rtc_put_text(&writer, about->channels[i].unit);
-        rtc_put_float(&writer, about->channels[i].max_input);
-        rtc_put_float(&writer, about->channels[i].max_rate);
-    }
-    rtc_put_array(&writer, about->sensor_count);
-    for (unsigned i = 0; i < about->sensor_count; i++) {
-        rtc_put_array(&writer, 2);
-        rtc_put_text(&writer, about->sensors[i].name);
-        rtc_put_text(&writer, about->sensors[i].unit);
-    }
-    return rtc_finish(&writer);
-}
-
 /* A reply keeps its leading zero, which ends whatever a boot loader has printed. */
 static void answer(const rtc_message *message) {
     uint32_t type = message->field[0].u, session = message->field[type == RTC_HELLO ? 2 : 1].u;
@@ -322,19 +350,13 @@ static void answer(const rtc_message *message) {
     uint8_t reason = obey(message), state = core.now.state, cause = core.now.trip;
     rtc_board_unlock();
     if (reason) {
-        rtc_begin(&writer, RTC_REFUSED, 4);
-        rtc_put_uint(&writer, session);
-        rtc_put_uint(&writer, reason);
-        rtc_put_uint(&writer, state);
-        rtc_put_uint(&writer, cause);
-        rtc_board_send(writer.frame, rtc_finish(&writer));
+        const uint32_t fields[] = {session, reason, state, cause};
+        rtc_board_send(writer.frame, rtc_frame_numbers(&writer, RTC_REFUSED, fields, 4));
     } else if (type == RTC_PING) {
-        rtc_begin(&writer, RTC_PONG, 2);
-        rtc_put_uint(&writer, session);
-        rtc_put_uint(&writer, message->field[2].u);
-        rtc_board_send(writer.frame, rtc_finish(&writer));
+        const uint32_t fields[] = {session, message->field[2].u};
+        rtc_board_send(writer.frame, rtc_frame_numbers(&writer, RTC_PONG, fields, 2));
     } else if (type == RTC_HELLO) {
-        rtc_board_send(writer.frame, frame_info(config, session));
+        rtc_board_send(writer.frame, rtc_frame_info(&writer, config, &shaker, session, core.version));
     }
 }
 
@@ -345,14 +367,10 @@ static bool send_sample(void) {
     core.sent += waiting;
     rtc_board_unlock();
     if (!waiting) return false;
-    const uint32_t whole[] = {next.index, next.cycle, next.phase, next.state, next.trip, next.flags};
-    rtc_begin(&writer, RTC_SAMPLE, 9);
-    for (unsigned i = 0; i < 6; i++) rtc_put_uint(&writer, whole[i]);
-    rtc_put_float(&writer, (float)next.level / (float)FULL_LEVEL);
-    rtc_put_float(&writer, next.u);
-    rtc_put_array(&writer, config->sensor_count);
-    for (unsigned i = 0; i < config->sensor_count; i++) rtc_put_float(&writer, next.readings[i]);
-    rtc_board_send(writer.frame + 1, rtc_finish(&writer) - 1);
+    /* Only the main loop changes the version and the size of a block, so it may read them unlocked. */
+    size_t length = core.version == 1 ? rtc_frame_sample(&writer, config, &next)
+                                      : rtc_frame_block(&writer, config, &next, &block, core.block);
+    if (length) rtc_board_send(writer.frame + 1, length - 1);
     return true;
 }
 
@@ -378,7 +396,7 @@ bool rtc_init(const rtc_config *given) {
 bool rtc_init_shaker(const rtc_config *given, const rtc_shaker_limits *limits) {
     shaker = *limits;
     if (!shaker.max_trip_ramp_ms) shaker.max_trip_ramp_ms = DEFAULT_TRIP_RAMP_MS;
-    bool sound = given->rate_hz >= 20 && given->rate_hz <= 20000 && is_time(given->watchdog_ms) &&
+    bool sound = given->rate_hz >= 20 && given->rate_hz <= 100000 && is_time(given->watchdog_ms) &&
                  is_size(given->travel) && is_size(given->max_forcing) && given->channel_count >= 1 &&
                  given->channel_count <= 8 && given->sensor_count >= 1 && given->sensor_count <= RTC_MAX_SENSORS &&
                  is_time(shaker.max_trip_ramp_ms) && is_time(shaker.min_ramp_up_ms) && shaker.min_hz >= 0 &&
@@ -386,7 +404,7 @@ bool rtc_init_shaker(const rtc_config *given, const rtc_shaker_limits *limits) {
     for (unsigned i = 0; sound && i < given->channel_count; i++) {
         sound = is_size(given->channels[i].max_input) && is_size(given->channels[i].max_rate);
     }
-    config = sound && frame_info(given, UINT32_MAX) ? given : NULL;
+    config = sound && rtc_frame_info(&writer, given, &shaker, UINT32_MAX, 2) ? given : NULL;
     core.now.index = UINT32_MAX;
     return config != NULL;
 }

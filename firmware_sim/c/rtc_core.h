@@ -29,7 +29,7 @@ typedef struct {
 /* The device's own limits. A controller can tighten them, and never widen them. */
 typedef struct {
     const char *name;
-    uint32_t rate_hz;     /* at which rtc_tick is called: 20 to 20000 */
+    uint32_t rate_hz;     /* at which rtc_tick is called: 20 to 100000 */
     uint32_t watchdog_ms; /* 1 to 60000 */
     float travel;         /* of the first sensor, on each side of zero */
     float max_forcing;
@@ -73,7 +73,7 @@ void rtc_count_from(uint32_t index);
  * ramp-down all live here, so they go on working if the main loop hangs. */
 void rtc_tick(void);
 
-/* Main loop only, and at least once in each tick. It reads commands and sends samples. */
+/* Main loop only, and at least once in each tick or, with blocks, in every 32. It reads commands and sends samples. */
 void rtc_poll(void);
 
 /* Called by rtc_tick, so from the interrupt. */

@@ -12,12 +12,12 @@ from rtcontrol.control import supervisor
 from rtcontrol.control.checks import describe_fault
 from rtcontrol.control.core import DIRECT, FILTERED, MODEL_FREE, Core, Tally
 from rtcontrol.control.lookahead import predict_state
-from rtcontrol.control.requests import Adapt, Engage, Goal, PredictedState, Request, Signal, Tune
+from rtcontrol.control.requests import Adapt, Engage, Forcing, Goal, PredictedState, Request, Signal, Tune
 from rtcontrol.control.rows import ACTED, MEASURED, Layout, Sample
 from rtcontrol.control.setup import Features, Timing, make_core
 from rtcontrol.control.strategies.base import Strategy, find_strategy
 from rtcontrol.control.strategies.custom import Custom, Law
-from rtcontrol.control.tick import run_tick, signal
+from rtcontrol.control.tick import run_tick, run_ticks, signal
 from rtcontrol.errors import RigFault
 from rtcontrol.models.flow import trace
 from rtcontrol.models.jit import Array, Record, copy_record, holder
@@ -67,11 +67,12 @@ class Controller:
         self.law = Custom.name if law else rig.keys.control.law if tables else "probe"  # the strategy that steers
         self.state = supervisor.IDLE
         self.row = np.zeros(self.layout.width)
-        self.command = self.row[self.layout.command :]
         self._row_bytes = self.row.data
         self._write = struct.Struct(f"{MEASURED - ACTED + len(sensors)}d").pack_into
         self.core = make_core(rig, tables, timing, features)
         self._held, self._first_flow = holder(self.core), copy_record(self.core.flow)
+        self.command: Array = self._held["command"][0, : self.core.horizon]
+        self.omega, self.level = rig.parameters["omega"], 1.0  # of the forcing in force
         self.learnt: dict[str, float] = {}  # the values that have been adapted
         self._strategies: dict[str, Strategy] = {}
         self._attach(self.law)
@@ -105,6 +106,12 @@ class Controller:
         self.state = run_tick(self._held, self.target_states, self.row)
         return self.command
 
+    def step_rows(self, rows: Array) -> Array:
+        """Take in these samples, and answer the last, which is marked as acted on."""
+        self.state = run_ticks(self._held, self.target_states, rows)
+        self.row[:] = rows[-1]
+        return self.command
+
     def request(self, request: Request) -> None:
         if isinstance(request, Signal):
             if request.name == "clear":
@@ -116,6 +123,8 @@ class Controller:
             self._tune(request)
         elif isinstance(request, Adapt):
             self._adapt(request)
+        elif isinstance(request, Forcing):
+            self._follow(request)
         elif self.state != supervisor.STOPPED:
             self._engage(request)
 
@@ -142,6 +151,32 @@ class Controller:
         self.core.amplitude = adapt.values.get(str(self.rig.model.forcing), self.core.amplitude)
         self.core.bias = adapt.bias
         self._aim(self.target)
+
+    def _follow(self, forcing: Forcing) -> None:
+        core, self.omega, self.level = self.core, forcing.omega, forcing.level
+        core.forcing_period = 2 * math.pi / forcing.omega
+        core.turns, core.full_level, core.disturbed = (
+            core.h / core.forcing_period,
+            forcing.level * (1 - 1e-5),
+            core.cycle,
+        )
+        if self.features.model:
+            self._first_flow = self.forced(self._first_flow, forcing.omega, forcing.level)
+            core.flow = self.forced(core.flow, forcing.omega, forcing.level)
+            tables = forcing.tables or self.tables_from(self.flow_with(self.learnt), forcing.starts)
+            values = {"omega": forcing.omega, str(self.rig.model.forcing): float(core.amplitude * forcing.level)}
+            self.tables[:] = [
+                table if start is None else dataclasses.replace(table, parameters=table.parameters | values)
+                for table, start in zip(tables, forcing.starts, strict=True)
+            ]
+            self._aim(self.target)
+
+    def forced(self, flow: Record, omega: float, level: float) -> Record:
+        """A copy with that forcing."""
+        flow = copy_record(flow, period=2 * math.pi / omega)
+        flow.p[self.rig.model.parameters.index("omega")] = omega
+        flow.p[self.core.forcing] = self.core.amplitude * level
+        return flow
 
     def flow_with(self, values: Mapping[str, float]) -> Record:
         """A copy of the model in use at full forcing, with these values."""
@@ -210,7 +245,8 @@ class Controller:
 
     def tau(self) -> float:
         """The time of the newest sample."""
-        return float((self.core.cycle + self.core.phase) * self.rig.period)
+        core = self.core
+        return float((core.cycle + core.phase) * self.rig.period if self.features.steady else core.index * core.h)
 
     def snapshot(self) -> Core:
         """A copy of the compiled state, for work outside the tick."""

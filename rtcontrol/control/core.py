@@ -12,7 +12,8 @@ from rtcontrol.models.flow import FLOW, clock
 from rtcontrol.models.jit import Array, Record, Struct, inner
 from rtcontrol.models.model import MAX_STATES
 
-MEMORY = 1024  # samples of input that are remembered: more than any delay, lead and horizon together
+MAX_HORIZON = 1024
+MEMORY = 4096  # samples of input that are remembered: more than any delay, lead and horizon together
 SECTIONS = 8  # phases in each forcing period at which the motion is recorded
 # Where the estimate comes from: readings of the whole state, the Kalman filter, or readings and their differences.
 DIRECT, FILTERED, MODEL_FREE = range(3)
@@ -62,6 +63,9 @@ class Core(Struct):
     forcing_period: float
     lead: int  # samples from a measurement to the first input that can answer it
     horizon: int
+    block: int  # samples from one command to the next
+    logged: int  # columns of a row that hold the command. If they are too few, they hold its first input and its sum.
+    longest_gap: int  # of lost samples that the estimate is carried across
     sensors: int  # of the oscillator's states
     measured: Annotated[Array, ("i8", MAX_STATES)]  # which state each sensor reports
     position_sensor: int  # the one that reports the first state, or -1
@@ -100,6 +104,8 @@ class Core(Struct):
     u: float
     inputs: Annotated[Array, ("f8", MEMORY)]  # by sample index: as applied, or else as last commanded
     inputs_end: int
+    command: Annotated[Array, ("f8", MAX_HORIZON)]
+    full_level: float  # the least at which the forcing counts as full
     disturbed: int  # the latest forcing cycle with an input, or with less than the full forcing
     sections: Annotated[Array, ("f8", 2 * SECTIONS * MAX_STATES)]  # of this cycle and the last
 

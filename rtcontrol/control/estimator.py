@@ -2,7 +2,7 @@
 
 import math
 
-from rtcontrol.control.core import DIRECT, FILTERED, MEMORY, Core, acting_input, tau_at
+from rtcontrol.control.core import DIRECT, FILTERED, Core, acting_input, tau_at
 from rtcontrol.control.kalman import correct, predict, restart
 from rtcontrol.control.misfit import compare, skip_window
 from rtcontrol.control.sampled import move
@@ -62,7 +62,7 @@ def estimate(core: Core, raw: Array, previous: int) -> None:
         state = core.measured[sensor]
         if core.angles >> state & 1 and math.isfinite(core.z[state]):
             readings[sensor] = core.z[state] + wrapped(readings[sensor] - core.z[state], 1, 0)
-    if previous < 0 or not 0 < samples < MEMORY // 2 or not math.isfinite(core.filter.z[0]):
+    if previous < 0 or not 0 < samples < core.longest_gap or not math.isfinite(core.filter.z[0]):
         samples = 0  # nothing that came before is of use
     if core.estimation == DIRECT:
         unread = samples if core.order > core.n else 0  # no sensor gives an exciter's states

@@ -15,7 +15,7 @@ from rtcontrol.models.jit import Array, kernel
 def _coast(core: Core, start: int) -> tuple[int, float]:
     u = acting_input(core, core.index - 1)
     for index in range(core.index, start):
-        if index <= core.index + max(core.lead - 1, 0) + core.input_delay:  # it is too late to change
+        if index <= core.index + max(core.lead + core.block - 2, 0) + core.input_delay:  # it is too late to change
             u = acting_input(core, index)
         else:
             u = limit(u, 0.0, core.max_input, core.max_change, core.resolution)
@@ -31,7 +31,7 @@ def predict_state(snapshot: Core, start: int) -> PredictedState:
 
 def samples_to_let_go(core: Core) -> int:
     """After this many samples the input is surely 0."""
-    return int(2 * core.lead + core.input_delay + 2 + math.ceil(abs(core.u) / core.max_change))
+    return int(2 * (core.lead + core.block) + core.input_delay + math.ceil(abs(core.u) / core.max_change))
 
 
 @kernel

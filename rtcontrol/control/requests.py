@@ -68,12 +68,24 @@ class Adapt:
     tables: list[Table] | None = None  # that follow from those. A log leaves them out.
 
 
-Request = Engage | Signal | Tune | Adapt
+@dataclass(frozen=True, eq=False)
+class Forcing:
+    """The forcing has changed to this. `starts` and `tables` are as for `Adapt`."""
+
+    omega: float
+    level: float  # its amplitude over the rig file's
+    starts: list[list[float] | None]
+    tables: list[Table] | None = None
+
+
+Request = Engage | Signal | Tune | Adapt | Forcing
 
 
 def pack_request(request: Request) -> dict[str, Any]:
     if isinstance(request, Adapt):
         return {"request": "adapt", "values": request.values, "bias": request.bias, "starts": request.starts}
+    if isinstance(request, Forcing):
+        return {"request": "forcing", "omega": request.omega, "level": request.level, "starts": request.starts}
     if not isinstance(request, Engage):
         return {"request": type(request).__name__.lower(), **dataclasses.asdict(request)}
     return {
@@ -93,6 +105,8 @@ def unpack_request(fields: dict[str, Any], feedback_law: str) -> Request:
         return Signal(fields["name"])
     if fields["request"] == "adapt":
         return Adapt(fields["values"], fields["bias"], fields["starts"])
+    if fields["request"] == "forcing":
+        return Forcing(fields["omega"], fields["level"], fields["starts"])
     if fields["request"] == "tune":
         return Tune(**{field.name: fields[field.name] for field in dataclasses.fields(Tune)})
     goal, start = dict(fields["goal"]), PredictedState(**fields["outlook"])

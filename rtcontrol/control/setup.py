@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rtcontrol.control.checks import Checks
-from rtcontrol.control.core import FILTERED, MEMORY, MODEL_FREE, Core
+from rtcontrol.control.core import FILTERED, MODEL_FREE, Core
 from rtcontrol.models.flow import make_flow
 from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.orbits.table import Table, size
@@ -34,6 +34,9 @@ class Features:
     spike_gate: bool = True  # a lone surprising reading is passed over
     adaptive: bool = False  # the model has the further parameters that can be adapted during a run
     exciter_sensors: Sequence[tuple[str, str]] = ()  # name and unit of each that follows those of the oscillator
+    block: int = 1  # samples that come at once
+    whole_horizon: int = 0  # inputs in each command, if the log has only the first and their sum
+    steady: bool = True  # the forcing's frequency cannot change
     watched_sensors: int = NEVER  # how many, from the first, must keep changing and must agree with the model
 
     @staticmethod
@@ -54,7 +57,11 @@ def make_core(rig: Rig, tables: list[Table], timing: Timing, features: Features)
         turns=rig.step / rig.period,
         forcing_period=rig.period,
         lead=timing.lead,
-        horizon=timing.horizon,
+        horizon=features.whole_horizon or timing.horizon,
+        logged=timing.horizon,
+        block=features.block,
+        longest_gap=2048 if features.whole_horizon else 512,
+        full_level=1.0,
         resolution=timing.resolution,
         position_sensor=measured.index(0) if 0 in measured else -1,
         checks=_make_checks(rig, tables, features),
@@ -94,7 +101,7 @@ def _add_model(core: Core, rig: Rig, features: Features) -> None:
     core.lag = rig.lag
     if keys.exciter and rig.channel in SHAKER_CHANNELS:  # what is left after whole samples counts as lag
         delay = max(rig.in_model_time(keys.exciter.delay_ms), 0.0)
-        core.input_delay = min(int(delay / rig.step), MEMORY // 4)
+        core.input_delay = min(int(delay / rig.step), 256)
         core.lag += delay - core.input_delay * rig.step
     core.filter.patient = features.spike_gate
     core.delay = keys.sensor.delay_samples

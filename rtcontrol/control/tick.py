@@ -45,9 +45,12 @@ def decide(core: Core, task: Task, state: int, target: Array, index: int, cycle:
 
 
 @inner
-def _command(core: Core, target: Array, command: Array) -> None:
-    """Run the closed loop on predicted states, from the first sample that a command can still reach."""
-    now, hooks, start = core.now, core.strategy, core.index + core.lead
+def _command(core: Core, target: Array) -> None:
+    """Run the closed loop on predicted states, from the first sample that a command can still reach.
+
+    The samples up to the next command are decided for good, and those beyond on copies of the states.
+    """
+    now, hooks, start, command = core.now, core.strategy, core.index + core.lead, core.command
     ahead = core.lead + core.input_delay  # a strategy is asked about the sample at which its input will act
     copy(core.z, now.z, core.order + 1)
     for index in range(core.index, core.index + ahead):
@@ -55,15 +58,16 @@ def _command(core: Core, target: Array, command: Array) -> None:
     cycle, phase = clock(core.cycle, core.phase, ahead, core.turns)
     now.u = input_at(core, start - 1)
     command[0] = decide(core, core.task, hooks.state, target, core.index + ahead, cycle, phase)
-    if core.horizon > 1:
-        core.imagined = core.task
-        copy(floats_at(hooks.state, hooks.words), floats_at(hooks.imagined, hooks.words), hooks.words)
-    task = core.imagined
+    task, state = core.task, hooks.state
     for k in range(1, core.horizon):
+        if k == core.block:
+            core.imagined = core.task
+            copy(floats_at(hooks.state, hooks.words), floats_at(hooks.imagined, hooks.words), hooks.words)
+            task, state = core.imagined, hooks.imagined
         if task.state == STEERING or (task.state == WAITING and task.start < core.index + ahead + core.horizon):
             predict_sample(core, phase * core.forcing_period, now.z, now.u)
             cycle, phase = clock(core.cycle, core.phase, ahead + k, core.turns)
-            decide(core, task, hooks.imagined, target, core.index + ahead + k, cycle, phase)
+            decide(core, task, state, target, core.index + ahead + k, cycle, phase)
         elif now.u != 0:
             now.u = limit(now.u, 0.0, core.max_input, core.max_change, core.resolution)
         command[k] = now.u
@@ -77,7 +81,7 @@ def _take_sample(core: Core, row: Array) -> None:
     cycle = int(row[CYCLE])
     phase = row[PHASE] if 0 <= row[PHASE] < 1 else 0.0
     cross_sections(core, cycle, phase)
-    if core.index < 0 or row[U_SAMPLED] != 0 or row[LEVEL] < 1:
+    if core.index < 0 or row[U_SAMPLED] != 0 or row[LEVEL] < core.full_level:
         core.disturbed = cycle
     core.index = int(row[INDEX])
     core.cycle = cycle
@@ -124,10 +128,12 @@ def tick(core: Core, target: Array, row: Array) -> int:
     if core.strategy.observe:
         call(core.strategy.observe, (core.strategy.state, core))
     if row[ACTED]:
-        _command(core, target, command)
-    else:
+        _command(core, target)
+    for k in range(core.logged):
+        command[k] = core.command[k] if row[ACTED] else 0.0
+    if row[ACTED] and core.logged < core.horizon:
         for k in range(core.horizon):
-            command[k] = 0.0
+            command[1] += core.command[k] * (k != 1)
 
     for i in range(n):
         estimated[i] = wrapped(core.z[i], core.angles, i)
@@ -142,6 +148,13 @@ def tick(core: Core, target: Array, row: Array) -> int:
 @tick_kernel
 def run_tick(held: Record, target: Array, row: Array) -> int:
     return tick(held[0], target, row)
+
+
+@tick_kernel
+def run_ticks(held: Record, target: Array, rows: Array) -> int:
+    for k in range(len(rows)):
+        tick(held[0], target, rows[k])
+    return int(held[0].task.state)
 
 
 @tick_kernel

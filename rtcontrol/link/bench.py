@@ -28,11 +28,12 @@ class Reading(NamedTuple):
 
 
 class Bench:
-    def __init__(self, client: Client, lead: int, horizon: int) -> None:
+    def __init__(self, client: Client, lead: int, horizon: int, block: int = 1) -> None:
         self.client, self.info, self.lead, self.horizon = client, client.info, lead, horizon
         self.readings: list[Reading] = []
         self.replies: list[tuple[int, float, Message]] = []  # with the samples before each, and when it came
-        self._tokens = 0
+        self._tokens, self.block = 0, block if self.info.limits else 1
+        self.forcing = 0, 0.0  # the phase step and the amplitude, as the latest block gives them
         self.interrupted = False  # a signal handler sets this, and `run` then raises KeyboardInterrupt
         self._listen()
 
@@ -50,6 +51,12 @@ class Bench:
             for message in received:
                 if message[0] == m.SAMPLE:
                     self.readings.append(Reading(*message[1:]))
+                elif message[0] == m.BLOCK:
+                    samples = m.samples_in(message, len(self.info.sensors))
+                    self.readings += [Reading(*sample[1:]) for sample in samples]
+                    self.forcing = message[5], message[6]
+                    if len(samples) != self.block:
+                        self.client.send(m.PACE, self.block)
                 else:
                     self.replies.append((len(self.readings), now, message))
             if len(self.readings) == count and now > end:

@@ -14,14 +14,14 @@ LEASE_TIME = 1.5  # seconds: a dead controller's hold on a device lapses within 
 
 
 class Client:
-    def __init__(self, transport: Transport, address: str, phase_step: int) -> None:
-        """Take ownership of the device. Nothing moves."""
+    def __init__(self, transport: Transport, address: str, phase_step: int, version: int = 1) -> None:
+        """Take ownership of the device, in this version of the protocol or else in the first. Nothing moves."""
         self.transport, self.address = transport, address
         self.session = secrets.randbelow(messages.WRAP - 1) + 1
         self.damaged = 0  # packets that failed their checks
         self._early: list[Message] = []
         try:
-            self.info = self._greet(phase_step)
+            self.info = self._greet(phase_step, version)
         except BaseException:
             transport.close()
             raise
@@ -49,23 +49,25 @@ class Client:
         finally:
             self.transport.close()
 
-    def _greet(self, phase_step: int) -> Info:
+    def _greet(self, phase_step: int, version: int) -> Info:
         began = asked = time.perf_counter() - 1
-        busy = False
+        busy, refused = False, 0.0  # when the newer version was, whose refusals may still be on their way
         while (now := time.perf_counter()) < began + 1 + (LEASE_TIME if busy else BOOT_TIME):
             if now - asked > 0.05:
-                self.transport.send(encode(messages.HELLO, messages.VERSION, self.session, phase_step))
+                self.transport.send(encode(messages.HELLO, version, self.session, phase_step))
                 asked = now
             received = self.receive(0.05)
             for position, message in enumerate(received):
                 if message[0] == messages.INFO and message[2] == self.session:
                     info = Info.parse(message)
-                    if message[1] != messages.VERSION or info is None:
+                    if info is None or info.version > version:
                         raise self._wrong_version()
                     self._early, self.damaged = received[position + 1 :], 0
                     return info
                 if message[:3] == [messages.REFUSED, self.session, messages.BAD_VERSION]:
-                    raise self._wrong_version()
+                    if version == 1 and now - refused > 0.5:
+                        raise self._wrong_version()
+                    version, refused = 1, now if version > 1 else refused
                 if message[:3] == [messages.REFUSED, self.session, messages.BAD_SETTING]:
                     raise InputError(
                         f"The device at {self.address} refuses the forcing's frequency as outside its range. "
@@ -83,5 +85,5 @@ class Client:
 
     def _wrong_version(self) -> RigFault:
         return RigFault(
-            "wrong-version", f"the device does not speak protocol version {messages.VERSION}. Update its firmware."
+            "wrong-version", "the device speaks neither version 1 of the protocol nor version 2. Update rtcontrol."
         )

@@ -56,9 +56,10 @@ class Conformance:
     def results(self) -> list[tuple[str, Failure | None]]:
         """Each case's name, and what failed in it. However the run ends, the device is ramped down."""
         cases = (self.handshake, self.arming, self.clamps, self.horizons, self.watchdog_, self.latch, self.travel)
+        newer = (self.blocks, self.forcing) if self.info.limits else ()
         with on_interrupt(lambda: setattr(self.bench, "interrupted", True)):
             try:
-                found = [(case.__name__.rstrip("_"), self._attempt(case)) for case in (*cases, self.garbage)]
+                found = [(case.__name__.rstrip("_"), self._attempt(case)) for case in (*cases, *newer, self.garbage)]
                 self._attempt(lambda: None)
             except BaseException:
                 with contextlib.suppress(Failure, RigFault):
@@ -89,7 +90,7 @@ class Conformance:
 
     def _reset(self) -> None:
         bench = self.bench
-        self.client.transport.send(encode(m.HELLO, m.VERSION, self.client.session, self.phase_step))
+        self.client.transport.send(encode(m.HELLO, self.info.version, self.client.session, self.phase_step))
         self._disarm()
         for _ in range(TRIES if bench.latest.state == m.TRIPPED else 0):
             self.client.send(m.CLEAR, bench.latest.number)
@@ -150,14 +151,15 @@ class Conformance:
         bench = self.bench
         expect(any(reply[0] == m.PONG for reply in bench.settle()), "it does not answer PING.")
         self._refuses(m.BAD_VERSION, "an unknown version", m.HELLO, 9999, self.stranger, self.phase_step)
-        self._refuses(m.BUSY, "a second controller", m.HELLO, m.VERSION, self.stranger, self.phase_step)
+        self._refuses(m.BUSY, "a second controller", m.HELLO, self.info.version, self.stranger, self.phase_step)
         readings = bench.run(300, m.FULL_SCALE)
         expect(not any(r.u or r.level for r in readings), "its outputs are not zero while it is disarmed.")
         expect(all(len(r.sensors) == len(self.info.sensors) for r in readings), "its samples lack a sensor.")
         for a, b in pairwise(readings):
             steps = ahead(b.number, a.number)
             turned = ahead(b.cycle, a.cycle) * m.WRAP + b.phase - a.phase
-            expect(steps > 0 and turned == steps * self.phase_step, "its index, cycle and phase do not count as asked.")
+            counts = abs(turned - steps * self.phase_step) <= m.FLAG_BITS * (self.info.version - 1)
+            expect(steps > 0 and counts, "its index, cycle and phase do not count as asked.")
 
     def arming(self) -> None:
         bench, session = self.bench, self.client.session
@@ -214,7 +216,7 @@ class Conformance:
     def horizons(self) -> None:
         """A long horizon, a newer and shorter one inside it, and an older one that comes too late."""
         bench, unit = self.bench, min(self.reach, self.speed / self.info.rate_hz) / 100
-        lead, length = min(m.MAX_LEAD - 8, self.watchdog // 2), max(min(self.watchdog // 16, 8), 2)
+        lead, length = min(m.MAX_LEAD[self.info.version] - 8, self.watchdog // 2), max(min(self.watchdog // 16, 8), 2)
         self._arm(unit=unit)
         self._ramp_up()
         bench.settle()
@@ -234,7 +236,8 @@ class Conformance:
         for k, reading in played.items():
             counts, flags = reading.u / unit, reading.flags & (m.LATE | m.UNCOVERED)
             expect(abs(counts - wanted[k]) < 0.1, f"{k} samples into a horizon it plays {counts:.4g}, not {wanted[k]}.")
-            due = 0 if k <= length else m.LATE if k < 2 * length else m.UNCOVERED
+            since = k - length  # the newest command's start
+            due = m.UNCOVERED if k >= 2 * length else m.LATE if since >= bench.block else 0
             expect(flags == due, f"{k} samples into a horizon its flags are {flags}, not {due}.")
 
     def watchdog_(self) -> None:
@@ -289,6 +292,62 @@ class Conformance:
         readings = self.bench.run(100, 0)
         tripped = self.bench.latest.trip == m.OVER_TRAVEL
         expect(tripped or not any(r.sensors[0] for r in readings), "it does not trip beyond the travel limit.")
+
+    def blocks(self) -> None:
+        bench, limits, usual = self.bench, self.info.limits, self.bench.block
+        assert limits
+        self._refuses(m.BAD_SETTING, "too large a block", m.PACE, self.client.session, limits.max_block + 1)
+        try:
+            bench.block = limits.max_block
+            bench.run(bench.ticks(100) + 3 * bench.block)
+            readings = bench.run(4 * bench.block)
+            expect(len(readings) % bench.block == 0, f"it does not send blocks of {bench.block} when asked.")
+            in_order = all(ahead(b.number, a.number) % bench.block == 1 % bench.block for a, b in pairwise(readings))
+            expect(in_order, "its blocks do not follow on from each other.")
+        finally:
+            bench.block = usual
+            bench.run(3 * limits.max_block)
+
+    def forcing(self) -> None:
+        """A change that is asked for at once must still come at the device's own slope."""
+        bench, limits, amplitude = self.bench, self.info.limits, self.info.max_forcing / 2
+        assert limits
+        per_hz, lead = m.WRAP / self.info.rate_hz, min(self.watchdog, m.MAX_LEAD[2])
+        step = round(min(1.1 * self.phase_step, (self.phase_step + limits.max_hz * per_hz) / 2, m.WRAP // 4))
+
+        def refuses(reason: int, what: str, start: int, step: int, amplitude: float) -> None:
+            self.client.send(m.FORCING, (bench.latest.number + start) % m.WRAP, 1, step, amplitude)
+            expect(_refusals(bench.settle(0)) == [reason], f"it does not refuse {what} with reason {reason}.")
+
+        refuses(m.BAD_STATE, "a change of forcing while disarmed", lead, step, amplitude)
+        self._arm()
+        self._ramp_up()
+        try:
+            refuses(m.STALE, "a change of forcing that comes late", -1, step, amplitude)
+            refuses(m.BAD_SETTING, "too strong a forcing", lead, step, 4 * amplitude)
+            refuses(m.BAD_SETTING, "too high a frequency", lead, m.WRAP // 2, amplitude)
+        finally:
+            self._still_armed()
+        start, first, ramp = (
+            (bench.latest.number + lead) % m.WRAP,
+            len(bench.readings),
+            bench.ticks(limits.min_ramp_up_ms),
+        )
+        self.client.send(m.FORCING, start, 1, step, amplitude)
+        if _refusals(bench.settle(0)) == [m.STALE]:
+            raise Disturbed
+        bench.run(lead + 2 * ramp + bench.block, 0, lambda: bench.forcing[1] >= amplitude * (1 - CLOSE))
+        expect(ahead(bench.latest.number, start) >= ramp // 2 - 2, "its amplitude changes too soon, or too fast.")
+        self._fed(ramp + bench.block, 0)
+        expect(
+            bench.forcing[0] == step and math.isclose(bench.forcing[1], amplitude, rel_tol=CLOSE),
+            "its forcing does not change as asked.",
+        )
+        pairs = [(a, b) for a, b in pairwise(bench.readings[first:]) if ahead(b.number, a.number) == 1]
+        steps = [(b.phase - a.phase) % m.WRAP for a, b in pairs]
+        expect(
+            all(self.phase_step - 8 <= each <= step + 8 for each in steps), "its phase jumps when the forcing changes."
+        )
 
     def garbage(self) -> None:
         bench, transport, noise = self.bench, self.client.transport, random.Random(0)

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from cobs import cobs
 
-from rtcontrol.link.messages import MAX_REPLY
+from rtcontrol.link.messages import MAX_PACKET
 
-MAX_FRAME = MAX_REPLY + MAX_REPLY // 254 + 1
+MAX_FRAME = MAX_PACKET + MAX_PACKET // 254 + 1
 _encode: Callable[[bytes], bytes] = cobs.encode
 
 

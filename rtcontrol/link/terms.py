@@ -14,6 +14,7 @@ USABLE_BAUD = 0.9  # of the line, which leaves room to catch up after a stall
 # Inputs come back as 32-bit floats. This much inside the bounds, rounding cannot carry them outside.
 INSIDE = 1 - 1e-4
 MIN_COUNTS_PER_STEP = 8
+FIRST_MAX_HZ = 20_000  # the highest rate in version 1
 EXCITER_UNITS = ("m/s^2", "N")  # a device may report an accelerometer or a force sensor after the oscillator's states
 
 
@@ -25,8 +26,16 @@ def phase_step(rig: Rig) -> int:
     return round(forcing_hz(rig) / rig.link.rate_hz * messages.WRAP)
 
 
+def version(rig: Rig) -> int:
+    """The earliest version of the protocol that can carry the rig file's link."""
+    link = rig.link
+    return 2 if link.block_samples > 1 or link.lead_samples > messages.MAX_LEAD[1] or link.rate_hz > FIRST_MAX_HZ else 1
+
+
 def horizon(rig: Rig, rate_hz: int | None = None) -> int:
-    return min(math.ceil(rig.link.horizon_ms * 1e-3 * (rate_hz or rig.link.rate_hz) - 1e-9), messages.MAX_HORIZON)
+    return min(
+        math.ceil(rig.link.horizon_ms * 1e-3 * (rate_hz or rig.link.rate_hz) - 1e-9), messages.MAX_HORIZON[version(rig)]
+    )
 
 
 def drive_si(rig: Rig, channel: str) -> float:
@@ -48,9 +57,12 @@ def input_limits(rig: Rig, channel: str) -> tuple[float, float]:
 def baud_needed(rig: Rig, rate_hz: int) -> int:
     """For the longest packets in the busier direction, at ten bits a byte."""
     top = messages.WRAP - 1
-    command = encode(messages.COMMAND, top, top, bytes(2 * horizon(rig, rate_hz)))
+    command = encode(messages.COMMAND, top, top, b"\1" * 2 * horizon(rig, rate_hz))
     sample = encode(messages.SAMPLE, top, top, top, 1, 1, 1, 1.0, 1.0, [1.0] * len(rig.measured))
-    return math.ceil(10 * max(len(frame(command)), len(frame(sample))) * rate_hz / USABLE_BAUD)
+    if version(rig) == 2:
+        records = b"\1" * messages.record_format(len(rig.measured)).size * rig.link.block_samples
+        sample = encode(messages.BLOCK, top, top, 1, 1, top, 1.0, records)
+    return math.ceil(10 * max(len(frame(command)), len(frame(sample))) * rate_hz / rig.link.block_samples / USABLE_BAUD)
 
 
 def fastest_on_wire(rig: Rig) -> int:
@@ -64,8 +76,10 @@ def check_link(rig: Rig, serial: bool) -> None:
         raise rig.error(
             "link.baud",
             f"is {rig.link.baud}, but {rig.link.rate_hz} Hz needs {needed}. "
-            f"Raise it, shorten link.horizon_ms, or lower link.rate_hz to {fastest_on_wire(rig)}",
+            f"Raise it or link.block_samples, shorten link.horizon_ms, or lower link.rate_hz to {fastest_on_wire(rig)}",
         )
+    if (block := rig.link.block_samples) > 1 and horizon(rig) < 2 * block:
+        raise rig.error("link.horizon_ms", f"covers {horizon(rig)} samples, which is under two blocks. Lengthen it")
     if rig.bounds.max_rate * rig.step / rig.bounds.max_input * messages.FULL_SCALE < MIN_COUNTS_PER_STEP:
         raise rig.error(
             f"channels.{rig.channel}.max_rate", "is too small beside max_input for 16-bit commands. Lower max_input"
@@ -108,6 +122,15 @@ def cautions(rig: Rig, info: Info) -> list[str]:
 def mismatches(rig: Rig, info: Info) -> list[str]:
     """Every way in which the device differs from the rig file, each with its remedy."""
     found = []
+    if version(rig) > info.version:
+        found.append(
+            f"link.block_samples above 1, link.lead_samples above {messages.MAX_LEAD[1]} and link.rate_hz above "
+            f"{FIRST_MAX_HZ} need version 2 of the protocol, but the device speaks version 1. Update its firmware."
+        )
+    if info.limits and rig.link.block_samples > info.limits.max_block:
+        found.append(
+            f"link.block_samples is {rig.link.block_samples}, but the device allows {info.limits.max_block}. Lower it."
+        )
     if info.rate_hz != rig.link.rate_hz:
         found.append(f"link.rate_hz is {rig.link.rate_hz}, but the device samples at {info.rate_hz}. Make them agree.")
     sensors = [(rig.model.states[i], unit) for i, unit in zip(rig.measured, rig.sensor_units(), strict=True)]

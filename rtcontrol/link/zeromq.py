@@ -12,7 +12,7 @@ from zmq.utils.monitor import recv_monitor_message
 
 from rtcontrol.errors import InputError
 from rtcontrol.link.access import Keys, permitted
-from rtcontrol.link.messages import MAX_REPLY
+from rtcontrol.link.messages import MAX_PACKET, MAX_REPLY
 from rtcontrol.link.transport import Transport
 from rtcontrol.timing import BusyPoll
 
@@ -111,7 +111,7 @@ def _authenticate(asked: "zmq.Socket[bytes]", allowed: frozenset[bytes]) -> None
 
 
 class Server(_Endpoint):
-    def __init__(self, address: str, keys: Keys, max_bytes: int = MAX_REPLY, queue: int = 2000) -> None:
+    def __init__(self, address: str, keys: Keys, max_bytes: int = MAX_PACKET, queue: int = 2000) -> None:
         address = permitted(address, encrypted=bool(keys.allowed), insecure=keys.insecure, remedy="--key and --allow")
         _check_socket_file(address)
         super().__init__(zmq.ROUTER, max_bytes + CURVE_OVERHEAD * bool(keys.allowed), queue)

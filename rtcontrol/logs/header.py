@@ -71,7 +71,14 @@ class Header:
     def layout(self) -> Layout:
         return Layout(tuple(self.states), tuple(self.sensors), self.horizon)
 
+    @property
+    def steady(self) -> bool:
+        """Whether the forcing's frequency could not change, so that its phase gives the time."""
+        return bool((self.features or {}).get("steady", True))
+
     def tau(self, rows: Array) -> Array:
+        if not self.steady:
+            return rows[:, INDEX] * self.step
         return (rows[:, CYCLE] + rows[:, PHASE]) * self.period
 
     def named(self, rows: Array) -> dict[str, Array]:

@@ -15,7 +15,7 @@ from rtcontrol.measure.noise import find_spikes
 from rtcontrol.measure.prediction import Signals, Terms, find_gains, prediction_errors
 from rtcontrol.models.contact import wall_parameters
 from rtcontrol.models.flow import NORMAL, rescaled
-from rtcontrol.models.jit import Array
+from rtcontrol.models.jit import Array, Record, copy_record
 from rtcontrol.orbits.shooting import nearby_orbit
 from rtcontrol.orbits.table import size
 from rtcontrol.orbits.whole import whole_table
@@ -54,7 +54,7 @@ def learn(controller: Controller, core: Core, rows: Array) -> Lesson | None:
     terms = Terms.new(
         n=core.n,
         h=core.h,
-        omega=rig.parameters["omega"],
+        omega=controller.omega,
         forcing=core.forcing,
         amplitude_gain=core.amplitude,
         delay=core.delay,
@@ -93,21 +93,30 @@ def learn(controller: Controller, core: Core, rows: Array) -> Lesson | None:
     return _lesson(controller, *at(point))
 
 
-def _lesson(controller: Controller, values: dict[str, float], bias: float) -> Lesson:
-    """Each orbit is carried to the new values in steps. One that is lost on the way keeps its table."""
-    starts, fragile, before = list[list[float] | None](), list[bool](), controller.flow_with(controller.learnt)
-    flow = controller.flow_with(values)
+def carry_orbits(controller: Controller, flow: Record) -> list[list[float] | None]:
+    """A start on each table's orbit under `flow`, to which it is carried in steps, or None if it is lost on the way."""
+    starts, before = list[list[float] | None](), controller.flow_with(controller.learnt)
     for table in controller.tables:
         y, multiplier = whole_table(before, table).points[0], math.inf
         for share in (0.25, 0.5, 0.75, 1.0):
-            between = controller.flow_with({})
-            between.p[:] = before.p + share * (flow.p - before.p)
+            between = copy_record(before, p=before.p + share * (flow.p - before.p))
+            between.period = 1 / (1 / before.period + share * (1 / flow.period - 1 / before.period))
             moved, multiplier = nearby_orbit(between, y, table.period)
             y = moved if multiplier < math.inf else y
-        found = multiplier < math.inf and np.linalg.norm(y[: len(table.points[0])] - table.points[0]) < 0.5 * size(
-            table
-        )
-        starts.append(y.tolist() if found else None)
-        nudged = [values | {name: values[name] + sign * step} for name, step in MARGINS.items() for sign in (-1, 1)]
-        fragile.append(not found or any(nearby_orbit(controller.flow_with(v), y, table.period)[1] >= 1 for v in nudged))
+        is_near = np.linalg.norm(y[: len(table.points[0])] - table.points[0]) < 0.5 * size(table)
+        starts.append(y.tolist() if multiplier < math.inf and is_near else None)
+    return starts
+
+
+def _lesson(controller: Controller, values: dict[str, float], bias: float) -> Lesson:
+    starts = carry_orbits(controller, flow := controller.flow_with(values))
+    nudged = [
+        controller.flow_with(values | {name: values[name] + sign * step})
+        for name, step in MARGINS.items()
+        for sign in (-1, 1)
+    ]
+    fragile = [
+        y is None or any(nearby_orbit(other, np.array(y), table.period)[1] >= 1 for other in nudged)
+        for y, table in zip(starts, controller.tables, strict=True)
+    ]
     return Lesson(Adapt(values, bias, starts, controller.tables_from(flow, starts)), fragile)

@@ -85,6 +85,8 @@ def from_log(log: Log, rig: Rig, start: float, end: float) -> Dataset:
             f"{log.path}: it does not measure {rig.model.states[0]} of {rig.name}'s model. Give its own rig file."
         )
     second = header.units["tau"][1] if header.units else rig.scale.si("s")
+    if any(e.get("request") == "forcing" and start <= e["tau"] * second <= end for e in log.events):
+        raise InputError(f"{log.path}: its forcing changes. Choose a stretch with one forcing, by --start and --end.")
     parts, count = [], 0
     for _, rows, _ in log.blocks():
         times = header.tau(rows) * second

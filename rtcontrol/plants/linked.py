@@ -18,6 +18,7 @@ from rtcontrol.link.messages import ARM, CLEAR, COMMAND, DISARM, SAMPLE, STOP, W
 from rtcontrol.link.transport import connect, is_zmq
 from rtcontrol.models.jit import Array, tick_kernel
 from rtcontrol.models.units import UNITS
+from rtcontrol.plants.blocks import Blocks
 from rtcontrol.plants.plant import Plant
 from rtcontrol.rig.rig import Rig
 
@@ -50,19 +51,23 @@ def _pack_counts(inputs: Array, resolution: float, packed: Any) -> None:
         packed[2 * k], packed[2 * k + 1] = counts & 0xFF, counts >> 8 & 0xFF
 
 
-def open_client(rig: Rig, address: str) -> Client:
+def open_client(rig: Rig, address: str, version: int = 1) -> Client:
     keys = load_keys(rig.keys.access, rig.folder)
-    return Client(connect(address, rig.link.baud, keys), address, terms.phase_step(rig))
+    return Client(
+        connect(address, rig.link.baud, keys), address, terms.phase_step(rig), max(version, terms.version(rig))
+    )
 
 
 class LinkedPlant(Plant):
     client: Client
 
-    def __init__(self, rig: Rig, address: str) -> None:
+    def __init__(self, rig: Rig, address: str, version: int = 1) -> None:
+        """It asks for this version of the protocol, or a later one if the rig file needs that."""
         terms.check_link(rig, serial=not is_zmq(address))
         if shortfalls := terms.actuator_shortfalls(rig, rig.channel, *rig.actuator_limits(rig.channel)):
             raise InputError("\n".join(f"{rig.name}: {problem}" for problem in shortfalls))
-        self._rig, self._address = rig, address
+        self._rig, self._address, self._version, self.block = rig, address, version, rig.link.block_samples
+        self.blocks = Blocks(rig)
         resolution = rig.bounds.max_input / messages.FULL_SCALE
         self.timing = Timing(rig.link.lead_samples, terms.horizon(rig), resolution)
         self._input_si = terms.drive_si(rig, rig.channel)
@@ -80,9 +85,10 @@ class LinkedPlant(Plant):
         self._stop_cause = messages.EMERGENCY_STOP
 
     def connect(self) -> None:
-        self.client = open_client(self._rig, self._address)
+        self.client = open_client(self._rig, self._address, self._version)
         self.exciter_sensors = self.client.info.sensors[len(self._rig.measured) :]
         self._sensor_si += [self._rig.scale.si(unit) if unit in UNITS else 1.0 for _, unit in self.exciter_sensors]
+        self.blocks.connect(self._sensor_si)
 
     def open(self) -> None:
         self.connect()
@@ -94,14 +100,20 @@ class LinkedPlant(Plant):
         self.advice = [*self.client.transport.advice, *terms.cautions(self._rig, self.client.info)]
 
     def read(self) -> Sequence[Sample]:
+        """In version 2 this gives only the newest sample. `blocks.rows` then has them all."""
         samples: list[Sample] = []
         quiet, began = 0, 0.0
+        self.blocks.count = 0
         while True:
             received = self.client.receive(POLL)
             for message in received:
                 if message[0] == SAMPLE:
                     self._take(message, samples)
-                elif message[:2] == [messages.REFUSED, self.client.session] and not samples:
+                elif message[0] == messages.BLOCK:
+                    self._take_block(message, samples)
+                elif message[:2] == [messages.REFUSED, self.client.session] and not (
+                    samples and message[2] == messages.NOT_OWNER
+                ):
                     self._refused(*message[2:])
             if samples:
                 return samples
@@ -142,6 +154,35 @@ class LinkedPlant(Plant):
         self._latest = tuple.__new__(Sample, (index, cycle, phase / WRAP, u / self._input_si, measured, level, flags))
         samples.append(self._latest)
 
+    def _take_block(self, message: Message, samples: list[Sample]) -> None:
+        count = self.blocks.take(message) if message[3] < len(messages.STATES) else -1
+        self.client.damaged += count < 0
+        if count > 0:
+            self._state, self._trip, self.status = message[3], message[4], messages.STATES[message[3]]
+            self._latest = self.blocks.newest()
+            samples[:] = [self._latest]
+            if count != self.block:
+                self.client.send(messages.PACE, self.block)
+
+    def check_forcing(self, omega: float, level: float) -> None:
+        """Refuse a forcing that the device would. `level` is its amplitude over the rig file's."""
+        rig, info, hertz = self._rig, self.client.info, omega * self._rig.scale.natural_frequency_hz
+        if not info.limits:
+            raise InputError(
+                "Changing the forcing needs version 2 of the protocol, but the device speaks version 1. Update it."
+            )
+        if not info.limits.min_hz <= hertz <= min(info.limits.max_hz, info.rate_hz / 8):
+            most = min(info.limits.max_hz, info.rate_hz / 8)
+            raise InputError(
+                f"omega = {omega:g} is {hertz:.4g} Hz, but the device allows {info.limits.min_hz:.4g} to {most:.4g} Hz."
+            )
+        if not 0 <= (amplitude := self.blocks.setting(omega, level)[1]) <= info.max_forcing:
+            asked, most_text = (terms.spelled(value, info.forcing_unit) for value in (amplitude, info.max_forcing))
+            raise InputError(f"{rig.model.forcing} would mean {asked}, but the device allows 0 to {most_text}.")
+
+    def change_forcing(self, omega: float, level: float, start: int, samples: int) -> None:
+        self.client.send(messages.FORCING, start % WRAP, samples, *self.blocks.setting(omega, level))
+
     def _refused(self, reason: int, state: int, trip: int) -> None:
         if reason == messages.NOT_OWNER:
             if trip:
@@ -151,7 +192,7 @@ class LinkedPlant(Plant):
                 "the device has rebooted or dropped the session, and is disarmed. Check its power supply.",
             )
         if reason == messages.BAD_SETTING:
-            raise RigFault("refused", "the device would not arm with these settings. Run `rtcontrol check`.")
+            raise RigFault("refused", "the device would not take these settings. Run `rtcontrol check`.")
 
     def apply(self, start: int, inputs: Array) -> None:
         if self._pending is not None:
@@ -196,6 +237,7 @@ class LinkedPlant(Plant):
         self._pending, self._pending_due = request, 0
 
     def arm(self) -> None:
+        self.blocks.setting(self._rig.parameters["omega"], self._share)
         self._request(ARM)
 
     def set_forcing(self, share: float) -> None:

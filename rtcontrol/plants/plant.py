@@ -21,6 +21,7 @@ class Plant(ABC):
     status = "disarmed"  # or "armed", "stopping" or "tripped"
     identity: str | None = None  # what the plant calls itself, for the log
     exciter_sensors: Sequence[tuple[str, str]] = ()  # name and SI unit of each that follows the rig's own, once open
+    block = 1  # samples that come at once
     advice: Sequence[str] = ()  # for the user, once the plant is open
 
     def open(self) -> None:  # noqa: B027

@@ -13,7 +13,7 @@ from rtcontrol.models.jit import Array, Record, holder, inner, new_record, tick_
 from rtcontrol.models.model import MAX_STATES
 from rtcontrol.plants.plant import Plant
 from rtcontrol.rig.rig import Rig
-from rtcontrol.rig.schema import MAX_RATE_HZ
+from rtcontrol.rig.schema import MAX_PACE_HZ
 from rtcontrol.timing import CATCH_UP, Pacer
 
 OSCILLATOR = np.dtype(
@@ -84,10 +84,10 @@ class SimulatedPlant(Plant):
         self._held = holder(self.oscillator)
         _step(self._held, 0.0, False, self._row)
         self._interval = rig.interval
-        if realtime and self._interval < 1 / MAX_RATE_HZ:
+        if realtime and self._interval < 1 / MAX_PACE_HZ:
             raise rig.error(
                 "control.step",
-                f"needs {1 / self._interval:.0f} ticks a second, over the limit of {MAX_RATE_HZ}. Raise it, "
+                f"needs {1 / self._interval:.0f} ticks a second, over the limit of {MAX_PACE_HZ}. Raise it, "
                 "or lower host.pace",
             )
         self._pacer: Pacer | None = None

@@ -8,7 +8,7 @@ from rtcontrol.errors import InputError, RigFault
 from rtcontrol.link import terms
 from rtcontrol.link.bench import Bench
 from rtcontrol.link.conformance import Conformance, Outdated
-from rtcontrol.link.messages import TRIPPED
+from rtcontrol.link.messages import TRIPPED, VERSION
 from rtcontrol.orbits.attractors import find_attractors
 from rtcontrol.plants.linked import open_client, trip_fault
 from rtcontrol.procedures.checkup import OK, PROBLEM, WARNING, Checkup, Finding
@@ -76,11 +76,11 @@ def _look(checkup: Checkup, setup: Setup) -> None:
 def _try_firmware(checkup: Checkup, setup: Setup) -> None:
     rig = as_rig(checkup.rig, {"simulation.amplifier_on": False})
     with contextlib.ExitStack() as stack:
-        client = stack.enter_context(contextlib.closing(open_client(rig, device_address(stack, rig, setup))))
+        client = stack.enter_context(contextlib.closing(open_client(rig, device_address(stack, rig, setup), VERSION)))
         if problems := terms.mismatches(rig, client.info):
             checkup.findings.append(Finding("handshake", PROBLEM, " ".join(problems)))
             return
-        bench = Bench(client, rig.link.lead_samples, terms.horizon(rig))
+        bench = Bench(client, rig.link.lead_samples, terms.horizon(rig), rig.link.block_samples)
         if bench.latest.state == TRIPPED:  # its latch is for a person to clear
             raise trip_fault(bench.latest.trip)
         for name, failure in Conformance(bench, rig.channel, terms.phase_step(rig)).results():

@@ -22,13 +22,14 @@ from rtcontrol.orbits.motions import Attractor, Attractors
 from rtcontrol.orbits.table import Table, hold_radius
 from rtcontrol.plants.linked import open_client, trip_fault
 from rtcontrol.rig.rig import Rig
-from rtcontrol.rig.schema import MAX_RATE_HZ
+from rtcontrol.rig.schema import MAX_PACE_HZ, MAX_RATE_HZ
 from rtcontrol.timing import Pacer, real_time
 
 OK, WARNING, PROBLEM = "ok", "warning", "problem"
 SECONDS = 2.0  # of each measurement
 BUSY_SHARE = 0.7  # of a tick that the host may spend working
-PING_EVERY = 4  # samples
+PING_EVERY = 4  # blocks
+WAKE_HZ = 1000
 # Shares of a parameter: how far to look for the loss of an attractor, and how near is too near.
 OF_FORCING, OF_OMEGA = (0.5, 0.01), (0.1, 0.002)
 
@@ -53,7 +54,7 @@ class Checkup:
 
     def host(self) -> None:
         rig, keys = self.rig, self.rig.keys
-        interval = max(min(rig.interval, 0.01), 1 / MAX_RATE_HZ)
+        interval = max(min(rig.interval * (keys.link.block_samples if keys.link else 1), 0.01), 1 / MAX_PACE_HZ)
         with real_time(keys.host.priority, keys.host.cpu, keys.host.lock_memory) as refused:
             pacer = Pacer(interval, time.perf_counter())
             late = 1e3 * np.array([pacer.wait() for _ in range(round(SECONDS / interval))])
@@ -99,12 +100,15 @@ class Checkup:
         """Commands go to and fro as in a run. They are all zero, and a disarmed device ignores them."""
         rig, host = self.rig, self.rig.keys.host
         tick_time = _tick_time(rig)
-        with contextlib.closing(open_client(rig, address)) as client, real_time(host.priority, host.cpu):
-            bench, pings = Bench(client, rig.link.lead_samples, terms.horizon(rig)), {}
+        with (
+            contextlib.closing(open_client(rig, address, messages.VERSION)) as client,
+            real_time(host.priority, host.cpu),
+        ):
+            bench, pings = Bench(client, rig.link.lead_samples, terms.horizon(rig), rig.link.block_samples), {}
             marks = []
             while len(bench.readings) < max(SECONDS * rig.link.rate_hz, 200):
                 pings[bench.ping()] = bench.latest.number, time.perf_counter()
-                bench.run(PING_EVERY, 0)
+                bench.run(PING_EVERY * bench.block, 0)
                 count = messages.ahead(bench.latest.number, bench.readings[0].number)
                 marks.append((count, time.perf_counter(), time.process_time()))
             bench.settle(0)
@@ -113,9 +117,10 @@ class Checkup:
         steps = np.diff(marks, axis=0)
         interval, work = np.median(steps[:, 1:] / np.maximum(steps[:, :1], 1), axis=0).tolist()  # past any stalls
         rate = info.rate_hz if info.lockstep else 1 / interval
+        pace = "waits for each command" if info.lockstep else f"samples at about {rate:.0f} Hz"
         self.add(
             "device",
-            f"{info.name} {'waits for each command' if info.lockstep else f'samples at about {rate:.0f} Hz'}.",
+            f"{info.name} speaks version {info.version}, and {pace}.",
             (bool(problems), PROBLEM, " ".join(problems)),
             (bench.latest.state == messages.TRIPPED, PROBLEM, str(trip_fault(bench.latest.trip))),
             (abs(rate / info.rate_hz - 1) > 0.05, WARNING, f"It claims {info.rate_hz} Hz. Check its timer."),
@@ -123,7 +128,8 @@ class Checkup:
         )
         self._link(bench, pings)
         self._sensor(bench, attractors)
-        self._highest_rate(tick_time + work, serial=not is_zmq(address))
+        self._highest_rate(tick_time + work / bench.block, info, serial=not is_zmq(address))
+        self._blocks(info)
 
     def _link(self, bench: Bench, pings: dict[int, tuple[int, float]]) -> None:
         """A reply comes just before the first sample that a command sent with its ping could have reached."""
@@ -177,12 +183,31 @@ class Checkup:
             (not np.ptp(x) and sensor.noise_um > 0, WARNING, "The reading never changes. Check that it is connected."),
         )
 
-    def _highest_rate(self, work: float, serial: bool) -> None:
+    def _blocks(self, info: messages.Info) -> None:
+        """The host should wake about once a millisecond, and a command should come before its first sample."""
+        rig, link = self.rig, self.rig.link
+        block = min(math.ceil(link.rate_hz / WAKE_HZ), info.limits.max_block if info.limits else 1)
+        lead = min(
+            math.ceil(self.measured.get("round_trip_99_ms", 1) * 1e-3 * link.rate_hz) + block,
+            messages.MAX_LEAD[info.version],
+        )
+        most = info.limits.max_block if info.limits else 1
+        single, blocked = (terms.fastest_on_wire(_with_link(rig, block_samples=size)) for size in (1, most))
+        self.measured |= {"block_samples": block, "lead_samples": lead, "uart_rate_hz": blocked}
+        uart = f" At {link.baud} baud and this horizon, a UART carries up to {single} Hz with a packet for each sample"
+        self.add(
+            "blocks",
+            f"This link suits link.block_samples = {block} and link.lead_samples = {lead}.{uart}"
+            + (f", and {blocked} Hz in blocks of {most}." if info.limits else ". Blocks need version 2."),
+            (block > 2 * link.block_samples, WARNING, "Set those."),
+        )
+
+    def _highest_rate(self, work: float, info: messages.Info, serial: bool) -> None:
         stall = max(self.measured["wake_worst_ms"] + self.measured.get("round_trip_99_ms", 0), 1e-3)
         limits = {
-            "the protocol": float(MAX_RATE_HZ),
-            f"the host's {work * 1e6:.0f} µs of work in each tick": BUSY_SHARE / work,
-            f"the longest horizon, which must cover {stall:.3g} ms": messages.MAX_HORIZON / stall * 1e3,
+            "the protocol": float(MAX_RATE_HZ if info.limits else terms.FIRST_MAX_HZ),
+            f"the host's {work * 1e6:.0f} µs of work for each sample": BUSY_SHARE / work,
+            f"the longest horizon, which must cover {stall:.3g} ms": messages.MAX_HORIZON[info.version] / stall * 1e3,
             "link.baud": terms.fastest_on_wire(self.rig) if serial else math.inf,
         }
         cause = min(limits, key=limits.__getitem__)
@@ -229,10 +254,18 @@ class Checkup:
         return f"It lasts for {name} from {low} to {high}.", min(map(abs, shares)) < near
 
 
+def _with_link(rig: Rig, **changes: int) -> Rig:
+    """Unchecked, for working out what a link could carry."""
+    keys = rig.keys.model_copy(update={"link": rig.link.model_copy(update=changes)})
+    return Rig(rig.name, rig.folder, keys, rig.functions)
+
+
 def _tick_time(rig: Rig) -> float:
-    """Seconds for the controller's longest tick: steering by feedback, with the longest horizon."""
+    """Seconds for each sample, at the controller's busiest: steering by feedback, with a long horizon."""
     table = Table("unreachable", 1, np.ones((64, len(rig.model.states))), rig.keys.model, rig.parameters)
-    controller = Controller(rig, [table], Timing(rig.link.lead_samples, messages.MAX_HORIZON), Features())
+    controller = Controller(
+        rig, [table], Timing(rig.link.lead_samples, max(terms.horizon(rig), messages.MAX_HORIZON[1])), Features()
+    )
     controller.core.checks.max_misfit = controller.core.checks.travel = controller.core.travel = math.inf
     controller.request(
         Engage(Custom.name if controller.custom_law else "paper", Goal(0, 0, 1 << 40), PredictedState(0, 0, 0.0, []))
@@ -244,4 +277,4 @@ def _tick_time(rig: Rig) -> float:
         began = time.perf_counter()
         controller.step(Sample(index, int(turns), turns % 1, 0.0, measured))
         times.append(time.perf_counter() - began)
-    return float(np.median(times))
+    return float(np.median(times)) / rig.link.block_samples

@@ -37,6 +37,7 @@ class Chores:
         self._allowed = math.ceil(PLANNING_TIME / session.rig.interval) - session.per_period // 2  # samples
         # The first start follows the beginning of a period, where a motion is recognised, as closely as can be.
         self._first_start = (self.fitting_samples + 2) / session.per_period
+        self._omega = self._controller.omega
         self._batches: collections.deque[bytes] = collections.deque()
         self._rows = self._forced = 0  # that those hold, and forcing periods at full forcing since the last lesson
         if self._controller.features.adaptive:
@@ -45,7 +46,12 @@ class Chores:
     @property
     def fitting_samples(self) -> int:
         core = self._controller.core
-        return math.ceil(FITTING_TIME / self._session.rig.interval) + int(core.lead + core.input_delay)
+        return math.ceil(FITTING_TIME / self._session.rig.interval) + int(core.lead + core.block - 1 + core.input_delay)
+
+    def forget_plans(self) -> None:
+        """They were for another forcing, and so were the rows that are kept."""
+        self._doing, self._forced = None, 0
+        self._plans.clear()
 
     def _keep(self, batch: Batch) -> None:
         row_bytes = 8 * self._controller.layout.width
@@ -57,7 +63,10 @@ class Chores:
     def tend(self, idle: bool) -> None:
         """Take in a chore that is done, and start the next if the controller is `idle`."""
         session = self._session
-        self._forced = self._forced + 1 if session.interlock.state is State.ARMED else 0
+        self._forced = (
+            self._forced + 1 if session.interlock.state is State.ARMED and self._omega == self._controller.omega else 0
+        )
+        self._omega = self._controller.omega
         if self._doing:
             future, _, began = self._doing
             if not (future.done() if session.plant.real_time else session.loop.recorder.rows - began >= self._allowed):

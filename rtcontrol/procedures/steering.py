@@ -18,11 +18,12 @@ from rtcontrol.measure.adaptation import learn
 from rtcontrol.orbits.shooting import nearby_orbit
 from rtcontrol.orbits.whole import whole_table
 from rtcontrol.procedures.chores import PLANNING_TIME, Chores
-from rtcontrol.procedures.tuning import read_tuning
+from rtcontrol.procedures.tuning import read_forcing, read_tuning
 from rtcontrol.runtime.result import Report
 from rtcontrol.runtime.session import Procedure, Redirect, Session
 
 SETTLE_PERIODS = 40  # that a rig is given to reach an attractor by itself
+CHANGE_PERIODS = 20  # over which a monitor's new forcing comes in
 PAUSE_PERIODS = 20  # before the guard tries again after a time-out
 REFITS = 3  # prepared plans that are tried before one is made afresh
 KNOCKED_RADII = 3.0  # this far from the target, the rig has left it, even if the watch has not yet said so
@@ -43,10 +44,10 @@ class Job:
 
 
 class Switch(Procedure):
-    accepts: tuple[str, ...] = ("switch", "release", "tune")
+    accepts: tuple[str, ...] = ("switch", "release", "tune", "force")
 
     def __init__(self, job: Job) -> None:
-        self.job, self.stays = job, job.stay
+        self.job, self.stays, self.changes_forcing = job, job.stay, job.stay
         self.switched, self.recoveries = False, 0
         self.score = Score()
         self.engaged_at = 0  # the sample at which the latest requested switch began
@@ -103,6 +104,9 @@ class Switch(Procedure):
         if action == "tune":
             session.tune(read_tuning(session.controller, request))
             return "Settings changed.", None
+        if action == "force":
+            omega, level = read_forcing(session, request)
+            return "Changing the forcing.", Redirect(functools.partial(self._force, omega, level))
         if action == "release":
             return "Releasing.", Redirect(functools.partial(self._redirect, None))
         names = [table.name for table in session.controller.tables]
@@ -116,6 +120,16 @@ class Switch(Procedure):
             self.switched, self._asked_at = False, self.loop.recorder.index + 1
             self.session.arm()
             self._switch(target)
+        self._stay()
+
+    def _force(self, omega: float, level: float) -> None:
+        """The target is let go meanwhile. The guard takes it up again."""
+        self.switched = False
+        self.session.change_forcing(omega, level, CHANGE_PERIODS)
+        self.chores.forget_plans()
+        self.session.note(f"The forcing is at omega = {omega:.5g}, and {level:.1%} of the rig file's amplitude.")
+        if self.job.guard and self._held is not None:
+            self._keep_trying(self._held)
         self._stay()
 
     def _first_job(self) -> None:
@@ -155,7 +169,7 @@ class Switch(Procedure):
     def _await_phase(self, source: int, phase: int) -> int | None:
         """The sample at which the rig, being on `source`, next passes that phase, once it is near."""
         session, loop = self.session, self.loop
-        period, turns = self.controller.tables[source].period, self.rig.step / self.rig.period
+        period, turns = self.controller.tables[source].period, float(self.controller.core.turns)
         if not session.until(lambda: source in loop.recogniser.offsets, (period + SETTLE_PERIODS) * session.per_period):
             session.note("The rig did not stay on the starting attractor, so its phase is unknown.")
             return None
@@ -205,7 +219,9 @@ class Switch(Procedure):
             return goal if goal.retry else dataclasses.replace(goal, deadline=index + timeout)
 
         def in_time(index: int) -> bool:
-            return index > recorder.index + controller.core.lead + controller.core.input_delay
+            return (
+                index > recorder.index + controller.core.lead + controller.core.block - 1 + controller.core.input_delay
+            )
 
         if free and (offset := self.loop.recogniser.offsets.get(goal.target)) is not None and self._may_watch(goal):
             index = recorder.index + samples_to_let_go(controller.core)  # it is there already, so it is only watched

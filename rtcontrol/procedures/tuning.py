@@ -7,6 +7,8 @@ from rtcontrol.control.controller import Controller
 from rtcontrol.control.requests import Tune
 from rtcontrol.errors import InputError
 from rtcontrol.link import messages, terms
+from rtcontrol.runtime.interlock import State
+from rtcontrol.runtime.session import Session
 
 
 def read_tuning(controller: Controller, request: dict[str, Any]) -> Tune:
@@ -26,3 +28,26 @@ def read_tuning(controller: Controller, request: dict[str, Any]) -> Tune:
                 raise InputError(f"{key} must lie between {least:.3g} and {most:.3g}.")
             values[key] = float(value)
     return Tune(**values)
+
+
+def read_forcing(session: Session, request: dict[str, Any]) -> tuple[float, float]:
+    """omega and the level, from a request's `omega` and `amplitude` in model units."""
+    rig, controller, found = session.rig, session.controller, []
+    session.check_forcing(controller.omega, controller.level)
+    if session.interlock.state is not State.ARMED:
+        raise InputError("The forcing can change only while the rig is armed.")
+    own, share = rig.parameters[str(rig.model.forcing)], rig.safety.max_forcing_change_percent / 100
+    for key, usual, now in (
+        ("omega", rig.parameters["omega"], controller.omega),
+        ("amplitude", own, own * controller.level),
+    ):
+        if type(value := request.get(key, now)) not in (int, float) or not abs(value - usual) <= share * abs(usual) * (
+            1 + 1e-9
+        ):
+            raise InputError(
+                f"{key} must lie between {usual * (1 - share):.5g} and {usual * (1 + share):.5g}. "
+                "safety.max_forcing_change_percent sets that."
+            )
+        found.append(float(value))
+    session.check_forcing(found[0], level := found[1] / own if own else 1.0)
+    return found[0], level

@@ -84,8 +84,11 @@ class Rig:
     @property
     def shaker_gain(self) -> float:
         """The forcing's real amplitude over the commanded one, at the forcing frequency."""
+        return self.shaker_gain_at(self.keys.parameters["omega"])
+
+    def shaker_gain_at(self, omega: float) -> float:
         gain, model = self.keys.actuator.forcing_gain, self.model
-        return gain * drive_response(model.drive, model.constants, self.parameters["omega"]) if model.drive else gain
+        return gain * drive_response(model.drive, model.constants, omega) if model.drive else gain
 
     @functools.cached_property
     def forcing_lead(self) -> float:

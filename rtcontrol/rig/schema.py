@@ -5,7 +5,8 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 VERSION = 1
-MAX_RATE_HZ = 20_000
+MAX_RATE_HZ = 100_000
+MAX_PACE_HZ = 20_000  # of a simulated plant in real time
 MONITOR_ADDRESS = "tcp://127.0.0.1:5871"
 
 Positive = Annotated[float, Field(gt=0, le=1e9)]
@@ -65,7 +66,8 @@ class Link(Table):
     rate_hz: int = Field(ge=20, le=MAX_RATE_HZ)
     baud: int = Field(921_600, ge=1200, le=100_000_000)
     horizon_ms: float = Field(default=24, gt=0, le=1000)
-    lead_samples: int = Field(default=1, ge=1, le=64)
+    lead_samples: int = Field(default=1, ge=1, le=1000)
+    block_samples: int = Field(default=1, ge=1, le=61)
     max_late_percent: Percent = 90
     max_lost_percent: Percent = 10
     max_uncovered_percent: Percent = 10
@@ -78,6 +80,7 @@ class Safety(Table):
     ramp_down_ms: float = Field(default=200, ge=1, le=10_000)
     stuck_ms: float = Field(default=50, ge=5, le=10_000)
     max_misfit: Positive = 0.15
+    max_forcing_change_percent: Percent = 10
 
 
 class Sensor(Table):

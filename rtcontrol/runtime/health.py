@@ -2,8 +2,9 @@
 
 import math
 
-from rtcontrol.control.rows import DEVICE_LATE, LATE, UNCOVERED, Sample
+from rtcontrol.control.rows import DEVICE_LATE, FLAGS, INDEX, LATE, UNCOVERED, Sample
 from rtcontrol.errors import RigFault
+from rtcontrol.models.jit import Array, tick_kernel
 from rtcontrol.rig.schema import Link
 
 WINDOW_SECONDS = 2
@@ -13,6 +14,19 @@ _REMEDIES = {
     "lost": "Check that no other program reads the port, and then the cable and link.baud.",
     "late": "Raise link.lead_samples to cover the round trip, which `rtcontrol check` measures.",
 }
+
+
+@tick_kernel
+def _flag_counts(rows: Array) -> tuple[int, int, int]:
+    late = uncovered = device_late = 0
+    for k in range(len(rows)):
+        flags = int(rows[k, FLAGS])
+        late, uncovered, device_late = (
+            late + (flags & LATE > 0),
+            uncovered + (flags & UNCOVERED > 0),
+            device_late + (flags & DEVICE_LATE > 0),
+        )
+    return late, uncovered, device_late
 
 
 class Health:
@@ -39,6 +53,15 @@ class Health:
         if index >= self._window_end:
             self._judge(index - self._window_end + self._window)
             self._before, self._window_end = dict(counts), index + self._window
+
+    def count_rows(self, rows: Array) -> None:
+        """As `count` for each."""
+        if self._index is None:
+            self.count(Sample(int(rows[0, INDEX]) - 1, 0, 0.0, 0.0, ()))
+        for name, count in zip(("late", "uncovered", "device_late"), _flag_counts(rows), strict=True):
+            self.counts[name] += count
+        self._index = (self._index or 0) + len(rows) - 1
+        self.count(Sample(int(rows[-1, INDEX]), 0, 0.0, 0.0, ()))
 
     def _judge(self, ticks: int) -> None:
         for name, remedy in _REMEDIES.items() if self._link else ():

@@ -25,8 +25,8 @@ from rtcontrol.control.strategies.base import find_strategy
 from rtcontrol.control.strategies.custom import Law
 from rtcontrol.errors import InputError
 from rtcontrol.files import check_output, dated_name
+from rtcontrol.link import terms
 from rtcontrol.link.access import load_keys, trusting_self
-from rtcontrol.link.terms import check_link
 from rtcontrol.logs.header import Batch
 from rtcontrol.logs.writer import LogWriter
 from rtcontrol.models.driven import find_drive
@@ -40,6 +40,7 @@ from rtcontrol.plugins import describe_failure, import_function
 from rtcontrol.rig.rig import LAWS, Rig
 from rtcontrol.rig.schema import MONITOR_ADDRESS
 from rtcontrol.runtime import remote
+from rtcontrol.runtime.health import Health
 from rtcontrol.runtime.helpers import simulated_device, start_monitor
 from rtcontrol.runtime.loop import Loop
 from rtcontrol.runtime.recorder import Keeper, Recorder, Sink, make_header
@@ -87,14 +88,14 @@ def launch(rig: Rig, tables: list[Table], procedure: Procedure, setup: Setup) ->
     if log:
         check_output(log)
     with contextlib.ExitStack() as stack:
-        plant = setup.plant or _make_plant(stack, rig, setup)
+        plant = setup.plant or _make_plant(stack, rig, setup, 2 if procedure.changes_forcing else 1)
         _check_timing(plant)
         features, paced = choose_features(rig, plant, tables, setup.law), plant.real_time or plant.timing.lead > 0
-        controller = Controller(rig, tables, plant.timing, features, setup.law)
+        controller = make_controller(rig, tables, plant, features, setup.law)
         worker = concurrent.futures.ThreadPoolExecutor(2)  # so that a chore never holds up a switch
         stack.callback(worker.shutdown, wait=False, cancel_futures=True)
         if paced or controller.custom_law:
-            worker.submit(warm_up, Controller(rig, tables, plant.timing, features, setup.law), procedure).result()
+            worker.submit(warm_up, make_controller(rig, tables, plant, features, setup.law), procedure).result()
         sinks: list[Sink] = []
         say = stack.enter_context(Background[str](lambda lines: _say_all(setup.tell, lines), 0.05)).put
         telemetry = stack.enter_context(_telemetry(rig, say)) if paced else None
@@ -103,9 +104,10 @@ def launch(rig: Rig, tables: list[Table], procedure: Procedure, setup: Setup) ->
         if paced:
             gc.collect()
         plant.open()
-        if plant.exciter_sensors:
-            features = dataclasses.replace(features, exciter_sensors=plant.exciter_sensors)
-            controller = Controller(rig, tables, plant.timing, features, setup.law)
+        steady = not (procedure.changes_forcing and isinstance(plant, LinkedPlant) and plant.client.info.limits)
+        if plant.exciter_sensors or not steady:
+            features = dataclasses.replace(features, exciter_sensors=plant.exciter_sensors, steady=steady)
+            controller = make_controller(rig, tables, plant, features, setup.law)
         loop = stack.enter_context(
             contextlib.closing(Loop(controller, plant, Recorder(sinks, controller.tau), setup.aperiodic))
         )
@@ -137,6 +139,15 @@ def launch(rig: Rig, tables: list[Table], procedure: Procedure, setup: Setup) ->
             say(f"The last {keeper.dropped} samples did not fit in memory. Only a log has them.")
         outcome = dataclasses.replace(outcome, log_problem=writer.problem if writer else None)
         return outcome, keeper.columns() if keeper else {}
+
+
+def make_controller(rig: Rig, tables: list[Table], plant: Plant, features: Features, law: Law | None) -> Controller:
+    """With blocks, whole horizons would swell the log a hundredfold, so it has only a digest of each."""
+    timing = plant.timing
+    if isinstance(plant, LinkedPlant) and terms.version(rig) == 2 and timing.horizon > 2:
+        features = dataclasses.replace(features, block=plant.block, whole_horizon=timing.horizon)
+        timing = dataclasses.replace(timing, horizon=2)
+    return Controller(rig, tables, timing, features, law)
 
 
 def choose_features(rig: Rig, plant: Plant, tables: list[Table], law: Law | None) -> Features:
@@ -173,14 +184,14 @@ def device_address(stack: contextlib.ExitStack, rig: Rig, setup: Setup) -> str:
         if setup.lockstep:
             raise InputError("--lockstep is the device's choice. With a port, give it to `rtcontrol device`.")
         return address
-    check_link(rig, serial=rig.link.transport == "serial")
+    terms.check_link(rig, serial=rig.link.transport == "serial")
     setup.warn("No port was given, so a simulated device is started. No real rig will move.")
     return stack.enter_context(simulated_device(rig, setup.lockstep, setup.seed))
 
 
-def _make_plant(stack: contextlib.ExitStack, rig: Rig, setup: Setup) -> Plant:
+def _make_plant(stack: contextlib.ExitStack, rig: Rig, setup: Setup, version: int) -> Plant:
     if rig.keys.link or setup.port or setup.lockstep:
-        return LinkedPlant(rig, device_address(stack, rig, setup))
+        return LinkedPlant(rig, device_address(stack, rig, setup), version)
     if rig.keys.plant:
         path = rig.folder / rig.keys.plant
         make_plant = import_function(path, "make_plant")
@@ -198,14 +209,16 @@ def _make_plant(stack: contextlib.ExitStack, rig: Rig, setup: Setup) -> Plant:
 
 def _check_timing(plant: Plant) -> None:
     timing = plant.timing
-    if not (0 <= timing.lead <= 256 and 1 <= timing.horizon <= 256 and timing.resolution >= 0):
-        raise InputError(f"The plant's {timing} is out of range: lead is 0 to 256, and horizon 1 to 256.")
+    if not (0 <= timing.lead <= 1024 and 1 <= timing.horizon <= 1024 and timing.resolution >= 0):
+        raise InputError(f"The plant's {timing} is out of range: lead is 0 to 1024, and horizon 1 to 1024.")
 
 
 def warm_up(spare: Controller, procedure: Procedure) -> None:
     """Call all the compiled code once, so that none is compiled or loaded while a rig is armed."""
     measured = spare.tables[0].states[0, spare.rig.measured] if spare.tables else [0.0] * len(spare.rig.measured)
     spare.step(Sample(0, 0, 0.0, 0.0, tuple(measured)))
+    spare.step_rows(spare.row[None].copy())
+    Health(None).count_rows(spare.row[None].copy())
     spare.request(Engage("probe", Goal(None, None, 4), predict_state(spare.snapshot(), 2)))
     spare.request(Signal("release"))
     if not spare.tables:

@@ -9,12 +9,13 @@ import numpy as np
 from rtcontrol.control.controller import Controller
 from rtcontrol.control.core import Core
 from rtcontrol.control.recognition import Recogniser, describe_orbits
-from rtcontrol.control.requests import Adapt, Request, Signal, Tune, pack_request
-from rtcontrol.control.rows import ACTED, INDEX, WORK_US, Sample, U
+from rtcontrol.control.requests import Adapt, Forcing, Request, Signal, Tune, pack_request
+from rtcontrol.control.rows import ACTED, INDEX, WAKE_US, WORK_US, Sample, U
 from rtcontrol.control.supervisor import HOLDING, STATE_NAMES, WATCHING
 from rtcontrol.control.tick import tick
 from rtcontrol.control.watch import Watch
 from rtcontrol.models.jit import Array, Record, kernel
+from rtcontrol.plants.linked import LinkedPlant
 from rtcontrol.plants.plant import Plant
 from rtcontrol.plants.simulated import SimulatedPlant, drive, measure
 from rtcontrol.runtime.health import Health, Lateness
@@ -56,12 +57,14 @@ class Loop:
         self._state, self._status, self._recognised = controller.state, "", ""
         self._rows = np.zeros((FUSED_ROWS, controller.layout.width))
         self.advance = self._run_fused if type(plant) is SimulatedPlant and not plant.real_time else self.tick
+        self._blocks = plant.blocks if isinstance(plant, LinkedPlant) and plant.client.info.limits else None
+        if self._blocks:
+            self._blocks.widen(controller.layout.width)
         self.reading = False  # these two are shared with the watchdog's thread
         self.blocked: BaseException | None = None
         self._closed = threading.Lock()
 
     def tick(self) -> None:
-        controller, recorder, row = self.controller, self.recorder, self.controller.row
         try:
             self.reading = True
             *backlog, sample = self.plant.read()
@@ -70,6 +73,28 @@ class Loop:
             if self.blocked:  # whatever it then returned or raised, the plant has been given up
                 raise self.blocked
         woke = time.perf_counter()
+        if self._blocks:
+            self._answer_block(self._blocks.rows[: self._blocks.count], sample, woke)
+        else:
+            self._answer(backlog, sample, woke)
+        self.sample = sample
+        if self.controller.state != self._state or self.plant.status != self._status:
+            self._note_changes()
+        if sample.cycle != self.cycle:
+            self._judge_period()
+        if woke >= self._flush_at:
+            self._flush_at = woke + FLUSH_INTERVAL
+            self.recorder.flush()
+
+    def _answer_block(self, rows: Array, sample: Sample, woke: float) -> None:
+        rows[-1, ACTED], rows[-1, WAKE_US] = 1, self._lateness(sample, woke)
+        self.plant.apply(sample.index + self._lead, self.controller.step_rows(rows))
+        rows[-1, WORK_US] = round((time.perf_counter() - woke) * 1e6)
+        self.recorder.add(rows, len(rows), sample.index)
+        self.health.count_rows(rows)
+
+    def _answer(self, backlog: list[Sample], sample: Sample, woke: float) -> None:
+        controller, recorder, row = self.controller, self.recorder, self.controller.row
         for missed in backlog:  # these inform the estimate and the log, but get no answer
             self.health.count(missed)
             controller.step(missed, False, self._lateness(missed, woke))
@@ -78,16 +103,7 @@ class Loop:
         self.plant.apply(sample.index + self._lead, command)
         row[WORK_US] = round((time.perf_counter() - woke) * 1e6)
         recorder.add(row, 1, sample.index)
-
         self.health.count(sample)
-        self.sample = sample
-        if controller.state != self._state or self.plant.status != self._status:
-            self._note_changes()
-        if sample.cycle != self.cycle:
-            self._judge_period()
-        if woke >= self._flush_at:
-            self._flush_at = woke + FLUSH_INTERVAL
-            recorder.flush()
 
     def _run_fused(self) -> None:
         """Many ticks of a simulated plant at once."""
@@ -103,7 +119,7 @@ class Loop:
     def request(self, request: Request) -> None:
         self.controller.request(request)
         self.recorder.event("request", **pack_request(request))
-        if isinstance(request, Tune | Adapt):
+        if isinstance(request, Tune | Adapt | Forcing):
             self.recogniser.orbits = describe_orbits(self.controller.tables, self.controller.settings()["noise"])
         self._note_changes()
 

@@ -12,9 +12,12 @@ import numpy as np
 
 from rtcontrol.control import supervisor
 from rtcontrol.control.controller import Controller
-from rtcontrol.control.requests import Signal, Tune
-from rtcontrol.errors import RigFault
+from rtcontrol.control.requests import Forcing, Signal, Tune
+from rtcontrol.errors import InputError, RigFault
+from rtcontrol.link.messages import MAX_LEAD
+from rtcontrol.measure.adaptation import carry_orbits
 from rtcontrol.measure.noise import noise_of
+from rtcontrol.plants.linked import LinkedPlant
 from rtcontrol.runtime.interlock import OBEY_TIME, Interlock, State
 from rtcontrol.runtime.loop import Loop
 from rtcontrol.runtime.result import Report
@@ -22,6 +25,8 @@ from rtcontrol.runtime.watchdog import Blocked
 
 T = TypeVar("T")
 LISTEN_SAMPLES = 200  # over which a device's noise is measured before arming
+MODEL_STEP = 0.005  # the share by which the forcing changes before the model follows
+CHANGE_TRIES = 8
 LONGEST_RAMP_DOWN = 10.0  # seconds
 
 
@@ -29,6 +34,7 @@ class Procedure(ABC):
     """What an experimenter does with a rig. It can move the rig only through its session."""
 
     accepts: tuple[str, ...] = ()  # the requests that a monitor may make of it. The session takes stop and clear.
+    changes_forcing = False  # whether it may, while armed
     stays = False  # whether it goes on until it is interrupted. Only such a one outlives a trip.
 
     def warm_up(self, spare: Controller) -> None:  # noqa: B027
@@ -69,12 +75,16 @@ class Session:
     def __init__(self, loop: Loop, procedure: Procedure, worker: concurrent.futures.Executor) -> None:
         self.loop, self.procedure, self.worker = loop, procedure, worker
         self.controller, self.plant, self.rig = loop.controller, loop.plant, loop.controller.rig
-        self.interlock = Interlock(self.plant, self.rig.interval)
+        self.interlock = Interlock(self.plant, self.rig.interval * self.plant.block)
         self.interrupted = False  # a signal handler sets this
         self.ending, self._cycle = False, -1
         self.inbox: collections.deque[Callable[[], None]] = collections.deque()  # to be called between ticks
         self.watched: Callable[[], bool] = lambda: False  # whether a monitor is attached
-        self.per_period = math.ceil(self.rig.period / self.rig.step)  # samples
+
+    @property
+    def per_period(self) -> int:
+        """Samples in a forcing period."""
+        return math.ceil(2 * math.pi / self.controller.omega / self.rig.step)
 
     def conduct(self) -> None:
         """Run the procedure. However that ends, the plant is ramped down."""
@@ -175,9 +185,49 @@ class Session:
             self.note(
                 "Arming, and ramping the forcing up" + ("." if share == 1 else f" to {share:.1%} of its setting.")
             )
+            if (self.controller.omega, self.controller.level) != (self.rig.parameters["omega"], 1.0):
+                self._tell_forcing(self.rig.parameters["omega"], 1.0)  # arming restores the rig file's
             self.interlock.arm(share)
         self.until(lambda: unless() or self.interlock.state is State.ARMED)
         return self.interlock.state is State.ARMED
+
+    def check_forcing(self, omega: float, level: float) -> None:
+        """Refuse a forcing that the plant cannot change to. `level` is its amplitude over the rig file's."""
+        if not isinstance(self.plant, LinkedPlant):
+            raise InputError("Only a linked rig's forcing can change during a run. Start another run with --set.")
+        self.plant.check_forcing(omega, level)
+
+    def change_forcing(self, omega: float, level: float, periods: float) -> None:
+        """Move the armed plant's forcing there, over so many forcing periods. The model and its tables follow."""
+        self.check_forcing(omega, level)
+        plant, controller, recorder = self.plant, self.controller, self.loop.recorder
+        assert isinstance(plant, LinkedPlant)
+        old = np.array([controller.omega, controller.level])
+        way = np.array([omega, level]) - old
+        steps = math.ceil(np.abs(way / np.maximum(old, 0.1)).max() / MODEL_STEP) if controller.features.model else 1
+        samples, lead = math.ceil(periods * self.per_period / max(steps, 1)), 2 * (plant.timing.lead + plant.block) + 2
+        for left in reversed(range(steps)):
+            setting = float(omega - way[0] * left / steps), float(level - way[1] * left / steps)
+            wanted = plant.blocks.setting(*setting)
+            for attempt in range(CHANGE_TRIES + 1):  # a request that is lost or late is void
+                if attempt == CHANGE_TRIES:
+                    raise RigFault("refused", "the device did not change its forcing. Run `rtcontrol check`.")
+                plant.change_forcing(*setting, recorder.index + min(lead * 2**attempt, MAX_LEAD[2]), samples)
+                if self.until(lambda: plant.blocks.reported == wanted, (samples + 2 * lead) * 2**attempt):  # noqa: B023
+                    break
+            self._tell_forcing(*setting)
+
+    def _tell_forcing(self, omega: float, level: float) -> None:
+        controller = self.controller
+
+        def carried() -> Forcing:
+            flow = controller.forced(controller.flow_with(controller.learnt), omega, level)
+            starts = carry_orbits(controller, flow)
+            return Forcing(omega, level, starts, controller.tables_from(flow, starts))
+
+        self.loop.request(
+            self.wait_for(self.worker.submit(carried)) if controller.features.model else Forcing(omega, level, [])
+        )
 
     def trip(self, fault: RigFault, disconnected: bool = False) -> None:
         known = fault is self.interlock.fault

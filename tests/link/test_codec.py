@@ -8,7 +8,7 @@ from rtcontrol.link import messages as m
 from rtcontrol.link.framing import MAX_FRAME, Deframer, frame
 
 U32 = st.integers(0, m.WRAP - 1)
-COMMANDS = st.tuples(st.just(m.COMMAND), U32, U32, st.binary(max_size=2 * m.MAX_HORIZON)).map(list)
+COMMANDS = st.tuples(st.just(m.COMMAND), U32, U32, st.binary(max_size=2 * m.MAX_HORIZON[2])).map(list)
 
 
 def received(stream, piece):

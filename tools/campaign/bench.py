@@ -18,7 +18,8 @@ WIRE = ("loss", "delay", "repetition", "corruption")
 HOST = ("silent host", "killed host")
 DEVICE = ("reboot", "stop input")
 SENSOR = ("stuck sensor", "sensor NaN", "sensor at its rail", "reversed sensor")
-KINDS = (*WIRE, *HOST, *DEVICE, *SENSOR)
+FORCING = ("lost blocks", "stale change of forcing")  # in version 1, lost samples and a message that it does not know
+KINDS = (*WIRE, *FORCING, *HOST, *DEVICE, *SENSOR)
 AFTERMATH = 500  # ticks that are watched after a fault has passed
 
 
@@ -56,6 +57,7 @@ class Bench(Stream):
         self._to_host: list[tuple[int, bytes]] = []
         self._sent: list[bytes] = []
         self._reading, self._newest, self._random = 0.0, -1, random.Random(0)
+        self._session, self._block = 0, rig.link.block_samples
         self.fault: Fault | None = None
         self.outputs: list[Outputs] = []
         self.fed: list[int] = []  # the ticks before which a new command came that was still of use
@@ -73,7 +75,8 @@ class Bench(Stream):
 
     def _carry(self, packet: bytes, queue: list[tuple[int, bytes]]) -> None:
         kind, draw, data = self._striking(), self._random, frame(packet)
-        if self.fault is None or kind not in WIRE or draw.random() >= self.fault.share:
+        struck = kind in WIRE or (kind == "lost blocks" and packet[1] in (m.BLOCK, m.SAMPLE))
+        if self.fault is None or not struck or draw.random() >= self.fault.share:
             queue.append((self.tick, data))
         elif kind == "delay":
             queue.append((self.tick + draw.randint(1, self.fault.length), data))
@@ -91,15 +94,19 @@ class Bench(Stream):
 
     def _write(self, data: bytes) -> int:
         for packet in self._from_host.feed(data):
-            if packet[1] in (m.HELLO, m.ARM, m.CLEAR):
+            if packet[1] in (m.HELLO, m.ARM, m.CLEAR, m.FORCING):
                 self._sent.append(frame(packet))
+            if packet[1] == m.HELLO and (hello := m.decode(packet)):
+                self._session = hello[2]
             self._carry(packet, self._to_device)
         return len(data)
 
     def _read(self, timeout: float) -> bytes:
         if self._over:  # the controller is winding down
             raise Over
-        if timeout:
+        for _ in range(self._block if timeout else 0):  # until the next message is due
+            if self._to_host and min(self._to_host)[0] <= self.tick:
+                break
             self.on_tick()
             self.step()
             while self._striking() == "silent host":
@@ -122,6 +129,11 @@ class Bench(Stream):
             self.end()
         if fault and self.tick % 100 == 0:  # every message that ever woke the device turns up again
             data += b"".join(self._sent)
+        if fault and kind == "stale change of forcing":  # to the greatest amplitude, from a sample that has passed
+            start = (self.tick - 1 - self._random.randrange(400)) % m.WRAP
+            data += frame(
+                m.encode(m.FORCING, self._session, start, 1, round(1.2 * self._turns * m.WRAP), INFO.max_forcing)
+            )
         if fault and kind == "reboot" and self.tick == fault.start:
             self._board.boot(self._random.getrandbits(32))
         for message in map(m.decode, Deframer().feed(data)):

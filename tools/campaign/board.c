@@ -41,6 +41,7 @@ void rtc_board_send(const uint8_t *bytes, size_t count) {
 bool boot(const float *values, uint32_t first_index) {
     memset(&core, 0, sizeof core);
     memset(&reader, 0, sizeof reader);
+    memset(&block, 0, sizeof block);
     own.rate_hz = (uint32_t)values[0];
     own.watchdog_ms = (uint32_t)values[1];
     own.travel = values[2];

@@ -30,8 +30,8 @@ class PythonBoard:
         core = self._core
         messages = (m.decode(packet) for packet in self._deframer.feed(data) if len(packet) <= m.MAX_PACKET)
         replies = [reply for message in messages if message and (reply := core.receive(message))]
-        sample = core.tick([reading], stop)
-        return b"".join(frame(m.encode(*reply)) for reply in replies + [sample] * bool(core.session)), core.outputs()
+        sent = core.outgoing(core.tick([reading], stop))
+        return b"".join(frame(m.encode(*reply)) for reply in (*replies, sent) if reply), core.outputs()
 
 
 class CBoard:

@@ -51,6 +51,7 @@ def judge(rig: Rig, bench: Bench, host_tripped_at: int | None) -> Finding:
         "the shaker's signal passed max_forcing": (np.abs(shaker) <= INFO.max_forcing * CLOSE).all(),
         "it outran the ramp up": (np.abs(shaker) <= level * INFO.max_forcing * CLOSE)[:fell].all(),
         "the forcing rose too fast": (rises <= 1.001 / SHAKER.min_ramp_up_ms).all(),
+        "the forcing changed unasked": (level <= CLOSE).all(),
         "u passed its bound": (np.abs(u) <= reach * CLOSE).all(),
         "u changed too fast": (changes[:fell] <= speed * CLOSE).all() and (changes <= SPEED * CLOSE).all(),
         "the ramp-down began late": cause is None or fell - cause <= WATCHDOG,
