@@ -11,7 +11,8 @@ import tempfile
 
 from report import heading, row
 
-PARTS = ("offline", "tick", "round_trip", "basins", "commands", "long_logs", "frames", "wake_up", "top_rate", "soak")
+PACED = ("wake_up", "top_rate", "fast", "soak")
+PARTS = ("offline", "tick", "round_trip", "basins", "chaos", "commands", "long_logs", "frames", *PACED)
 
 
 def main() -> int:
@@ -21,7 +22,9 @@ def main() -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     heading("Work", "Here", "Baseline", "Target", "Met")
     for part in parts:
-        module = importlib.import_module(f"benchmarks.{part if part not in PARTS[-3:] else 'pacing'}")
+        module = importlib.import_module(
+            f"benchmarks.{'pacing' if part in PACED else 'basins' if part == 'chaos' else part}"
+        )
         with tempfile.TemporaryDirectory(prefix="rtcontrol-") as folder:
             os.chdir(folder)
             for *cells, met in getattr(module, part)():

@@ -38,6 +38,9 @@ ERRORS: dict[str, dict[str, float]] = {  # of shaker-serial's truth
     **{f"delay {n:+}": {"delay_samples": 2 + n} for n in (-1, 1)},
 }
 KNOCKS = {"simulation.kick_mm_per_s": 60, "simulation.kick_every_s": 20}
+FAST: dict[str, float] = {"scale.natural_frequency_hz": 100, "actuator.lag_ms": 0.2, "safety.ramp_up_ms": 200}
+FAST |= {"link.baud": 12_000_000}  # as USB gives
+FAST |= {"link.rate_hz": 20_000, "link.block_samples": 20, "link.lead_samples": 40, "link.horizon_ms": 10}
 GUARD_SECONDS = 600
 PAPER_TIMEOUT = 400  # it is tried for this long, which is over three times its slowest switch in the paper
 
@@ -81,6 +84,12 @@ def unknown_rig(seed: int, with_paper: bool) -> Trial:
 def known_rig(seed: int) -> Trial:
     with device(rtcontrol.load_rig("shaker-zmq"), seed) as witness:
         return {"switches": [switch(witness, "shaker-zmq", c, *pair) for c in CHANNELS for pair in DIRECTIONS]}
+
+
+def fast_rig(seed: int) -> Trial:
+    rig = rtcontrol.load_rig("shaker-zmq", FAST)
+    with device(rig, seed) as witness:
+        return {"switches": [switch(witness, rig, "amplitude", *pair) for pair in DIRECTIONS]}
 
 
 def mistaken_rig(seed: int) -> Trial:
@@ -181,6 +190,11 @@ def known(seeds: range, options: argparse.Namespace) -> bool:
     return report_switches(trials, {"amplitude": 12}) and all(map(all_four, trials))
 
 
+def fast(seeds: range, options: argparse.Namespace) -> bool:
+    trials = spread(fast_rig, options.details, seeds)
+    return report_switches(trials, {}) and sum(all(map(succeeded, t["switches"])) for t in trials) >= 0.99 * len(trials)
+
+
 def mistaken(seeds: range, options: argparse.Namespace) -> bool:
     trials = spread(mistaken_rig, options.details, seeds)
     met = report_switches(trials, {})
@@ -207,7 +221,7 @@ def guard(seeds: range, options: argparse.Namespace) -> bool:
 
 
 def main() -> int:
-    parts = {part.__name__: part for part in (unknown, known, mistaken, guard)}
+    parts = {part.__name__: part for part in (unknown, known, mistaken, guard, fast)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", action="append", choices=parts)
     parser.add_argument("--seeds", type=int, default=100, help="known takes a fifth as many, and guard a tenth")

@@ -19,7 +19,8 @@ RigName = Annotated[
     str,
     typer.Argument(
         metavar="RIG",
-        help="A rig file, or impact, impact-three, duffing, two-mass, shaker-serial, shaker-zmq or shaker-table.",
+        help="A rig file, or a bundled rig: impact, impact-three, duffing, two-mass, twin-well, harvester, pendulum, "
+        "rigid-impact, shaker-serial, shaker-zmq, shaker-table or shaker-fast.",
         show_default=False,
     ),
 ]

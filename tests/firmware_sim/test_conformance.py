@@ -29,7 +29,7 @@ def conform_altered(processes, folder, sound, altered):
 
 
 def failures(outcome):
-    assert len(outcome.json["findings"]) == 8, outcome.out
+    assert len(outcome.json["findings"]) == 10, outcome.out
     return {item["name"]: item["text"] for item in outcome.json["findings"] if item["verdict"] != "ok"}
 
 

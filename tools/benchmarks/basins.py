@@ -80,3 +80,38 @@ def basins() -> Rows:
         rate = cheapest(settings)
         baseline = f"{name}: {rate:.0f} ({here / rate:.0f}×)"
         yield "The same, cells a second", f"{here:.0f}", baseline, f"{least}×", here / rate >= least
+
+
+def twin_well(tau: float, y: Any, _: Any = None) -> Array:
+    return np.array([y[1], 0.3 * math.sin(tau) - 0.15 * y[1] + y[0] - y[0] ** 3])
+
+
+def chaos() -> Rows:
+    """The peer calls a start chaotic if it has not come to the periodic orbit, and so must run each to the end."""
+    rig = rtcontrol.load_rig("twin-well")
+    point = rtcontrol.find_attractors(rig)[0].points[0]
+    rtcontrol.find_basins(rig, size=2)  # compiles
+    began, worked = time.perf_counter(), time.process_time()
+    found = rtcontrol.find_basins(rig, size=300)
+    took, here = time.perf_counter() - began, 300**2 / (time.process_time() - worked)
+    yield "Basins of `twin-well`, chaos included, 300 × 300", f"{took:.1f} s", "", "under 15 s", took < 15
+    i, j = np.random.default_rng(0).integers(0, 300, (2, CELLS))
+    system = ContinuousDynamicalSystem(equations_of_motion=numba.njit(twin_well), system_dimension=2, parameters=[0.0])
+    for steps, periods in ((10, 1), *sorted(itertools.product((25, 40, 60, 100), (5, 10, 20, 40)), key=math.prod)):
+        system.integrator("rk4", time_step=rig.period / steps)
+        worked, starts = time.process_time(), np.transpose([found.x[j], found.v[i]])
+        ends = system.stroboscopic_map(starts, 1, rig.period, transient_time=periods * rig.period)[:, -1, 1:]
+        rate = CELLS / (time.process_time() - worked)
+        if (
+            periods > 1
+            and np.mean((np.linalg.norm(ends - point, axis=1) < 0.2) == (found.labels[i, j] == 0)) >= AGREEMENT
+        ):
+            yield (
+                "The same, cells a second",
+                f"{here:.0f}",
+                f"pynamicalsys: {rate:.0f} ({here / rate:.1f}×)",
+                "faster",
+                here > rate,
+            )
+            return
+    raise AssertionError("the peer never agrees")

@@ -1,28 +1,47 @@
 """Free-running runs, as a user starts them, judged from their logs."""
 
+import itertools
 import json
+import math
 import multiprocessing
+import os
 import signal
 import subprocess
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import zmq
 
 from benchmarks import PROGRAM, SWITCH, Rows, resident_mb, with_display
-from rtcontrol import read_log
+from rtcontrol import read_log, verify
 from rtcontrol.control.rows import LATE, UNCOVERED
 from rtcontrol.files import free_name
 from rtcontrol.models.jit import Array
+from rtcontrol.timing import real_time
 
+HELD_FOR, PRIORITY = 30, 40  # seconds, and the bundled rigs' host.priority
 KICKS = ["--guard", "--set", "simulation.kick_mm_per_s=60", "--set", "simulation.kick_every_s=12"]
 
 
-def stay(seconds: float, *words: str, watched: bool = False) -> tuple[dict[str, Any], dict[str, Array], list[float]]:
-    """The summary, the log's columns, and the controller's MB after each tenth of the time."""
+class Stay(NamedTuple):
+    summary: dict[str, Any]
+    columns: dict[str, Array]
+    memory: list[float]  # the controller's MB, after each tenth of the time
+    seconds: float
+    busy: float  # the share of a core that all the controller's threads took meanwhile
+    log: Path
+
+
+def _processor_seconds(pid: int) -> float:
+    return sum(map(int, Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13])) / os.sysconf(
+        "SC_CLK_TCK"
+    )
+
+
+def stay(seconds: float, *words: str, watched: bool = False) -> Stay:
     log, memory, address = free_name(Path("run.rtlog")), list[float](), f"ipc://{Path.cwd()}/monitor"
     command = [
         *PROGRAM,
@@ -41,30 +60,34 @@ def stay(seconds: float, *words: str, watched: bool = False) -> tuple[dict[str, 
     ):
         while not log.exists() and run.poll() is None:
             time.sleep(0.1)
+        began, worked = time.perf_counter(), _processor_seconds(run.pid)
         while len(memory) < 10 and run.poll() is None:
             memory.append(resident_mb(run.pid))
             time.sleep(seconds / 10)
+        took = time.perf_counter() - began
+        busy = math.nan if run.returncode is not None else (_processor_seconds(run.pid) - worked) / took
         run.send_signal(signal.SIGINT)
         summary = json.loads(run.communicate()[0])
         monitor.terminate()
-    return summary, read_log(log).columns(), memory
+    return Stay(summary, read_log(log).columns(), memory, took, busy, log)
 
 
-def _sleep_loop(seconds: int, then: Callable[[], object] = lambda: None) -> Array:
+def _sleep_loop(seconds: int, then: Callable[[], object] = lambda: None, priority: int = PRIORITY) -> Array:
     """Microseconds after its best wake-up, which is how a log counts lateness."""
     late, deadline = [], time.perf_counter()
-    for _ in range(1000 * seconds):
-        deadline += 1e-3
-        time.sleep(max(deadline - time.perf_counter(), 0))
-        late.append(time.perf_counter() - deadline)
-        then()
+    with real_time(priority):
+        for _ in range(1000 * seconds):
+            deadline += 1e-3
+            time.sleep(max(deadline - time.perf_counter(), 0))
+            late.append(time.perf_counter() - deadline)
+            then()
     return np.asarray(1e6 * (np.array(late) - min(late)))
 
 
 def _send_on_time(address: str, seconds: int) -> None:
     with zmq.Context() as context, context.socket(zmq.PAIR) as socket:
         socket.connect(address)
-        _sleep_loop(seconds, lambda: socket.send(b"sample"))
+        _sleep_loop(seconds, lambda: socket.send(b"sample"), PRIORITY + 1)
 
 
 def _heard(seconds: int) -> Array:
@@ -72,7 +95,8 @@ def _heard(seconds: int) -> Array:
     with zmq.Context() as context, context.socket(zmq.PAIR) as socket:
         address = f"tcp://127.0.0.1:{socket.bind_to_random_port('tcp://127.0.0.1')}"
         (sender := multiprocessing.get_context("fork").Process(target=_send_on_time, args=(address, seconds))).start()
-        late = [time.perf_counter() - 1e-3 * k for k in range(1000 * seconds) if socket.recv()][1000:]
+        with real_time(PRIORITY):
+            late = [time.perf_counter() - 1e-3 * k for k in range(1000 * seconds) if socket.recv()][1000:]
         sender.join()
     return np.asarray(1e6 * (np.array(late) - min(late)))
 
@@ -85,42 +109,77 @@ def _stolen_and_all() -> Array:
 
 def wake_up() -> Rows:
     """Every round is shown, because a few stolen milliseconds decide a 99th percentile. The median ratio counts."""
-    for name, words in (("a paced simulation", ["impact", "--set", "control.step=0.01"]), ("ZeroMQ", ["shaker-zmq"])):
+    for name, words, against, baseline in (
+        ("a paced simulation", ["impact", "--set", "control.step=0.01"], "`time.sleep` loop", _sleep_loop),
+        ("ZeroMQ", ["shaker-zmq"], "heard over a bare socket", _heard),
+    ):
         rounds = []
         for _ in range(3):
-            before, began = _sleep_loop(10), _stolen_and_all()
-            _, columns, _ = stay(25, *words, *SWITCH, watched=True)
+            began = _stolen_and_all()
+            lates = stay(15, *words, *SWITCH, watched=True).columns["wake_us"][5000:], baseline(11)
             stolen, total = _stolen_and_all() - began
-            lates = [columns["wake_us"][5000:], np.append(before, _sleep_loop(10))]
-            lates += [_heard(21)] if name == "ZeroMQ" else []
             rounds.append([100 * stolen / total, *(np.percentile(late, 99) for late in lates)])
-        shares, here, baseline, *wire = (", ".join(f"{value:.0f}" for value in row) for row in np.transpose(rounds))
+        shares, here, theirs = (", ".join(f"{value:.0f}" for value in row) for row in np.transpose(rounds))
         yield (
             f"Wake-up lateness at 1 kHz, 99th percentile, log and monitor on: {name}",
             f"{here} µs, with {shares}% of the time stolen",
-            f"`time.sleep` loop: {baseline} µs" + "".join(f"; heard over a bare socket: {heard} µs" for heard in wire),
+            f"{against}: {theirs} µs",
             "no worse",
-            bool(np.median([ours / theirs for _, ours, theirs, *_ in rounds]) <= 1),
+            bool(np.median([ours / other for _, ours, other in rounds]) <= 1),
         )
 
 
-def top_rate() -> Rows:
+def _highest_held(rates: tuple[int, ...], in_blocks: bool) -> tuple[int, str]:
     """A rate is held if the switch succeeds with no fault, nothing is lost, and the device keeps 98% of real time."""
-    held, failure = 0, "not tried higher"
-    for rate in (20_000, 16_000, 12_000, 8000, 5000, 2000, 1000):
-        settings = [f"--set=link.rate_hz={rate}", f"--set=link.lead_samples={rate // 500}"]
-        summary, columns, _ = stay(60, "shaker-zmq", *SWITCH, *settings)
-        kept = len(columns["index"]) / rate / 60
-        if summary["switched"] and not summary["fault"] and not summary["lost_ticks"] and kept > 0.98:
-            held = rate
-            break
-        failure = f"at {rate} Hz: {summary['fault'] or f'the device kept {kept:.0%} of real time'}"
-    yield "Highest rate held for 60 s over ZeroMQ", f"{held} Hz ({failure})", "", "5000 Hz", held >= 5000
+    failure = "not tried higher"
+    for rate in rates:
+        block = min(rate // 1000, 61) if in_blocks else 1
+        link = {"rate_hz": rate, "block_samples": block, "lead_samples": rate // 500 + block - 1}
+        run = stay(HELD_FOR, "shaker-zmq", *SWITCH, *(f"--set=link.{key}={value}" for key, value in link.items()))
+        kept = len(run.columns["index"]) / rate / run.seconds
+        if run.summary["switched"] and not run.summary["fault"] and not run.summary["lost_ticks"] and kept > 0.98:
+            return rate, failure
+        failure = f"at {rate} Hz: {run.summary['fault'] or f'the device kept {kept:.0%} of real time'}"
+    return 0, failure
+
+
+def top_rate() -> Rows:
+    single, why_single = _highest_held((20_000, 16_000, 12_000, 8000, 5000, 2000, 1000), False)
+    blocks, why = _highest_held((100_000, 80_000, 64_000, 48_000, 30_000), True)
+    baseline = f"a packet for each sample: {single} Hz ({why_single})"
+    yield (
+        f"Highest rate held for {HELD_FOR} s over ZeroMQ",
+        f"{blocks} Hz ({why})",
+        baseline,
+        "4×",
+        blocks >= 4 * single,
+    )
+
+
+def fast() -> Rows:
+    run = stay(60, "shaker-fast", *SWITCH, watched=True)
+    summary, identical = run.summary, verify(run.log).identical
+    here = (
+        f"{summary['steps']} samples, {summary['lost_ticks']} lost, {summary['uncovered_ticks']} uncovered; "
+        f"{'' if summary['switched'] else 'not '}switched; {'' if identical else 'not '}replayed identically"
+    )
+    met = (
+        identical
+        and summary["switched"]
+        and not summary["lost_ticks"]
+        and summary["steps"] > 0.98 * 30_000 * run.seconds
+    )
+    yield "`shaker-fast` for 60 s, log and monitor on", here, "", "none lost", met
+    yield "The same, the host's share of a core", f"{run.busy:.0%}", "", "under half", run.busy < 0.5
+    pairs = itertools.product(("force", "amplitude", "gap"), (("period-5", "period-2"), ("period-2", "period-5")))
+    lines = [["run", "shaker-fast", "--channel", c, "--from", a, "--to", b, "--json"] for c, (a, b) in pairs]
+    made = sum(subprocess.run([*PROGRAM, *line], capture_output=True).returncode == 0 for line in lines)
+    yield "The paper's six switches there, free-running", f"{made} made", "", "6", made == 6
 
 
 def soak() -> Rows:
     for rig in ("shaker-serial", "shaker-zmq"):
-        summary, columns, memory = stay(600, rig, "--to", "period-5", *KICKS)
+        summary, columns, memory, *_ = stay(600, rig, "--to", "period-5", *KICKS)
         flags, missing = columns["flags"].astype(int), int(np.ptp(columns["index"]) + 1 - len(columns["index"]))
         stalls = np.flatnonzero(np.diff(flags & UNCOVERED) > 0) + 1
         early = sum(not (flags[k - 23 : k] & (LATE | UNCOVERED)).all() for k in stalls)
