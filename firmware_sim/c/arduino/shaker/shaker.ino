@@ -2,6 +2,7 @@
 // Copy rtc_core.c, rtc_core.h, rtc_wire.c and rtc_wire.h into this folder. docs/firmware.md has the rest.
 
 #include <Arduino.h>
+#include <string.h>
 
 #include "rtc_core.h"
 
@@ -56,10 +57,24 @@ size_t rtc_board_receive(uint8_t *bytes, size_t room) {
     return count;
 }
 
+// The Teensy has four USB buffers of 2 KB. Each transfer takes a whole one however short it is, and with three unsent
+// it reports no room. So frames wait here, and all that have gathered leave together.
+static uint8_t backlog[8192];
+static size_t backlog_count;
+
 void rtc_board_send(const uint8_t *bytes, size_t count) {
-    if (Serial.availableForWrite() < (int)count) return;
-    Serial.write(bytes, count);
+    if (count > sizeof backlog - backlog_count) return;
+    memcpy(backlog + backlog_count, bytes, count);
+    backlog_count += count;
+}
+
+static void send_backlog() {
+    size_t room = (size_t)Serial.availableForWrite();  // writing more would wait for the host
+    if (room == 0 || backlog_count == 0) return;
+    size_t sent = Serial.write(backlog, backlog_count < room ? backlog_count : room);
     Serial.send_now();
+    backlog_count -= sent;
+    memmove(backlog, backlog + sent, backlog_count);
 }
 
 void rtc_board_lock(void) { noInterrupts(); }
@@ -83,4 +98,7 @@ void setup() {
     timer.begin(rtc_tick, 1e6f / RATE_HZ);
 }
 
-void loop() { rtc_poll(); }
+void loop() {
+    rtc_poll();
+    send_backlog();
+}
