@@ -7,7 +7,7 @@
 #define SHAKER_PIN 4u
 #define GAP_PIN 5u
 #define WAIT_STATES 5u        /* of the flash, at 168 MHz and 3.3 V */
-#define CLOCK_TRIES 200000u   /* over 50 ms at the 16 MHz of reset */
+#define CLOCK_TRIES 200000u   /* over 50 ms at the 16 MHz of reset, and over 4 ms at full speed */
 #define CONVERSION_TRIES 500u /* over 15 us, and a conversion takes 4.6 */
 #define WATCHDOG_COUNTS 160u  /* at 8 kHz, nominally: 20 ms */
 
@@ -99,6 +99,7 @@ bool chip_convert(uint32_t *counts) {
 void chip_tighten_watchdog(void) {
     IWDG_KR = IWDG_UNLOCK;
     IWDG_RLR = WATCHDOG_COUNTS;
+    if (!await(&IWDG_SR, IWDG_RVU, 0, CLOCK_TRIES)) chip_fail(); /* its own oscillator is dead */
     chip_feed_watchdog();
 }
 
