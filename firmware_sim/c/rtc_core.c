@@ -16,10 +16,6 @@
 #define DEFAULT_TRIP_RAMP_MS 200u
 #define QUEUE 64u /* samples waiting for rtc_poll. More are dropped, which the host sees as a gap. */
 
-enum { DISARMED, ARMED, STOPPING, TRIPPED };
-enum { NO_TRIP, SILENCE, OVER_TRAVEL, NON_FINITE, EMERGENCY_STOP, CONTROLLER_FAULT };
-enum { ACCEPTED, BAD_VERSION, BUSY, NOT_OWNER, BAD_STATE, BAD_SETTING, STALE };
-enum { LATE = 1, UNCOVERED = 2 };
 enum { OWN_ACTUATOR, ON_AMPLITUDE, ON_DRIVE }; /* where a channel's u goes */
 
 typedef rtc_sample sample;
@@ -52,23 +48,12 @@ static rtc_reader reader;
 static rtc_writer writer;
 static rtc_block block;
 
-/* How far one counter is past another, across wrap-around. */
-static int32_t ahead(uint32_t index, uint32_t of) {
-    uint32_t step = index - of;
-    return step <= INT32_MAX ? (int32_t)step : -(int32_t)~step - 1;
-}
-
 static float least(float a, float b) { return a < b ? a : b; }
 static float clamp(float value, float low, float high) { return value < low ? low : least(value, high); }
 static bool is_size(float value) { return value > 0 && value < 1e30f; }
 static bool is_time(uint32_t ms) { return ms > 0 && ms <= 60000u; }
 static uint32_t older(uint32_t age) { return age + (age < UINT32_MAX); }
 static bool at_rest(void) { return core.now.state != ARMED && core.now.level == 0 && core.now.u == 0; }
-
-static bool same_text(const char *a, const char *b) {
-    while (*a && *a == *b) a++, b++;
-    return *a == *b;
-}
 
 static uint32_t ticks(uint32_t ms) {
     uint32_t count = ms / 1000u * config->rate_hz + ms % 1000u * config->rate_hz / 1000u;

@@ -17,6 +17,21 @@
 
 enum { RTC_HELLO = 1, RTC_ARM, RTC_COMMAND, RTC_DISARM, RTC_STOP, RTC_CLEAR, RTC_PING, RTC_BYE, RTC_PACE, RTC_FORCING };
 enum { RTC_INFO = 16, RTC_SAMPLE, RTC_REFUSED, RTC_PONG, RTC_BLOCK };
+enum { DISARMED, ARMED, STOPPING, TRIPPED };
+enum { NO_TRIP, SILENCE, OVER_TRAVEL, NON_FINITE, EMERGENCY_STOP, CONTROLLER_FAULT };
+enum { ACCEPTED, BAD_VERSION, BUSY, NOT_OWNER, BAD_STATE, BAD_SETTING, STALE };
+enum { LATE = 1, UNCOVERED = 2 };
+
+/* How far one counter is past another, across wrap-around. */
+static inline int32_t ahead(uint32_t index, uint32_t of) {
+    uint32_t step = index - of;
+    return step <= INT32_MAX ? (int32_t)step : -(int32_t)~step - 1;
+}
+
+static inline bool same_text(const char *a, const char *b) {
+    while (*a && *a == *b) a++, b++;
+    return *a == *b;
+}
 
 typedef union {
     uint32_t u;

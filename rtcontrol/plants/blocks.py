@@ -74,6 +74,8 @@ class Blocks:
             np.float32(level * terms.forcing_amplitude(rig) * (rig.shaker_gain / rig.shaker_gain_at(omega)))
         )
         self.levels[step, amplitude] = level
+        if (step, amplitude) == self.reported:  # as an earlier run left it
+            self._level = level
         return step, amplitude
 
     def _level_of(self, step: int, amplitude: float) -> float:

@@ -102,7 +102,7 @@ class LinkedPlant(Plant):
     def read(self) -> Sequence[Sample]:
         """In version 2 this gives only the newest sample. `blocks.rows` then has them all."""
         samples: list[Sample] = []
-        quiet, began = 0, 0.0
+        quiet, began, pinged = 0, 0.0, 0.0
         self.blocks.count = 0
         while True:
             received = self.client.receive(POLL)
@@ -128,7 +128,8 @@ class LinkedPlant(Plant):
                     f"no sample has come from {self._address}. Check the device and the cable. If it is alive, "
                     "its watchdog has ramped it down.",
                 )
-            if not received:  # answering each reply with a ping would keep a queue of them going for ever
+            if now - max(began, pinged) >= POLL:  # a ping for each reply, or piece of a frame, would flood the link
+                pinged = now
                 self.wait()
 
     def _take(self, message: Message, samples: list[Sample]) -> None:

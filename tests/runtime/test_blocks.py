@@ -39,6 +39,13 @@ def test_lost_blocks_are_counted_and_the_log_still_re_executes(processes):
     assert rtcontrol.verify("run.rtlog").identical
 
 
+def test_a_second_run_reaches_full_forcing_on_a_device_that_still_reports_the_first_ones(processes):
+    rig = processes.device("shaker-zmq", port_for("zmq"), "--lockstep")
+    for target in ("period-5", "period-2"):
+        settings = {"link.block_samples": 2, "link.lead_samples": 3}
+        assert rtcontrol.run(rtcontrol.load_rig("shaker-zmq", settings), None, target, port=rig.port).switched
+
+
 def test_within_a_block_the_device_trips_at_the_very_sample(processes):
     rig = processes.device("shaker-fast", port_for("zmq"), "--lockstep", "--set", "safety.travel_mm=0.5")
     assert (
