@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from rtcontrol.procedures.identification import identify
     from rtcontrol.procedures.maps import continue_orbit, find_basins
     from rtcontrol.procedures.replay import verify
+    from rtcontrol.procedures.sweeping import sweep
     from rtcontrol.procedures.switching import run
     from rtcontrol.procedures.trajectory import simulate
     from rtcontrol.rig.loading import load_rig, make_rig
@@ -46,6 +47,7 @@ __all__ = [
     "read_recording",
     "run",
     "simulate",
+    "sweep",
     "verify",
 ]
 
@@ -70,6 +72,7 @@ _HOMES = {
     "read_recording": "measure.recording",
     "run": "procedures.switching",
     "simulate": "procedures.trajectory",
+    "sweep": "procedures.sweeping",
     "verify": "procedures.replay",
 }
 

@@ -13,7 +13,11 @@ class RigFault(RuntimeError):
 
     def __init__(self, name: str, detail: str) -> None:
         super().__init__(f"{name}: {detail}")
-        self.name = name
+        self.name, self._detail = name, detail
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        """So that it can come back from another process."""
+        return RigFault, (self.name, self._detail)
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -25,9 +25,11 @@ from report import heading, row
 from witness import Witness, device, truly_coexist
 
 import rtcontrol
-from rtcontrol.plants.linked import clear_trip
+from rtcontrol.plants import linked
 from rtcontrol.rig.loading import find_rig
 from rtcontrol.rig.rig import Rig
+
+linked.LOCKSTEP_PATIENCE = 60.0  # on a busy machine, the witness can hold its device up for seconds
 
 Trial = dict[str, Any]
 CHANNELS, DIRECTIONS = ("amplitude", "gap"), ((2, 5), (5, 2))
@@ -59,7 +61,7 @@ def switch(witness: Witness, rig: Rig | str, channel: str, source: int, target: 
         trial |= {"claimed": result.switched, "wait": result.wait_time, "release": result.release_time}
     except rtcontrol.RigFault as fault:
         trial["fault"] = fault.name
-        clear_trip(loaded, witness.port)
+        linked.clear_trip(loaded, witness.port)
     return trial | {"arrived": witness.seen()[-1]["period"] == target}
 
 

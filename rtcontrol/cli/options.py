@@ -39,6 +39,7 @@ Log = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the log he
 Port = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="The device: a serial port, a pyserial URL, tcp:// or ipc://.")
 ]
+Monitor = Annotated[bool, typer.Option("--monitor", help="Open the monitor beside the run.")]
 Lockstep = Annotated[bool, typer.Option("--lockstep", help="Make the simulated device wait for each command.")]
 Seed = Annotated[
     int, typer.Option(min=0, metavar="N", help="Seeds the simulated device's noise, faults and true parameters.")

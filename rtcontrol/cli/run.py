@@ -27,13 +27,14 @@ def run(
     log: options.Log = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
-    monitor: Annotated[bool, typer.Option("--monitor", help="Open the monitor beside the run.")] = False,
+    monitor: options.Monitor = False,
     realtime: Annotated[bool, typer.Option("--realtime", help="Pace a simulated plant.")] = False,
     port: options.Port = None,
     stay: Annotated[bool, typer.Option("--stay", help="Keep running afterwards, until Ctrl-C.")] = False,
     guard: Annotated[
         bool, typer.Option("--guard", help="Stay, and steer back whenever the rig is knocked off.")
     ] = False,
+    hold: Annotated[bool, typer.Option("--hold", help="Keep the feedback on, as an unstable target needs.")] = False,
     lockstep: options.Lockstep = False,
     seed: options.Seed = 0,
     key: options.Key = None,
@@ -43,6 +44,7 @@ def run(
 ) -> None:
     """Switch from one attractor to another."""
     access = terminal.access(key=key, server_key=server_key, allow=allow, insecure=insecure)
+    law = law or ("planned" if hold else None)
     loaded = terminal.load(rig, settings, {"control.channel": channel, "control.law": law, **access})
 
     from rtcontrol.procedures.switching import attempt, check_outputs, make_job, one_source
@@ -55,7 +57,7 @@ def run(
         port=port, log=log, realtime=realtime, monitor=monitor, lockstep=lockstep, seed=seed,
         keep=plot is not None, say=terminal.say,
     )  # fmt: skip
-    result = attempt(loaded, *make_job(loaded, start, target, from_phase, to_phase, stay, guard, seed), setup)
+    result = attempt(loaded, *make_job(loaded, start, target, from_phase, to_phase, stay, guard, seed, hold), setup)
     if as_json:
         terminal.show_json(result.summary())
     else:
@@ -66,7 +68,7 @@ def run(
     if result.log_problem:
         terminal.say(result.log_problem)
     result.raise_if_cut_short()
-    raise typer.Exit(0 if result.switched else terminal.NOT_ACHIEVED)
+    raise typer.Exit(0 if result.switched or result.held else terminal.NOT_ACHIEVED)
 
 
 def _report(result: "Result") -> str:
@@ -85,7 +87,9 @@ def _report(result: "Result") -> str:
         lines += [
             f"  wait to engage    {when(result.wait_time)}",
             f"  within tolerance  {when(result.reach_time)}",
-            f"  input back at 0   {when(result.release_time)}",
+            f"  input back at 0   {when(result.release_time)}"
+            if result.residual_input is None
+            else f"  rms u while held  {result.residual_input:.3g}",
             f"  greatest |u|      {result.max_u:.4g} of {rig.bounds.max_input:g}",
             f"  greatest rate     {result.max_rate:.4g} of {rig.bounds.max_rate:g}",
             f"  effort            {result.effort:.4g}",

@@ -46,16 +46,24 @@ def follow(row: Array, z: Array, u: float, n: int, angles: int) -> float:
     return float(wanted)
 
 
-@kernel
 def add_feedback(core: Core, phase: float, start: Array, inputs: Array, landing: int, size: float) -> Array:
     """The plan that applies `inputs` from the state `start`, and is on its target from the row `landing` on."""
+    plan, jacobians = linearise_along(core, phase, start[None], inputs)
+    add_gains(core, plan, jacobians, landing, size)
+    return np.asarray(plan)
+
+
+@kernel
+def linearise_along(core: Core, phase: float, states: Array, inputs: Array) -> tuple[Array, Array]:
+    """A plan with no gains, and each sample's Jacobian. Past the last of `states`, the model gives the next."""
     n, h = core.flow.n, core.h
     d = n + 2
     plan, a = np.zeros((len(inputs), 1 + 2 * d)), np.zeros((len(inputs), d, d))
     z, nudged = np.zeros(d), np.zeros(d)
-    copy(start, z, n + 1)
     for k in range(len(inputs)):
         tau = clock(0, phase, k, core.turns)[1] * core.flow.period
+        if k < len(states):
+            copy(states[k], z, n + 1)
         plan[k, 0] = inputs[k]
         copy(z, plan[k, 1:], d)
         move(core.flow, core.lag, tau, h, z, inputs[k])
@@ -67,12 +75,18 @@ def add_feedback(core: Core, phase: float, start: Array, inputs: Array, landing:
             move(core.flow, core.lag, tau, h, nudged, nudged[n + 1])
             for i in range(d):
                 a[k, i, j] = (nudged[i] - z[i]) / _NUDGE
+    return plan, a
 
-    # The Riccati recursion. A change of input acts as the previous input does: B is A's last column.
+
+@kernel
+def add_gains(core: Core, plan: Array, a: Array, landing: int, size: float) -> None:
+    """The Riccati recursion. A change of input acts as the previous input does: B is A's last column."""
+    n, h = core.flow.n, core.h
+    d = n + 2
     cost, product = np.zeros((d, d)), np.zeros((d, d))
     per_change = h / (OF_BOUNDS * core.max_change) ** 2
-    for k in range(len(inputs) - 1, -1, -1):
-        if k + 1 == len(inputs) or k + 1 == landing:
+    for k in range(len(plan) - 1, -1, -1):
+        if k + 1 == len(plan) or k + 1 == landing:
             for i in range(n + 1):
                 weight = 1.0 if i < core.n else EXCITER_WEIGHT if i < n else core.lag
                 cost[i, i] += (weight / (ON_ARRIVAL * size)) ** 2
@@ -88,7 +102,6 @@ def add_feedback(core: Core, phase: float, start: Array, inputs: Array, landing:
         for i in range(d):
             for j in range(i + 1):
                 cost[i, j] = cost[j, i] = cost[i, j] - gains[i] * gains[j] * pivot
-    return plan
 
 
 @inner

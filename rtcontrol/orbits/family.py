@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtcontrol.errors import suggest
 from rtcontrol.models.flow import make_flow, trace
 from rtcontrol.models.jit import Array, Record
 from rtcontrol.orbits.motions import Attractor
 from rtcontrol.orbits.shooting import linearise
+from rtcontrol.orbits.sweeps import check_range
 from rtcontrol.orbits.whole import whole_table
 from rtcontrol.rig.rig import Rig
 
@@ -35,13 +35,7 @@ class Family:
         names, values = rig.model.parameters, rig.parameters
         self._flow = make_flow(rig.model, values, accuracy=ACCURACY)
         for name, (low, high) in ranges.items():
-            if name not in names:
-                raise rig.error(f"'{name}'", f"is not a parameter. {suggest(name, names)}")
-            if not -1e9 < low < high < 1e9 or (name == "omega" and low < 1e-3):
-                raise rig.error(
-                    f"the range of {name},",
-                    f"{low:g} to {high:g}, cannot be used. Give the lower end first, and keep omega above 0",
-                )
+            check_range(rig, name, low, high)
             for value in (low, high):  # the steps must suit the stiffest case
                 other = make_flow(rig.model, values | {name: value}, accuracy=ACCURACY)
                 for key in ("free_step", "contact_step"):

@@ -24,6 +24,7 @@ from rtcontrol.rig.rig import Rig
 
 POLL = 0.05  # seconds between asking a quiet device whether it still knows us
 PATIENCE = 1.0  # seconds of silence, beyond its watchdog, after which a device counts as gone
+LOCKSTEP_PATIENCE = 5.0  # a simulation has no clock to keep, and a busy machine can hold it up
 REPEAT = 10  # samples between repeats of a request that the device has not yet obeyed
 
 _CAUSES = {
@@ -120,7 +121,8 @@ class LinkedPlant(Plant):
             now = time.perf_counter()
             began, quiet = began or now, quiet + 1
             # Both tests, so that neither a frozen host nor a burst of garbage passes for a silent device.
-            if quiet > 3 and now - began > PATIENCE + self.client.info.watchdog_ms * 1e-3:
+            patience = LOCKSTEP_PATIENCE if self.client.info.lockstep else PATIENCE
+            if quiet > 3 and now - began > patience + self.client.info.watchdog_ms * 1e-3:
                 if rival := self.client.transport.rival():
                     raise RigFault("busy", rival)
                 raise RigFault(

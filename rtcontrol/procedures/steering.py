@@ -39,6 +39,7 @@ class Job:
     to_phase: int | None = None
     stay: bool = False
     guard: bool = False
+    hold: bool = False  # keep the feedback on
     start: tuple[float, ...] | None = None  # a state to start at, in place of `source`
     start_name: str | None = None  # of the aperiodic attractor that it is on
 

@@ -16,6 +16,7 @@ from rtcontrol.orbits.table import Table
 from rtcontrol.orbits.whole import whole_table
 from rtcontrol.plants.plant import Plant
 from rtcontrol.procedures.common import AnyPath, AnyRig, Connection, as_rig, connect
+from rtcontrol.procedures.holding import Holding
 from rtcontrol.procedures.steering import Job, Switch
 from rtcontrol.procedures.targets import Motion, Source, check_phase, find_start, gather_tables
 from rtcontrol.procedures.trajectory import Trajectory
@@ -47,6 +48,8 @@ class Result(Outcome, Trajectory):
     def headline(self) -> str:
         verdict = "Switched" if self.switched else "Did not switch"
         target = f" to {self.target.name}" if self.target else ""
+        if self.held is not None:
+            verdict, target = "Held" if self.held else "Did not hold", target.removeprefix(" to")
         return f"{verdict}{target}{' in simulation' * self.simulated}: {self.means()}."
 
     def means(self) -> str:
@@ -62,7 +65,8 @@ class Result(Outcome, Trajectory):
         names = " → ".join(
             filter(None, (self.start_name, *(table.name for table in (self.source, self.target) if table)))
         )
-        title = f"{Path(self.rig.name).name}: {names}, {self.means()}{'' if self.switched else ' (did not switch)'}"
+        failed = "" if self.switched or self.held else " (did not switch)"
+        title = f"{Path(self.rig.name).name}: {names}, {self.means()}{failed}"
         release = self.release_time if self.switched else None
         return draw_switch(path, title, self.rig, self.columns, self.source, self.target, self.engaged_at, release)
 
@@ -76,7 +80,10 @@ def make_job(
     stay: bool = False,
     guard: bool = False,
     seed: int = 0,
+    hold: bool = False,
 ) -> tuple[list[Table], Job]:
+    if hold and (target is None or rig.keys.control.law != "planned"):
+        raise InputError("--hold needs --to, and steers there by a plan. Give --to, and no other --law than planned.")
     if target is None and not (stay or guard):
         raise InputError(
             "Nothing to do. Give --to, or --stay to keep running; `rtcontrol attractors` lists the targets."
@@ -90,10 +97,10 @@ def make_job(
     if not name:
         check_phase("--from", from_phase, None if start is None else tables[start])
     check_phase("--to", to_phase, None if to is None else tables[to])
-    if to is not None and tables[to].name.startswith("unstable-"):
-        raise InputError(f"{tables[to].name} is unstable, so the rig would not stay on it. Name an attractor.")
+    if to is not None and tables[to].name.startswith("unstable-") and not hold:
+        raise InputError(f"{tables[to].name} is unstable, so the rig would not stay on it. Add --hold.")
     return tables, Job(
-        start, to, from_phase, to_phase, stay or guard, guard, None if state is None else tuple(state), name
+        start, to, from_phase, to_phase, stay or guard, guard, hold, None if state is None else tuple(state), name
     )
 
 
@@ -117,7 +124,7 @@ def attempt(rig: Rig, tables: list[Table], job: Job, setup: Setup) -> Result:
         table = tables[-1 if job.source is None else job.source]
         start = whole_table(flow, table).points[job.from_phase or 0]
         setup = dataclasses.replace(setup, start=start.tolist(), realtime=setup.realtime or job.stay)
-    switch = Switch(job)
+    switch = Holding(job) if job.hold else Switch(job)
     outcome, columns = launch(rig, tables, switch, setup)
     source, target = (None if number is None else tables[number] for number in (job.source, job.target))
     return Result(
@@ -158,6 +165,7 @@ def run(
     monitor: bool = False,
     stay: bool = False,
     guard: bool = False,
+    hold: bool = False,
     plot: AnyPath | None = None,
     **connection: Unpack[Connection],
 ) -> Result:
@@ -167,6 +175,9 @@ def run(
     `say` gets the run's messages.
     A switch that fails is a result. A `RigFault` or `KeyboardInterrupt` is raised after the ramp-down.
     """
+    if hold and callable(law):
+        raise InputError("hold steers by a plan, so it takes no law of your own.")
+    law = law or ("planned" if hold else None)
     rig = as_rig(rig, {"control.channel": channel, "control.law": law if isinstance(law, str) else None})
     rig, setup = connect(rig, **connection)
     check_outputs(plot, setup.log)
@@ -174,7 +185,7 @@ def run(
     setup = dataclasses.replace(setup, plant=plant, law=custom, realtime=realtime, monitor=monitor, keep=True)
     result = attempt(
         rig,
-        *make_job(rig, one_source(source, from_state), target, from_phase, to_phase, stay, guard, setup.seed),
+        *make_job(rig, one_source(source, from_state), target, from_phase, to_phase, stay, guard, setup.seed, hold),
         setup,
     )
     if plot and result.steps:

@@ -17,6 +17,8 @@ class Report(Score):
     recoveries: int = 0  # times that the guard brought the rig back
     wait_time: float | None = None  # from the request to engaging
     law: str | None = None  # the one that steered, or several if one took over from another
+    held: bool | None = None  # whether it stayed with the feedback on, if that was asked for
+    residual_input: float | None = None  # the rms of u meanwhile
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -27,7 +27,7 @@ LOCKSTEP = ("-device", "loader,addr=0x20004000,data=0x4c4f434b,data-len=4")
 # Time is counted in instructions, so that on a slow host the ticks cannot crowd out the main loop.
 TRACED = ("-icount", "shift=0", "-d", "unimp", "-D", "writes.log")
 SESSION, PHASE_STEP = 7, 2**32 // 125  # 8 Hz
-HELLO = (m.HELLO, m.VERSION, SESSION, PHASE_STEP)
+HELLO = (m.HELLO, 1, SESSION, PHASE_STEP)
 # Commands are shorter, which is quicker through QEMU's serial port. In lockstep none is ever late.
 BRIEF = ("--set", "link.horizon_ms=4")
 # As QEMU logs the writes to what it does not model: a name and an offset. It may misname the watchdog.
@@ -151,7 +151,7 @@ def enables():
 def test_the_rehearsal_conforms(boot, processes):
     words = ("--port", boot("rehearsal", *LOCKSTEP).port, "--conformance", "--amplifier-off", "--json")
     findings = processes.start(*PROGRAM, "check", "shaker-serial", *words).finish()["findings"]
-    assert len(findings) >= 8 and all(item["verdict"] == "ok" for item in findings), findings
+    assert len(findings) == 10 and all(item["verdict"] == "ok" for item in findings), findings
 
 
 def test_the_rehearsal_switches_both_ways(boot, processes):
@@ -164,7 +164,7 @@ def test_the_rehearsal_switches_both_ways(boot, processes):
 
 def test_the_rehearsal_ramps_down_when_its_controller_is_killed(boot, processes):
     board = boot("rehearsal", *LOCKSTEP)
-    run = processes.run("shaker-serial", board, "--to", "period-2", "--stay", *BRIEF)
+    run = processes.run("shaker-serial", board, "--to", "period-2", "--set", "control.watch_periods=1000", *BRIEF)
     run.wait_to_say("The rig is on")
     run.popen.kill()
     run.popen.wait()

@@ -52,7 +52,7 @@ def test_chaos_and_escape_are_reported_as_such():
     few = ("--set", "search.starts=12")
     chaos = cli("attractors", "duffing", *few, "--set", "p1=0.25", "--set", "gamma=0.4", "--set", "omega=1", "--json")
     assert chaos.json["attractors"] == []
-    assert "settled to no period" in chaos.err
+    assert [cloud["name"] for cloud in chaos.json["aperiodic"]] == ["chaotic"] and chaos.json["aperiodic_share"] == 1
     assert "without bound" in cli("attractors", "duffing", *few, "--set", "p2=-1").out
 
 

@@ -74,10 +74,12 @@ def test_a_dead_standard_output_hides_no_fault(redirection):
 
 def test_a_port_that_another_program_reads_is_not_blamed_on_the_cable(processes):
     device = processes.device("shaker-serial", port_for("serial"), *PATIENT)
-    thief = processes.start("cat", device.port)
-    wait_for(lambda: len(os.listdir(f"/proc/{thief.popen.pid}/fd")) > 3, "cat to open the port")
+    reading = "import os, sys; port = os.open(sys.argv[1], os.O_NOCTTY)\nwhile True: os.read(port, 4096)"
+    thief = processes.start(sys.executable, "-c", reading, device.port)
+    held = Path(f"/proc/{thief.popen.pid}/fd/3")
+    wait_for(lambda: os.path.realpath(held) == os.path.realpath(device.port), "it to open the port")
     outcome = cli("run", "shaker-serial", "--port", device.port, *SWITCH, *PATIENT)
-    assert f"cat, process {thief.popen.pid}" in outcome.err
+    assert f", process {thief.popen.pid}" in outcome.err
 
 
 def test_a_locked_port_is_busy(processes):

@@ -1,0 +1,102 @@
+"""The motion at each step of a sweep, the jumps between steps, and stepping a model."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtcontrol.errors import suggest
+from rtcontrol.models.angles import wrap
+from rtcontrol.models.flow import NORMAL, make_flow, suited_to, trace
+from rtcontrol.models.jit import Array, Record
+from rtcontrol.orbits.search import stable_orbit
+from rtcontrol.orbits.shooting import period_map, settle
+from rtcontrol.rig.rig import Rig
+
+PHASES = 32  # at which motions are compared
+APERIODIC_PERIODS = 40  # that are kept of a motion with no period
+SPELL = 150  # forcing periods between looks at whether a model's motion is chaotic
+JUMP, JUMP_RATIO = 0.1, 4.0  # a jump is this share of the motion's size, and this many times the changes around it
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    direction: str  # "up" or "down"
+    value: float
+    period: int | None  # None if the motion did not repeat
+    peak_to_peak: float
+    points: Array  # x at forcing phase 0
+    waves: Array  # [forcing period, phase]: x, or its sine if it is an angle
+
+
+def check_range(rig: Rig, name: str, low: float, high: float) -> None:
+    if name not in rig.model.parameters:
+        raise rig.error(f"'{name}'", f"is not a parameter. {suggest(name, rig.model.parameters)}")
+    if not -1e9 < low < high < 1e9 or (name == "omega" and low < 1e-3):
+        raise rig.error(
+            f"the range of {name},",
+            f"{low:g} to {high:g}, cannot be used. Give the lower end first, and keep omega above 0",
+        )
+
+
+def _change(one: Step, other: Step) -> float:
+    """From one motion to the other, as a share of their size."""
+    size = max(one.peak_to_peak, other.peak_to_peak, 1e-12)
+    if one.period is None and other.period is None:  # two samples of one chaos differ in all but their extent
+        return 0.5 * abs(one.peak_to_peak - other.peak_to_peak) / size
+    apart = np.sqrt(((one.waves[:, None] - other.waves[None]) ** 2).mean(axis=2))
+    widest = max(np.ptp(one.waves), np.ptp(other.waves), 1e-12)
+    return float(max(apart.min(axis=0).mean(), apart.min(axis=1).mean()) / (0.35 * widest))
+
+
+def find_jumps(steps: Sequence[Step]) -> Iterator[tuple[str, float]]:
+    """The direction of each, and the value half-way between its two steps. A period doubling is no jump."""
+    for direction, group in itertools.groupby(steps, lambda step: step.direction):
+        pairs = list(itertools.pairwise(group))
+        changes = [_change(*pair) for pair in pairs]
+        for k, (one, other) in enumerate(pairs):
+            around = [*changes[max(k - 2, 0) : k], *changes[k + 1 : k + 3]]
+            short, long = sorted((one.period or 1, other.period or 1))
+            if long % short or changes[k] > max(JUMP, JUMP_RATIO * sorted(around or [0.0])[(len(around) - 1) // 2]):
+                yield direction, (one.value + other.value) / 2
+
+
+def step_model(rig: Rig, parameter: str, direction: str, values: Array, y: Array) -> Iterator[Step]:
+    """`y` is the whole state, which is carried along. The steps end early if the motion grows without bound."""
+    states = y[None].copy()
+    for value in values.tolist():
+        flow = make_flow(rig.model, rig.parameters | {parameter: value})
+        flow = suited_to(flow, states[:: len(states) // 8 + 1], len(rig.model.states), NORMAL)
+        if (period := _settle(rig, flow, y, float(np.abs(wrap(states, flow.angles)).max()) + 1e-3)) < 0:
+            return
+        rows = 8 if period else 2  # for each phase that is kept, so that no peak is missed
+        states = trace(flow, y, period or APERIODIC_PERIODS, rows * PHASES)[0]
+        waves = states[::rows, 0].reshape(-1, PHASES)
+        points = wrap(states[:: rows * PHASES], flow.angles)[:, 0]
+        size = float(np.ptp(states[:, 0]))
+        yield Step(direction, value, period or None, size, points, np.sin(waves) if flow.angles & 1 else waves)
+
+
+def _settle(rig: Rig, flow: Record, y: Array, size: float) -> int:
+    """Move `y` on. Returns its period, 0 if it has none, or -1 if it has escaped."""
+    keys, closeness = rig.keys.search, 1e-3
+    y[0] -= 1e-4 * size  # or it would stay on an orbit that has just become unstable
+    for spell in range(max(keys.settle_periods // SPELL, 3)):
+        period = int(settle(flow, y, SPELL, keys.max_period, closeness * size))
+        if period < 0 or (period and closeness < 1e-8):
+            return period
+        if period:
+            points, closeness = stable_orbit(flow, y, period), closeness / 100
+            misses = np.linalg.norm(wrap(points - y, flow.angles), axis=1) if points is not None else np.array([size])
+            if points is not None and misses.min() < 0.02 * size:
+                y[:] = points[misses.argmin()]
+                return len(points)
+        elif spell and _is_chaotic(flow, y, size):
+            break
+    return 0
+
+
+def _is_chaotic(flow: Record, y: Array, size: float) -> bool:
+    ends = [period_map(flow, y + nudge * size, APERIODIC_PERIODS) for nudge in (0, 1e-9)]
+    return bool(np.abs(ends[1] - ends[0]).max() > 1e-6 * size)

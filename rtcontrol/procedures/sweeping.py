@@ -1,0 +1,205 @@
+"""`sweep`: a parameter stepped up and back down, on a model or on a rig."""
+
+import csv
+import dataclasses
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from rtcontrol.errors import InputError
+from rtcontrol.files import check_output, whole_file
+from rtcontrol.models.flow import make_flow
+from rtcontrol.orbits.attractors import find_attractors
+from rtcontrol.orbits.branches import Branch
+from rtcontrol.orbits.survey import survey
+from rtcontrol.orbits.sweeps import Step, check_range, find_jumps, step_model
+from rtcontrol.orbits.whole import whole_state, whole_table
+from rtcontrol.procedures.common import Answer, AnyPath, AnyRig, Connection, as_rig, connect
+from rtcontrol.procedures.stepping import Legs, Stepping
+from rtcontrol.procedures.switching import check_outputs
+from rtcontrol.procedures.targets import Motion, find_table, gather_tables
+from rtcontrol.progress import Progress
+from rtcontrol.rig.loading import spelled
+from rtcontrol.rig.rig import Rig
+from rtcontrol.runtime.launch import Setup, launch
+from rtcontrol.runtime.result import Outcome
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MODEL_STEPS, RIG_STEPS, MAX_STEPS = 200, 40, 10_000  # across the range
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep(Answer):
+    steps: list[dict[str, Any]]  # direction, value, period, peak_to_peak, points
+    jumps: list[dict[str, Any]]  # direction, value
+    complete: bool
+    simulated: bool
+    log: str | None
+    notes: list[str]
+    rig: Rig = field(repr=False)
+    parameter: str = field(repr=False)
+    range: tuple[float, float] = field(repr=False)
+    outcome: Outcome | None = field(repr=False)  # of the run, on a linked rig
+
+    def __repr__(self) -> str:
+        jumps = ", ".join(f"{jump['direction']} at {jump['value']:.5g}" for jump in self.jumps)
+        return f"<Sweep of {self.parameter} in {len(self.steps)} steps, with jumps: {jumps or 'none'}>"
+
+    def plot(self, path: AnyPath | None = None) -> "Figure":
+        """The bifurcation diagram. A linked rig's also has its model's branches."""
+        from rtcontrol.figures.sweep import draw_sweep
+
+        branches = self._branches() if self.outcome else []
+        return draw_sweep(path, self.rig, self.parameter, self.steps, self.jumps, branches)
+
+    def _branches(self) -> list[Branch]:
+        own = self.rig.parameters[self.parameter]
+        span = min(self.range[0], own * 0.999), max(self.range[1], own * 1.001)
+        attractors = list(find_attractors(self.rig))
+        return survey(self.rig, attractors, {self.parameter: span}, 0, lambda done: None).branches if attractors else []
+
+    def save(self, path: AnyPath) -> None:
+        """As CSV, with a row for each Poincaré point."""
+        keys = ("direction", "value", "period", "peak_to_peak")
+        with whole_file(Path(path)) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file)
+            writer.writerow([*keys, "point"])
+            writer.writerows([*(step[key] for key in keys), x] for step in self.steps for x in step["points"])
+
+
+def attempt(
+    rig: Rig,
+    parameter: str,
+    span: tuple[float, float],
+    count: int | None,
+    source: Motion | None,
+    setup: Setup,
+    progress: Progress,
+) -> Sweep:
+    """As `sweep`, but it writes no file, and a fault or an interrupt is only part of the result."""
+    parameter, outcome = spelled(parameter, rig.parameters), None
+    check_range(rig, parameter, *span)
+    legs = _legs(rig, parameter, span, count, source is not None)
+    if rig.keys.link:
+        steps, notes, outcome = _on_rig(rig, parameter, legs, source, setup, progress)
+    elif rig.keys.plant or setup.port or setup.log or setup.monitor or setup.lockstep:
+        raise InputError(
+            f"{rig.name} has no [link], so only its model can be swept. That takes no plant, port, log or monitor."
+        )
+    else:
+        steps, notes = _on_model(rig, parameter, legs, source, progress)
+    return Sweep(
+        steps=[
+            {key: getattr(step, key) for key in ("direction", "value", "period", "peak_to_peak")}
+            | {"points": step.points.tolist()}
+            for step in steps
+        ],
+        jumps=[{"direction": direction, "value": value} for direction, value in find_jumps(steps)],
+        complete=len(steps) == sum(map(len, legs.values())),
+        simulated=outcome.simulated if outcome else True,
+        log=str(outcome.log) if outcome else None,
+        notes=notes,
+        rig=rig,
+        parameter=parameter,
+        range=span,
+        outcome=outcome,
+    )
+
+
+def _legs(rig: Rig, parameter: str, span: tuple[float, float], count: int | None, outwards: bool) -> Legs:
+    count = (RIG_STEPS if rig.keys.link else MODEL_STEPS) if count is None else count
+    if not 2 <= count <= MAX_STEPS:
+        raise InputError(f"--steps is {count}. Give 2 to {MAX_STEPS}.")
+    if not outwards:
+        return {"up": np.linspace(*span, count), "down": np.linspace(*span, count)[::-1]}
+    own, (low, high) = rig.parameters[parameter], span
+    if not low <= own <= high:
+        raise InputError(f"--from starts at {parameter} = {own:g}, outside the range. Widen that, or use --set.")
+    return {
+        direction: np.linspace(own, end, round((count - 1) * abs(end - own) / (high - low)) + 1)
+        for direction, end in (("up", high), ("down", low))
+    }
+
+
+def _on_model(
+    rig: Rig, parameter: str, legs: Legs, source: Motion | None, progress: Progress
+) -> tuple[list[Step], list[str]]:
+    flow, steps, notes = make_flow(rig.model, rig.parameters), list[Step](), []
+    y = whole_state(flow, np.zeros(len(rig.model.states)))
+    for direction, values in legs.items():
+        if source is not None:
+            y = whole_table(flow, find_table(rig, source)).points[0].copy()
+        before = len(steps)
+        for step in step_model(rig, parameter, direction, values, y):
+            steps.append(step)
+            progress(len(steps) / sum(map(len, legs.values())))
+        if (made := len(steps) - before) < len(values):
+            notes.append(f"The sweep {direction} ended at {parameter} = {values[made]:.5g}: the motion was unbounded.")
+            if source is None:
+                break
+    return steps, notes
+
+
+def _on_rig(
+    rig: Rig, parameter: str, legs: Legs, source: Motion | None, setup: Setup, progress: Progress
+) -> tuple[list[Step], list[str], Outcome]:
+    if parameter not in (rig.model.forcing, "omega"):
+        raise InputError(
+            f"A rig can change only {rig.model.forcing} or omega. Sweep {parameter} on one with no [link]."
+        )
+    if not rig.parameters[parameter]:
+        raise rig.error(f"parameters.{parameter}", "is 0, but a sweep scales it. Give a value within the range")
+    if parameter == "omega" and source is None:  # it must not pass through the range on the way to its start
+        rig = as_rig(rig, {"omega": float(legs["up"][0])})
+    tables, (place,) = ([], [None]) if source is None else gather_tables(rig, find_attractors(rig), source)
+    if place is not None and tables[place].name.startswith("unstable-"):
+        raise InputError(f"{tables[place].name} is unstable, so the rig would not stay on it. Name an attractor.")
+    stepping = Stepping(parameter, legs, place, progress)
+    outcome, _ = launch(rig, tables, stepping, setup)
+    if stepping.refusal:
+        raise stepping.refusal
+    return stepping.steps, [*stepping.notes, *filter(None, [outcome.log_problem])], outcome
+
+
+def check_files(out: AnyPath | None, plot: AnyPath | None, log: AnyPath | None) -> None:
+    check_outputs(plot, log)
+    if out:
+        check_output(Path(out), (".csv",))
+        if log and Path(out).resolve() == Path(log).resolve():
+            raise InputError(f"{log}: --out and --log name the same file. Give each its own.")
+
+
+def sweep(
+    rig: AnyRig,
+    parameter: str,
+    range: tuple[float, float],
+    *,
+    steps: int | None = None,
+    source: Motion | None = None,
+    channel: str | None = None,
+    monitor: bool = False,
+    out: AnyPath | None = None,
+    plot: AnyPath | None = None,
+    progress: Progress | None = None,
+    **connection: Unpack[Connection],
+) -> Sweep:
+    """Step a parameter up and back down or, with a `source`, each way from that attractor.
+
+    **This moves a linked rig.** A `RigFault` or `KeyboardInterrupt` is raised after the ramp-down, and after the
+    steps so far are written to `out`.
+    """
+    rig, setup = connect(as_rig(rig, {"control.channel": channel}), **connection)
+    check_files(out, plot, setup.log)
+    setup = dataclasses.replace(setup, monitor=monitor)
+    result = attempt(rig, parameter, range, steps, source, setup, progress or (lambda done: None))
+    if out and result.steps:
+        result.save(out)
+    if plot and result.steps:
+        result.plot(plot)
+    if result.outcome:
+        result.outcome.raise_if_cut_short()
+    return result

@@ -1,0 +1,66 @@
+"""Sweeps of a model and of a linked rig, against the paper's bifurcations and scipy."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from support import cli, port_for
+
+import rtcontrol
+from rtcontrol.measure.settling import measure_step
+
+LINKED = ("shaker-zmq", "--lockstep", "--parameter", "a", "--json")
+
+
+def test_a_sweep_of_the_model_jumps_at_the_papers_two_folds():
+    found = rtcontrol.sweep("duffing", "p1", (0.6, 1.0), steps=201, out="points.csv", plot="sweep.png")
+    assert [jump["direction"] for jump in found.jumps] == ["up", "down"] and found.complete
+    assert [jump["value"] for jump in found.jumps] == pytest.approx([0.90352, 0.69494], abs=0.003)
+    assert {step["period"] for step in found.steps} == {1} and Path("sweep.png").exists()
+    rows = list(csv.DictReader(Path("points.csv").read_text().splitlines()))
+    assert [float(row["point"]) for row in rows] == [step["points"][0] for step in found.steps]
+    p, step = rtcontrol.load_rig("duffing").parameters, found.steps[-1]
+
+    def slope(tau, y):
+        return y[1], p["gamma"] * np.sin(p["omega"] * tau) - 0.6 * y[1] - p["k"] * y[0] - p["p2"] * y[0] ** 3
+
+    times = 2 * np.pi / p["omega"] * np.linspace(30, 31, 400)
+    x = solve_ivp(slope, (0, times[-1]), [0, 0], t_eval=times, rtol=1e-9, atol=1e-9).y[0]
+    assert (step["points"][0], step["peak_to_peak"]) == pytest.approx((x[0], np.ptp(x)), abs=2e-3)
+
+
+def test_from_an_attractor_both_ends_of_an_isolated_branch_are_found_and_a_doubling_is_no_jump():
+    found = rtcontrol.sweep("impact", "a", (0.642, 0.72), steps=79, source="period-5")
+    values = [step["value"] for step in found.steps if step["period"] == 5]
+    assert (min(values), max(values)) == pytest.approx((0.64564, 0.71258), abs=0.002)
+    assert [jump["direction"] for jump in found.jumps] == ["up"] and found.steps[-1]["period"] == 10
+
+
+def test_settling_bears_noise_and_spikes_and_is_not_fooled_by_a_slow_transient():
+    turns, random = np.arange(5000) / 125.3, np.random.default_rng(0)
+    x = np.sin(2 * np.pi * turns) + 0.3 * np.sin(2 * np.pi * turns / 3)
+    flawed = x + random.normal(0, 0.002, len(x)) + 0.2 * (np.arange(len(x)) % 700 == 350)
+    step = measure_step("up", 1.0, turns, flawed)
+    assert step.period == 3 and step.peak_to_peak == pytest.approx(np.ptp(x), rel=0.005)
+    assert measure_step("up", 1.0, turns, x * (1 + 0.002 * turns)).period is None
+
+
+def test_a_rig_is_swept_with_no_model_and_turns_back_before_the_travel_limit():
+    wrong = ("--set", "beta=3", "--set", "simulation.truth.beta=28", "--set", "safety.travel_mm=1.2")
+    outcome = cli("sweep", *LINKED, "--range", 0.1, 0.5, "--steps", 5, *wrong)
+    steps = outcome.json["steps"]
+    assert outcome.code == 1 and not outcome.json["complete"] and "near the travel limit" in outcome.err
+    assert [step["value"] for step in steps] == pytest.approx([0.1, 0.2, 0.3, 0.3, 0.2, 0.1])
+    gain = 2 * 0.85**2 / abs(1 - 0.85**2 + 0.017j)
+    assert [step["peak_to_peak"] / step["value"] for step in steps] == pytest.approx([gain] * 6, rel=0.02)
+    assert rtcontrol.verify(outcome.json["log"]).identical
+
+
+def test_what_a_rig_cannot_sweep_is_refused_before_it_is_armed(processes):
+    device = processes.device("shaker-zmq", port_for("zmq"), "--lockstep")
+    for words, cause in ((("a", "--range", 0.5, 9), "the device allows"), (("e", "--range", 1, 2), "only a or omega")):
+        outcome = cli("sweep", "shaker-zmq", "--port", device.port, "--parameter", *words)
+        assert outcome.code == 2 and cause in outcome.err
+    assert "armed" not in device.err and "tripped" not in device.err
