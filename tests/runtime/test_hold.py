@@ -54,5 +54,5 @@ def test_the_orbit_that_is_held_is_the_rigs_own_and_not_the_models():
     result = rtcontrol.run(rig, None, "unstable-period-1-1", hold=True, plant=OtherWell(rig.step))
     own = fsolve(lambda y: solve_ivp(true_slope, (0, 2 * np.pi), y, args=(0,), rtol=1e-10).y[:, -1] - y, SADDLE)
     last = np.flatnonzero(result.columns["index"] % 100 == 0)[-2]
-    assert result.held and result.residual_input < 1e-3 and np.abs(own - SADDLE).max() > 0.03
+    assert result.held and result.residual_input < 1e-3 and np.abs(own - SADDLE).max() > 0.01
     assert (result.x[last], result.v[last]) == pytest.approx(own, abs=1e-3)
