@@ -13,7 +13,14 @@ from rtcontrol.monitor.live import LiveFeed
 from rtcontrol.monitor.look import button, label
 from rtcontrol.monitor.window import SIDE_WIDTH, Window
 
-SETTINGS = {"tolerance": "tolerance", "max_input": "max input", "max_rate": "max rate"}
+SETTINGS = {
+    "tolerance": "tolerance",
+    "max_input": "max input",
+    "max_rate": "max rate",
+    "omega": "omega",
+    "level": "forcing level",
+}
+FORCING = ("omega", "level")  # these are offered only if the rig file allows a change
 
 
 def _number(text: str) -> float | None:
@@ -60,7 +67,7 @@ class Console(Window):
         self.apply = button("Apply", self._tune)
         self.fields = {name: Number(decimals=9, maximum=1e9) for name in SETTINGS}
         self._in_force: dict[str, float] = {}
-        form = QFormLayout()
+        self._form = form = QFormLayout()
         for name, field in self.fields.items():
             field.setLocale(QLocale.c())
             field.setKeyboardTracking(False)
@@ -89,15 +96,20 @@ class Console(Window):
             target.setMinimumHeight(42)
             self._buttons.addWidget(target)
         self._heading.setVisible(bool(self.targets))
+        for name in FORCING:
+            self._form.setRowVisible(self.fields[name], "force" in (header.requests or ()))
 
     def _tune(self) -> None:
         values = {name: field.typed() for name, field in self.fields.items()}
         if unread := [name for name, value in values.items() if value is None]:
             self._live.notice = f"{SETTINGS[unread[0]]} is not a number, so nothing was changed. Type it as 0.3 or 0,3."
             return
-        self._live.request(
-            "tune", **{k: v for k, v in values.items() if v != round(self._in_force.get(k, math.nan), 9)}
-        )
+        changed = {k: v for k, v in values.items() if v != round(self._in_force.get(k, math.nan), 9)}
+        forcing = {name: changed.pop(name) for name in FORCING if name in changed}
+        if changed or not forcing:
+            self._live.request("tune", **changed)
+        if forcing and self.fields["omega"].isVisibleTo(self):
+            self._live.request("force", **forcing)
         self._in_force = {}  # the fields go back to what is in force, whatever the answer
 
     def advance(self) -> float:

@@ -1,4 +1,4 @@
-"""The six plots. They show millimetres and seconds if the rig has a scale, and else model units."""
+"""The plots. They show millimetres and seconds if the rig has a scale, and else model units."""
 
 import html
 import math
@@ -16,6 +16,7 @@ from rtcontrol.models.jit import Array
 from rtcontrol.monitor import feed as f
 from rtcontrol.monitor.look import DIM, INK, LINE, PAPER
 from rtcontrol.monitor.status import Status
+from rtcontrol.monitor.views import Diagram, Spectrum
 
 BUCKETS = 450  # across a time plot
 TRAIL_PERIODS, POINCARE_PERIODS = 14, 16
@@ -44,7 +45,9 @@ class Plots:
         for column, share in enumerate((4, 6)):
             self.widget.ci.layout.setColumnStretchFactor(column, share)
         right.setSpacing(14)
+        self.spectrum, self.diagram = Spectrum(self._plot(None, 0)), Diagram(self._plot(None, 0))
         self.plane, self.timing = self._plot(left, 0), self._plot(left, 1)
+        self._left, self._view = left, self.plane
         for row, share in enumerate((3, 1)):
             left.layout.setRowStretchFactor(row, share)
         self.x, self.v, self.distance, self.u = (self._plot(right, row) for row in range(4))
@@ -91,7 +94,9 @@ class Plots:
         self.cursors = [self._line(plot, 90, DIM) for plot in self._against_time]
 
     def _plot(self, layout: Any, row: int) -> Any:
-        plot = layout.addPlot(row, 0, enableMenu=False)
+        plot = pg.PlotItem(enableMenu=False)
+        if layout is not None:
+            layout.addItem(plot, row, 0)
         plot.hideButtons()
         plot.disableAutoRange()
         plot.getAxis("left").setWidth(62)
@@ -173,7 +178,18 @@ class Plots:
         self.tolerance.setValue(math.log10(status.tolerance))
         for line, sign in zip(self.bounds, (-1, 1), strict=True):
             line.setValue(sign * bound)
-        self._draw_plane(feed, cursor, status)
+        if self._view is self.spectrum.plot:
+            self.spectrum.draw(feed, self._header, cursor, unit_of(self._header, "x"))
+        elif self._view is self.diagram.plot:
+            self.diagram.draw(feed.events, cursor, unit_of(self._header, "x"))
+        else:
+            self._draw_plane(feed, cursor, status)
+
+    def show_view(self, number: int) -> None:
+        """One of `VIEWS`."""
+        self._left.removeItem(self._view)
+        self._view = (self.plane, self.spectrum.plot, self.diagram.plot)[number]
+        self._left.addItem(self._view, 0, 0)
 
     def _unjoined(self, x: Any) -> Any:
         return broken_at_wraps(x) if self._header.angles & 1 else x
@@ -190,7 +206,8 @@ class Plots:
         trail = f.cut(recent, cursor - TRAIL_PERIODS * header.period, cursor)
         x, v = trail[f.X : f.V + 1, :: trail.shape[1] // TRAIL_POINTS + 1] * factors
         self.trail.setData(self._unjoined(x), v)
-        self.points.setData(*np.nan_to_num(f.poincare_points(recent, header.period, header.step) * factors))
+        if header.steady:  # otherwise the time does not tell the forcing's phase
+            self.points.setData(*np.nan_to_num(f.poincare_points(recent, header.period, header.step) * factors))
         target = status.target if status.target and status.state not in ("idle", "stopped") else "none"
         if target != self._target:
             self._target = target

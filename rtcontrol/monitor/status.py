@@ -13,6 +13,8 @@ class Status:
     tolerance: float
     max_input: float
     max_rate: float
+    omega: float
+    level: float = 1.0  # the forcing's amplitude over the rig file's
     plant: str = "armed"
     state: str = "idle"
     target: str | None = None
@@ -35,7 +37,7 @@ def _target(header: Header, request: Event) -> str | None:
 def status_after(header: Header, events: Iterable[Event]) -> Status:
     control = header.rig["control"]
     bounds = header.rig["channels"][control["channel"]]
-    status = Status(control["tolerance"], bounds["max_input"], bounds["max_rate"])
+    status = Status(control["tolerance"], bounds["max_input"], bounds["max_rate"], header.rig["parameters"]["omega"])
     for event in events:
         kind = event["kind"]
         if kind in ("plant", "state", "recognised"):
@@ -52,6 +54,8 @@ def status_after(header: Header, events: Iterable[Event]) -> Status:
             status.message = event["text"]
         elif kind == "request" and event["request"] == "order":
             status.target = _target(header, event)
+        elif kind == "request" and event["request"] == "forcing":
+            status.omega, status.level = event["omega"], event["level"]
         elif kind == "request" and event.get("name") == "clear":
             status.fault = None
     return status

@@ -4,7 +4,7 @@ import bisect
 
 from PySide6.QtCore import Qt, QTimer
 from PySide6.QtGui import QCloseEvent
-from PySide6.QtWidgets import QGridLayout, QHBoxLayout, QScrollArea, QVBoxLayout, QWidget
+from PySide6.QtWidgets import QComboBox, QGridLayout, QHBoxLayout, QScrollArea, QVBoxLayout, QWidget
 
 from rtcontrol.errors import printable
 from rtcontrol.files import dated_name
@@ -14,6 +14,7 @@ from rtcontrol.monitor.feed import Feed
 from rtcontrol.monitor.look import STYLE, button, label
 from rtcontrol.monitor.plots import Plots
 from rtcontrol.monitor.status import Status, status_after
+from rtcontrol.monitor.views import VIEWS
 
 FRAME_MS = 25
 SHOWN_PERIODS = 20
@@ -61,6 +62,10 @@ class Window(QWidget):
         zooms.addWidget(button("Show all", self.show_all))
         zooms.addWidget(button("Reset zoom", self.reset_zoom))
         column.addWidget(label("VIEW", "heading"))
+        self.view = QComboBox()
+        self.view.addItems(VIEWS)
+        self.view.currentIndexChanged.connect(self._show_view)
+        column.addWidget(self.view)
         column.addWidget(self.pause)
         column.addLayout(zooms)
         column.addWidget(button("Save a picture", self.save_picture))
@@ -77,6 +82,10 @@ class Window(QWidget):
         self.setWindowTitle(printable(f"rtcontrol: {header.rig_name}, {header.started[:19].replace('T', ' ')}"))
         self.plots.begin(header, self.feed.orbits)
         self.span = SHOWN_PERIODS * header.period
+
+    def _show_view(self, number: int) -> None:
+        self.plots.show_view(number)
+        self._drawn = None
 
     def advance(self) -> float:
         """Move `now` on for this frame. Returns the moment of which the banner is to speak."""

@@ -27,11 +27,9 @@ HOLD_PERIODS = 200
 class Holding(Switch):
     """The approach is always planned."""
 
-    accepts = ("tune",)
-
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        self.stays = self.changes_forcing = self._stayed = False
+        self.accepts, self.stays, self._stayed = ("tune",), False, False
         self._squares, self._samples = 0.0, 0  # of the input, while the hold is counted
 
     def warm_up(self, spare: Controller) -> None:

@@ -42,13 +42,14 @@ class Job:
     hold: bool = False  # keep the feedback on
     start: tuple[float, ...] | None = None  # a state to start at, in place of `source`
     start_name: str | None = None  # of the aperiodic attractor that it is on
+    forces: bool = False  # whether a monitor may change the forcing
 
 
 class Switch(Procedure):
-    accepts: tuple[str, ...] = ("switch", "release", "tune", "force")
-
     def __init__(self, job: Job) -> None:
-        self.job, self.stays, self.changes_forcing = job, job.stay, job.stay
+        self.job, self.stays = job, job.stay
+        self.changes_forcing = self.changes_frequency = job.forces
+        self.accepts = ("switch", "release", "tune", *["force"] * job.forces)
         self.switched, self.recoveries = False, 0
         self.score = Score()
         self.engaged_at = 0  # the sample at which the latest requested switch began

@@ -29,6 +29,7 @@ class Stepping(Procedure):
 
     def __init__(self, parameter: str, legs: Legs, source: int | None, progress: Progress) -> None:
         self._parameter, self._legs, self._source, self._progress = parameter, legs, source, progress
+        self.changes_frequency = parameter == "omega"
         self._switch = Switch(Job(target=source))
         self._before = 0.0  # the reading before the newest
         self.steps: list[Step] = []
@@ -101,7 +102,12 @@ class Stepping(Procedure):
                 return count
             self.steps.append(step)
             session.loop.recorder.event(
-                "step", direction=direction, value=value, period=step.period, peak_to_peak=step.peak_to_peak
+                "step",
+                parameter=self._parameter,
+                direction=direction,
+                value=value,
+                period=step.period,
+                peak_to_peak=step.peak_to_peak,
             )
             session.worker.submit(self._progress, len(self.steps) / total)
         return len(values)

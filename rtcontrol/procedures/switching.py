@@ -99,9 +99,9 @@ def make_job(
     check_phase("--to", to_phase, None if to is None else tables[to])
     if to is not None and tables[to].name.startswith("unstable-") and not hold:
         raise InputError(f"{tables[to].name} is unstable, so the rig would not stay on it. Add --hold.")
-    return tables, Job(
-        start, to, from_phase, to_phase, stay or guard, guard, hold, None if state is None else tuple(state), name
-    )
+    stays, at = stay or guard, None if state is None else tuple(state)
+    forces = bool(stays and not hold and rig.keys.link and rig.safety.max_forcing_change_percent)
+    return tables, Job(start, to, from_phase, to_phase, stays, guard, hold, at, name, forces)
 
 
 def attempt(rig: Rig, tables: list[Table], job: Job, setup: Setup) -> Result:

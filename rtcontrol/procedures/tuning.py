@@ -31,23 +31,19 @@ def read_tuning(controller: Controller, request: dict[str, Any]) -> Tune:
 
 
 def read_forcing(session: Session, request: dict[str, Any]) -> tuple[float, float]:
-    """omega and the level, from a request's `omega` and `amplitude` in model units."""
+    """A request's `omega`, and its `level`, which is the amplitude over the rig file's."""
     rig, controller, found = session.rig, session.controller, []
     session.check_forcing(controller.omega, controller.level)
     if session.interlock.state is not State.ARMED:
         raise InputError("The forcing can change only while the rig is armed.")
-    own, share = rig.parameters[str(rig.model.forcing)], rig.safety.max_forcing_change_percent / 100
-    for key, usual, now in (
-        ("omega", rig.parameters["omega"], controller.omega),
-        ("amplitude", own, own * controller.level),
-    ):
-        if type(value := request.get(key, now)) not in (int, float) or not abs(value - usual) <= share * abs(usual) * (
-            1 + 1e-9
-        ):
+    share = rig.safety.max_forcing_change_percent / 100
+    for key, usual, now in (("omega", rig.parameters["omega"], controller.omega), ("level", 1.0, controller.level)):
+        value = request.get(key, now)
+        if type(value) not in (int, float) or not abs(value / usual - 1) <= share + 1e-9:
             raise InputError(
                 f"{key} must lie between {usual * (1 - share):.5g} and {usual * (1 + share):.5g}. "
                 "safety.max_forcing_change_percent sets that."
             )
         found.append(float(value))
-    session.check_forcing(found[0], level := found[1] / own if own else 1.0)
-    return found[0], level
+    session.check_forcing(*found)
+    return found[0], found[1]

@@ -80,7 +80,7 @@ class Safety(Table):
     ramp_down_ms: float = Field(default=200, ge=1, le=10_000)
     stuck_ms: float = Field(default=50, ge=5, le=10_000)
     max_misfit: Positive = 0.15
-    max_forcing_change_percent: Percent = 10
+    max_forcing_change_percent: Percent = 0
 
 
 class Sensor(Table):

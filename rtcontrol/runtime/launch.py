@@ -104,7 +104,7 @@ def launch(rig: Rig, tables: list[Table], procedure: Procedure, setup: Setup) ->
         if paced:
             gc.collect()
         plant.open()
-        steady = not (procedure.changes_forcing and isinstance(plant, LinkedPlant) and plant.client.info.limits)
+        steady = not (procedure.changes_frequency and isinstance(plant, LinkedPlant) and plant.client.info.limits)
         if plant.exciter_sensors or not steady:
             features = dataclasses.replace(features, exciter_sensors=plant.exciter_sensors, steady=steady)
             controller = make_controller(rig, tables, plant, features, setup.law)

@@ -34,7 +34,7 @@ class Procedure(ABC):
     """What an experimenter does with a rig. It can move the rig only through its session."""
 
     accepts: tuple[str, ...] = ()  # the requests that a monitor may make of it. The session takes stop and clear.
-    changes_forcing = False  # whether it may, while armed
+    changes_forcing = changes_frequency = False  # whether it may, while armed
     stays = False  # whether it goes on until it is interrupted. Only such a one outlives a trip.
 
     def warm_up(self, spare: Controller) -> None:  # noqa: B027

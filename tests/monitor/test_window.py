@@ -243,3 +243,35 @@ def test_the_window_fits_a_small_screen_and_speaks_of_what_it_shows(qtbot, proce
     window.resize(940, 480)  # what 1920 × 1080 leaves at 200%
     qtbot.waitUntil(lambda: window.rect().contains(window.stop.geometry()))
     assert (window.width(), window.height()) == (940, 480)
+
+
+def test_the_forcing_is_changed_from_the_window_and_the_spectrum_follows(qtbot, processes, attach):
+    _, address = staying(
+        processes, "shaker-zmq", "--lockstep", "--to", "period-2", "--set", "safety.max_forcing_change_percent=3"
+    )
+    window = attach(address)
+    until(qtbot, window.banner.message, "On period-2")
+    window.view.setCurrentText("Spectrum")
+    for typed, answer in (("0.9", "must lie between"), ("0,867", "The forcing is at omega = 0.867")):
+        window.fields["omega"].selectAll()
+        qtbot.keyClicks(window.fields["omega"], typed)
+        click(qtbot, window.apply)
+        until(qtbot, window.banner.message, answer)
+
+    def peak():
+        orders, levels = window.plots.spectrum.curve.getData()
+        return orders[levels.argmax()] if len(orders) else 0
+
+    qtbot.waitUntil(lambda: peak() == pytest.approx(1.02, abs=0.009), timeout=DEADLINE * 1000)
+
+
+def test_a_sweeps_diagram_grows_as_its_log_plays(qtbot):
+    found = rtcontrol.sweep("shaker-zmq", "a", (0.2, 0.3), steps=2, lockstep=True)
+    window = Player(LogFeed(rtcontrol.read_log(found.log)))
+    qtbot.addWidget(window)
+    window.refresh()
+    window.view.setCurrentText("Sweep")
+    for now, count in zip(window.feed.extent(), (0, 4), strict=True):
+        window.plots.draw(window.feed, now - 10, now, now, window.status)
+        assert len(window.plots.diagram.points.data) == count
+    assert window.plots.diagram.points.getData()[1] == pytest.approx([step["peak_to_peak"] for step in found.steps])

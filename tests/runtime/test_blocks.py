@@ -13,6 +13,7 @@ from rtcontrol.link import messages as m
 from rtcontrol.link.access import Keys
 from rtcontrol.monitor.live import LiveFeed
 
+MAY_FORCE = "--set=safety.max_forcing_change_percent=10"
 BLOCKS = ("--set", "link.block_samples=4", "--set", "link.lead_samples=5")
 
 
@@ -64,7 +65,9 @@ def test_a_device_of_version_1_is_used_or_refused_by_name(monkeypatch):
         outcome = cli("run", "shaker-serial", "--port", old.port, "--to", "period-5", *BLOCKS)
         assert outcome.code == 2 and "need version 2" in outcome.err and not old.seen()
         assert "speaks version 1" in cli("check", "shaker-serial", "--port", old.port).out
-        assert cli("run", "shaker-serial", "--port", old.port, "--to", "period-5", "--stay", "--json").json["switched"]
+        assert cli("run", "shaker-serial", "--port", old.port, "--to", "period-5", "--stay", "--json", MAY_FORCE).json[
+            "switched"
+        ]
 
 
 def test_the_forcing_changes_while_armed_and_the_tables_and_the_replay_follow(processes):
@@ -79,6 +82,7 @@ def test_the_forcing_changes_while_armed_and_the_tables_and_the_replay_follow(pr
         "run.rtlog",
         "--set",
         f"host.monitor_address={address}",
+        MAY_FORCE,
     )
     feed = LiveFeed(address, Keys())
 
@@ -89,7 +93,9 @@ def test_the_forcing_changes_while_armed_and_the_tables_and_the_replay_follow(pr
         hear("On period-2")
         wait_for(lambda: feed.poll() or feed.request("force", omega=1.2) or "must lie" in str(feed.events), "a refusal")
         wait_for(
-            lambda: feed.poll() or feed.request("force", omega=0.86, amplitude=0.74) or "Changing" in str(feed.events),
+            lambda: (
+                feed.poll() or feed.request("force", omega=0.86, level=0.74 / 0.68) or "Changing" in str(feed.events)
+            ),
             "a change",
         )
         hear("On period-2", 2)

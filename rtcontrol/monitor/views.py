@@ -1,0 +1,71 @@
+"""What can be shown in place of the phase plane."""
+
+import html
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+
+from rtcontrol.figures import ORANGE, SKY
+from rtcontrol.logs.header import Event, Header
+from rtcontrol.models.jit import Array
+from rtcontrol.monitor import feed as f
+
+VIEWS = ("Phase plane", "Spectrum", "Sweep")
+SPECTRUM_PERIODS, ROWS_PER_PERIOD, HARMONICS = 60, 64, 6
+
+
+def spectrum(columns: Array, period: float) -> tuple[Array, Array]:
+    """Frequencies as multiples of 1 / `period`, and the amplitude of x at each. They may be empty."""
+    tau, x = columns[f.TAU], np.nan_to_num(columns[f.X])
+    count = round((tau[-1] - tau[0]) / period) * ROWS_PER_PERIOD if len(tau) else 0
+    if not count:
+        return np.zeros(0), np.zeros(0)
+    even = np.interp(tau[-1] - np.arange(count)[::-1] * period / ROWS_PER_PERIOD, tau, x)
+    window = np.hanning(count + 1)[:-1]
+    amplitudes = 2 * np.abs(np.fft.rfft((even - even.mean()) * window)) / window.sum()
+    kept = slice(1, HARMONICS * count // ROWS_PER_PERIOD + 1)
+    return np.fft.rfftfreq(count, 1 / ROWS_PER_PERIOD)[kept], amplitudes[kept]
+
+
+class Spectrum:
+    def __init__(self, plot: Any) -> None:
+        self.plot, self.curve = plot, pg.PlotCurveItem(pen=pg.mkPen(SKY), antialias=True)
+        plot.addItem(self.curve)
+        plot.getAxis("left").setLogMode(True)
+        plot.setXRange(0, HARMONICS, padding=0.01)
+        plot.setLabel("bottom", "frequency, over the rig file's forcing frequency")
+
+    def draw(self, feed: f.Feed, header: Header, cursor: float, unit: tuple[str, float]) -> None:
+        orders, amplitudes = spectrum(feed.between(cursor - SPECTRUM_PERIODS * header.period, cursor), header.period)
+        levels = np.log10(np.maximum(amplitudes * unit[1], 1e-12))
+        self.curve.setData(orders, levels)
+        top = float(np.ceil(levels.max(initial=-12)))
+        self.plot.setYRange(top - 5, top, padding=0.02)
+        self.plot.setLabel("left", html.escape(f"amplitude of x ({unit[0]})"))
+
+
+class Diagram:
+    """The steps of a sweep so far."""
+
+    def __init__(self, plot: Any) -> None:
+        self.plot, self.points = plot, pg.ScatterPlotItem(size=9, pen=None)
+        plot.addItem(self.points)
+        plot.enableAutoRange()
+        plot.setTitle(
+            f"<span style='color:{SKY}'>▲ up</span> &nbsp; <span style='color:{ORANGE}'>▼ down</span>", size="9pt"
+        )
+
+    def draw(self, events: Sequence[Event], cursor: float, unit: tuple[str, float]) -> None:
+        steps = [event for event in events if event["kind"] == "step" and event["tau"] <= cursor]
+        if len(steps) != len(self.points.data):
+            rising = [step["direction"] == "up" for step in steps]
+            self.points.setData(
+                [step["value"] for step in steps],
+                [step["peak_to_peak"] * unit[1] for step in steps],
+                symbol=["t1" if up else "t" for up in rising],
+                brush=[pg.mkBrush(SKY if up else ORANGE) for up in rising],
+            )
+            self.plot.setLabel("bottom", html.escape(str(steps[0]["parameter"])) if steps else "")
+            self.plot.setLabel("left", html.escape(f"peak-to-peak x ({unit[0]})"))
