@@ -12,6 +12,7 @@ from rtcontrol.control.orbit_feedback import OrbitFeedback
 from rtcontrol.control.requests import Engage, Goal, PredictedState
 from rtcontrol.control.rows import CYCLE, PHASE, U
 from rtcontrol.control.setup import NEVER
+from rtcontrol.errors import RigFault
 from rtcontrol.models.jit import Array
 from rtcontrol.procedures.steering import Job, Switch
 from rtcontrol.runtime.recent import Recent
@@ -22,6 +23,7 @@ from rtcontrol.runtime.session import Session
 SETTLE, AVERAGE = 2, 8  # after each correction of the aim, and before the next
 FIRST_CORRECTIONS = 4  # before the hold is counted
 HOLD_PERIODS = 200
+MAX_UNPLANNED = 12  # starts in a row from which no plan is found
 
 
 class Holding(Switch):
@@ -42,7 +44,11 @@ class Holding(Switch):
         self._recent = Recent(session.loop)
 
     def run(self, session: Session) -> None:
-        self._first_job()
+        try:
+            self._first_job()
+        except RigFault as fault:
+            self._stayed &= fault.name == "emergency-stop"  # after any other, where the rig was is in doubt
+            raise
 
     def report(self) -> Report:
         residual = math.sqrt(self._squares / self._samples) if self._stayed else None
@@ -57,11 +63,15 @@ class Holding(Switch):
         snapshot.flow = controller.flow_with(controller.learnt)  # at full forcing
         feedback = session.wait_for(session.worker.submit(OrbitFeedback.about, snapshot, table))
         timeout = math.ceil(self.rig.keys.control.timeout / self.rig.step)
-        goal = Goal(target, to_phase, 0)
+        goal, unplanned = Goal(target, to_phase, 0), 0
         while not goal.retry or self.loop.recorder.index < goal.deadline:
             approach = self._prepare(goal, start)
             goal, start = Goal(target, None, approach.goal.deadline, retry=True), None
-            if approach.strategy == "paper":  # no plan leads there from here, so try from further on
+            unplanned = unplanned + 1 if approach.strategy == "paper" else 0
+            if unplanned == MAX_UNPLANNED:
+                session.note(f"No plan leads to {table.name} within the bounds and the travel.")
+                return False
+            if unplanned:  # so try from further on
                 session.until(lambda: False, session.per_period)
             elif self._hold(approach, feedback):
                 return True
