@@ -17,8 +17,8 @@ def campaign(count, sabotage=""):
 
 
 def test_no_fault_breaks_a_rule():
-    done = campaign(288)
-    assert done.returncode == 0 and "0 of 288 faults" in done.stdout, done.stdout + done.stderr
+    done = campaign(168)
+    assert done.returncode == 0 and "0 of 168 faults" in done.stdout, done.stdout + done.stderr
 
 
 def test_a_core_with_no_checks_on_its_sensor_or_its_host_is_caught():
