@@ -168,6 +168,8 @@ def run_app(app: typer.Typer) -> None:
     while (spare := os.open(os.devnull, os.O_RDWR)) <= 2:  # or a log or a port would become a closed standard stream
         os.set_inheritable(spare, True)
     os.close(spare)
+    if sys.stderr is None:  # some libraries use it as they are imported
+        sys.stderr = os.fdopen(2, "w", closefd=False)
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(AttributeError):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
