@@ -26,7 +26,7 @@ def spectrum(columns: Array, period: float) -> tuple[Array, Array]:
     window = np.hanning(count + 1)[:-1]
     amplitudes = 2 * np.abs(np.fft.rfft((even - even.mean()) * window)) / window.sum()
     kept = slice(1, HARMONICS * count // ROWS_PER_PERIOD + 1)
-    return np.fft.rfftfreq(count, 1 / ROWS_PER_PERIOD)[kept], amplitudes[kept]
+    return np.fft.rfftfreq(count, 1 / ROWS_PER_PERIOD)[kept].astype(float), amplitudes[kept]
 
 
 class Spectrum:
