@@ -19,11 +19,6 @@ class Measure(enum.StrEnum):
     PEAK_TO_PEAK = "peak-to-peak"
 
 
-def _output(given: Path | None, default: str, as_json: bool) -> Path | None:
-    """With --json, only the files that are asked for are written."""
-    return given if as_json else terminal.default_file(given, default)
-
-
 def basins(
     rig: options.RigName,
     size: Annotated[int, typer.Option(metavar="N", help="Starts along each side.")] = 500,
@@ -39,7 +34,8 @@ def basins(
 
     loaded = terminal.load(rig, settings)
     plot, out = (
-        _output(path, f"{Path(rig).stem}-basins{end}", as_json) for path, end in ((plot, ".png"), (out, ".npz"))
+        terminal.output_file(path, f"{Path(rig).stem}-basins{end}", as_json)
+        for path, end in ((plot, ".png"), (out, ".npz"))
     )
     with terminal.computing("Mapping the basins") as update:
         found = find_basins(loaded, size=size, x_range=x_range, v_range=v_range, out=out, plot=plot, progress=update)
@@ -87,7 +83,7 @@ def continue_(
     from rtcontrol.procedures.maps import continue_orbit
 
     loaded = terminal.load(rig, settings)
-    plot = _output(plot, f"{Path(rig).stem}-branches.png", as_json)
+    plot = terminal.output_file(plot, f"{Path(rig).stem}-branches.png", as_json)
     terminal.search(loaded)
     with terminal.progress("Following the branches") as update:
         found = continue_orbit(

@@ -46,10 +46,8 @@ def sweep(
     from rtcontrol.procedures.sweeping import attempt, check_files
     from rtcontrol.runtime.launch import Setup
 
-    if not as_json:
-        out, plot = (
-            terminal.default_file(path, f"{Path(rig).stem}-sweep{end}") for path, end in ((out, ".csv"), (plot, ".png"))
-        )
+    out = terminal.output_file(out, f"{Path(rig).stem}-sweep.csv", as_json)
+    plot = terminal.output_file(plot, f"{Path(rig).stem}-sweep.png", as_json)
     check_files(out, plot, log)
     setup = Setup(port=port, log=log, monitor=monitor, lockstep=lockstep, seed=seed, say=terminal.say)
     with terminal.computing("Sweeping") as update:

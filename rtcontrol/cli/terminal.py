@@ -138,6 +138,11 @@ def default_file(given: Path | None, name: str) -> Path:
     return given or free_name(Path(name))
 
 
+def output_file(given: Path | None, name: str, as_json: bool) -> Path | None:
+    """With --json, only the files that are asked for are written."""
+    return given if as_json else default_file(given, name)
+
+
 def new_app() -> typer.Typer:
     """Plain help: importing rich for it would double the time that `--help` takes."""
     return typer.Typer(
