@@ -59,6 +59,15 @@ def _build(rig: Rig, truth: dict[str, float], scale: Scale, rate_hz: int) -> Met
     return built
 
 
+def _reaching(built: Metal, omega: float) -> float:
+    """The forcing at this frequency that one unit of drive gives through the bare table, over that with no table."""
+    if not (omega and built.table_frequency):
+        return 1.0
+    ratio = omega / built.table_frequency
+    power = 2 * (not built.stinger) - 2 * (built.kind == metal.IMPACT)
+    return float(omega**power / abs(1 - ratio**2 + 2j * built.table_damping * ratio))
+
+
 class Physics:
     def __init__(self, rig: Rig, info: Info, seed: int) -> None:
         self.truth = truth = draw_truth(rig, seed)
@@ -70,6 +79,7 @@ class Physics:
         self._held, self._position = holder(self.metal), np.zeros(1)
         self._y: Array = self.metal.y[OSCILLATOR : OSCILLATOR + len(rig.model.states)]
         self._gain = truth["forcing_gain"] * math.copysign(1, truth["polarity"]) * rig.keys.simulation.amplifier_on
+        self._gain /= _reaching(self.metal, truth["levelled_hz"] / scale.natural_frequency_hz)
         self._forcing_per_si = self._gain / scale.si(info.forcing_unit)
         self._shake = rig.keys.simulation.process_noise * math.sqrt(self.metal.h)
         self._ticks, self._next_spike = 0, self._spike_after(0)
@@ -185,10 +195,11 @@ class Physics:
         if rate := self.truth["drift_percent_per_minute"]:
             self.metal.stiffness = (1 + rate / 100 * self._ticks / self._info.rate_hz / 60) ** 2
 
-    def left_forced(self, turn: float, turns: float, amplitude: float, periods: int) -> Array:
-        """The true displacement in metres at each coming tick, were it left forced. The rig itself stays as it is."""
+    def left_forced(self, turn: float, turns: float, amplitude: float, periods: int, for_good: bool = False) -> Array:
+        """The true displacement in metres at each coming tick, if it is left forced. Only `for_good` moves the rig."""
         positions = np.zeros(round(periods / turns))
-        metal.run_ticks(self._held.copy(), turn, turns, amplitude * self._forcing_per_si, 0.0, positions)
+        held = self._held if for_good else self._held.copy()
+        metal.run_ticks(held, turn, turns, amplitude * self._forcing_per_si, 0.0, positions)
         return positions * self._metre
 
     def kick(self, mm_per_s: float) -> None:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from rtcontrol.procedures.replay import verify
     from rtcontrol.procedures.sweeping import sweep
     from rtcontrol.procedures.switching import run
+    from rtcontrol.procedures.tracing import trace
     from rtcontrol.procedures.trajectory import simulate
     from rtcontrol.rig.loading import load_rig, make_rig
 
@@ -48,6 +49,7 @@ __all__ = [
     "run",
     "simulate",
     "sweep",
+    "trace",
     "verify",
 ]
 
@@ -73,6 +75,7 @@ _HOMES = {
     "run": "procedures.switching",
     "simulate": "procedures.trajectory",
     "sweep": "procedures.sweeping",
+    "trace": "procedures.tracing",
     "verify": "procedures.replay",
 }
 

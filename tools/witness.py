@@ -18,6 +18,7 @@ from firmware_sim.faults import Faults
 from firmware_sim.physics import Physics
 from firmware_sim.truth import describe
 from rtcontrol.link import messages as m
+from rtcontrol.link import terms
 from rtcontrol.link.access import Keys
 from rtcontrol.link.transport import listen
 from rtcontrol.models.jit import Array
@@ -62,6 +63,8 @@ class Watched(Device):
             seen = {"period": least_period(self._left_forced()), "reach_mm": 1e3 * float(np.abs(self._x).max())}
             with self._record.open("a") as file:
                 print(json.dumps(seen | {"on_target": self._on_target()}), file=file)
+            turns = self.core.phase_step / m.WRAP
+            np.save(self._record.with_suffix(".npy"), by_period(np.array(self._x), self._turn, turns))
             self._x = []
             self._record.with_suffix(".busy").unlink()
         if self._guarded and len(self._x) % self._every == self._every - 10:
@@ -97,6 +100,11 @@ class Witness:
         while self.record.with_suffix(".busy").exists():
             time.sleep(0.1)
         return [json.loads(line) for line in self.record.read_text().splitlines()]
+
+    def motion(self) -> Array:
+        """[forcing period, phase]: the true displacement in metres while it was last armed, at a steady frequency."""
+        self.seen()
+        return np.asarray(np.load(self.record.with_suffix(".npy")))
 
 
 @contextlib.contextmanager
@@ -140,3 +148,24 @@ def truly_coexist(rig: Rig, seed: int, periods: set[int]) -> bool:
                 if (found := found | {least_period(by_period(x, 0, hertz / rate))}) >= periods:
                     return True
     return False
+
+
+def true_ends(rig: Rig, seed: int, fitted: Rig, period: int) -> list[float]:
+    """How far down and up the true physics keeps this period, as shares of `fitted`'s forcing, in steps of 0.1%."""
+    physics, random = Physics(rig, describe(rig, True), seed), np.random.default_rng(0)
+    turns, amplitude, turn = terms.forcing_hz(fitted) / rig.link.rate_hz, terms.forcing_amplitude(fitted), 0.0
+
+    def keeps_period(share: float, periods: int) -> bool:
+        nonlocal turn
+        x, start = physics.left_forced(turn, turns, share * amplitude, periods, for_good=True), turn
+        turn = (turn + len(x) * turns) % 1
+        return least_period(by_period(x, start + turns, turns)) == period
+
+    ends = []
+    for way in (-0.001, 0.001):
+        for _ in range(1000):
+            physics.kick(100 * random.uniform())
+            if keeps_period(1, 150) and keeps_period(1, LEFT_PERIODS):
+                break
+        ends.append(next(share for k in range(1000) if not keeps_period(share := 1 + k * way, LEFT_PERIODS)) - way / 2)
+    return ends

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import rtcontrol
-from rtcontrol.cli import check, device, logs, maps, measure, orbits, rigs, run, sweep
+from rtcontrol.cli import check, device, diagrams, logs, maps, measure, orbits, rigs, run
 from rtcontrol.cli.terminal import new_app, run_app
 
 app = new_app()
@@ -40,7 +40,8 @@ for _command in (
     measure.capture,
     maps.basins,
     maps.continue_,
-    sweep.sweep,
+    diagrams.sweep,
+    diagrams.trace,
 ):
     app.command(_command.__name__.rstrip("_"))(_command)
 

@@ -20,7 +20,7 @@ RigName = Annotated[
     typer.Argument(
         metavar="RIG",
         help="A rig file, or a bundled rig: impact, impact-three, duffing, two-mass, twin-well, harvester, pendulum, "
-        "rigid-impact, shaker-serial, shaker-zmq, shaker-table or shaker-fast.",
+        "rigid-impact, shaker-serial, shaker-zmq, shaker-table, shaker-beam or shaker-fast.",
         show_default=False,
     ),
 ]
@@ -33,7 +33,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Channel = Annotated[
     str | None, typer.Option(metavar="NAME", help="The input that steers: such as amplitude, drive, gap or force.")
 ]
-Law = Annotated[str | None, typer.Option(metavar="NAME", help="The law that steers, such as paper or planned.")]
+Law = Annotated[str | None, typer.Option(metavar="NAME", help="The law that steers: paper, planned or delayed.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a picture: .png, .pdf or .svg.")]
 Log = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the log here. A linked rig always logs.")]
 Port = Annotated[

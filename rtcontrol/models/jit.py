@@ -36,10 +36,13 @@ def new_record(dtype: np.dtype[Any], **fields: Any) -> Record:
     return record
 
 
+_SCALARS = {int: "i8", float: "f8", complex: "c16", bool: "?"}
+
+
 class Struct:
     """A record for compiled code, declared by its annotations so that mypy checks its fields.
 
-    A field is an int, a float, a bool, another Struct, or `Annotated[Array, numpy dtype]`. `new` gives the record.
+    A field is a number, a bool, another Struct, or `Annotated[Array, numpy dtype]`. `new` gives the record.
     """
 
     dtype: ClassVar[np.dtype[Any]]
@@ -49,7 +52,7 @@ class Struct:
         for name, kind in inspect.get_annotations(cls).items():
             assert not hasattr(np.record, name), f"outside compiled code, .{name} would be numpy's and not this field"
             annotated = getattr(kind, "__metadata__", None)
-            fields.append((name, annotated[0] if annotated else {int: "i8", float: "f8", bool: "?"}.get(kind, kind)))
+            fields.append((name, annotated[0] if annotated else _SCALARS.get(kind, kind)))
         cls.dtype = np.dtype(fields, align=True)
 
     @classmethod

@@ -1,6 +1,7 @@
 """Bounded runs that only measure. They pass through the same shell, device limits and log as any run."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -37,6 +38,23 @@ def aimed_reach(rig: Rig) -> float:
     return min(reach, AIM_TRAVEL * (rig.travel - abs(rig.offset)))
 
 
+def random_input(random: np.random.Generator, size: float, periods: int, per_period: int) -> Array:
+    """Straight lines between random knots, from 0 to 0."""
+    knots = random.uniform(-size, size, KNOTS_PER_PERIOD * periods)
+    places = np.linspace(0, len(knots) + 1, periods * per_period)
+    return np.asarray(np.interp(places, np.arange(len(knots) + 2), [0, *knots, 0]))
+
+
+def play(session: Session, inputs: Array, unless: Callable[[], bool]) -> bool:
+    """One input for each sample. True if they were all played."""
+    loop, controller = session.loop, session.controller
+    start = predict_state(controller.snapshot(), loop.recorder.index + samples_to_let_go(controller.core))
+    end = start.index + len(inputs)
+    loop.request(Engage("probe", Goal(None, None, end + 1), start, plan=inputs))
+    session.until(lambda: unless() or loop.sample.index >= end)
+    return loop.sample.index >= end
+
+
 class Probing(Procedure):
     """Force with a share of the rig file's amplitude, add a random input, ramp down, and listen to the ring-down."""
 
@@ -54,25 +72,17 @@ class Probing(Procedure):
         size = OF_BOUND * rig.bounds.max_input
         if rig.channel in SHAKER_CHANNELS:
             size = min(OF_FORCING * self.share * abs(rig.parameters[str(rig.model.forcing)]), rig.bounds.max_input)
-        knots = self._random.uniform(-size, size, KNOTS_PER_PERIOD * periods)
-        places = np.linspace(0, len(knots) + 1, periods * session.per_period)
-        return np.asarray(np.interp(places, np.arange(len(knots) + 2), [0, *knots, 0]))
-
-    def _too_far(self, session: Session) -> bool:
-        """Two readings in a row, so that a spike does not count."""
-        self._readings.append(session.loop.sample.measured[0])
-        return min(abs(x + session.rig.offset) for x in self._readings[-2:]) > ABORT_TRAVEL * session.rig.travel
+        return random_input(self._random, size, periods, session.per_period)
 
     def play(self, session: Session, periods: int) -> bool:
         """False if it was cut short, because the motion neared the travel limit."""
-        loop, controller, inputs = session.loop, session.controller, self._inputs(session, periods)
-        if not session.arm(self.share, unless=lambda: self._too_far(session)):
-            return False
-        start = predict_state(controller.snapshot(), loop.recorder.index + samples_to_let_go(controller.core))
-        end = start.index + len(inputs)
-        loop.request(Engage("probe", Goal(None, None, end + 1), start, plan=inputs))
-        session.until(lambda: self._too_far(session) or loop.sample.index >= end)
-        return loop.sample.index >= end
+
+        def too_far() -> bool:
+            self._readings.append(session.loop.sample.measured[0])
+            return session.beyond(ABORT_TRAVEL)
+
+        inputs = self._inputs(session, periods)
+        return session.arm(self.share, unless=too_far) and play(session, inputs, too_far)
 
     def rest(self, session: Session, periods: int) -> None:
         if session.controller.state != supervisor.IDLE:

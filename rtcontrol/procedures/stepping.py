@@ -31,7 +31,6 @@ class Stepping(Procedure):
         self._parameter, self._legs, self._source, self._progress = parameter, legs, source, progress
         self.changes_frequency = parameter == "omega"
         self._switch = Switch(Job(target=source))
-        self._before = 0.0  # the reading before the newest
         self.steps: list[Step] = []
         self.notes: list[str] = []  # why a leg ended early
         self.refusal: InputError | None = None
@@ -69,7 +68,7 @@ class Stepping(Procedure):
             for direction, values in self._legs.items():
                 if self._go_to_source(self._source):
                     self._leg(direction, values, TURN_BACK)
-        elif not session.arm(self._setting(up[0])[1], unless=lambda: self._beyond(TURN_BACK)):
+        elif not session.arm(self._setting(up[0])[1], unless=lambda: session.beyond(TURN_BACK)):
             self._note(f"The motion neared the travel limit at the first step. Start from another {self._parameter}.")
         elif reached := self._leg("up", up, TURN_BACK):
             self._leg("down", down[len(down) - reached :], GIVE_UP)
@@ -84,12 +83,6 @@ class Stepping(Procedure):
         else:
             self._note(f"The rig could not be steered to {session.controller.tables[source].name}.")
         return arrived
-
-    def _beyond(self, share: float) -> bool:
-        """Two readings in a row, so that a spike does not count."""
-        rig = self._session.rig
-        before, self._before = self._before, abs(self._session.loop.sample.measured[0] + rig.offset)
-        return min(before, self._before) > share * rig.travel
 
     def _leg(self, direction: str, values: Array, limit: float) -> int:
         """Returns how many steps were made."""
@@ -116,7 +109,7 @@ class Stepping(Procedure):
         session, step = self._session, None
         self._recent.restart()
         for waited in range(FIRST_LOOK, LONGEST_WAIT, LOOK_EVERY):
-            if session.until(lambda: self._beyond(limit), (LOOK_EVERY if step else waited) * session.per_period):
+            if session.until(lambda: session.beyond(limit), (LOOK_EVERY if step else waited) * session.per_period):
                 return None
             step = session.wait_for(session.worker.submit(_measure, direction, value, self._recent.rows()))
             if step.period:

@@ -1,24 +1,20 @@
 """`sweep`: a parameter stepped up and back down, on a model or on a rig."""
 
-import csv
 import dataclasses
-from dataclasses import dataclass, field
-from pathlib import Path
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from rtcontrol.errors import InputError
-from rtcontrol.files import check_output, whole_file
 from rtcontrol.models.flow import make_flow
 from rtcontrol.orbits.attractors import find_attractors
-from rtcontrol.orbits.branches import Branch
-from rtcontrol.orbits.survey import survey
 from rtcontrol.orbits.sweeps import Step, check_range, find_jumps, step_model
 from rtcontrol.orbits.whole import whole_state, whole_table
-from rtcontrol.procedures.common import Answer, AnyPath, AnyRig, Connection, as_rig, connect
+from rtcontrol.procedures.common import AnyPath, AnyRig, Connection, as_rig, connect
+from rtcontrol.procedures.diagrams import Diagram, check_changeable, check_files
 from rtcontrol.procedures.stepping import Legs, Stepping
-from rtcontrol.procedures.switching import check_outputs
 from rtcontrol.procedures.targets import Motion, find_table, gather_tables
 from rtcontrol.progress import Progress
 from rtcontrol.rig.loading import spelled
@@ -33,17 +29,9 @@ MODEL_STEPS, RIG_STEPS, MAX_STEPS = 200, 40, 10_000  # across the range
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sweep(Answer):
+class Sweep(Diagram):
     steps: list[dict[str, Any]]  # direction, value, period, peak_to_peak, points
     jumps: list[dict[str, Any]]  # direction, value
-    complete: bool
-    simulated: bool
-    log: str | None
-    notes: list[str]
-    rig: Rig = field(repr=False)
-    parameter: str = field(repr=False)
-    range: tuple[float, float] = field(repr=False)
-    outcome: Outcome | None = field(repr=False)  # of the run, on a linked rig
 
     def __repr__(self) -> str:
         jumps = ", ".join(f"{jump['direction']} at {jump['value']:.5g}" for jump in self.jumps)
@@ -51,24 +39,14 @@ class Sweep(Answer):
 
     def plot(self, path: AnyPath | None = None) -> "Figure":
         """The bifurcation diagram. A linked rig's also has its model's branches."""
-        from rtcontrol.figures.sweep import draw_sweep
+        from rtcontrol.figures.diagrams import draw_sweep
 
         branches = self._branches() if self.outcome else []
         return draw_sweep(path, self.rig, self.parameter, self.steps, self.jumps, branches)
 
-    def _branches(self) -> list[Branch]:
-        own = self.rig.parameters[self.parameter]
-        span = min(self.range[0], own * 0.999), max(self.range[1], own * 1.001)
-        attractors = list(find_attractors(self.rig))
-        return survey(self.rig, attractors, {self.parameter: span}, 0, lambda done: None).branches if attractors else []
-
-    def save(self, path: AnyPath) -> None:
-        """As CSV, with a row for each Poincaré point."""
+    def _table(self) -> tuple[Sequence[str], list[Iterable[Any]]]:
         keys = ("direction", "value", "period", "peak_to_peak")
-        with whole_file(Path(path)) as draft, draft.open("w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file)
-            writer.writerow([*keys, "point"])
-            writer.writerows([*(step[key] for key in keys), x] for step in self.steps for x in step["points"])
+        return [*keys, "point"], [[*(step[key] for key in keys), x] for step in self.steps for x in step["points"]]
 
 
 def attempt(
@@ -147,12 +125,7 @@ def _on_model(
 def _on_rig(
     rig: Rig, parameter: str, legs: Legs, source: Motion | None, setup: Setup, progress: Progress
 ) -> tuple[list[Step], list[str], Outcome]:
-    if parameter not in (rig.model.forcing, "omega"):
-        raise InputError(
-            f"A rig can change only {rig.model.forcing} or omega. Sweep {parameter} on one with no [link]."
-        )
-    if not rig.parameters[parameter]:
-        raise rig.error(f"parameters.{parameter}", "is 0, but a sweep scales it. Give a value within the range")
+    check_changeable(rig, parameter)
     if parameter == "omega" and source is None:  # it must not pass through the range on the way to its start
         rig = as_rig(rig, {"omega": float(legs["up"][0])})
     tables, (place,) = ([], [None]) if source is None else gather_tables(rig, find_attractors(rig), source)
@@ -163,14 +136,6 @@ def _on_rig(
     if stepping.refusal:
         raise stepping.refusal
     return stepping.steps, [*stepping.notes, *filter(None, [outcome.log_problem])], outcome
-
-
-def check_files(out: AnyPath | None, plot: AnyPath | None, log: AnyPath | None) -> None:
-    check_outputs(plot, log)
-    if out:
-        check_output(Path(out), (".csv",))
-        if log and Path(out).resolve() == Path(log).resolve():
-            raise InputError(f"{log}: --out and --log name the same file. Give each its own.")
 
 
 def sweep(
@@ -196,10 +161,5 @@ def sweep(
     check_files(out, plot, setup.log)
     setup = dataclasses.replace(setup, monitor=monitor)
     result = attempt(rig, parameter, range, steps, source, setup, progress or (lambda done: None))
-    if out and result.steps:
-        result.save(out)
-    if plot and result.steps:
-        result.plot(plot)
-    if result.outcome:
-        result.outcome.raise_if_cut_short()
+    result._finish(out, plot)
     return result

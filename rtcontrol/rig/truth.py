@@ -14,6 +14,7 @@ class Effect(NamedTuple):
 EFFECTS = {
     "natural_frequency_hz": Effect(1, 1e-3, 1e4),
     "forcing_gain": Effect(1, -1e3, 1e3),
+    "levelled_hz": Effect(0, 0, 1e5),
     "polarity": Effect(1, -1, 1),
     "amplifier_delay_ms": Effect(0, 0, 50),
     "table_hz": Effect(0, 0, 1e5),

@@ -221,6 +221,7 @@ def warm_up(spare: Controller, procedure: Procedure) -> None:
     Health(None).count_rows(spare.row[None].copy())
     spare.request(Engage("probe", Goal(None, None, 4), predict_state(spare.snapshot(), 2)))
     spare.request(Signal("release"))
+    procedure.warm_up(spare)
     if not spare.tables:
         return
     recogniser = Recogniser(spare.tables, spare.core, {"": np.zeros((1, SECTIONS, spare.core.n))})
@@ -228,7 +229,6 @@ def warm_up(spare: Controller, procedure: Procedure) -> None:
     for spare.core.cycle in range(1, 4):
         recogniser.update(spare.core)
     recogniser.repeat_error(1, 1)
-    procedure.warm_up(spare)
     table, name = spare.tables[0], spare.law
     start = PredictedState(
         0, 0, 0.0, [*(whole_table(spare.core.flow, table) if spare.features.model else table).states[0], 0.0]

@@ -78,6 +78,7 @@ class Session:
         self.interlock = Interlock(self.plant, self.rig.interval * self.plant.block)
         self.interrupted = False  # a signal handler sets this
         self.ending, self._cycle = False, -1
+        self._before = self.loop.sample  # the one that was answered before the newest
         self.inbox: collections.deque[Callable[[], None]] = collections.deque()  # to be called between ticks
         self.watched: Callable[[], bool] = lambda: False  # whether a monitor is attached
 
@@ -118,6 +119,7 @@ class Session:
 
     def tick(self) -> None:
         """One tick, then whatever must break into the work in hand."""
+        self._before = self.loop.sample
         self._advance(self.loop.advance)
         self.controller.strategy.raise_failure()
         if self.interrupted:
@@ -165,6 +167,13 @@ class Session:
             if self.interrupted:
                 raise Interrupted
         return future.result()
+
+    def beyond(self, share: float) -> bool:
+        """Whether the rig is past this share of its travel in two readings in a row, which no spike is."""
+        offset, limit = self.rig.offset, share * self.rig.travel
+        return all(
+            sample.measured and abs(sample.measured[0] + offset) > limit for sample in (self.loop.sample, self._before)
+        )
 
     def note(self, text: str) -> None:
         self.loop.recorder.event("note", text=text)

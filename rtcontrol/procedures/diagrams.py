@@ -1,0 +1,79 @@
+"""What `sweep` and `trace` share: their checks, their files, and the model's branches in their pictures."""
+
+import csv
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rtcontrol.errors import InputError
+from rtcontrol.files import check_output, whole_file
+from rtcontrol.orbits.attractors import find_attractors
+from rtcontrol.orbits.branches import Branch
+from rtcontrol.orbits.survey import survey
+from rtcontrol.procedures.common import Answer, AnyPath
+from rtcontrol.procedures.switching import check_outputs
+from rtcontrol.rig.rig import Rig
+from rtcontrol.runtime.result import Outcome
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Diagram(Answer, ABC):
+    complete: bool
+    simulated: bool
+    log: str | None
+    notes: list[str]
+    rig: Rig = field(repr=False)
+    parameter: str = field(repr=False)
+    range: tuple[float, float] = field(repr=False)
+    outcome: Outcome | None = field(repr=False)  # of the run, on a linked rig
+
+    @abstractmethod
+    def plot(self, path: AnyPath | None = None) -> "Figure": ...
+
+    @abstractmethod
+    def _table(self) -> tuple[Sequence[str], list[Iterable[Any]]]:
+        """The headings and rows of its CSV."""
+
+    def save(self, path: AnyPath) -> None:
+        """As CSV."""
+        headings, rows = self._table()
+        with whole_file(Path(path)) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+            csv.writer(file).writerows([headings, *rows])
+
+    def _finish(
+        self, out: AnyPath | None, plot: AnyPath | None, say: Callable[[str], None] = lambda text: None
+    ) -> None:
+        """Write what there is, and only then raise any fault or interrupt."""
+        for verb, path, write in (("Wrote", out, self.save), ("Drew", plot, self.plot)):
+            if path and self._table()[1]:
+                write(path)
+                say(f"{verb} {path}.")
+        if self.outcome:
+            self.outcome.raise_if_cut_short()
+
+    def _branches(self) -> list[Branch]:
+        own = self.rig.parameters[self.parameter]
+        span = min(self.range[0], own * 0.999), max(self.range[1], own * 1.001)
+        attractors = list(find_attractors(self.rig))
+        return survey(self.rig, attractors, {self.parameter: span}, 0, lambda done: None).branches if attractors else []
+
+
+def check_files(out: AnyPath | None, plot: AnyPath | None, log: AnyPath | None) -> None:
+    check_outputs(plot, log)
+    if out:
+        check_output(Path(out), (".csv",))
+        if log and Path(out).resolve() == Path(log).resolve():
+            raise InputError(f"{log}: --out and --log name the same file. Give each its own.")
+
+
+def check_changeable(rig: Rig, parameter: str) -> None:
+    forcing = str(rig.model.forcing)
+    if parameter not in (forcing, "omega"):
+        raise InputError(f"A rig can change only {forcing} or omega. For {parameter}, use a rig file with no [link].")
+    if not rig.parameters[forcing]:
+        raise rig.error(f"parameters.{forcing}", "is 0, but the forcing is set as a multiple of it. Give a usual value")

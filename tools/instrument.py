@@ -1,0 +1,183 @@
+"""Seeded trials of `trace`, `sweep` and `run --hold`, each against a device process on a pseudo-terminal in lockstep.
+
+They are judged by the simulated rig's true branches and true motion. Linux only. Exits with 1 if a target is missed.
+"""
+
+import argparse
+import itertools
+import math
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+from report import heading, row
+from trials import Trial, quiet, spread
+from true_branches import Curve, beam_curve, twin_well_orbit
+from witness import PHASES, device, true_ends
+
+import rtcontrol
+from firmware_sim.truth import draw_truth
+from rtcontrol.procedures.tracing import Trace
+from rtcontrol.rig.loading import build_rig
+from rtcontrol.rig.rig import Rig
+
+RANGE = (0.05, 1.5)
+NEAR_FOLD = 0.02  # of its value. Nearer than this, a point's size and stability are not judged.
+SWEEP_STEPS = 146
+UNLEVELLED = {"simulation.truth.levelled_hz": 0, "simulation.ranges.forcing_gain": [0.5, 2]}
+UNLEVELLED |= {"simulation.shaker_headroom": 40, "channels.drive.max_input": 5, "channels.drive.max_rate": 25}
+SADDLES = ((-1.17248, -1.27503), (0.31261, -0.41431), (-0.71091, -0.69753))
+ON_ORBIT = 0.05  # rms, as a share of its peak-to-peak
+
+
+def judge_trace(traced: Trace, true: Curve) -> Trial:
+    """Errors are shares of the true values."""
+    folds = [found["value"] for found in traced.bifurcations if found["kind"] == "fold"]
+    whole = traced.complete and len(folds) == len(traced.bifurcations) == len(true.folds) == 2
+    whole = whole and bool(np.allclose([traced.points[k]["value"] for k in (0, -1)], traced.range, rtol=0.02))
+    away = [p for p in traced.points if all(abs(p["value"] / fold - 1) > NEAR_FOLD for fold in true.folds)]
+    truths = [true.at(point["value"], point["peak_to_peak"]) for point in away]
+    return {
+        "whole": whole,
+        "fold": max(abs(found / fold - 1) for found, fold in zip(folds, true.folds, strict=True)) if whole else 1.0,
+        "size": max((abs(p["peak_to_peak"] / size - 1) for p, (size, _) in zip(away, truths, strict=True)), default=1),
+        "wrong": sum(point["stable"] is not stable for point, (_, stable) in zip(away, truths, strict=True)),
+        "judged": len(away),
+        "input": max((point["residual_input"] for point in traced.points), default=1) / traced.range[1],
+        "seconds": traced.rig_time_s,
+        "notes": traced.notes,
+    }
+
+
+def meets_targets(t: Trial) -> bool:
+    return (
+        bool(t["whole"] and t["fold"] < 0.02 and max(t["size"], t["input"]) < 0.01)
+        and not t["wrong"]
+        and t["seconds"] <= 300
+    )
+
+
+def traced_beam(seed: int, levelled: bool) -> Trial:
+    """Without levelling, the range is set for the true gain. Nothing else of the truth reaches the controller."""
+    rig = rtcontrol.load_rig("shaker-beam", {} if levelled else UNLEVELLED)
+    true = beam_curve(draw_truth(rig, seed))
+    scale = 1.0 if levelled else true.folds[0] / 1.32
+    with device(rig, seed) as witness:
+        traced = rtcontrol.trace(rig, "gamma", (scale * RANGE[0], scale * RANGE[1]), port=witness.port, say=quiet)
+    return {"seed": seed} | judge_trace(traced, true)
+
+
+def trace(seeds: range, options: argparse.Namespace) -> bool:
+    heading("Rig", "Met all", "Fold", "Size", "Stability wrong", "Input left", "Longest")
+    met = True
+    for levelled in (True, False):
+        trials = spread(traced_beam, options.details, seeds[: max(len(seeds) // 5, 1)], itertools.repeat(levelled))
+        good, whole = sum(map(meets_targets, trials)), [trial for trial in trials if trial["whole"]]
+        worst = {key: max(trial[key] for trial in whole) for key in ("fold", "size", "input", "seconds")}
+        wrong = "/".join(str(sum(trial[key] for trial in trials)) for key in ("wrong", "judged"))
+        shares = (f"{worst[key]:.2%}" for key in ("fold", "size"))
+        name = "`shaker-beam`" if levelled else "The same, with an unknown gain"
+        row(name, f"{good}/{len(trials)}", *shares, wrong, f"{worst['input']:.2%}", f"{worst['seconds']:.0f} s")
+        met &= good >= 0.95 * len(trials)
+    return met
+
+
+def swept_beam(seed: int) -> Trial:
+    rig = rtcontrol.load_rig("shaker-beam")
+    with device(rig, seed) as witness:
+        swept = rtcontrol.sweep(rig, "gamma", RANGE, steps=SWEEP_STEPS, port=witness.port, say=quiet)
+    return {"seed": seed, "jumps": swept.jumps, "folds": beam_curve(draw_truth(rig, seed)).folds, "notes": swept.notes}
+
+
+def jumps(seeds: range, options: argparse.Namespace) -> bool:
+    heading("Seed", "True folds", "Jumps")
+    met, step = True, (RANGE[1] - RANGE[0]) / (SWEEP_STEPS - 1)
+    for trial in spread(swept_beam, options.details, seeds[: max(len(seeds) // 25, 1)]):
+        found = ", ".join(f"{jump['direction']} at {jump['value']:.3f}" for jump in trial["jumps"])
+        row(str(trial["seed"]), ", ".join(f"{fold:.3f}" for fold in trial["folds"]), found)
+        values = [jump["value"] for jump in trial["jumps"]]
+        met &= len(values) == 2 and bool(np.allclose(values, trial["folds"], rtol=0.02, atol=step))
+    return met
+
+
+def swept_table(seed: int) -> Trial:
+    """The controller has what `identify` finds."""
+    rig = rtcontrol.load_rig("shaker-table")
+    with device(rig, seed) as witness:
+        fitted = rtcontrol.identify(rig, port=witness.port, say=quiet).rig
+        assert fitted
+        own = fitted.parameters["a"]
+        span = 0.88 * own, 1.12 * own
+        swept = rtcontrol.sweep(fitted, "a", span, source="period-5", port=witness.port, say=quiet)
+    legs = [[step for step in swept.steps if step["direction"] == direction] for direction in ("down", "up")]
+    on = [[step["value"] for step in itertools.takewhile(lambda step: step["period"] == 5, leg)] for leg in legs]
+    true = [own * share for share in true_ends(rig, seed, fitted, 5)]
+    return {"seed": seed, "ends": [values[-1] if values else math.nan for values in on], "true": true}
+
+
+def branch(seeds: range, options: argparse.Namespace) -> bool:
+    heading("Seed", "True ends", "Last steps with period 5", "Off by")
+    met = True
+    for trial in spread(swept_table, options.details, seeds[: max(len(seeds) // 10, 1)]):
+        error = float(np.abs(np.divide(trial["ends"], trial["true"]) - 1).max())
+        row(str(trial["seed"]), *("{:.4f}, {:.4f}".format(*trial[key]) for key in ("true", "ends")), f"{error:.1%}")
+        met &= error < 0.02
+    return met
+
+
+def linked_well(flawed: bool) -> Rig:
+    """The twin well behind shaker-serial's link and, if `flawed`, its sensor and actuator."""
+    well, shaker = (
+        rtcontrol.load_rig(name).keys.model_dump(exclude_none=True) for name in ("twin-well", "shaker-serial")
+    )
+    tables = ("scale", "link", "safety", *(("sensor", "actuator") if flawed else ()))
+    del well["control"]["step"]
+    return build_rig("twin-well", Path(), well | {name: shaker[name] for name in tables}, {}, None)
+
+
+def held_well(seed: int, saddle: int, flawed: bool) -> Trial:
+    rig, point = linked_well(flawed), SADDLES[saddle]
+    target = min(rtcontrol.find_attractors(rig, unstable=1).unstable, key=lambda a: math.dist(a.points[0], point))
+    with device(rig, seed) as witness:
+        result = rtcontrol.run(rig, "chaotic", target.name, hold=True, port=witness.port, say=quiet)
+        orbit, periods = twin_well_orbit(point, PHASES), witness.motion() / rig.scale.si("m")
+    on = np.sqrt(((periods - orbit) ** 2).mean(axis=1)) < ON_ORBIT * np.ptp(orbit)
+    longest = max((len(list(run)) for near, run in itertools.groupby(on) if near), default=0)
+    return {"seed": seed, "name": target.name, "held": result.held, "input": result.residual_input, "periods": longest}
+
+
+def hold(seeds: range, options: argparse.Namespace) -> bool:
+    heading("Orbit", "Sensor and actuator", "Held", "False successes", "Median rms input", "Greatest")
+    met = True
+    for flawed, saddle in itertools.product((False, True), range(len(SADDLES))):
+        some = seeds if flawed else seeds[:1]
+        trials = spread(held_well, options.details, some, itertools.repeat(saddle), itertools.repeat(flawed))
+        inputs = [trial["input"] for trial in trials if trial["held"] and trial["periods"] >= 200]
+        false = sum(trial["held"] for trial in trials) - len(inputs)
+        figures = (f"{pick(inputs or [math.nan]):.2g}" for pick in (np.median, np.max))
+        kind = "`shaker-serial`'s" if flawed else "ideal"
+        row(f"`{trials[0]['name']}`", kind, f"{len(inputs)}/{len(trials)}", str(false), *figures)
+        met &= len(inputs) >= 0.95 * len(trials) and not false and (flawed or max(inputs) < 1e-3)
+    return met
+
+
+def main() -> int:
+    parts: dict[str, Any] = {part.__name__: part for part in (trace, jumps, branch, hold)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", action="append", choices=parts)
+    parser.add_argument("--seeds", type=int, default=100, help="trace takes 1 in 5, branch 1 in 10 and jumps 1 in 25")
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--details", type=lambda name: Path(name).absolute(), help="gets a line of JSON for each trial")
+    options = parser.parse_args()
+    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    missed = [name for name in options.only or parts if not parts[name](seeds, options)]
+    print(f"\nMissed: {', '.join(missed)}." if missed else "\nEvery target holds.")
+    return int(bool(missed))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
