@@ -47,6 +47,14 @@ def test_settling_bears_noise_and_spikes_and_is_not_fooled_by_a_slow_transient()
     assert measure_step("up", 1.0, turns, x * (1 + 0.002 * turns)).period is None
 
 
+def test_neither_hum_nor_a_dying_beat_is_taken_for_a_subharmonic():
+    turns, random = np.arange(1500) / 35.7, np.random.default_rng(0)
+    x = np.sin(2 * np.pi * turns) + random.normal(0, 0.002, len(turns))
+    assert measure_step("up", 1.0, turns, x + 0.1 * 0.97**turns * np.sin(2 * np.pi * turns * 5 / 7)).period is None
+    hummed = x - 0.95 * np.sin(2 * np.pi * turns) + 0.005 * np.sin(2 * np.pi * turns * 60 / 28)
+    assert measure_step("up", 1.0, turns, hummed).period == 1
+
+
 def test_a_rig_is_swept_with_no_model_and_turns_back_before_the_travel_limit():
     wrong = ("--set", "beta=3", "--set", "simulation.truth.beta=28", "--set", "safety.travel_mm=1.2")
     outcome = cli("sweep", *LINKED, "--range", 0.1, 0.5, "--steps", 5, *wrong)
