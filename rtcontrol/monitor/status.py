@@ -64,11 +64,13 @@ def status_after(header: Header, events: Iterable[Event]) -> Status:
 def landmarks(header: Header, events: Iterable[Event]) -> list[tuple[float, str]]:
     """The (tau, label) of each event that is worth seeking to."""
     found: list[tuple[float, str]] = []
-    target = None
+    target, probing = None, True
     for event in events:
         kind, name = event["kind"], event.get("name")
         if kind == "request" and event["request"] == "order":
-            target = _target(header, event)
+            target, probing = _target(header, event), event.get("strategy", "probe") == "probe"
+        elif kind == "state" and not (target or probing) and name in ("steering", "holding"):
+            continue  # a trace engages again at every step
         labels = {
             ("state", "steering"): f"steering to {target}" if target else "probing",
             ("state", "holding"): f"holding {target}" if target else "probed",

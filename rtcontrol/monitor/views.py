@@ -7,13 +7,21 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 
-from rtcontrol.figures import ORANGE, SKY
+from rtcontrol.figures import ORANGE, PURPLE, SKY
 from rtcontrol.logs.header import Event, Header
 from rtcontrol.models.jit import Array
 from rtcontrol.monitor import feed as f
 
-VIEWS = ("Phase plane", "Spectrum", "Sweep")
+VIEWS = ("Phase plane", "Spectrum", "Diagram")
+MEASUREMENTS = ("step", "point")  # the events of a sweep and of a trace
 SPECTRUM_PERIODS, ROWS_PER_PERIOD, HARMONICS = 60, 64, 6
+_LOOKS = {
+    "up": ("t1", SKY, "▲ up"),
+    "down": ("t", ORANGE, "▼ down"),
+    True: ("o", SKY, "● stable"),
+    False: ("s", ORANGE, "■ unstable"),
+    None: ("d", PURPLE, "◆ in doubt"),
+}
 
 
 def spectrum(columns: Array, period: float) -> tuple[Array, Array]:
@@ -47,25 +55,24 @@ class Spectrum:
 
 
 class Diagram:
-    """The steps of a sweep so far."""
+    """The steps of a sweep, or the points of a trace, so far."""
 
     def __init__(self, plot: Any) -> None:
         self.plot, self.points = plot, pg.ScatterPlotItem(size=9, pen=None)
         plot.addItem(self.points)
         plot.enableAutoRange()
-        plot.setTitle(
-            f"<span style='color:{SKY}'>▲ up</span> &nbsp; <span style='color:{ORANGE}'>▼ down</span>", size="9pt"
-        )
 
     def draw(self, events: Sequence[Event], cursor: float, unit: tuple[str, float]) -> None:
-        steps = [event for event in events if event["kind"] == "step" and event["tau"] <= cursor]
+        steps = [event for event in events if event["kind"] in MEASUREMENTS and event["tau"] <= cursor]
         if len(steps) != len(self.points.data):
-            rising = [step["direction"] == "up" for step in steps]
+            looks = [_LOOKS[step.get("direction", step.get("stable"))] for step in steps]
             self.points.setData(
                 [step["value"] for step in steps],
                 [step["peak_to_peak"] * unit[1] for step in steps],
-                symbol=["t1" if up else "t" for up in rising],
-                brush=[pg.mkBrush(SKY if up else ORANGE) for up in rising],
+                symbol=[symbol for symbol, _, _ in looks],
+                brush=[pg.mkBrush(colour) for _, colour, _ in looks],
             )
+            keys = (f"<span style='color:{colour}'>{text}</span>" for _, colour, text in dict.fromkeys(looks))
+            self.plot.setTitle(" &nbsp; ".join(keys), size="9pt")
             self.plot.setLabel("bottom", html.escape(str(steps[0]["parameter"])) if steps else "")
             self.plot.setLabel("left", html.escape(f"peak-to-peak x ({unit[0]})"))

@@ -14,7 +14,7 @@ from rtcontrol.monitor.feed import Feed
 from rtcontrol.monitor.look import STYLE, button, label
 from rtcontrol.monitor.plots import Plots
 from rtcontrol.monitor.status import Status, status_after
-from rtcontrol.monitor.views import VIEWS
+from rtcontrol.monitor.views import MEASUREMENTS, VIEWS
 
 FRAME_MS = 25
 SHOWN_PERIODS = 20
@@ -32,6 +32,7 @@ class Window(QWidget):
         self.status: Status | None = None
         self._header: Header | None = None
         self._folded: object = None
+        self._has_diagram = False  # once a run has one, it is shown
         self._drawn: object = None
         self.setWindowTitle("rtcontrol")
         self.setStyleSheet(STYLE)
@@ -81,7 +82,7 @@ class Window(QWidget):
         """A run has appeared."""
         self.setWindowTitle(printable(f"rtcontrol: {header.rig_name}, {header.started[:19].replace('T', ' ')}"))
         self.plots.begin(header, self.feed.orbits)
-        self.span = SHOWN_PERIODS * header.period
+        self.span, self._has_diagram = SHOWN_PERIODS * header.period, False
 
     def _show_view(self, number: int) -> None:
         self.plots.show_view(number)
@@ -104,6 +105,9 @@ class Window(QWidget):
             count = bisect.bisect_right(feed.events, self.advance(), key=lambda event: event["tau"])
             if (folded := (count, id(feed.events))) != self._folded or not self.status:
                 self._folded, self.status = folded, status_after(header, feed.events[:count])
+                if not self._has_diagram and any(event["kind"] in MEASUREMENTS for event in feed.events):
+                    self._has_diagram = True
+                    self.view.setCurrentText("Diagram")
             start = self.now - self.cursor_place * self.span
             if (drawn := (self.now, self.span, folded)) != self._drawn:
                 self._drawn, self.frames = drawn, self.frames + 1
