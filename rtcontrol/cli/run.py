@@ -44,15 +44,16 @@ def run(
 ) -> None:
     """Switch from one attractor to another."""
     access = terminal.access(key=key, server_key=server_key, allow=allow, insecure=insecure)
-    law = law or ("planned" if hold else None)
     loaded = terminal.load(rig, settings, {"control.channel": channel, "control.law": law, **access})
 
-    from rtcontrol.procedures.switching import attempt, check_outputs, make_job, one_source
+    from rtcontrol.procedures.switching import able_to_hold, attempt, check_outputs, make_job, one_source
     from rtcontrol.runtime.launch import Setup
 
     check_outputs(plot, log)
     start = one_source(source, None if from_state is None else options.numbers("--from-state", from_state))
-    terminal.search(loaded)
+    loaded = able_to_hold(loaded) if hold and not law else loaded
+    if loaded.keys.control.law != "delayed" or not loaded.keys.link:
+        terminal.search(loaded)
     setup = Setup(
         port=port, log=log, realtime=realtime, monitor=monitor, lockstep=lockstep, seed=seed,
         keep=plot is not None, say=terminal.say,

@@ -13,6 +13,8 @@ from rtcontrol.models.jit import Array
 from rtcontrol.orbits.table import Table
 from rtcontrol.rig.rig import Rig
 
+MOST_PERIODS = 25  # of x and v that are drawn, since more would only fill the panel
+
 
 def draw_orbit(axes: Axes, table: Table, colour: str, label: str | None = None) -> None:
     v = min(1, table.states.shape[1] - 1)
@@ -34,6 +36,13 @@ def draw_motion(path: str | Path | None, title: str, rig: Rig, columns: dict[str
     return figure
 
 
+def against_the_past(columns: dict[str, Array], delay: float) -> dict[str, Array]:
+    """Delayed feedback aims at the motion one delay before."""
+    tau = columns["tau"]
+    x, v = (np.interp(tau - delay, tau, columns[name], left=np.nan) for name in ("x", "v"))
+    return columns | {"x_desired": x, "v_desired": v, "distance": np.hypot(x - columns["x"], v - columns["v"])}
+
+
 def draw_switch(
     path: str | Path | None,
     title: str,
@@ -50,6 +59,7 @@ def draw_switch(
     tau = columns["tau"] - columns["tau"][first]
     end = tau[-1] if release_time is None else release_time + 3 * rig.period
     shown = slice(first, int(np.searchsorted(tau, end)) + 1)
+    early = slice(first, min(shown.stop, int(np.searchsorted(tau, MOST_PERIODS * rig.period))))
     steered = tau[shown][columns["u"][shown] != 0].max(initial=0)
     with picture(path, 12, 7.5) as figure:
         (start, x, v), (plane, distance, u) = figure.subplots(2, 3)
@@ -71,8 +81,8 @@ def draw_switch(
             if (boundary := contact_boundary(rig.model, rig.parameters)) is not None:
                 axes.axvline(boundary, color="grey", linestyle=":", label="contact")
         for axes, name, heading in ((x, "x", "(b) Displacement"), (v, "v", "(c) Velocity")):
-            axes.plot(tau[shown], columns[name][shown], color=BLUE)
-            axes.plot(tau[shown], columns[f"{name}_desired"][shown], color=ORANGE, linestyle="--")
+            axes.plot(tau[early], columns[name][early], color=BLUE)
+            axes.plot(tau[early], columns[f"{name}_desired"][early], color=ORANGE, linestyle="--")
             axes.set(title=heading, ylabel=name)
         distance.plot(tau[shown], np.maximum(columns["distance"][shown], 1e-7), color=BLUE)
         distance.axhline(rig.keys.control.tolerance, color=RED, linestyle=":")
@@ -84,7 +94,7 @@ def draw_switch(
         u.set(title="(f) Input, and its bounds", ylabel="u")
         for axes in (x, v, distance, u):
             axes.set_xlabel("τ since engaging")
-            axes.axvspan(0, steered, color="0.93", zorder=0, label="control on")
+            axes.axvspan(0, min(steered, axes.get_xlim()[1]), color="0.93", zorder=0, label="control on")
         span = x.get_legend_handles_labels()[0]
         figure.legend(handles=[*plane.get_legend_handles_labels()[0], *span], loc="outside lower center", ncols=4)
     return figure

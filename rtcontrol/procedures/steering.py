@@ -18,6 +18,7 @@ from rtcontrol.measure.adaptation import learn
 from rtcontrol.orbits.shooting import nearby_orbit
 from rtcontrol.orbits.whole import whole_table
 from rtcontrol.procedures.chores import PLANNING_TIME, Chores
+from rtcontrol.procedures.targets import Wanted
 from rtcontrol.procedures.tuning import read_forcing, read_tuning
 from rtcontrol.runtime.result import Report
 from rtcontrol.runtime.session import Procedure, Redirect, Session
@@ -43,6 +44,7 @@ class Job:
     start: tuple[float, ...] | None = None  # a state to start at, in place of `source`
     start_name: str | None = None  # of the aperiodic attractor that it is on
     forces: bool = False  # whether a monitor may change the forcing
+    wanted: tuple[Wanted | None, Wanted] | None = None  # the source and the target, for delayed feedback
 
 
 class Switch(Procedure):

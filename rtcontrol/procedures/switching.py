@@ -17,8 +17,9 @@ from rtcontrol.orbits.whole import whole_table
 from rtcontrol.plants.plant import Plant
 from rtcontrol.procedures.common import AnyPath, AnyRig, Connection, as_rig, connect
 from rtcontrol.procedures.holding import Holding
+from rtcontrol.procedures.repeating import Repeating
 from rtcontrol.procedures.steering import Job, Switch
-from rtcontrol.procedures.targets import Motion, Source, check_phase, find_start, gather_tables
+from rtcontrol.procedures.targets import Motion, Source, Wanted, check_phase, find_start, find_wanted, gather_tables
 from rtcontrol.procedures.trajectory import Trajectory
 from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.launch import Setup, launch
@@ -37,6 +38,7 @@ class Result(Outcome, Trajectory):
     source: Table | None
     target: Table | None
     start_name: str | None  # of an aperiodic attractor that it started on
+    wanted: Wanted | None  # the target, under delayed feedback
     engaged_at: int  # the index of the sample at which the switch began
 
     __eq__, __hash__ = object.__eq__, object.__hash__
@@ -47,7 +49,7 @@ class Result(Outcome, Trajectory):
 
     def headline(self) -> str:
         verdict = "Switched" if self.switched else "Did not switch"
-        target = f" to {self.target.name}" if self.target else ""
+        target = f" to {goal.name}" if (goal := self.wanted or self.target) else ""
         if self.held is not None:
             verdict, target = "Held" if self.held else "Did not hold", target.removeprefix(" to")
         return f"{verdict}{target}{' in simulation' * self.simulated}: {self.means()}."
@@ -60,15 +62,18 @@ class Result(Outcome, Trajectory):
 
     def plot(self, path: AnyPath | None = None) -> "Figure":
         """The paper's six panels. With a `path`, the picture is also saved."""
-        from rtcontrol.figures.switch import draw_switch
+        from rtcontrol.figures.switch import against_the_past, draw_switch
 
         names = " → ".join(
-            filter(None, (self.start_name, *(table.name for table in (self.source, self.target) if table)))
+            filter(
+                None, (self.start_name, *(table.name for table in (self.source, self.wanted or self.target) if table))
+            )
         )
         failed = "" if self.switched or self.held else " (did not switch)"
         title = f"{Path(self.rig.name).name}: {names}, {self.means()}{failed}"
         release = self.release_time if self.switched else None
-        return draw_switch(path, title, self.rig, self.columns, self.source, self.target, self.engaged_at, release)
+        columns = against_the_past(self.columns, self.wanted.period * self.rig.period) if self.wanted else self.columns
+        return draw_switch(path, title, self.rig, columns, self.source, self.target, self.engaged_at, release)
 
 
 def make_job(
@@ -82,8 +87,11 @@ def make_job(
     seed: int = 0,
     hold: bool = False,
 ) -> tuple[list[Table], Job]:
-    if hold and (target is None or rig.keys.control.law != "planned"):
-        raise InputError("--hold needs --to, and steers there by a plan. Give --to, and no other --law than planned.")
+    law = rig.keys.control.law
+    if hold and (target is None or law not in ("planned", "delayed")):
+        raise InputError("--hold needs --to, and the law planned or delayed. Give --to, and no other --law.")
+    if law == "delayed" and (target is None or to_phase is not None):
+        raise InputError("The law 'delayed' needs --to for its delay, and cannot choose a phase. Give --to alone.")
     if target is None and not (stay or guard):
         raise InputError(
             "Nothing to do. Give --to, or --stay to keep running; `rtcontrol attractors` lists the targets."
@@ -93,15 +101,21 @@ def make_job(
     orbit = source if state is None and isinstance(source, Motion) else None
     if guard and target is None and orbit is None:
         raise InputError("--guard needs a motion to guard. Give --to.")
-    tables, (to, start) = gather_tables(rig, find_attractors(rig), target, orbit)
+    wanted, tables, (to, start) = None, list[Table](), (None, None)
+    if law == "delayed" and target is not None:
+        outside = bool(orbit is not None and (rig.keys.link or rig.keys.plant))  # a simulation starts on the table
+        wanted = find_wanted(rig, orbit) if orbit is not None and outside else None, find_wanted(rig, target)
+        target, orbit = wanted[1].table, None if outside else orbit
+    if not wanted or target or orbit:
+        tables, (to, start) = gather_tables(rig, find_attractors(rig), target, orbit)
     if not name:
         check_phase("--from", from_phase, None if start is None else tables[start])
     check_phase("--to", to_phase, None if to is None else tables[to])
     if to is not None and tables[to].name.startswith("unstable-") and not hold:
         raise InputError(f"{tables[to].name} is unstable, so the rig would not stay on it. Add --hold.")
     stays, at = stay or guard, None if state is None else tuple(state)
-    forces = bool(stays and not hold and rig.keys.link and rig.safety.max_forcing_change_percent)
-    return tables, Job(start, to, from_phase, to_phase, stays, guard, hold, at, name, forces)
+    forces = bool(stays and not (hold or wanted) and rig.keys.link and rig.safety.max_forcing_change_percent)
+    return tables, Job(start, to, from_phase, to_phase, stays, guard, hold, at, name, forces, wanted)
 
 
 def attempt(rig: Rig, tables: list[Table], job: Job, setup: Setup) -> Result:
@@ -109,7 +123,7 @@ def attempt(rig: Rig, tables: list[Table], job: Job, setup: Setup) -> Result:
     flow = make_flow(rig.model, rig.parameters)
     clouds = {
         a.name: trace(flow, a.start, CLOUD_PERIODS, SECTIONS)[0][:, : len(rig.model.states)]
-        for a in find_attractors(rig).aperiodic
+        for a in (find_attractors(rig).aperiodic if tables else ())
     }
     setup = dataclasses.replace(
         setup, aperiodic={name: states.reshape(CLOUD_PERIODS, SECTIONS, -1) for name, states in clouds.items()}
@@ -120,11 +134,11 @@ def attempt(rig: Rig, tables: list[Table], job: Job, setup: Setup) -> Result:
                 "Only a simulated plant can start at a given state. Leave it out, to start where the rig is."
             )
         setup = dataclasses.replace(setup, start=job.start, realtime=setup.realtime or job.stay)
-    elif job.source is not None or job.stay:
+    elif job.source is not None or (job.stay and tables):
         table = tables[-1 if job.source is None else job.source]
         start = whole_table(flow, table).points[job.from_phase or 0]
         setup = dataclasses.replace(setup, start=start.tolist(), realtime=setup.realtime or job.stay)
-    switch = Holding(job) if job.hold else Switch(job)
+    switch = Repeating(job) if job.wanted else Holding(job) if job.hold else Switch(job)
     outcome, columns = launch(rig, tables, switch, setup)
     source, target = (None if number is None else tables[number] for number in (job.source, job.target))
     return Result(
@@ -134,8 +148,13 @@ def attempt(rig: Rig, tables: list[Table], job: Job, setup: Setup) -> Result:
         source=source,
         target=target,
         start_name=job.start_name,
+        wanted=job.wanted and job.wanted[1],
         engaged_at=switch.engaged_at,
     )
+
+
+def able_to_hold(rig: Rig) -> Rig:
+    return rig if rig.keys.control.law == "delayed" else as_rig(rig, {"control.law": "planned"})
 
 
 def one_source(source: Source | None, state: Sequence[float] | None) -> Source | None:
@@ -176,9 +195,9 @@ def run(
     A switch that fails is a result. A `RigFault` or `KeyboardInterrupt` is raised after the ramp-down.
     """
     if hold and callable(law):
-        raise InputError("hold steers by a plan, so it takes no law of your own.")
-    law = law or ("planned" if hold else None)
+        raise InputError("hold takes no law of your own. Give planned or delayed.")
     rig = as_rig(rig, {"control.channel": channel, "control.law": law if isinstance(law, str) else None})
+    rig = able_to_hold(rig) if hold and not law else rig
     rig, setup = connect(rig, **connection)
     check_outputs(plot, setup.log)
     custom = None if isinstance(law, str) else law

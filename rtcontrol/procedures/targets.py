@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rtcontrol.control.strategies.delayed import LONGEST, MAX_SAMPLES
 from rtcontrol.errors import InputError
 from rtcontrol.models.flow import make_flow
 from rtcontrol.models.jit import Array
@@ -21,6 +22,27 @@ from rtcontrol.rig.rig import Rig
 
 Motion = Attractor | str | Path | Table  # an attractor, its name, a table's file, or a table
 Source = Motion | Aperiodic | Sequence[float] | Array  # a run may also start on these, or at a state
+
+
+@dataclasses.dataclass(frozen=True)
+class Wanted:
+    """A motion, as delayed feedback takes it."""
+
+    name: str
+    period: int
+    table: Table | None  # only to judge by, if the name says more than the period
+
+
+def find_wanted(rig: Rig, motion: Motion) -> Wanted:
+    """A name such as period-3 needs no model."""
+    if isinstance(motion, str) and (bare := re.fullmatch(r"period-([1-9]\d{0,5})", motion.lower())):
+        wanted = Wanted(bare[0], int(bare[1]), None)
+    else:
+        table = find_table(rig, motion)
+        wanted = Wanted(table.name, table.period, table)
+    if wanted.period > (most := min(LONGEST, int((MAX_SAMPLES - 2) * rig.step / rig.period))):
+        raise InputError(f"{wanted.name}: at this step the law 'delayed' goes up to period {most}. Use another law.")
+    return wanted
 
 
 def gather_tables(rig: Rig, attractors: Attractors, *motions: Motion | None) -> tuple[list[Table], list[int | None]]:

@@ -15,7 +15,7 @@ from rtcontrol.models.units import Scale
 from rtcontrol.rig import schema
 from rtcontrol.rig.truth import EFFECTS
 
-LAWS = ("paper", "planned")  # each is a file in control/strategies
+LAWS = ("paper", "planned", "delayed")  # each is a file in control/strategies
 
 
 class ReadOnlyError(InputError, TypeError):
@@ -216,6 +216,11 @@ class Rig:
         through_exciter = self.model.drive and self.channel in SHAKER_CHANNELS
         if not through_exciter and not reads(self.oscillator, keys.parameters, self.channel):
             raise self.error("control.channel", f"has no effect: {keys.model} never reads u.{self.channel}. Add it")
+        if keys.control.law == "delayed" and self.channel not in ("force", *SHAKER_CHANNELS):
+            raise self.error(
+                "control.law",
+                "'delayed' needs an input that pushes the mass. Use the channel force, drive or amplitude",
+            )
         self._check_timing()
         if not keys.scale and (keys.sensor.noise_um or keys.actuator.lag_ms):
             raise self.error("scale", "is missing, and noise_um and lag_ms mean nothing without it. Add it")

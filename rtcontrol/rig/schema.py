@@ -46,6 +46,10 @@ class Planned(Table):
     authority: float = Field(default=0.85, ge=0.05, le=0.98)
 
 
+class Delayed(Table):
+    gain: float = Field(default=0.2, ge=-1e3, le=1e3)
+
+
 class Search(Table):
     starts: int = Field(default=600, ge=1, le=100_000)
     settle_periods: int = Field(default=1500, ge=100, le=100_000)
@@ -163,6 +167,7 @@ class RigFile(Table):
     channels: dict[str, Channel]
     paper: Paper = Field(default_factory=Paper)
     planned: Planned = Field(default_factory=Planned)
+    delayed: Delayed = Field(default_factory=Delayed)
     search: Search = Field(default_factory=Search)
     scale: Scale | None = None
     link: Link | None = None
