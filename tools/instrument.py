@@ -1,4 +1,4 @@
-"""Seeded trials of `trace`, `sweep` and `run --hold`, each against a device process on a pseudo-terminal in lockstep.
+"""Seeded trials of `trace`, `sweep`, `--hold` and `--law delayed`, against devices on pseudo-terminals in lockstep.
 
 They are judged by the simulated rig's true branches and true motion. Linux only. Exits with 1 if a target is missed.
 """
@@ -32,6 +32,15 @@ UNLEVELLED = {"simulation.truth.levelled_hz": 0, "simulation.ranges.forcing_gain
 UNLEVELLED |= {"simulation.shaker_headroom": 40, "channels.drive.max_input": 5, "channels.drive.max_rate": 25}
 SADDLES = ((-1.17248, -1.27503), (0.31261, -0.41431), (-0.71091, -0.69753))
 ON_ORBIT = 0.05  # rms, as a share of its peak-to-peak
+GAINS = (0.05, 0.1, 0.2, 0.3, 0.5, 0.8, 1.2)
+DELAYED_CASES = (  # rig, channel, from, to, and whether it is held
+    ("impact", "force", "period-5", "period-2", False),
+    ("impact", "amplitude", "period-5", "period-2", False),
+    ("impact", "force", "period-2", "period-5", False),
+    ("impact-three", "amplitude", "period-7-large", "period-3", False),
+    ("impact", "force", "period-5", "period-1", True),
+    ("twin-well", "force", "chaotic", "period-1", True),
+)
 
 
 def judge_trace(traced: Trace, true: Curve) -> Trial:
@@ -165,11 +174,40 @@ def hold(seeds: range, options: argparse.Namespace) -> bool:
     return met
 
 
+def delayed_model(case: tuple[str, str, str, str, bool]) -> Trial:
+    """With the exact state. `times` has the gains that work."""
+    name, channel, source, target, holds = case
+    times: dict[float, float | None] = {}
+    for gain in GAINS:
+        rig = rtcontrol.load_rig(name, {"control.step": 0.01, "delayed.gain": gain, "control.channel": channel})
+        result = rtcontrol.run(rig, source, target, law="delayed", hold=holds, say=quiet)
+        times |= {gain: result.reach_time} if result.switched or result.held else {}
+    return {"case": f"`{name}`, {channel}: {source} → {'hold ' * holds}{target}", "times": times}
+
+
+def delayed_rig(seed: int) -> Trial:
+    rig = rtcontrol.load_rig("shaker-serial")
+    with device(rig, seed) as witness:
+        result = rtcontrol.run(rig, None, "period-2", law="delayed", port=witness.port, say=quiet)
+        return {"seed": seed, "claimed": result.switched, "period": witness.seen()[-1]["period"]}
+
+
+def delayed(seeds: range, options: argparse.Namespace) -> bool:
+    heading("Case", "Gains that work", "Time at 0.2")
+    for trial in spread(delayed_model, options.details, DELAYED_CASES):
+        times = trial["times"]
+        row(trial["case"], ", ".join(map(str, times)) or "none", f"{times[0.2]:.0f}" if 0.2 in times else "")
+    trials = spread(delayed_rig, options.details, seeds[: max(len(seeds) // 5, 1)])
+    claimed = [trial["period"] == 2 for trial in trials if trial["claimed"]]
+    print(f"\n`shaker-serial` to period-2: {sum(claimed)}/{len(trials)}, and {claimed.count(False)} false successes.")
+    return all(claimed)
+
+
 def main() -> int:
-    parts: dict[str, Any] = {part.__name__: part for part in (trace, jumps, branch, hold)}
+    parts: dict[str, Any] = {part.__name__: part for part in (trace, jumps, branch, hold, delayed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", action="append", choices=parts)
-    parser.add_argument("--seeds", type=int, default=100, help="trace takes 1 in 5, branch 1 in 10 and jumps 1 in 25")
+    parser.add_argument("--seeds", type=int, default=100, help="hold takes them all, and the others a share")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--details", type=lambda name: Path(name).absolute(), help="gets a line of JSON for each trial")
     options = parser.parse_args()

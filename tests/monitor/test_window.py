@@ -270,7 +270,7 @@ def test_a_sweeps_diagram_grows_as_its_log_plays(qtbot):
     window = Player(LogFeed(rtcontrol.read_log(found.log)))
     qtbot.addWidget(window)
     window.refresh()
-    window.view.setCurrentText("Sweep")
+    window.view.setCurrentText("Diagram")
     for now, count in zip(window.feed.extent(), (0, 4), strict=True):
         window.plots.draw(window.feed, now - 10, now, now, window.status)
         assert len(window.plots.diagram.points.data) == count
