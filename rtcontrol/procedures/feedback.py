@@ -27,8 +27,9 @@ PROBE_STEP, PROBE, MOVE, SETTLE, AVERAGE, LONGEST_WAIT = 8, 48, 4, 3, 10, 120
 NUDGE, FREE = 3, 24
 QUIET = 1e-3  # the share of the rig file's forcing that is on during the probe
 FIRST_INPUT = 1 / 512  # of its bound
-PROBE_TRAVEL, GIVE_UP = 0.02, 0.95  # shares of the travel limit
-UNEXPLAINED = 0.8
+PROBE_TRAVEL, GIVE_UP = (0.02, 0.15), 0.95  # shares of the travel limit
+CLEAR_OF_NOISE = 40  # the probe's motion over the sensor's noise, as far as PROBE_TRAVEL allows
+UNEXPLAINED = 0.9
 # Shares of the motion's amplitude.
 STEADY, PRECISION, REPEATS, NUDGE_SIZE, LOST = 0.001, 0.002, 0.001, 0.015, 0.5
 ESCAPE = 7.0  # nudges
@@ -68,7 +69,8 @@ class Feedback:
         session, rig, random = self._session, self._session.rig, np.random.default_rng(0)
         session.arm(QUIET)
         session.change_forcing(omega, QUIET, 1)
-        wanted = max(PROBE_TRAVEL * (rig.travel - abs(rig.offset)), 20 * session.controller.settings()["noise"])
+        least, most = (share * (rig.travel - abs(rig.offset)) for share in PROBE_TRAVEL)
+        wanted = min(max(CLEAR_OF_NOISE * session.controller.settings()["noise"], least), most)
         session.note(f"Probing on {rig.channel}, until the rig moves by about {wanted * rig.scale.length_mm:.2g} mm.")
         size, samples = FIRST_INPUT * rig.bounds.max_input, math.ceil(2 * math.pi / highest / rig.step)
 
@@ -85,7 +87,7 @@ class Feedback:
             size = min(size * min(wanted / max(moves, 1e-30), 3), rig.bounds.max_input)
         lead = session.plant.timing.lead * rig.step
         response, rest, self.noise = self.compute(_fit, played(PROBE * stretch), rig.step, lead, highest)
-        self.small = wanted
+        self.small, self._least_nudge = wanted, max(least / 4, 3 * self.noise)
         if not response.unexplained < UNEXPLAINED:
             raise CutShort(
                 f"the motion does not follow the input on {rig.channel}. Check the amplifier, the sensor and their "
@@ -129,7 +131,7 @@ class Feedback:
         """Nudge the rig off the orbit, and watch it with no feedback. That comes back by itself if the rig escapes."""
         assert self._aim
         aim, first = self._aim, complex(motion.x[1])
-        nudge = max(NUDGE_SIZE * abs(first), self.small / 4)
+        nudge = max(NUDGE_SIZE * abs(first), self._least_nudge)
         later = moved(motion.x, first * (1 + 1j * nudge / abs(first)))
         self._engage(dataclasses.replace(aim, harmonics=later, ramp=self._session.per_period))
         self._wait(NUDGE)
