@@ -13,6 +13,7 @@ from rtcontrol.figures.canvas import picture
 from rtcontrol.orbits.branches import Branch
 from rtcontrol.rig.rig import Rig
 
+NAMED = 8  # bifurcations, in the legend
 LOOKS = {"up": (BLUE, "^"), "down": (RED, "v")}
 STABILITIES = (
     (True, "stable", "o", BLUE, BLUE),
@@ -73,17 +74,9 @@ def draw_trace(
                 values, look = [point["value"] for point in some], dict[str, Any](color=colour, mfc=face, mew=0.9)
                 sizes.plot(values, [point["peak_to_peak"] for point in some], marker, ms=4.5, label=label, **look)
                 inputs.plot(values, [point["residual_input"] for point in some], marker, ms=3, **look)
-        for found in bifurcations:
-            place = found["value"], found["peak_to_peak"]
-            leftwards = found["value"] > np.mean(sizes.get_xlim())
-            sizes.plot(*place, "D", color="k", ms=4)
-            sizes.annotate(
-                f"{found['kind']} at {found['value']:.4g}",
-                place,
-                (-10, -3) if leftwards else (0, 12),
-                textcoords="offset points",
-                ha="right" if leftwards else "left",
-            )
+        for k, found in enumerate(bifurcations):
+            label = f"{found['kind']} at {found['value']:.4g}"
+            sizes.plot(found["value"], found["peak_to_peak"], "D", color="k", ms=4, label=label if k < NAMED else None)
         _draw_model(sizes, branches)
         sizes.set(title=f"{Path(rig.name).name}: a trace of {parameter}", ylabel=f"peak-to-peak {rig.model.states[0]}")
         inputs.set(xlabel=parameter, ylabel="rms u left", ylim=(0, None))

@@ -61,6 +61,7 @@ def draw_switch(
     shown = slice(first, int(np.searchsorted(tau, end)) + 1)
     early = slice(first, min(shown.stop, int(np.searchsorted(tau, MOST_PERIODS * rig.period))))
     steered = tau[shown][columns["u"][shown] != 0].max(initial=0)
+    aimed = None if target else "one delay earlier"
     with picture(path, 12, 7.5) as figure:
         (start, x, v), (plane, distance, u) = figure.subplots(2, 3)
         figure.suptitle(title)
@@ -82,7 +83,7 @@ def draw_switch(
                 axes.axvline(boundary, color="grey", linestyle=":", label="contact")
         for axes, name, heading in ((x, "x", "(b) Displacement"), (v, "v", "(c) Velocity")):
             axes.plot(tau[early], columns[name][early], color=BLUE)
-            axes.plot(tau[early], columns[f"{name}_desired"][early], color=ORANGE, linestyle="--")
+            axes.plot(tau[early], columns[f"{name}_desired"][early], "--", color=ORANGE, label=aimed)
             axes.set(title=heading, ylabel=name)
         distance.plot(tau[shown], np.maximum(columns["distance"][shown], 1e-7), color=BLUE)
         distance.axhline(rig.keys.control.tolerance, color=RED, linestyle=":")

@@ -37,7 +37,8 @@ class Banner(QWidget):
             self.state.setStyleSheet(style)
         motion, words = "", [notice, stale, warning]
         if status:
-            motion = f"{'Was on' if stale else 'On'} {status.recognised or 'no known attractor'}"
+            if status.recognises:
+                motion = f"{'Was on' if stale else 'On'} {status.recognised or 'no known attractor'}"
             if status.target and status.state not in ("idle", "stopped"):
                 motion += f"  ·  target {status.target}"
             words.append(status.fault or (None if stale or notice or warning else status.message))

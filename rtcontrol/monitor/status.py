@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from rtcontrol.logs.header import Event, Header
 
+MEASUREMENTS = ("step", "point")  # the events of a sweep and of a trace
 _SAID = {"watching": "The input is back at 0. Watching whether it stays on {}.", "lost": "It has left {}."}
 
 
@@ -19,6 +20,7 @@ class Status:
     state: str = "idle"
     target: str | None = None
     recognised: str | None = None
+    recognises: bool = True  # the run has attractors to compare the motion with
     fault: str | None = None
     message: str = ""
 
@@ -34,10 +36,20 @@ def _target(header: Header, request: Event) -> str | None:
     return None if number is None else header.tables[number]
 
 
+def _progress(header: Header, first: Event, last: Event) -> str:
+    said = f"At {last['parameter']} = {last['value']:.4g}: {last['done']:.0%} done"
+    if not first["done"] < last["done"] < 1:
+        return f"{said}."
+    left = (last["tau"] - first["tau"]) * (1 - last["done"]) / (last["done"] - first["done"])
+    return f"{said}, with about {left * header.units['tau'][1]:.0f} s left."
+
+
 def status_after(header: Header, events: Iterable[Event]) -> Status:
     control = header.rig["control"]
     bounds = header.rig["channels"][control["channel"]]
     status = Status(control["tolerance"], bounds["max_input"], bounds["max_rate"], header.rig["parameters"]["omega"])
+    status.recognises = bool(header.tables)
+    first: Event | None = None  # of the measurements
     for event in events:
         kind = event["kind"]
         if kind in ("plant", "state", "recognised"):
@@ -52,6 +64,9 @@ def status_after(header: Header, events: Iterable[Event]) -> Status:
             status.fault = event["text"]
         elif kind in ("note", "reply"):
             status.message = event["text"]
+        elif kind in MEASUREMENTS and "done" in event:
+            first = first or event
+            status.message = _progress(header, first, event)
         elif kind == "request" and event["request"] == "order":
             status.target = _target(header, event)
         elif kind == "request" and event["request"] == "forcing":

@@ -11,9 +11,9 @@ from rtcontrol.figures import ORANGE, PURPLE, SKY
 from rtcontrol.logs.header import Event, Header
 from rtcontrol.models.jit import Array
 from rtcontrol.monitor import feed as f
+from rtcontrol.monitor.status import MEASUREMENTS
 
 VIEWS = ("Phase plane", "Spectrum", "Diagram")
-MEASUREMENTS = ("step", "point")  # the events of a sweep and of a trace
 SPECTRUM_PERIODS, ROWS_PER_PERIOD, HARMONICS = 60, 64, 6
 _LOOKS = {
     "up": ("t1", SKY, "▲ up"),

@@ -13,8 +13,8 @@ from rtcontrol.monitor.banner import Banner
 from rtcontrol.monitor.feed import Feed
 from rtcontrol.monitor.look import STYLE, button, label
 from rtcontrol.monitor.plots import Plots
-from rtcontrol.monitor.status import Status, status_after
-from rtcontrol.monitor.views import MEASUREMENTS, VIEWS
+from rtcontrol.monitor.status import MEASUREMENTS, Status, status_after
+from rtcontrol.monitor.views import VIEWS
 
 FRAME_MS = 25
 SHOWN_PERIODS = 20

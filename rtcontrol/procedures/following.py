@@ -74,10 +74,9 @@ class Following(Procedure):
             self._start(first[0], first[1] or last[1] / 100, max(last[0], 1.0))
             session.note(f"Tracing from {route.parameter} = {self._point[place]:.5g}.")
             self._largest *= route.high / self._point[place] if place == FORCING else 1
-            self._measure(place)
+            self._measure(place, route.steps)
             for left in self._walk(place, *ends, route.steps):
-                self._measure(place)
-                session.worker.submit(self._progress, len(self.points) / (len(self.points) + left))
+                self._measure(place, left)
             self.complete = True
             if self.points[-1].value < (route.low + route.high) / 2:
                 self._note("The branch leaves the range at its lower end. Lower that to see where it goes.")
@@ -177,10 +176,13 @@ class Following(Procedure):
         noise = 2 * (abs(self._gain) * motion.noise + self._balance.input_noise(point, motion.noise))
         return periodic < patience * (noise + LEFT_OVER * float(point[FORCING]) / abs(self._balance.as_forcing(1)))
 
-    def _measure(self, place: int) -> None:
+    def _measure(self, place: int, left: float) -> None:
+        """`left` is a guess at the points still to come."""
         motion, point, gain = self._motion, self._point, self._gain
         stability, size = self._feedback.let_go(motion), motion.peak_to_peak * point[AMPLITUDE] / abs(motion.x[1])
         gains = gain.real, float(gain.imag / point[OMEGA])
         traced = TracedPoint(float(point[place]), float(size), stability, motion.rms_input, gains, point[:2])
         self.points.append(traced)
-        self._session.loop.recorder.event("point", parameter=self._route.parameter, **traced.summary())
+        done = float(len(self.points) / (len(self.points) + left))
+        self._session.loop.recorder.event("point", parameter=self._route.parameter, done=done, **traced.summary())
+        self._session.worker.submit(self._progress, done)

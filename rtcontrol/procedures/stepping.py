@@ -101,6 +101,7 @@ class Stepping(Procedure):
                 value=value,
                 period=step.period,
                 peak_to_peak=step.peak_to_peak,
+                done=len(self.steps) / total,
             )
             session.worker.submit(self._progress, len(self.steps) / total)
         return len(values)

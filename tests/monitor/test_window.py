@@ -18,6 +18,7 @@ from rtcontrol.monitor.console import Console
 from rtcontrol.monitor.live import LiveFeed
 from rtcontrol.monitor.logged import LogFeed
 from rtcontrol.monitor.player import Player
+from rtcontrol.monitor.status import status_after
 from rtcontrol.rig.schema import Access
 
 
@@ -275,3 +276,8 @@ def test_a_sweeps_diagram_grows_as_its_log_plays(qtbot):
         window.plots.draw(window.feed, now - 10, now, now, window.status)
         assert len(window.plots.diagram.points.data) == count
     assert window.plots.diagram.points.getData()[1] == pytest.approx([step["peak_to_peak"] for step in found.steps])
+    events = window.feed.events
+    second, *_, last = [k for k, event in enumerate(events) if event["kind"] == "step"][1:]
+    said = status_after(window.feed.header, events[: second + 1]).message
+    seconds = (events[last]["tau"] - events[second]["tau"]) / (2 * np.pi * 9.4)
+    assert said.startswith("At a = 0.3: 50% done") and float(said.split()[-3]) == pytest.approx(seconds, rel=0.7)
