@@ -16,7 +16,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from report import heading, row
 from trials import Trial, quiet, spread
-from true_branches import Curve, beam_curve, twin_well_orbit
+from true_branches import Curve, beam_curve, impact_orbit, twin_well_orbit
 from witness import PHASES, device, true_ends
 
 import rtcontrol
@@ -93,6 +93,34 @@ def trace(seeds: range, options: argparse.Namespace) -> bool:
         row(name, f"{good}/{len(trials)}", *shares, wrong, f"{worst['input']:.2%}", f"{worst['seconds']:.0f} s")
         met &= good >= 0.95 * len(trials)
     return met
+
+
+def judge_contact(traced: Trace, truth: dict[str, float]) -> Trial:
+    truths = [impact_orbit(truth, point["value"]) for point in traced.points]
+    pairs = list(zip(traced.points, truths, strict=True))
+    return {
+        "whole": traced.complete,
+        "size": max(abs(point["peak_to_peak"] / size - 1) for point, (size, _) in pairs),
+        "wrong": sum(point["stable"] is not stable for point, (_, stable) in pairs),
+        "judged": len(pairs),
+        "seconds": traced.rig_time_s,
+    }
+
+
+def traced_impact(seed: int) -> Trial:
+    rig = rtcontrol.load_rig("shaker-serial")
+    with device(rig, seed) as witness:
+        traced = rtcontrol.trace(rig, "a", (0.1, 0.8), channel="force", port=witness.port, say=quiet)
+    return {"seed": seed} | judge_contact(traced, draw_truth(rig, seed))
+
+
+def contact(seeds: range, options: argparse.Namespace) -> bool:
+    heading("Whole", "Size", "Stability wrong", "Longest")
+    trials = spread(traced_impact, options.details, seeds[: max(len(seeds) // 10, 1)])
+    whole, wrong, judged = (sum(trial[key] for trial in trials) for key in ("whole", "wrong", "judged"))
+    size, seconds = (max(trial[key] for trial in trials) for key in ("size", "seconds"))
+    row(f"{whole}/{len(trials)}", f"{size:.2%}", f"{wrong}/{judged}", f"{seconds:.0f} s")
+    return bool(whole == len(trials) and size < 0.01)
 
 
 def swept_beam(seed: int) -> Trial:
@@ -204,7 +232,7 @@ def delayed(seeds: range, options: argparse.Namespace) -> bool:
 
 
 def main() -> int:
-    parts: dict[str, Any] = {part.__name__: part for part in (trace, jumps, branch, hold, delayed)}
+    parts: dict[str, Any] = {part.__name__: part for part in (trace, contact, jumps, branch, hold, delayed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", action="append", choices=parts)
     parser.add_argument("--seeds", type=int, default=100, help="hold takes them all, and the others a share")

@@ -65,6 +65,28 @@ def beam_curve(truth: Mapping[str, float], sizes: Array | None = None) -> Curve:
     return Curve(np.hypot(smooth[:, 0], smooth[:, 1]), 2 * fine, stable)
 
 
+def impact_orbit(truth: Mapping[str, float], a: float) -> tuple[float, bool]:
+    """The size and the stability of the impact oscillator's period-1 orbit below resonance, followed up from rest."""
+    omega, zeta, gap = truth["omega"], truth["zeta"], truth["e"]
+    times = np.linspace(0, 2 * math.pi / omega, 1000)
+
+    def slope(y: Array, tau: float, a: float) -> list[float]:
+        force = 2 * zeta * y[1] + y[0] + truth["beta"] * max(y[0] - gap, 0)
+        return [y[1], a * omega**2 * math.cos(omega * tau) - force]
+
+    def path(y: Array, a: float) -> Array:
+        return np.asarray(odeint(slope, y, times, (a,), rtol=1e-10, atol=1e-10, hmax=0.02))
+
+    def misses(y: Array, a: float) -> Array:
+        return np.asarray(path(y, a)[-1] - y)
+
+    y = np.zeros(2)
+    for on_the_way in np.linspace(0, a, 12)[1:]:
+        y = fsolve(misses, y, (on_the_way,), epsfcn=1e-10)
+    slopes = [(path(y + nudge, a)[-1] - path(y - nudge, a)[-1]) / 2e-5 for nudge in 1e-5 * np.eye(2)]
+    return float(np.ptp(path(y, a)[:, 0])), bool(np.abs(np.linalg.eigvals(slopes)).max() < 1)
+
+
 def twin_well_orbit(point: tuple[float, float], phases: int) -> Array:
     """x at even phases, on the period-1 orbit through this point."""
 

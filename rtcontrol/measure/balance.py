@@ -14,26 +14,28 @@ import math
 
 import numpy as np
 
-from rtcontrol.measure.harmonics import Periodic
+from rtcontrol.measure.harmonics import Periodic, moved
 from rtcontrol.measure.response import Response
 from rtcontrol.models.jit import Array
 
 AMPLITUDE, PHASE, FORCING, OMEGA = range(4)
+SURPRISE = 4.0  # standard deviations
 
 
-def first_harmonic(point: Array) -> complex:
-    return cmath.rect(point[AMPLITUDE], point[PHASE])
+class NotSmooth(Exception):
+    """The stiffness has changed far more than it could on a smooth branch."""
 
 
 class Balance:
-    def __init__(self, response: Response, point: Array, u: complex) -> None:
+    def __init__(self, response: Response, point: Array, motion: Periodic) -> None:
         """At `point` the motion is small enough for the linear `response` to hold."""
         amplitude, _, forcing, omega = point.tolist()
         self._response, self._about, inertia = response, point.copy(), response.inertia(omega)
-        c = (response.own(omega) * first_harmonic(point) / response.drive(omega) - u) / forcing
+        c = (response.own(omega) * motion.x[1] / response.drive(omega) - motion.u[1]) / forcing
         self._values = np.array([0, 0, 0, c])  # s, its slopes over A² and ω, and c
         doubts = np.abs([0.02 * inertia, 0.02 * inertia / amplitude**2, 0.05 * inertia / omega, 0.1 * c])
         self._covariance = np.diag(doubts**2).astype(complex)
+        self._wave = self._without_input(motion, omega, 0.0)
 
     def _terms(self, point: Array) -> tuple[complex, Array]:
         """What the balance lacks with no input is the first, plus the second times the values."""
@@ -42,10 +44,9 @@ class Balance:
         forced = self._response.drive(omega) * cmath.rect(forcing, -phase)
         return amplitude * self._response.own(omega), np.array([*amplitude * np.array([1, further, faster]), -forced])
 
-    def _lack(self, point: Array) -> Array:
+    def _lack(self, point: Array) -> complex:
         known, terms = self._terms(point)
-        lack = known + terms @ self._values
-        return np.array([lack.real, lack.imag])
+        return complex(known + terms @ self._values)
 
     def added(self, point: Array) -> tuple[float, float]:
         """The stiffness that the motion adds to the linear rig's: for each unit of A, and for each further unit."""
@@ -60,17 +61,21 @@ class Balance:
         own, drive = self._response.own(point[OMEGA]), self._response.drive(point[OMEGA])
         return noise * abs((own + self.added(point)[1]) / drive)
 
-    def without_input(self, point: Array, motion: Periodic) -> Array:
-        """The motion's harmonics, less the part of its mean and its higher ones that the input causes."""
-        harmonics, added = motion.x.copy(), sum(self.added(point)) / 2
-        for k in (0, *range(2, len(harmonics))):
-            if (omega := k * point[OMEGA]) * self._response.step < math.pi / 2:  # faster ones hardly move the rig
-                harmonics[k] -= motion.u[k] * self._response.drive(omega) / (self._response.own(omega) + added)
+    def reference(self, point: Array) -> Array:
+        """The harmonics of the motion at `point`."""
+        return moved(self._wave, cmath.rect(point[AMPLITUDE], point[PHASE]))
+
+    def _without_input(self, motion: Periodic, omega: float, added: float) -> Array:
+        """The motion's harmonics, less the part of its higher ones that the input causes."""
+        harmonics, response = motion.x.copy(), self._response
+        for k in range(2, len(harmonics)):
+            if k * omega * response.step < math.pi / 2:  # faster ones hardly move the rig
+                harmonics[k] -= motion.u[k] * response.drive(k * omega) / (response.own(k * omega) + added)
         return harmonics
 
-    def learn(self, point: Array, u: complex, noise: float) -> None:
-        """The rig has been seen at `point` with this input. `noise` is that of the amplitude."""
-        amplitude, phase, _, omega = point.tolist()
+    def learn(self, seen: Array, motion: Periodic) -> Array:
+        """`seen` is the motion's first harmonic and its forcing. Returns that as a point."""
+        (amplitude, phase, _, omega), u = seen.tolist(), motion.u[1]
         further, faster = amplitude**2 - self._about[AMPLITUDE] ** 2, omega - self._about[OMEGA]
         inertia, drive = self._response.inertia(omega), self._response.drive(omega)
         # How much each value may have changed on the way here.
@@ -79,26 +84,29 @@ class Balance:
         drift[:2, :2] += bend**2 * np.array([[further**2 / 3, further / 2], [further / 2, 1]])
         move = np.eye(4)
         move[0, 1:3] = further, faster
-        self._values, self._about = move @ self._values, point.copy()
-        covariance = move @ self._covariance @ move.T + drift
+        values, covariance = move @ self._values, move @ self._covariance @ move.T + drift
 
-        known, terms = self._terms(point)
-        spread, doubt = covariance @ terms.conj(), abs(drive) * (self.input_noise(point, noise) + 0.02 * abs(u))
-        gain = spread / ((terms @ spread).real + doubt**2 + 1e-30)
-        self._values += gain * (drive * u * cmath.exp(-1j * phase) - known - terms @ self._values)
-        self._covariance = covariance - np.outer(gain, spread.conj())
+        known, terms = amplitude * self._response.own(omega), self._terms(seen)[1] * [1, 0, 0, 1]
+        spread, doubt = covariance @ terms.conj(), abs(drive) * (self.input_noise(seen, motion.noise) + 0.02 * abs(u))
+        variance = (terms @ spread).real + doubt**2 + 1e-30
+        error = drive * u * cmath.exp(-1j * phase) - known - terms @ values
+        if abs(error) ** 2 > SURPRISE**2 * variance:
+            raise NotSmooth
+        self._values, self._about = values + spread / variance * error, seen.copy()
+        self._covariance = covariance - np.outer(spread / variance, spread.conj())
+        self._wave = self._without_input(motion, omega, sum(self.added(seen)) / 2)
+        return seen
 
     def _slopes(self, point: Array, scales: Array) -> Array:
-        return (
-            np.transpose([self._lack(point + way) - self._lack(point - way) for way in np.diag(1e-6 * scales)]) / 2e-6
-        )
+        slopes = np.array([self._lack(point + way) - self._lack(point - way) for way in np.diag(1e-6 * scales)]) / 2e-6
+        return np.array([slopes.real, slopes.imag])
 
     def nearest(self, point: Array, scales: Array, within: float = math.inf) -> Array | None:
         """The nearest point on the branch, with distances in units of `scales`. What has the scale 0 stays as it is."""
         moved = np.zeros(4)
         for _ in range(20):
             here = point + scales * moved
-            way = np.linalg.lstsq(self._slopes(here, scales), self._lack(here), rcond=None)[0]
+            way = np.linalg.lstsq(self._slopes(here, scales), np.array([self._lack(here)]).view(float), rcond=None)[0]
             _, turn, *_ = change = np.abs(scales * way)
             moved -= way / max(1, 2 * turn, *(3 * change[k] / here[k] for k in (AMPLITUDE, FORCING, OMEGA)))
             if np.linalg.norm(way) < 1e-6:

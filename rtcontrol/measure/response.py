@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from rtcontrol.control.strategies.reference import BANDWIDTH
+from rtcontrol.control.strategies.reference import BANDWIDTH, MEAN_BANDWIDTH
 from rtcontrol.models.jit import Array, kernel
 
 GRID = 12  # points in the shortest period that matters
@@ -21,6 +21,7 @@ RIDGE = 1e-3  # keeps the filter small at frequencies that the probe lacks
 # A gain is judged by the motion and the input that follow a knock.
 JUDGED_PERIODS, LATE_WEIGHT, EFFORT = 14, 1.6, 0.5  # each period counts LATE_WEIGHT times as much as the one before
 MARGINS = np.array([0.8, 1.25])  # it must also do at these multiples of itself
+JUMP = 10.0  # multiplies the cost of a gain at which a contact would make the rig jump
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,19 +64,24 @@ class Response:
         """The size of the mass's part in that."""
         return (omega * self.step) ** 2
 
-    def choose_gain(self, omega: float, added: Sequence[tuple[float, float]]) -> complex:
-        """kp + i ω kd, for a rig that may be on any of several motions. Each is given as by `Balance.added`."""
+    def choose_gain(self, omega: float, added: Sequence[tuple[float, float]], contact: bool = False) -> complex:
+        """kp + i ω kd, for a rig that may be on any of several motions. Each is given as by `Balance.added`.
+
+        A `contact` would make the controlled rig jump, unless the gain keeps its resonance above the forcing.
+        """
         angle, stiffnesses = omega * self.step, np.array(added, float)
         unit = self.inertia(omega) / abs(self.drive(omega))
-        warped = math.tan(angle / 2) * np.array([[-BANDWIDTH, -1], [1, 0]])  # the filter, by the bilinear rule
-        inverse = np.linalg.inv(np.eye(2) - warped)
-        carry, feed = inverse @ (np.eye(2) + warped), inverse[:, 0] * -warped[0, 0]
+        slopes = [[-BANDWIDTH, -1, -BANDWIDTH], [1, 0, 0], [-MEAN_BANDWIDTH, 0, -MEAN_BANDWIDTH]]
+        warped = math.tan(angle / 2) * np.array(slopes)  # the filter, by the bilinear rule
+        inverse = np.linalg.inv(np.eye(3) - warped)
+        carry, feed = inverse @ (np.eye(3) + warped), inverse @ -warped[:, 2]
         led = cmath.exp(1j * omega * self.lead)
 
         def best(gains: Array) -> complex:
             tried: Any = gains.ravel() * led
             costs = _costs(self.poles, self.taps, carry, feed, angle, stiffnesses, tried, EFFORT / unit**2)
-            return complex(gains.flat[np.argmin(np.nan_to_num(costs, nan=math.inf))])
+            soft = (self.own(omega) + stiffnesses[0, 0] + gains.ravel() * self.drive(omega)).real < 0
+            return complex(gains.flat[np.argmin(np.nan_to_num(costs * JUMP ** (soft & contact), nan=math.inf))])
 
         rough = best(unit * np.outer(np.geomspace(0.03, 1.5, 9), np.exp(2j * math.pi * np.arange(18) / 18)))
         return best(rough * np.outer(np.geomspace(0.7, 1.4, 7), np.exp(1j * np.linspace(-0.3, 0.3, 7))))
@@ -99,16 +105,18 @@ def _costs(
             secant, tangent = added[case // len(MARGINS), 0], added[case // len(MARGINS), 1]
             gain, cost = gains[place] * MARGINS[case % len(MARGINS)], 0.0
             for phase in (0.0, math.pi / 2):
-                x, before, real, imaginary, weight = math.cos(phase), math.cos(phase - angle), 0.0, 0.0, 1.0
+                x, before, weight = math.cos(phase), math.cos(phase - angle), 1.0
+                real = imaginary = mean = 0.0
                 for n in range(count):
                     inputs[n + TAPS] = u = gain.real * real - gain.imag * imaginary
                     stiffness = (secant + tangent) / 2 + (tangent - secant) * math.cos(2 * angle * n)
                     x, before = (poles[0] - stiffness) * x + poles[1] * before, x
                     for m in range(TAPS):
                         x += taps[m] * inputs[n + TAPS - m]
-                    real, imaginary = (
-                        carry[0, 0] * real + carry[0, 1] * imaginary - feed[0] * (x + before),
-                        carry[1, 0] * real + carry[1, 1] * imaginary - feed[1] * (x + before),
+                    real, imaginary, mean = (
+                        carry[0, 0] * real + carry[0, 1] * imaginary + carry[0, 2] * mean - feed[0] * (x + before),
+                        carry[1, 0] * real + carry[1, 1] * imaginary + carry[1, 2] * mean - feed[1] * (x + before),
+                        carry[2, 0] * real + carry[2, 1] * imaginary + carry[2, 2] * mean - feed[2] * (x + before),
                     )
                     weight *= growth
                     cost += weight * (x * x + effort * u * u)

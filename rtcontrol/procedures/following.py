@@ -9,9 +9,10 @@ import numpy as np
 
 from rtcontrol.control.controller import Controller
 from rtcontrol.errors import InputError
-from rtcontrol.measure.balance import AMPLITUDE, FORCING, OMEGA, PHASE, Balance, first_harmonic
+from rtcontrol.measure.balance import AMPLITUDE, FORCING, OMEGA, PHASE, Balance, NotSmooth
+from rtcontrol.measure.contact import Contact
 from rtcontrol.measure.folds import TracedPoint
-from rtcontrol.measure.harmonics import Periodic, extremes, moved
+from rtcontrol.measure.harmonics import Periodic, extremes
 from rtcontrol.measure.response import MARGINS, TAPS, Response
 from rtcontrol.models.jit import Array
 from rtcontrol.procedures.feedback import CutShort, Feedback
@@ -24,7 +25,7 @@ TURN = 0.35  # radians by which the branch should bend in one step
 SHORTEST = 1 / 8  # step, as a share of the longest
 CLIMB_STEPS = 4
 LEFT_OVER = 0.003  # the periodic input at which a point is accepted, as a share of the forcing
-CORRECTIONS = 8
+CORRECTIONS, WHOLE_CORRECTIONS = 8, 3
 MOST_POINTS = 40  # for each step across the range
 NOT_REMOVED = "the input could not be removed. Try more --steps, or other --gains"
 
@@ -44,6 +45,7 @@ class Following(Procedure):
     def __init__(self, route: Route, progress: Progress) -> None:
         self._route, self._progress = route, progress
         self.changes_frequency = route.parameter == "omega"
+        self._contact = False  # the rig file's model has one, or the trace has met one
         self.points: list[TracedPoint] = []
         self.notes: list[str] = []
         self.complete = False
@@ -55,6 +57,7 @@ class Following(Procedure):
 
     def begin(self, session: Session) -> None:
         self._session, self._feedback = session, Feedback(session)
+        self._contact = bool(session.rig.oscillator.switching)
         self._own = session.rig.parameters[str(session.rig.model.forcing)]
 
     def each_period(self, session: Session) -> None:
@@ -96,8 +99,8 @@ class Following(Procedure):
         gentle = min(forcing, feedback.small * abs(self._response.own(omega) / self._response.drive(omega) + gain))
         motion = feedback.hold(np.array([rest, 0j]), gain, omega, gentle / self._own)
         seen = np.array([*cmath.polar(motion.x[1]), gentle, omega])
-        self._balance, self._largest = Balance(self._response, seen, motion.u[1]), feedback.small
-        self._wave, whole = self._balance.without_input(seen, motion), gentle + self._balance.as_forcing(motion.u[1])
+        self._balance, self._largest = Balance(self._response, seen, motion), feedback.small
+        whole = gentle + self._balance.as_forcing(motion.u[1])
         seen[PHASE], seen[FORCING] = seen[PHASE] - cmath.phase(whole), min(forcing, abs(whole))
         if not self._correct(seen, self._scales(FORCING, 0, 0)):
             raise CutShort(NOT_REMOVED)
@@ -108,7 +111,7 @@ class Following(Procedure):
     def _choose_gain(self, omega: float, added: list[tuple[float, float]]) -> complex:
         if gains := self._route.gains:
             return complex(gains[0], omega * gains[1])
-        return self._feedback.compute(self._response.choose_gain, omega, added)
+        return self._feedback.compute(self._response.choose_gain, omega, added, self._contact)
 
     def _scales(self, place: int, low: float, high: float) -> Array:
         """What counts as a long way in each of a point's coordinates."""
@@ -118,10 +121,10 @@ class Following(Procedure):
 
     def _walk(self, place: int, low: float, high: float, steps: int) -> Iterator[float]:
         """Pseudo-arclength steps, until the branch leaves the range. Yields a guess at the steps that are left."""
-        balance, length = self._balance, 1 / steps
-        sense = math.copysign(1, balance.tangent(self._point, self._scales(place, low, high))[place])
+        length = 1 / steps
+        sense = math.copysign(1, self._balance.tangent(self._point, self._scales(place, low, high))[place])
         for _ in range(MOST_POINTS * steps):
-            here, scales = self._point, self._scales(place, low, high)
+            balance, here, scales = self._balance, self._point, self._scales(place, low, high)
             way = sense * balance.tangent(here, scales)
             growths = [length * way[k] * scales[k] / here[k] for k in (AMPLITUDE, FORCING)]
             step = length / max(1, *growths, *(-2.5 * growth for growth in growths))  # to double or fall 40% at most
@@ -134,7 +137,7 @@ class Following(Procedure):
                 if (length := step / 2) < SHORTEST / steps / 4:
                     raise CutShort(NOT_REMOVED)
                 continue
-            onward, value = sense * balance.tangent(self._point, scales), self._point[place]
+            onward, value = sense * self._balance.tangent(self._point, scales), self._point[place]
             if value in (low, high):
                 yield 0
                 return
@@ -147,27 +150,32 @@ class Following(Procedure):
         self, seen: Array, scales: Array, reach: float = math.inf, ends: tuple[int, float, float] | None = None
     ) -> bool:
         """Go to the branch within `reach` of `seen`, and move until no periodic input is left. False if that fails."""
-        balance, rig, settled = self._balance, self._session.rig, False
+        rig, settled, last = self._session.rig, False, seen
         for tries in range(CORRECTIONS + 1):
-            aim = balance.nearest(seen, scales, reach)
+            aim = self._balance.nearest(seen, scales, reach)
             if aim is not None and ends and scales[ends[0]] and not ends[1] + 1e-9 < aim[ends[0]] < ends[2] - 1e-9:
                 place, low, high = ends
                 aim[place], scales = low if aim[place] < (low + high) / 2 else high, scales * (np.arange(4) != place)
-                aim = balance.nearest(aim, scales, reach)
+                aim = self._balance.nearest(aim, scales, reach)
             if aim is None or (tries == CORRECTIONS and not settled):
                 break
             if settled:
                 self._point, self._largest = aim, max(self._largest, aim[AMPLITUDE])
                 return True
-            reference = moved(self._wave, first_harmonic(aim))
+            if tries >= WHOLE_CORRECTIONS:  # near a fold they can swing from side to side
+                aim = (aim + last) / 2
+            last, reference = aim, self._balance.reference(aim)
             if max(abs(x + rig.offset) for x in extremes(reference)) > TURN_BACK * rig.travel:
                 raise CutShort("the next point is too near the travel limit")
             motion = self._feedback.hold(reference, self._gain, float(aim[OMEGA]), float(aim[FORCING] / self._own))
-            turned = cmath.phase(motion.x[1] / first_harmonic(aim))
+            turned = cmath.phase(motion.x[1] / reference[1])
             seen = np.array([abs(motion.x[1]), aim[PHASE] + turned, aim[FORCING], aim[OMEGA]])
-            balance.learn(seen, motion.u[1], motion.noise)
-            self._motion, self._wave = motion, balance.without_input(seen, motion)
-            settled = self._is_unforced(motion, seen, 1 + tries / 4)
+            try:
+                seen = self._balance.learn(seen, motion)
+            except NotSmooth:  # the branch has a corner, so it may be anywhere beyond that
+                self._balance, self._contact, reach = Contact(self._balance, motion), True, math.inf
+                seen = self._balance.learn(seen, motion)
+            self._motion, settled = motion, self._is_unforced(motion, seen, 1 + tries / 4)
         return False
 
     def _is_unforced(self, motion: Periodic, point: Array, patience: float) -> bool:
@@ -179,7 +187,8 @@ class Following(Procedure):
     def _measure(self, place: int, left: float) -> None:
         """`left` is a guess at the points still to come."""
         motion, point, gain = self._motion, self._point, self._gain
-        stability, size = self._feedback.let_go(motion), motion.peak_to_peak * point[AMPLITUDE] / abs(motion.x[1])
+        stability = self._feedback.let_go(motion)
+        size = motion.peak_to_peak * abs(self._balance.reference(point)[1] / motion.x[1])
         gains = gain.real, float(gain.imag / point[OMEGA])
         traced = TracedPoint(float(point[place]), float(size), stability, motion.rms_input, gains, point[:2])
         self.points.append(traced)

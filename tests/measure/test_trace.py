@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from instrument import judge_trace, meets_targets
+from instrument import judge_contact, judge_trace, meets_targets
 from support import cli
 from true_branches import beam_curve
 
@@ -27,6 +27,14 @@ def test_the_whole_s_curve_is_traced_with_a_wrong_model_and_the_log_re_executes(
     rows = list(csv.DictReader(Path("points.csv").read_text().splitlines()))
     assert [float(row["value"]) for row in rows] == [point["value"] for point in traced.points]
     assert rtcontrol.verify(traced.log).identical
+
+
+def test_the_branch_goes_on_into_a_contact_that_makes_it_unstable():
+    rig = rtcontrol.load_rig("shaker-serial", {"link.rate_hz": 500, "link.lead_samples": 1, "sensor.delay_samples": 1})
+    traced = rtcontrol.trace(rig, "a", (0.42, 0.62), steps=3, channel="force", lockstep=True)
+    judged = judge_contact(traced, draw_truth(rig, 0))
+    assert judged["whole"] and judged["size"] < 0.005 and not judged["wrong"], judged
+    assert [traced.points[k]["stable"] for k in (0, -1)] == [True, False]
 
 
 def test_losing_control_ends_in_a_ramp_down_with_the_points_kept():

@@ -18,7 +18,7 @@ from rtcontrol.control.supervisor import NOTHING, STRAY
 from rtcontrol.models.jit import Array, Struct
 
 HARMONICS = 12
-BANDWIDTH = 3.0  # of the filter, over the forcing frequency
+BANDWIDTH, MEAN_BANDWIDTH = 3.0, 0.1  # of the filter, over the forcing frequency
 SPIKE, MOST_SPIKES = 6.0, 2  # times the rms surprise; in a row
 
 
@@ -42,6 +42,7 @@ class Tracking(Struct):
     wanted: Annotated[Array, ("c16", HARMONICS + 1)]
     gain: complex
     error: complex
+    offset: float  # the mean error. It gets no feedback, which would soften the rig's spring.
     start: int
     ramp: float
     lost: float
@@ -55,11 +56,13 @@ def _observe(tracking: Tracking, core: Core) -> float:
     share = min(max((core.index - tracking.start) / tracking.ramp, 0.0), 1.0)
     for k in range(HARMONICS, -1, -1):
         reference = reference * turn + tracking.last[k] + share * (tracking.wanted[k] - tracking.last[k])
-    surprise = reference.real - core.z[0] - (tracking.error * turn).real
+    surprise = reference.real - core.z[0] - tracking.offset - (tracking.error * turn).real
     tracking.doubted = 0 if surprise**2 <= SPIKE**2 * tracking.surprise else tracking.doubted + 1
     if not 0 < tracking.doubted <= MOST_SPIKES:
         tracking.surprise += core.turns * (surprise**2 - tracking.surprise)
-        tracking.error += (1 - math.exp(-2 * math.pi * BANDWIDTH * core.turns)) * surprise / turn
+        correction = (1 - math.exp(-2 * math.pi * BANDWIDTH * core.turns)) * surprise
+        tracking.error += correction / turn
+        tracking.offset += correction * MEAN_BANDWIDTH / BANDWIDTH
     if abs(tracking.error) > tracking.free:
         tracking.free = 0.0
     return 0.0
