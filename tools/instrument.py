@@ -17,7 +17,7 @@ import numpy as np
 from report import heading, row
 from trials import Trial, quiet, spread
 from true_branches import Curve, beam_curve, impact_orbit, twin_well_orbit
-from witness import PHASES, device, true_ends
+from witness import PHASES, device, least_period, true_ends
 
 import rtcontrol
 from firmware_sim.truth import draw_truth
@@ -214,10 +214,11 @@ def delayed_model(case: tuple[str, str, str, str, bool]) -> Trial:
 
 
 def delayed_rig(seed: int) -> Trial:
-    rig = rtcontrol.load_rig("shaker-serial")
+    rig = rtcontrol.load_rig("shaker-serial", {"control.channel": "force"})
     with device(rig, seed) as witness:
-        result = rtcontrol.run(rig, None, "period-2", law="delayed", port=witness.port, say=quiet)
-        return {"seed": seed, "claimed": result.switched, "period": witness.seen()[-1]["period"]}
+        result = rtcontrol.run(rig, None, "period-1", law="delayed", hold=True, port=witness.port, say=quiet)
+        motion = witness.motion()
+    return {"seed": seed, "claimed": result.held, "period": least_period(motion[:-20]), "input": result.residual_input}
 
 
 def delayed(seeds: range, options: argparse.Namespace) -> bool:
@@ -226,8 +227,10 @@ def delayed(seeds: range, options: argparse.Namespace) -> bool:
         times = trial["times"]
         row(trial["case"], ", ".join(map(str, times)) or "none", f"{times[0.2]:.0f}" if 0.2 in times else "")
     trials = spread(delayed_rig, options.details, seeds[: max(len(seeds) // 5, 1)])
-    claimed = [trial["period"] == 2 for trial in trials if trial["claimed"]]
-    print(f"\n`shaker-serial` to period-2: {sum(claimed)}/{len(trials)}, and {claimed.count(False)} false successes.")
+    claimed = [trial["period"] == 1 for trial in trials if trial["claimed"]]
+    print(
+        f"\n`shaker-serial` holds period-1: {sum(claimed)}/{len(trials)}, and {claimed.count(False)} false successes."
+    )
     return all(claimed)
 
 

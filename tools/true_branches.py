@@ -82,7 +82,8 @@ def impact_orbit(truth: Mapping[str, float], a: float) -> tuple[float, bool]:
 
     y = np.zeros(2)
     for on_the_way in np.linspace(0, a, 12)[1:]:
-        y = fsolve(misses, y, (on_the_way,), epsfcn=1e-10)
+        y = fsolve(misses, y, (on_the_way,), epsfcn=1e-10, full_output=True)[0]
+    assert np.abs(misses(y, a)).max() < 1e-6, f"no orbit was found at a = {a}"
     slopes = [(path(y + nudge, a)[-1] - path(y - nudge, a)[-1]) / 2e-5 for nudge in 1e-5 * np.eye(2)]
     return float(np.ptp(path(y, a)[:, 0])), bool(np.abs(np.linalg.eigvals(slopes)).max() < 1)
 

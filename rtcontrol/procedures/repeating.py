@@ -80,7 +80,7 @@ class Repeating(Procedure):
 
     def _switch(self, wanted: Wanted, hold: bool) -> bool:
         session, controller, loop, rig = self._session, self._session.controller, self._session.loop, self._session.rig
-        session.note(f"Steering to {wanted.name}, with a delay of {wanted.period} forcing periods.")
+        session.note(f"Steering to {wanted.name} by time-delayed feedback.")
         start = PredictedState(loop.recorder.index + 1, 0, 0.0, [])
         loop.request(Engage("delayed", Goal(None, None, NEVER), start, plan=np.array([wanted.period, hold], float)))
         past, delay = controller.strategy.state, wanted.period * session.per_period

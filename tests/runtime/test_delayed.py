@@ -36,9 +36,9 @@ def test_an_unstable_orbit_is_held_but_is_no_switch():
 
 
 def test_a_linked_rig_needs_no_model():
-    wrong = {"beta": 0, "simulation.truth.beta": 28, "control.law": "delayed"}
-    result = rtcontrol.run(rtcontrol.load_rig("shaker-zmq", wrong), None, "period-2", lockstep=True)
-    assert result.switched and not rtcontrol.read_log(result.log).header.tables
+    wrong = {"beta": 0, "simulation.truth.beta": 28, "control.law": "delayed", "control.channel": "force"}
+    result = rtcontrol.run(rtcontrol.load_rig("shaker-zmq", wrong), None, "period-1", hold=True, lockstep=True)
+    assert result.held and result.residual_input < 0.01 and not rtcontrol.read_log(result.log).header.tables
     assert rtcontrol.verify(result.log).identical
 
 
