@@ -39,10 +39,8 @@ def test_every_link_leads_to_a_page_and_a_heading():
             target = (page.parent / file).resolve() if file else page
             assert target.is_file(), (page.name, file)
             headings = re.findall(r"^#+ (.*)", PAGES.get(target, ""), re.M)
-            assert not anchor or anchor in [h.lower().replace(" ", "-").replace("`", "") for h in headings], (
-                page,
-                anchor,
-            )
+            anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+            assert not anchor or anchor in anchors, (page, anchor)
 
 
 def test_every_fault_has_an_entry():
