@@ -2,7 +2,7 @@
 
 import itertools
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -132,9 +132,14 @@ def _report_trace(result: "Trace") -> None:
 
 
 def _report_sweep(result: "Sweep") -> None:
-    """One row for each run of steps with one period."""
+    """One row for each run of steps with one period and no jump."""
+
+    def stretch(step: dict[str, Any]) -> tuple[str, int | None, int]:
+        below = sum(j["direction"] == step["direction"] and j["value"] < step["value"] for j in result.jumps)
+        return step["direction"], step["period"], below
+
     rows = []
-    for (direction, period), group in itertools.groupby(result.steps, lambda step: (step["direction"], step["period"])):
+    for (direction, period, _), group in itertools.groupby(result.steps, stretch):
         first, *_, last = [*group] * 2
         ends = (f"{first[key]:.5g} to {last[key]:.5g}" for key in ("value", "peak_to_peak"))
         rows.append((direction, str(period or "none"), *ends))

@@ -30,6 +30,11 @@ def _draw_model(axes: Axes, branches: Sequence[Branch]) -> None:
         axes.plot(values, np.where(stable, spans, np.nan), color="0.4", zorder=1, label=None if k else "model")
 
 
+def _legend(axes: Axes) -> None:
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+
+
 def draw_sweep(
     path: str | Path | None,
     rig: Rig,
@@ -55,7 +60,7 @@ def draw_sweep(
         state = rig.model.states[0]
         sizes.set(title=f"{Path(rig.name).name}: a sweep of {parameter}", ylabel=f"peak-to-peak {state}")
         points.set(xlabel=parameter, ylabel=f"{state} at forcing phase 0")
-        sizes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+        _legend(sizes)
     return figure
 
 
@@ -80,5 +85,5 @@ def draw_trace(
         _draw_model(sizes, branches)
         sizes.set(title=f"{Path(rig.name).name}: a trace of {parameter}", ylabel=f"peak-to-peak {rig.model.states[0]}")
         inputs.set(xlabel=parameter, ylabel="rms u left", ylim=(0, None))
-        sizes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+        _legend(sizes)
     return figure

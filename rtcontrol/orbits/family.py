@@ -35,7 +35,7 @@ class Family:
         names, values = rig.model.parameters, rig.parameters
         self._flow = make_flow(rig.model, values, accuracy=ACCURACY)
         for name, (low, high) in ranges.items():
-            check_range(rig, name, low, high)
+            check_range(rig, name, (low, high))
             for value in (low, high):  # the steps must suit the stiffest case
                 other = make_flow(rig.model, values | {name: value}, accuracy=ACCURACY)
                 for key in ("free_step", "contact_step"):

@@ -1,12 +1,13 @@
 """The motion at each step of a sweep, the jumps between steps, and stepping a model."""
 
 import itertools
+import numbers
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from rtcontrol.errors import suggest
+from rtcontrol.errors import InputError, suggest
 from rtcontrol.models.angles import wrap
 from rtcontrol.models.flow import NORMAL, make_flow, suited_to, trace
 from rtcontrol.models.jit import Array, Record
@@ -30,14 +31,20 @@ class Step:
     waves: Array  # [forcing period, phase]: x, or its sine if it is an angle
 
 
-def check_range(rig: Rig, name: str, low: float, high: float) -> None:
+def check_range(rig: Rig, name: str, span: tuple[float, float]) -> None:
     if name not in rig.model.parameters:
         raise rig.error(f"'{name}'", f"is not a parameter. {suggest(name, rig.model.parameters)}")
-    if not -1e9 < low < high < 1e9 or (name == "omega" and low < 1e-3):
-        raise rig.error(
-            f"the range of {name},",
-            f"{low:g} to {high:g}, cannot be used. Give the lower end first, and keep omega above 0",
-        )
+    if np.shape(span) != (2,) or not all(isinstance(end, numbers.Real) for end in span):
+        raise InputError(f"The range of {name} must be two numbers. Give its lower and its upper end.")
+    (low, high), least = span, 1e-3 if name == "omega" else -1e9
+    if not least <= low < high <= 1e9:
+        remedy = f"Give two different numbers from {least:g} to 1e9, the lower first"
+        raise rig.error(f"the range of {name},", f"{low:g} to {high:g}, cannot be used. {remedy}")
+
+
+def check_steps(steps: int, most: int) -> None:
+    if not (isinstance(steps, numbers.Integral) and 2 <= steps <= most):
+        raise InputError(f"--steps is {steps}. Give a whole number from 2 to {most}.")
 
 
 def _change(one: Step, other: Step) -> float:
@@ -50,15 +57,26 @@ def _change(one: Step, other: Step) -> float:
     return float(max(apart.min(axis=0).mean(), apart.min(axis=1).mean()) / (0.35 * widest))
 
 
+def _rejoins(before: Step, after: Step, other_way: dict[float, Step]) -> bool:
+    """Whether it leaves a motion of its own for the one that was met going the other way."""
+    beside, met = other_way.get(before.value), other_way.get(after.value)
+    if not (beside and met and before.period and beside.period):
+        return False
+    apart = min(_change(before, beside), _change(before, after))
+    return apart > max(JUMP, JUMP_RATIO * _change(after, met), _change(beside, met))
+
+
 def find_jumps(steps: Sequence[Step]) -> Iterator[tuple[str, float]]:
     """The direction of each, and the value half-way between its two steps. A period doubling is no jump."""
     for direction, group in itertools.groupby(steps, lambda step: step.direction):
         pairs = list(itertools.pairwise(group))
+        other_way = {step.value: step for step in steps if step.direction != direction}
         changes = [_change(*pair) for pair in pairs]
         for k, (one, other) in enumerate(pairs):
             around = [*changes[max(k - 2, 0) : k], *changes[k + 1 : k + 3]]
             short, long = sorted((one.period or 1, other.period or 1))
-            if long % short or changes[k] > max(JUMP, JUMP_RATIO * sorted(around or [0.0])[(len(around) - 1) // 2]):
+            sudden = changes[k] > max(JUMP, JUMP_RATIO * sorted(around or [0.0])[(len(around) - 1) // 2])
+            if long % short or sudden or _rejoins(one, other, other_way):
                 yield direction, (one.value + other.value) / 2
 
 

@@ -181,7 +181,11 @@ class LinkedPlant(Plant):
             )
         if not 0 <= (amplitude := self.blocks.setting(omega, level)[1]) <= info.max_forcing:
             asked, most_text = (terms.spelled(value, info.forcing_unit) for value in (amplitude, info.max_forcing))
-            raise InputError(f"{rig.model.forcing} would mean {asked}, but the device allows 0 to {most_text}.")
+            value = level * rig.parameters[str(rig.model.forcing)]
+            raise InputError(
+                f"{rig.model.forcing} = {value:g} is {asked}, but the device allows 0 to {most_text}, which is "
+                f"{rig.model.forcing} = {value * info.max_forcing / amplitude:.4g}."
+            )
 
     def change_forcing(self, omega: float, level: float, start: int, samples: int) -> None:
         self.client.send(messages.FORCING, start % WRAP, samples, *self.blocks.setting(omega, level))

@@ -74,6 +74,9 @@ def check_files(out: AnyPath | None, plot: AnyPath | None, log: AnyPath | None) 
 def check_changeable(rig: Rig, parameter: str) -> None:
     forcing = str(rig.model.forcing)
     if parameter not in (forcing, "omega"):
-        raise InputError(f"A rig can change only {forcing} or omega. For {parameter}, use a rig file with no [link].")
+        raise InputError(
+            f"A rig can change only {forcing} or omega. For {parameter}, use its model: `continue`, or `sweep` on a "
+            "rig file with no [link]."
+        )
     if not rig.parameters[forcing]:
         raise rig.error(f"parameters.{forcing}", "is 0, but the forcing is set as a multiple of it. Give a usual value")

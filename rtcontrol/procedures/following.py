@@ -21,6 +21,7 @@ from rtcontrol.runtime.session import Procedure, Session
 
 TURN_BACK = 0.8  # of the travel limit
 PHASE_SCALE = 10.0  # radians that count as much as the whole range
+LEAP = 1.0  # radians of phase between two points, beyond which a resonance may have been skipped
 TURN = 0.35  # radians by which the branch should bend in one step
 SHORTEST = 1 / 8  # step, as a share of the longest
 CLIMB_STEPS = 4
@@ -49,6 +50,7 @@ class Following(Procedure):
         self.points: list[TracedPoint] = []
         self.notes: list[str] = []
         self.complete = False
+        self._point: Array  # the last that was found on the branch
         self.refusal: InputError | None = None
 
     def warm_up(self, spare: Controller) -> None:
@@ -158,6 +160,8 @@ class Following(Procedure):
                 aim[place], scales = low if aim[place] < (low + high) / 2 else high, scales * (np.arange(4) != place)
                 aim = self._balance.nearest(aim, scales, reach)
             if aim is None or (tries == CORRECTIONS and not settled):
+                break
+            if ends and abs(aim[PHASE] - self._point[PHASE]) > LEAP:
                 break
             if settled:
                 self._point, self._largest = aim, max(self._largest, aim[AMPLITUDE])

@@ -23,6 +23,8 @@ from rtcontrol.runtime.recent import Recent
 from rtcontrol.runtime.result import Report
 from rtcontrol.runtime.session import Procedure, Session
 
+ANOTHER = "another motion repeats after the same time, and this law cannot choose between them. Try --law planned"
+
 
 class Repeating(Procedure):
     def __init__(self, job: Job) -> None:
@@ -91,8 +93,9 @@ class Repeating(Procedure):
         elif controller.state == supervisor.LOST:
             problem = "the motion neared the travel limit. Try a smaller delayed.gain, or the other sign"
         else:
-            self._reached = (loop.recorder.index - past.calm - start.index) * rig.step
+            reached = (loop.recorder.index - past.calm - start.index) * rig.step
             problem = self._hold(wanted) if hold else self._watch(wanted)
+            self._reached = None if problem == ANOTHER else reached
         if problem:
             loop.request(Signal("release"))
             session.until(lambda: controller.core.u == 0)
@@ -107,7 +110,7 @@ class Repeating(Procedure):
                     f"On {wanted.name}: it stayed for {self._span(wanted)} forcing periods with no control."
                 )
                 return None
-        return f"with no control {problem}. If the orbit is unstable, add --hold"
+        return problem if problem == ANOTHER else f"with no control {problem}. If the orbit is unstable, add --hold"
 
     def _hold(self, wanted: Wanted) -> str | None:
         periods, squares = max(HOLD_PERIODS, self._session.rig.keys.control.watch_periods), []
@@ -115,7 +118,11 @@ class Repeating(Procedure):
         for _ in range(math.ceil(periods / self._span(wanted))):
             problem, square = self._look(wanted)
             if problem or self._session.controller.state != supervisor.STEERING:
-                return f"under the feedback {problem or 'the motion neared the travel limit'}"
+                return (
+                    problem
+                    if problem == ANOTHER
+                    else f"under the feedback {problem or 'the motion neared the travel limit'}"
+                )
             squares.append(square)
         self._update(residual_input=math.sqrt(np.mean(squares)))
         self._session.note(f"It has stayed for {periods} forcing periods, with the feedback on.")
@@ -138,10 +145,12 @@ def _judge(recent: Callable[[], Array], column: int, wanted: Wanted) -> tuple[st
     rows = recent()
     turns, x = rows[:, CYCLE] + rows[:, PHASE], rows[:, column]
     step, problem = measure_step("", 0.0, turns, x), None
-    if step.period != wanted.period:
+    if step.period and step.period < wanted.period and wanted.period % step.period == 0:
+        problem = ANOTHER
+    elif step.period != wanted.period:
         problem = f"the motion has the period {step.period}" if step.period else "the motion does not repeat"
     elif is_drifting_off(turns, x, wanted.period):
         problem = "the motion is drifting off"
     elif wanted.table and not follows(step, wanted.table):
-        problem = "the motion is another one of that period, and this law cannot choose between them"
+        problem = ANOTHER
     return problem, float(np.mean(rows[:, U] ** 2))

@@ -17,6 +17,7 @@ from rtcontrol.runtime.session import Procedure, Session
 # Lengths are in forcing periods.
 STEP_CHANGE, WAY_BACK = 10, 40  # a quicker step can throw the rig out of a small basin
 FIRST_LOOK, LOOK_EVERY, LONGEST_WAIT = 16, 5, 150
+REPEATS = 8  # of the motion's own period, in which an instability has time to show
 TURN_BACK, GIVE_UP = 0.8, 0.92  # shares of the travel limit, going up and then coming back down
 
 Legs = dict[str, Array]  # the values of "up", and then of "down"
@@ -78,7 +79,7 @@ class Stepping(Procedure):
         if self.steps:
             session.change_forcing(session.rig.parameters["omega"], 1.0, WAY_BACK)
         switch.settle()
-        if arrived := source in session.loop.recogniser.offsets or switch.steer(source):
+        if arrived := switch.steer(source):  # if it seems to be there already, it is watched: that may be a transient
             session.loop.request(Signal("release"))
         else:
             self._note(f"The rig could not be steered to {session.controller.tables[source].name}.")
@@ -113,7 +114,7 @@ class Stepping(Procedure):
             if session.until(lambda: session.beyond(limit), (LOOK_EVERY if step else waited) * session.per_period):
                 return None
             step = session.wait_for(session.worker.submit(_measure, direction, value, self._recent.rows()))
-            if step.period:
+            if step.period and waited >= REPEATS * step.period:
                 break
         return step
 

@@ -10,7 +10,7 @@ import numpy as np
 from rtcontrol.errors import InputError
 from rtcontrol.models.flow import make_flow
 from rtcontrol.orbits.attractors import find_attractors
-from rtcontrol.orbits.sweeps import Step, check_range, find_jumps, step_model
+from rtcontrol.orbits.sweeps import Step, check_range, check_steps, find_jumps, step_model
 from rtcontrol.orbits.whole import whole_state, whole_table
 from rtcontrol.procedures.common import AnyPath, AnyRig, Connection, as_rig, connect
 from rtcontrol.procedures.diagrams import Diagram, check_changeable, check_files
@@ -60,7 +60,9 @@ def attempt(
 ) -> Sweep:
     """As `sweep`, but it writes no file, and a fault or an interrupt is only part of the result."""
     parameter, outcome = spelled(parameter, rig.parameters), None
-    check_range(rig, parameter, *span)
+    count = (RIG_STEPS if rig.keys.link else MODEL_STEPS) if count is None else count
+    check_range(rig, parameter, span)
+    check_steps(count, MAX_STEPS)
     legs = _legs(rig, parameter, span, count, source is not None)
     if rig.keys.link:
         steps, notes, outcome = _on_rig(rig, parameter, legs, source, setup, progress)
@@ -88,10 +90,7 @@ def attempt(
     )
 
 
-def _legs(rig: Rig, parameter: str, span: tuple[float, float], count: int | None, outwards: bool) -> Legs:
-    count = (RIG_STEPS if rig.keys.link else MODEL_STEPS) if count is None else count
-    if not 2 <= count <= MAX_STEPS:
-        raise InputError(f"--steps is {count}. Give 2 to {MAX_STEPS}.")
+def _legs(rig: Rig, parameter: str, span: tuple[float, float], count: int, outwards: bool) -> Legs:
     if not outwards:
         return {"up": np.linspace(*span, count), "down": np.linspace(*span, count)[::-1]}
     own, (low, high) = rig.parameters[parameter], span

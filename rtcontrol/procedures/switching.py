@@ -88,8 +88,10 @@ def make_job(
     hold: bool = False,
 ) -> tuple[list[Table], Job]:
     law = rig.keys.control.law
-    if hold and (target is None or law not in ("planned", "delayed")):
-        raise InputError("--hold needs --to, and the law planned or delayed. Give --to, and no other --law.")
+    if hold and target is None:
+        raise InputError("--hold needs an orbit to hold. Name it with --to.")
+    if hold and law not in ("planned", "delayed"):
+        raise InputError(f"The law '{law}' cannot hold an orbit. Give --law planned or delayed.")
     if law == "delayed" and (target is None or to_phase is not None):
         raise InputError("The law 'delayed' needs --to for its delay, and cannot choose a phase. Give --to alone.")
     if target is None and not (stay or guard):

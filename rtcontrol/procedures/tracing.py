@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from rtcontrol.errors import InputError
 from rtcontrol.measure.folds import find_bifurcations
-from rtcontrol.orbits.sweeps import check_range
+from rtcontrol.orbits.sweeps import check_range, check_steps
 from rtcontrol.procedures.common import AnyPath, AnyRig, Connection, as_rig, connect
 from rtcontrol.procedures.diagrams import Diagram, check_changeable, check_files
 from rtcontrol.procedures.following import Following, Route
@@ -56,14 +56,13 @@ def attempt(
 ) -> Trace:
     """As `trace`, but it writes no file, and a fault or an interrupt is only part of the result."""
     parameter, steps = spelled(parameter, rig.parameters), STEPS if steps is None else steps
-    check_range(rig, parameter, *span)
+    check_range(rig, parameter, span)
+    check_steps(steps, MAX_STEPS)
     if not rig.keys.link:
         raise InputError(f"{rig.name} has no [link], so there is no rig to trace. For its model, use `continue`.")
     check_changeable(rig, parameter)
     if rig.channel not in CHANNELS:
         raise InputError(f"A trace needs an input that adds to the forcing. Give --channel {' or '.join(CHANNELS)}.")
-    if not 2 <= steps <= MAX_STEPS:
-        raise InputError(f"--steps is {steps}. Give 2 to {MAX_STEPS}.")
     if gains is not None and not (len(gains) == 2 and all(map(math.isfinite, gains))):
         raise InputError(f"--gains is {list(gains)}. Give two finite numbers, kp and kd.")
     route = Route(parameter, *span, steps, None if gains is None else (gains[0], gains[1]))

@@ -47,6 +47,19 @@ def test_settling_bears_noise_and_spikes_and_is_not_fooled_by_a_slow_transient()
     assert measure_step("up", 1.0, turns, x * (1 + 0.002 * turns)).period is None
 
 
+def test_coarse_steps_find_both_jumps_where_the_two_ways_part():
+    up, down = rtcontrol.sweep("duffing", "p1", (0.6, 1.0), steps=5).jumps
+    assert (up["value"], down["value"]) == pytest.approx((0.90352, 0.69494), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("span", "steps"), [((0.6, 0.7, 0.8), 3), (0.6, 3), (("a", "b"), 3), ((1, 1), 3), ((0, 1), 3.0)]
+)
+def test_a_range_that_is_not_one_is_refused(span, steps):
+    with pytest.raises(rtcontrol.InputError, match="Give"):
+        rtcontrol.sweep("impact", "a", span, steps=steps)
+
+
 def test_neither_hum_nor_a_dying_beat_is_taken_for_a_subharmonic():
     turns, random = np.arange(1500) / 35.7, np.random.default_rng(0)
     x = np.sin(2 * np.pi * turns) + random.normal(0, 0.002, len(turns))

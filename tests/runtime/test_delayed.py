@@ -45,7 +45,7 @@ def test_a_linked_rig_needs_no_model():
 def test_another_motion_of_the_same_period_is_no_success():
     said, rig = [], rtcontrol.load_rig("duffing", {"control.channel": "force", "control.step": 0.02})
     result = rtcontrol.run(rig, "period-1-small", "period-1-large", law="delayed", say=said.append)
-    assert not result.switched and "cannot choose" in said[-1]
+    assert not result.switched and "cannot choose" in said[-1] and result.reach_time is None
 
 
 @pytest.mark.parametrize(
