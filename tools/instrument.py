@@ -9,13 +9,12 @@ import math
 import os
 import sys
 from pathlib import Path
-from typing import Any
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 from report import heading, row
-from trials import Trial, quiet, spread
+from trials import Trial, quiet, run_parts, spread
 from true_branches import Curve, beam_curve, impact_orbit, twin_well_orbit
 from witness import PHASES, device, least_period, true_ends
 
@@ -235,17 +234,9 @@ def delayed(seeds: range, options: argparse.Namespace) -> bool:
 
 
 def main() -> int:
-    parts: dict[str, Any] = {part.__name__: part for part in (trace, contact, jumps, branch, hold, delayed)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", action="append", choices=parts)
-    parser.add_argument("--seeds", type=int, default=100, help="hold takes them all, and the others a share")
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--details", type=lambda name: Path(name).absolute(), help="gets a line of JSON for each trial")
-    options = parser.parse_args()
-    seeds = range(options.first_seed, options.first_seed + options.seeds)
-    missed = [name for name in options.only or parts if not parts[name](seeds, options)]
-    print(f"\nMissed: {', '.join(missed)}." if missed else "\nEvery target holds.")
-    return int(bool(missed))
+    shares = "hold takes them all, and the others a share"
+    return run_parts(parser, shares, trace, contact, jumps, branch, hold, delayed)
 
 
 if __name__ == "__main__":

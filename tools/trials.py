@@ -222,19 +222,24 @@ def guard(seeds: range, options: argparse.Namespace) -> bool:
     return all(trial["share"] >= 0.9 for trial in trials)
 
 
-def main() -> int:
-    parts = {part.__name__: part for part in (unknown, known, mistaken, guard, fast)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", action="append", choices=parts)
-    parser.add_argument("--seeds", type=int, default=100, help="known takes a fifth as many, and guard a tenth")
+def run_parts(parser: argparse.ArgumentParser, shares: str, *parts: Callable[[range, argparse.Namespace], bool]) -> int:
+    """The command line of a tool whose parts each say whether their targets hold. Returns the exit code."""
+    named = {part.__name__: part for part in parts}
+    parser.add_argument("--only", action="append", choices=named)
+    parser.add_argument("--seeds", type=int, default=100, help=shares)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--paper-seeds", type=int, default=10, help="how many also try the paper's law")
     parser.add_argument("--details", type=lambda name: Path(name).absolute(), help="gets a line of JSON for each trial")
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.seeds)
-    missed = [name for name in options.only or parts if not parts[name](seeds, options)]
+    missed = [name for name in options.only or named if not named[name](seeds, options)]
     print(f"\nMissed: {', '.join(missed)}." if missed else "\nEvery target holds.")
     return int(bool(missed))
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--paper-seeds", type=int, default=10, help="how many also try the paper's law")
+    return run_parts(parser, "known takes a fifth as many, and guard a tenth", unknown, known, mistaken, guard, fast)
 
 
 if __name__ == "__main__":

@@ -46,7 +46,6 @@ class Following(Procedure):
     def __init__(self, route: Route, progress: Progress) -> None:
         self._route, self._progress = route, progress
         self.changes_frequency = route.parameter == "omega"
-        self._contact = False  # the rig file's model has one, or the trace has met one
         self.points: list[TracedPoint] = []
         self.notes: list[str] = []
         self.complete = False
@@ -59,7 +58,7 @@ class Following(Procedure):
 
     def begin(self, session: Session) -> None:
         self._session, self._feedback = session, Feedback(session)
-        self._contact = bool(session.rig.oscillator.switching)
+        self._contact = bool(session.rig.oscillator.switching)  # or the trace has met one
         self._own = session.rig.parameters[str(session.rig.model.forcing)]
 
     def each_period(self, session: Session) -> None:

@@ -117,12 +117,10 @@ class Repeating(Procedure):
         self._look(wanted)  # the input is still dying away
         for _ in range(math.ceil(periods / self._span(wanted))):
             problem, square = self._look(wanted)
+            if problem == ANOTHER:
+                return problem
             if problem or self._session.controller.state != supervisor.STEERING:
-                return (
-                    problem
-                    if problem == ANOTHER
-                    else f"under the feedback {problem or 'the motion neared the travel limit'}"
-                )
+                return f"under the feedback {problem or 'the motion neared the travel limit'}"
             squares.append(square)
         self._update(residual_input=math.sqrt(np.mean(squares)))
         self._session.note(f"It has stayed for {periods} forcing periods, with the feedback on.")

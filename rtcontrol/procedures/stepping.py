@@ -95,6 +95,7 @@ class Stepping(Procedure):
                 self._note(f"The sweep {direction} ended at {self._parameter} = {value:.5g}, near the travel limit.")
                 return count
             self.steps.append(step)
+            done = len(self.steps) / total
             session.loop.recorder.event(
                 "step",
                 parameter=self._parameter,
@@ -102,9 +103,9 @@ class Stepping(Procedure):
                 value=value,
                 period=step.period,
                 peak_to_peak=step.peak_to_peak,
-                done=len(self.steps) / total,
+                done=done,
             )
-            session.worker.submit(self._progress, len(self.steps) / total)
+            session.worker.submit(self._progress, done)
         return len(values)
 
     def _await_settling(self, direction: str, value: float, limit: float) -> Step | None:
