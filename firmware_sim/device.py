@@ -7,6 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from firmware_sim.any_rig.parts import draw_parts
+from firmware_sim.any_rig.physics import AnyPhysics, describe_any
 from firmware_sim.core import FULL_LEVEL, Core
 from firmware_sim.faults import Faults, Wire
 from firmware_sim.physics import Physics
@@ -26,9 +28,14 @@ TRACE_COLUMNS = "index,state,trip,flags,level,u,x_true"
 class Device:
     def __init__(self, rig: Rig, faults: Faults, *, lockstep: bool, seed: int, first_index: int = 0) -> None:
         self._faults, self._lockstep, self._simulation = faults, lockstep, rig.keys.simulation
-        self.core = Core(describe(rig, lockstep), shaker_limits(rig), first_index)
-        self.physics = Physics(rig, self.core.info, seed)
-        self._rate = rig.link.rate_hz
+        self.physics: Physics | AnyPhysics
+        if (drawn := rig.keys.simulation.any_rig) is None:
+            self.core = Core(describe(rig, lockstep), shaker_limits(rig), first_index)
+            self.physics = Physics(rig, self.core.info, seed)
+        else:
+            self.core = Core(*describe_any(rig, parts := draw_parts(drawn), lockstep), first_index)
+            self.physics = AnyPhysics(rig, parts, self.core.info, drawn)
+        self._rate = self.core.info.rate_hz
         self._wire = Wire(faults, self._rate, seed)
         self._owner = b""
         self._awaited = b""  # in lockstep, the sample that a controller is about to answer
@@ -127,7 +134,7 @@ class Device:
         for _ in range(0 if samples else count):
             readings = [math.nan] * len(self._readings) if is_nan else self._readings
             samples.append(self.core.tick(readings, pressed, flags))
-            self._trace(samples[-1], self.physics.position)
+            self._trace(samples[-1:], [self.physics.position])
             self.physics.step(*self._drive())
             self._readings = self._readings if stuck else self.physics.read()
         self._awaited = b""
@@ -149,10 +156,10 @@ class Device:
             core.u,
         )
 
-    def _trace(self, sample: m.Message, position: float) -> None:
+    def _trace(self, samples: list[m.Message], positions: list[float]) -> None:
         if self.trace:
-            _, index, _, _, state, trip, flags, level, u, _ = sample
-            self.trace(f"{index},{state},{trip},{flags},{level!r},{u!r},{position!r}\n")
+            for (_, index, _, _, state, trip, flags, level, u, _), position in zip(samples, positions, strict=False):
+                self.trace(f"{index},{state},{trip},{flags},{level!r},{u!r},{position!r}\n")
 
     def _at_once(self, count: int, pressed: bool, flags: int) -> list[m.Message]:
         """Outputs depend on readings only through a trip. So tick first, and then move the rig in compiled code.
@@ -173,6 +180,5 @@ class Device:
         *rows, self._readings = readings.tolist()
         for sample, row in zip(samples, rows, strict=True):
             sample[-1] = row
-        for sample, true in zip(samples, [position, *positions.tolist()], strict=False) if self.trace else ():
-            self._trace(sample, true)
+        self._trace(samples, [position, *positions.tolist()])
         return samples

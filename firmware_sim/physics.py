@@ -82,11 +82,14 @@ class Physics:
         self._gain /= _reaching(self.mechanics, truth["levelled_hz"] / scale.natural_frequency_hz)
         self._forcing_per_si = self._gain / scale.si(info.forcing_unit)
         self._shake = rig.keys.simulation.process_noise * math.sqrt(self.mechanics.h)
+        self._derivative, self._tick = rig.derivative, float(self.mechanics.h)
         self._ticks, self._next_spike = 0, self._spike_after(0)
         self._select(0)
 
         sensor, self._metre = rig.keys.sensor, scale.si("m")
-        self._sensors = [(i, scale.si(rig.model.units[i])) for i in rig.measured]
+        self._sensors = [(i, scale.si(unit)) for i, unit in zip(rig.measured, rig.sensor_units(), strict=True)]
+        self._coupling = 1 - math.exp(-2 * math.pi * truth["coupling_hz"] / info.rate_hz)
+        self._speed = self._mean = 0.0  # of the mass at the last reading, and what AC coupling takes off that
         self._excitation_si = scale.si(info.sensors[-1][1]) if rig.keys.simulation.exciter_sensor else 0.0
         self._range = sensor.range_mm * 1e-3 / self._metre if sensor.range_mm else math.inf
         self._quantum = 2 * self._range / 2**sensor.bits if sensor.bits else 0.0
@@ -126,6 +129,12 @@ class Physics:
         error = truth["offset_mm"] * 1e3 + truth["drift_um_per_minute"] * seconds / 60
         return error + truth["hum_um"] * sin(2 * math.pi * truth["hum_hz"] * seconds)
 
+    def _rate_sensed(self, speed: float) -> float:
+        """By a vibrometer or an accelerometer. Its errors in µm and mm are those of such a motion at ω₀."""
+        sensed = speed if self._derivative == 1 else (speed - self._speed) / self._tick
+        self._speed, self._mean = speed, self._mean + self._coupling * (sensed - self._mean)
+        return sensed - self._mean
+
     def _spike_um(self, tick: float) -> float:
         self._next_spike = self._spike_after(tick)
         return math.copysign(self.truth["spike_mm"] * 1e3, next(self._normal))
@@ -133,6 +142,8 @@ class Physics:
     def read(self) -> list[float]:
         self._pipeline.append(self._seen())
         seen, readings, error = self._pipeline.popleft(), [], self._slow_error_um(self._ticks, math.sin)
+        if self._derivative:
+            seen = [self._rate_sensed(seen[1]), *seen[1:]]
         if self._ticks >= self._next_spike:
             error += self._spike_um(self._ticks)
         sign, noise = math.copysign(1, self.truth["sensor_sign"]), self.truth["noise_um"]
@@ -162,11 +173,12 @@ class Physics:
         if drives[0, 3] != self._channel:
             self._select(int(drives[0, 3]))
         held, state = self._held.copy(), (self._ticks, self._next_spike, self._pipeline.copy(), self._position[0])
-        count, truth, first = len(drives), self.truth, self._ticks + 1
+        count, truth, first, sensing = len(drives), self.truth, self._ticks + 1, (self._speed, self._mean)
 
         def undo() -> None:
             self._held[:] = held
             self._ticks, self._next_spike, self._pipeline, self._position[0] = state
+            self._speed, self._mean = sensing
 
         self._ticks += count
         self._drift()
@@ -177,6 +189,8 @@ class Physics:
         if self._pipeline:
             seen = np.vstack([*self._pipeline, seen])
             seen, self._pipeline = seen[:count], collections.deque(seen[count:].tolist())
+        if self._derivative:
+            seen[:, 0] = [self._rate_sensed(speed) for speed in seen[:, 1].tolist()]
         values = math.copysign(1, truth["sensor_sign"]) * seen[:, [i for i, _ in self._sensors]]
         errors = truth["noise_um"] * self._random.standard_normal(values.shape)
         errors[:, 0] += self._slow_error_um(np.arange(first, first + count), np.sin)

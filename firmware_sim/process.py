@@ -23,6 +23,15 @@ def _say(lines: list[str]) -> None:
         print("\n".join(f"device: {line}" for line in lines), file=sys.stderr, flush=True)
 
 
+def _data_sheet(rig: Rig, address: str) -> list[str]:
+    if not (shaker := rig.keys.shaker):
+        return []
+    facts = f"--band-hz {shaker.band_hz[0]:g} {shaker.band_hz[1]:g} --travel-mm {rig.safety.travel_mm:g}"
+    return [
+        f"to start a rig file: rtcontrol init lab.toml --port {address} {facts} --max-forcing {shaker.max_forcing:g}"
+    ]
+
+
 def serve(
     rig: Rig,
     port: str | None,
@@ -70,6 +79,7 @@ def serve(
             real_time(0 if lockstep or not rig.keys.host.priority else rig.keys.host.priority + 1)
         )
         for line in (
+            *_data_sheet(rig, address),
             *refused,
             *transport.advice,
             f"ready at {address}: {rig.name}, {'in lockstep' if lockstep else f'at {rig.link.rate_hz} Hz'}. "

@@ -17,6 +17,8 @@ HEADROOM = 1.25  # of an actuator over the rig file's bounds, where the file giv
 
 def as_built(rig: Rig) -> Rig:
     """The rig file before any fit changed it. A device never reads what only the controller's model has."""
+    if not rig.model.known:
+        raise rig.error("model", "is missing, so there is nothing to simulate. Give --port, or rehearse on shaker-any")
     keys = rig.keys.model_dump(exclude_none=True, exclude={"exciter", "forces"})
     plain = build_rig(rig.name, rig.folder, keys, {}, rig.functions)
     return load_rig(plain, rig.keys.simulation.as_built)
@@ -50,7 +52,7 @@ def describe(rig: Rig, lockstep: bool) -> Info:
         channels.append(
             (name, rig.model.channels[name], given[0] or headroom * needed[0], given[1] or headroom * needed[1])
         )
-    sensors = [(rig.model.states[i], rig.model.units[i]) for i in rig.measured]
+    sensors = rig.sensors()
     if simulation.exciter_sensor:
         sensors.append(("force", "N") if simulation.truth.get("stinger") else ("base", "m/s^2"))
     return Info(
@@ -58,7 +60,7 @@ def describe(rig: Rig, lockstep: bool) -> Info:
         rig.link.rate_hz,
         math.ceil(rig.safety.watchdog_ms),
         lockstep,
-        rig.safety.travel_mm * 1e-3,
+        spec.max_reading(rig),
         2 * simulation.shaker_headroom * abs(spec.forcing_amplitude(rig)),
         rig.forcing_unit(),
         channels,

@@ -28,6 +28,10 @@ class CutShort(Exception):
     """A procedure can go no further, though nothing is at fault. The text says why."""
 
 
+class LostControl(CutShort):
+    """The feedback did not hold the rig on its reference."""
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest choice, or else all of them."""
     by_folded = {choice.casefold(): choice for choice in choices}

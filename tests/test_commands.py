@@ -19,6 +19,10 @@ COMMANDS = sorted({command.name for command in app.registered_commands} - TAKE_N
 
 def refusal(command, rig):
     """Every reason for which a command may turn a bundled rig down."""
+    if not rig.model.known and command in ("attractors", "basins", "continue", "run", "identify"):
+        return (
+            "model is missing" if command == "identify" else "has no model, and this needs one. Run `rtcontrol identify"
+        )
     if not rig.keys.link:
         lacking = dict.fromkeys(("device", "clear", "identify", "capture"), "link is missing")
         return (lacking | {"trace": "has no [link]"}).get(command)
@@ -48,7 +52,7 @@ def rig_file(name, bare):
         channel = document["control"]["channel"]
         document = {key: document[key] for key in NEEDED if key in document}
         document["channels"] = {channel: document["channels"][channel]}
-    if document["model"].endswith(".py"):
+    if document.get("model", "").endswith(".py"):
         shutil.copy(BUNDLED / document["model"], document["model"])
     Path("rig.toml").write_text(tomlkit.dumps(document), encoding="utf-8")
     return rtcontrol.load_rig("rig.toml")
@@ -57,7 +61,7 @@ def rig_file(name, bare):
 def arguments(command, rig):
     """Small jobs."""
     forcing, lockstep = rig.model.forcing, ["--lockstep", "--set", "safety.ramp_up_ms=200"] * bool(rig.keys.link)
-    own, found = rig.parameters[forcing], rtcontrol.find_attractors(rig)
+    own, found = rig.parameters[forcing], rtcontrol.find_attractors(rig if rig.model.known else "duffing")
     low = ["--parameter", forcing, "--range", 0.1 * own, 0.11 * own, "--steps", 2, *lockstep]
     adding = [name for name in (rig.channel, *rig.keys.channels) if name in ("drive", "force")]
     start = lockstep or ["--from", found.motions[-1].name]
@@ -74,8 +78,10 @@ def arguments(command, rig):
     }[command]
 
 
-@pytest.mark.parametrize("bare", [False, True], ids=["whole", "bare"])
-@pytest.mark.parametrize("name", bundled_rigs())
+@pytest.mark.parametrize(
+    ("name", "bare"),
+    [(name, bare) for name in bundled_rigs() for bare in ("", "bare") if not (bare and name == "shaker-any")],
+)
 @pytest.mark.parametrize("command", COMMANDS)
 def test_it_works_or_is_refused_for_a_listed_reason(command, name, bare, processes, monkeypatch):
     monkeypatch.setattr("rtcontrol.procedures.check.findings.SECONDS", 0.3)
@@ -94,6 +100,6 @@ def test_it_works_or_is_refused_for_a_listed_reason(command, name, bare, process
         outcome = cli(command, "rig.toml", *arguments(command, rig), "--json")
     code, said = (2, reason) if reason else shortfall(command, name, bare)
     assert outcome.code == code and said in outcome.err + outcome.out, outcome
-    if command == "run":
+    if command == "run" and not reason:
         assert cli("replay", "run.rtlog", "--verify", "--rig", "rig.toml").code == 0
         assert cli("export", "run.rtlog", "run.npz").code == 0

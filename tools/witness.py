@@ -6,7 +6,8 @@ import multiprocessing
 import os
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from rtcontrol.link.access import Keys
 from rtcontrol.link.addresses import listen
 from rtcontrol.models.jit import Array
 from rtcontrol.rig.rig import Rig
+from rtcontrol.rig.schema import BAUD
 from rtcontrol.signals import on_interrupt
 
 LEFT_PERIODS = 400  # for which the rig is left forced, to see where it ends up
@@ -107,14 +109,19 @@ class Witness:
         return np.asarray(np.load(self.record.with_suffix(".npy")))
 
 
+def device(rig: Rig, seed: int, guarded: int = 0, seconds: float | None = None) -> AbstractContextManager[Witness]:
+    """After `seconds` its stop is pressed."""
+    return serving(lambda record: Watched(rig, seed, record, guarded, seconds))
+
+
 @contextlib.contextmanager
-def device(rig: Rig, seed: int, guarded: int = 0, seconds: float | None = None) -> Iterator[Witness]:
-    """On a pseudo-terminal, in lockstep. The block runs in an empty folder. After `seconds` its stop is pressed."""
+def serving(make: Callable[[Path], Device]) -> Iterator[Witness]:
+    """On a pseudo-terminal, in lockstep. The block runs in an empty folder."""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         witness = Witness(f"{folder}/port", Path(folder, "witness"))
         witness.record.touch()
-        simulated = Watched(rig, seed, witness.record, guarded, seconds)
-        transport = listen(witness.port, rig.link.baud, Keys())
+        simulated = make(witness.record)
+        transport = listen(witness.port, BAUD, Keys())
 
         def serve() -> None:
             with on_interrupt(lambda: os._exit(0)):

@@ -1,24 +1,35 @@
 """A stretch of measured motion, and the one judge of whether it has settled, and to what. No model is used."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from rtcontrol.analysis.noise import find_spikes, noise_of
+from rtcontrol.analysis.noise import MAINS_HZ, find_clipping, find_spikes, noise_of
+from rtcontrol.analysis.settling import Doubts, find_period, is_settling, is_steady, repeats_roughly, rms
 from rtcontrol.control.strategies.reference import HARMONICS
-from rtcontrol.control.watch import GROWTH
 from rtcontrol.models.jit import Array
 from rtcontrol.models.units import Scale
 from rtcontrol.orbits.sweeps import APERIODIC_PERIODS, PHASES
 
-TOLERANCE = 0.01  # the rms by which settled motion may differ from itself, as a share of its own
+TOLERANCE = 0.01  # the rms by which settled motion may differ from where it ends up, as a share of its own
 MAX_PERIOD = 16
-# In forcing periods: the least that can be judged, the least that is averaged, and a lag that shows a slow transient.
-LEAST_JUDGED, LEAST_AVERAGED, LONG_LAG = 8, 6, 10
-HUM = 4.0  # times the white noise: a steady error of this size may be the sensor's
-DYING = 0.88  # what is left after LONG_LAG at a damping ratio of 0.002. Hum stays, and such a transient does not.
+LEAST_AVERAGED = 6  # forcing periods
+COMPARED = 4  # harmonics by which one forcing period is compared with another
+HUM = 4.0  # times the white noise: a steady error of this size may be the sensor's, even if it showed none at rest
+CLIPPED = "The sensor is clipped, so it understates the motion. Widen its range, centre it, or use less forcing."
+
+
+@dataclass(frozen=True, eq=False)
+class Sensor:
+    """What is known of the one that saw a motion."""
+
+    floor: float = 0.0  # the rms that it shows at rest
+    # Of velocity or acceleration: its readings, and their ratio to x at multiples of the forcing's frequency.
+    readings: Array | None = None
+    gain: Callable[[Array], Array] = np.ones_like
 
 
 @dataclass(eq=False, repr=False)
@@ -30,7 +41,7 @@ class Motion:
     """
 
     turns: Array  # forcing periods so far: the forcing is sin(2π·turns)
-    x: Array  # the sensor's readings
+    x: Array  # the displacement, as it was read or estimated
     u: Array
     tau: Array
     excitation: Array | None = None  # from a force sensor or a base accelerometer
@@ -39,6 +50,8 @@ class Motion:
     forcing_amplitude: float | None = None  # in the device's unit
     tolerance: float = TOLERANCE
     max_period: int = MAX_PERIOD
+    sensor: Sensor = Sensor()
+    excitation_unit: str | None = None
 
     def __post_init__(self) -> None:
         self.period: int | None = None  # in forcing periods, if the motion has settled
@@ -46,12 +59,17 @@ class Motion:
         self.harmonics = self.input_harmonics = self._forcing = np.full(2, complex(math.nan))
         self.waves = np.zeros((0, PHASES))  # [forcing period, phase]: one orbit, or else the last periods as they were
         self.averaged = 0  # forcing periods
+        self.mean = math.nan  # which only a sensor of displacement can tell
+        self.clipped = self.settling = False  # a clipped motion never counts as settled
+        self.estimate = self.x  # as the loop had it, sample by sample
+        self.excitation_harmonics: Array | None = None
         if len(self.turns) > 4 and self.turns[-1] - self.turns[0] > 1:
             self._judge()
 
     def __repr__(self) -> str:
         size = f"{self.peak_to_peak_mm:.4g} mm" if self.scale else f"{self.peak_to_peak:.4g}"
-        return f"<Motion {f'of period {self.period}' if self.period else 'that has not settled'}, peak-to-peak {size}>"
+        unsettled = "that the sensor has clipped" if self.clipped else "that has not settled"
+        return f"<Motion {f'of period {self.period}' if self.period else unsettled}, peak-to-peak {size}>"
 
     @property
     def settled(self) -> bool:
@@ -60,6 +78,10 @@ class Motion:
     @property
     def peak_to_peak_mm(self) -> float | None:
         return self.peak_to_peak * self.scale.length_mm if self.scale else None
+
+    @property
+    def mean_mm(self) -> float | None:
+        return self.mean * self.scale.length_mm if self.scale and math.isfinite(self.mean) else None
 
     @property
     def x_mm(self) -> Array | None:
@@ -75,86 +97,97 @@ class Motion:
         return float(np.angle(self._forcing[1] / self.harmonics[1]))
 
     def _judge(self) -> None:
-        turns, sound = self.turns, np.isfinite(self.x) & ~find_spikes(self.x)
-        per_period = len(turns) / (turns[-1] - turns[0])
+        turns, integrated = self.turns, self.sensor.readings is not None
+        readings = self.x if self.sensor.readings is None else self.sensor.readings
+        sound, per_period = np.isfinite(readings) & ~find_spikes(readings), len(turns) / (turns[-1] - turns[0])
         phases = PHASES * min(max(math.ceil(per_period / PHASES), 4), 128)  # fine enough to miss no peak
         end = math.floor(turns[-1] * phases) + 1
         grid = np.arange(end - int(turns[-1] - turns[0]) * phases, end).reshape(-1, phases) / phases
-        waves = CubicSpline(turns[sound], self.x[sound])(grid)
-        period = _least_period(waves, self.x[sound], self.tolerance, self.max_period)
+        waves, noise = CubicSpline(turns[sound], readings[sound])(grid), noise_of(readings[sound])
+        latest = sound & (turns > turns[-1] - APERIODIC_PERIODS)
+        self.clipped = bool(find_clipping(readings[latest], min(noise, self.sensor.floor or noise)).any())
+        hum = math.sqrt(max(self.sensor.floor**2 - 1.5 * noise**2, 0.0))
+        self._find_period(waves, noise, hum, per_period)
+
         presumed = self.max_period == 1  # what does not repeat is then taken for noise, and averaged out
-        steady = _steady_end(waves, period, self.tolerance) if period else min(len(waves), LEAST_AVERAGED)
-        self.averaged = len(waves) if presumed else steady
-        grid, repeats = grid[-self.averaged :], waves[-self.averaged :].reshape(-1, (period or 1) * phases)
+        span, grid = self.period or 1, grid[-self.averaged :]
+        repeats = waves[-self.averaged :].reshape(-1, span * phases)
         orbit = _averaged(repeats)
-        self.noise = 2.5 * float(np.std(repeats - orbit)) / math.sqrt(self.averaged * min(per_period, phases))
+        noise = 2.5 * float(np.std(repeats - orbit)) / math.sqrt(self.averaged * min(per_period, phases))
+        by_hum = 2 * hum * self._near_mains(np.ones(1))[0]
+        self.noise = (noise + by_hum) / abs(self.sensor.gain(np.ones(1))[0])
 
         def harmonics_of(values: Array) -> Array:
             wave = np.roll(_averaged(values).reshape(-1, phases).mean(axis=0), end)
             count = max(min(HARMONICS, int(per_period) // 2 - 1), 1)
             return np.asarray(np.fft.rfft(wave)[: count + 1] * [1, *[2] * count] / phases)
 
-        self.harmonics = harmonics_of(repeats)
-        self.input_harmonics = harmonics_of(CubicSpline(turns, self.u)(grid))
-        measured = self.excitation is not None and CubicSpline(turns, self.excitation)
-        self._forcing = harmonics_of(measured(grid) if measured else np.sin(2 * math.pi * grid))
-        if period:  # averaging shows a drift that is lost in the noise of single readings
-            early, late = (harmonics_of(half)[1] for half in np.array_split(repeats, 2))
-            period *= bool(abs(late - early) <= self.tolerance * abs(self.harmonics[1]) + 3 * self.noise)
-        self.period = period or None
-        kept = _without_noise(orbit, self.noise) if period or presumed else waves[-APERIODIC_PERIODS:]
+        def sampled(values: Array) -> Array:
+            kept = slice(max(int(np.searchsorted(turns, grid[0, 0])) - 4, 0), None)
+            return np.asarray(CubicSpline(turns[kept], values[kept])(grid))
+
+        self.harmonics = self._as_displacement(harmonics_of(repeats), 1)
+        self.input_harmonics = harmonics_of(sampled(self.u))
+        self._forcing = harmonics_of(np.sin(2 * math.pi * grid))
+        if self.excitation is not None:
+            self._forcing = self.excitation_harmonics = harmonics_of(sampled(self.excitation))
+        orbit = np.fft.irfft(self._as_displacement(self._clear_spectrum(orbit, noise), span))
+        if integrated:  # the estimate's periodic part leads the motion, and is put right
+            estimated = _averaged(sampled(np.nan_to_num(self.x)).reshape(repeats.shape))
+            self.x = self.x + np.interp(turns, grid[:span].ravel(), orbit - estimated, period=span)
+            waves = np.interp(grid[-1] - np.arange(min(len(waves), APERIODIC_PERIODS))[::-1, None], turns, self.x)
+        kept = orbit if self.period or presumed else waves[-APERIODIC_PERIODS:]
         self.waves = np.roll(kept, end % phases).reshape(-1, phases)[:, :: phases // PHASES]
-        self.peak_to_peak = float(np.ptp(kept))
+        self.peak_to_peak, self.mean = float(np.ptp(kept)), math.nan if integrated else float(kept.mean())
 
+    def _find_period(self, waves: Array, noise: float, hum: float, per_period: float) -> None:
+        """Higher harmonics count for less, as they do in the displacement."""
+        orders, gain = np.arange(1.0, COMPARED + 1), self.sensor.gain
+        weights = np.minimum(np.abs(gain(orders[:1]) / gain(orders)), 1 / orders)
+        rows = np.fft.rfft(waves)[:, 1 : COMPARED + 1] * (2 * weights / waves.shape[1])
+        if self.max_period > 1:  # a subharmonic also moves the mean from period to period, far faster than drift does
+            means = waves.mean(axis=1)
+            rows, weights = (
+                np.column_stack([rows, np.diff(means, prepend=means[0]) / math.sqrt(2)]),
+                np.append(weights, 1),
+            )
+        least_window = 0.0
+        if self.forcing_hz and self.forcing_amplitude and hum > TOLERANCE / 2 * rms(rows[-LEAST_AVERAGED:]):
+            least_window = 2 * self.forcing_hz / max(min(abs(hz - self.forcing_hz) for hz in MAINS_HZ), 1e-9)
+        of_a_row = noise * math.sqrt(2 * float(weights @ weights) / per_period)
+        doubts = Doubts(self.tolerance, of_a_row, max(hum, HUM * noise), least_window, not self.forcing_amplitude)
+        if self.max_period == 1:
+            self.period, self.averaged = 1 if is_steady(rows, doubts) and not self.clipped else None, len(waves)
+            self.settling = repeats_roughly(rows, doubts)
+        elif not self.clipped and (found := find_period(rows, doubts, self.max_period)):
+            self.period, self.averaged = found
+        else:
+            self.averaged = min(len(waves), LEAST_AVERAGED)
+            self.settling = not self.clipped and len(rows) > 2 and is_settling(rows, doubts, self.max_period)
 
-def _least_period(waves: Array, x: Array, tolerance: float, most: int) -> int | None:
-    """`waves` has a row for each forcing period. Hum and a dying transient can each repeat over several of those."""
-    noise = noise_of(x)
-    allowed = tolerance * waves[-LONG_LAG:].std() + 1.5 * noise
-    for period in range(1, min(most, len(waves) // 2) + 1) if len(waves) >= LEAST_JUDGED else ():
-        count = max(period, 4)
-        long = period * min(math.ceil(LONG_LAG / period), (len(waves) - count) // period)
-        last = waves[-long - count :]
-        error = max(np.std(last[-count:] - last[-count - lag : -lag]) for lag in (period, long))
-        if not error <= allowed + HUM * noise:
-            continue
-        dying = period > 1 and _trend(waves[-long - count - 1 :], 1, long) < DYING
-        dying = dying or (error > allowed and _trend(last, period, long // 2) < DYING)
-        return None if dying or _is_growing(waves[-2 * long - 2 * period :], x, period) else period
-    return None
+    def _near_mains(self, orders: Array) -> Array:
+        """At each of these multiples of the forcing's frequency, the share of any hum that averaging may leave."""
+        if not self.forcing_hz:
+            return np.zeros(len(orders))
+        beats = np.abs(orders[:, None] - np.divide(MAINS_HZ, self.forcing_hz)).min(axis=1) * self.averaged
+        return np.asarray(1 / (1 + (beats / 1.2) ** 3))
 
+    def _clear_spectrum(self, orbit: Array, noise: float) -> Array:
+        """Harmonics that are lost in the noise, or that may be the mains' hum, could only add to its size."""
+        spectrum = np.fft.rfft(orbit)
+        sizes, orders = 2 * np.abs(spectrum) / len(orbit), np.arange(len(spectrum)) / (self.period or 1)
+        clear = sizes > 3 * noise + 2 * self.sensor.floor * self._near_mains(orders)
+        clear[0] = clear[1 + sizes[1:].argmax()] = True
+        return np.asarray(spectrum * clear)
 
-def _trend(waves: Array, lag: int, apart: int) -> float:
-    """The error in repeating over this lag, over what it was `apart` forcing periods before."""
-    errors = waves[lag:] - waves[:-lag]
-    return float(np.std(errors[apart:])) / max(float(np.std(errors[:-apart])), 1e-300)
-
-
-def _is_growing(waves: Array, x: Array, period: int) -> bool:
-    """The error in repeating grows beside an unstable orbit. It must stand out of noise and errors of interpolation."""
-    early, late = (np.std(half) for half in np.array_split(waves[period:] - waves[:-period], 2))
-    of_noise = math.sqrt(2) * np.std(np.diff(x, 4)) / math.sqrt(70)  # an error is the difference of two readings
-    return bool(late > max(GROWTH * early, 2 * of_noise, 1e-7 * waves.std()))
-
-
-def _steady_end(waves: Array, period: int, tolerance: float) -> int:
-    """How many of the last forcing periods to average: whole repeats, without the end of a transient."""
-    repeats = waves[len(waves) % period :].reshape(-1, period * waves.shape[1])[::-1]
-    least = min(max(math.ceil(LEAST_AVERAGED / period), 3), len(repeats))
-    apart = np.sqrt(np.mean((repeats - repeats[0]) ** 2, axis=1))
-    allowed = max(tolerance / 4 * repeats[0].std(), 1.5 * float(np.median(apart[1:least])))
-    return period * max(int(np.argmax(np.append(apart, np.inf) > allowed)), least)
+    def _as_displacement(self, spectrum: Array, periods: int) -> Array:
+        """From that of the readings over so many forcing periods."""
+        if self.sensor.readings is None:
+            return spectrum
+        return np.append(0, spectrum[1:] / self.sensor.gain(np.arange(1, len(spectrum)) / periods))
 
 
 def _averaged(repeats: Array) -> Array:
     """Over the rows, with a taper that keeps hum out."""
     weights = np.sin(math.pi * (np.arange(repeats.size) + 0.5) / repeats.size).reshape(repeats.shape) ** 2
     return np.asarray((weights * repeats).sum(axis=0) / weights.sum(axis=0))
-
-
-def _without_noise(orbit: Array, noise: float) -> Array:
-    """Harmonics that are lost in the noise could only add to its size."""
-    spectrum = np.fft.rfft(orbit)
-    clear = 2 * np.abs(spectrum) / len(orbit) > 3 * noise
-    clear[0] = clear[1 + np.abs(spectrum[1:]).argmax()] = True
-    return np.fft.irfft(spectrum * clear)

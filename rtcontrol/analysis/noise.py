@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from rtcontrol.models.jit import Array
 
+MAINS_HZ = (50, 60)
 NEGLIGIBLE = 1e-5
 SPIKE = 12.0  # times the fourth difference that nine in ten stay under
 
@@ -28,7 +29,7 @@ def floor_of(readings: Array, interval: float, own_hz: Iterable[float], most: fl
     Mains hum counts in full, unless it could be the rig at one of `own_hz`. All else counts up to the rms `most`.
     """
     sound = ~find_spikes(readings)
-    mains = [hz for hz in (50, 60) if all(abs(hz / own - 1) > 0.2 for own in own_hz)]
+    mains = [hz for hz in MAINS_HZ if all(abs(hz / own - 1) > 0.2 for own in own_hz)]
     angles = 2 * math.pi * np.outer(np.flatnonzero(sound) * interval, mains)
     waves, varying = np.hstack([np.cos(angles), np.sin(angles)]), readings[sound] - readings[sound].mean()
     # A taper keeps ringing from passing for hum.

@@ -18,6 +18,7 @@ class Served(options.Chosen):
     key: options.Key = None
     allow: options.Allow = None
     insecure: options.Insecure = False
+    seed: options.Seed = 0
 
 
 def device(
@@ -27,7 +28,6 @@ def device(
         typer.Option(metavar="ADDRESS", help="A serial port, a new pseudo-terminal's path, tcp:// or ipc://."),
     ] = None,
     lockstep: options.Lockstep = False,
-    seed: options.Seed = 0,
     trace: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write every tick's true state and outputs to this CSV file.")
     ] = None,
@@ -49,7 +49,7 @@ def device(
 
     rig = chosen.load()
     faults = Faults(delay_ms, jitter_ms, loss, corrupt, boot_garbage, reboot_at, stuck_at, nan_at, stop_at)
-    serve(rig, port, faults, lockstep, seed, first_index, trace, with_parent)
+    serve(rig, port, faults, lockstep, chosen.seed, first_index, trace, with_parent)
 
 
 def main() -> None:

@@ -32,13 +32,15 @@ RigName = Annotated[
     typer.Argument(
         metavar="RIG",
         help="A rig file, or a bundled rig: impact, impact-three, duffing, two-mass, twin-well, harvester, pendulum, "
-        "rigid-impact, shaker-serial, shaker-zmq, shaker-table, shaker-beam or shaker-fast.",
+        "rigid-impact, shaker-serial, shaker-zmq, shaker-table, shaker-beam, shaker-fast or shaker-any.",
     ),
 ]
 LogFile = Annotated[Path, typer.Argument(metavar="LOG", help="A log that `run` wrote.")]
 Settings = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="NAME=VALUE", help="Override a model parameter, or any key by its dotted path."),
+    typer.Option(
+        "--set", metavar="NAME=VALUE", help="Override a parameter, forcing_hz, forcing_amplitude, or any key."
+    ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Channel = Annotated[
@@ -51,6 +53,9 @@ Seed = Annotated[
     int, typer.Option(min=0, metavar="N", help="Seeds the simulated device's noise, faults and true parameters.")
 ]
 
+Port = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="The device: a serial port, a pyserial URL, tcp:// or ipc://.")
+]
 Key = Annotated[Path | None, typer.Option(metavar="FILE", help="For ZeroMQ: our own .key_secret file.")]
 ServerKey = Annotated[Path | None, typer.Option(metavar="FILE", help="The .key file of the end we connect to.")]
 Allow = Annotated[list[Path] | None, typer.Option(metavar="FILE", help="The .key file of a client to let in.")]
@@ -69,7 +74,7 @@ class Chosen:
 
         flags = access_overrides(vars(self)) | {"control.channel": channel, "control.law": law}
         given = {key: value for key, value in flags.items() if value is not None}
-        loaded = load_rig(self.rig, parse_settings(self.settings or []) | given)
+        loaded = load_rig(self.rig, parse_settings(self.settings or []) | given, seed=getattr(self, "seed", 0))
         if loaded.keys.scale:
             terminal.say(loaded.describe_forcing())
         return loaded
@@ -83,19 +88,17 @@ class Chosen:
 
 @dataclasses.dataclass
 class Linked(Chosen):
-    port: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="The device: a serial port, a pyserial URL, tcp:// or ipc://.")
-    ] = None
+    port: Port = None
     key: Key = None
     server_key: ServerKey = None
     insecure: Insecure = False
+    seed: Seed = 0
 
 
 @dataclasses.dataclass
 class Driven(Linked):
     log: Annotated[Path | None, typer.Option(metavar="FILE", help="The new log. A linked rig always logs.")] = None
     lockstep: Lockstep = False
-    seed: Seed = 0
 
     def connection(self) -> dict[str, Any]:
         """As the library's keywords."""

@@ -38,13 +38,15 @@ def attractors(
 
 
 def _show_attractors(found: "Attractors") -> None:
-    model, rows = found.rig.model, []
+    from rtcontrol.rig.lab import shown_state
+
+    model, rows, x = found.rig.model, [], shown_state(found.rig)
     count = "turns" if model.angles else "contacts"
     for a in (*found, *found.unstable):
         share, point = f"{a.share:.0%}" * (a in found.found), ", ".join(f"{value:.6g}" for value in a.points[0])
-        size, multiplier = f"{a.peak_to_peak:.5g}", f"{abs(a.multipliers[0]):.5g}"
+        size, multiplier = f"{a.peak_to_peak * x.factor:.5g}", f"{abs(a.multipliers[0]):.5g}"
         rows.append((a.name, str(getattr(a, count)), size, multiplier, share, point))
-    terminal.show_table(("name", count, f"peak-to-peak {model.states[0]}", "|multiplier|", "starts", "phase 0"), rows)
+    terminal.show_table(("name", count, f"peak-to-peak {x.label}", "|multiplier|", "starts", "phase 0"), rows)
     for cloud in found.aperiodic:
         exponent = f"Its Lyapunov exponent is {cloud.lyapunov:.3g}."
         terminal.show(f"{cloud.name}: {cloud.share:.0%} of starts settled to no period. {exponent}")
@@ -111,19 +113,30 @@ def continue_(
 def _show_branches(result: "Continuation") -> None:
     import numpy as np
 
-    found, measure, (first, *second) = result.survey, result.measure, result.survey.ranges
-    rows = [
-        (b.name, str(o.kind), f"{o.value:.7g}", f"{abs(o.multipliers[0]):.4g}", f"{getattr(o, measure):.5g}")
-        for b in found.branches
-        for o in b.bifurcations
-    ]
-    terminal.show_table(("branch", "bifurcation", first, "|multiplier|", measure.replace("_", "-")), rows)
+    from rtcontrol.rig.lab import shown_axis, shown_quantity
+
+    found, measure, rig = result.survey, result.measure, result.rig
+    first, *second = (shown_axis(rig, name) for name in found.ranges)
+    up = shown_quantity(rig, measure.replace("_", "-"), "s" if measure == "contact_time" else rig.model.units[0])
+    rows = []
+    for branch in found.branches:
+        for o in branch.bifurcations:
+            numbers = (
+                f"{o.value * first.factor:.7g}",
+                f"{abs(o.multipliers[0]):.4g}",
+                f"{getattr(o, measure) * up.factor:.5g}",
+            )
+            rows.append((branch.name, str(o.kind), *numbers))
+    terminal.show_table(("branch", "bifurcation", first.label, "|multiplier|", up.label), rows)
     located = [orbit.value for branch in found.branches for orbit in branch.bifurcations]
     for name, ends in found.spans.items():
-        low, high = (f"{end:.6g}" + " (or further)" * (not np.isclose(end, located).any()) for end in ends)
-        terminal.show(f"{name} is stable for {first} from {low} to {high}.")
+        low, high = (
+            f"{end * first.factor:.6g}" + " (or further)" * (not np.isclose(end, located).any()) for end in ends
+        )
+        terminal.show(f"{name} is stable for {first.label} from {low} to {high}.")
     for cusp in found.cusps:
-        terminal.show(f"Cusp at {first} = {cusp[0]:.6g}, {second[0]} = {cusp[1]:.6g}.")
+        terminal.show(f"Cusp at {first.spell(cusp[0])}, {second[0].spell(cusp[1])}.")
     if count := len(found.region):
         picked = found.region[sorted({round(k * (count - 1) / 8) for k in range(9)})]
-        terminal.show_table((second[0], f"coexist from {first}", "to"), [[f"{v:.6g}" for v in row] for row in picked])
+        cells = [[f"{v:.6g}" for v in row] for row in picked * [second[0].factor, first.factor, first.factor]]
+        terminal.show_table((second[0].label, f"coexist from {first.label}", "to"), cells)

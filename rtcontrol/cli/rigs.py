@@ -16,7 +16,19 @@ if TYPE_CHECKING:
 
 def init(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The new rig file.")],
-    like: Annotated[str, typer.Option(metavar="RIG", help="The rig to copy: shaker-table for a real one.")] = "impact",
+    port: options.Port = None,
+    band_hz: Annotated[
+        tuple[float, float] | None, typer.Option(metavar="LO HI", help="With --port: it resonates in here.")
+    ] = None,
+    travel_mm: Annotated[float | None, options.number("With --port: how far it may move each way.", "MM")] = None,
+    max_forcing: Annotated[float | None, options.number("With --port: the greatest signal, as in volts.", "A")] = None,
+    baud: Annotated[int | None, typer.Option(min=1200, metavar="N", help="With --port, if not 921600.")] = None,
+    key: options.Key = None,
+    server_key: options.ServerKey = None,
+    insecure: options.Insecure = False,
+    like: Annotated[
+        str | None, typer.Option(metavar="RIG", help="A rig with a model, to copy. [default: impact]")
+    ] = None,
     natural_frequency_hz: Annotated[float | None, options.number("From a ring-down.")] = None,
     gap_mm: Annotated[float | None, options.number("From rest to the contact.")] = None,
     stiffness_ratio: Annotated[float | None, options.number("The contact's stiffness over the main spring's.")] = None,
@@ -24,11 +36,24 @@ def init(
     forcing_hz: Annotated[float | None, options.number("The forcing's frequency.")] = None,
     forcing_mm: Annotated[float | None, options.number("The forcing's amplitude.")] = None,
 ) -> None:
-    """Write a commented rig file to start from."""
-    from rtcontrol.procedures.init import DataSheet, start_rig
+    """Write a rig file: for the device at --port, with no model, or else as a copy of another."""
+    from rtcontrol.procedures.init.device import start_from_device
+    from rtcontrol.procedures.init.like import DataSheet, start_rig
+    from rtcontrol.rig.schema import Access
 
     sheet = DataSheet(natural_frequency_hz, gap_mm, stiffness_ratio, damping_ratio, forcing_hz, forcing_mm)
-    rig, written = start_rig(file, like, sheet)
+    if port or band_hz or travel_mm is not None or max_forcing is not None:
+        if not (port and band_hz and travel_mm is not None and max_forcing is not None):
+            raise InputError("A rig file for a device needs all of --port, --band-hz, --travel-mm and --max-forcing.")
+        if like or any(value is not None for value in sheet):
+            raise InputError("--port writes a file with no model, so it takes neither --like nor a model's values.")
+        own, servers = (str(path.absolute()) if path else None for path in (key, server_key))
+        access = Access(key_file=own, server_key_file=servers, insecure=insecure)
+        rig = start_from_device(file, port, band_hz, travel_mm, max_forcing, access, baud)
+        terminal.say(f"The device measures {rig.keys.sensor.measures}, {rig.link.rate_hz} times a second.")
+        terminal.say(f"Wrote {file}. Next, run: rtcontrol check {file}")
+        return
+    rig, written = start_rig(file, like or "impact", sheet)
     if rig.keys.scale:
         terminal.say(rig.describe_forcing())
     edit = "Set its safety.travel_mm and its bounds to what the rig can bear" if rig.keys.link else "Edit it"
@@ -59,13 +84,15 @@ def check(
 
     from rtcontrol.procedures import check as checking
 
-    if not conformance:
+    if rig.model.known and not conformance:
         terminal.search(rig)
-    elif (address := port or rig.link.port) and not amplifier_off and sys.stdin.isatty():
+    if conformance and (address := port or rig.link.port) and not amplifier_off and sys.stdin.isatty():
         question = f"{checking.conformance_warning(address)} Is the amplifier switched off?"
         if not (amplifier_off := typer.confirm(question, err=True)):
             raise InputError("Switch the amplifier off first. Nothing was sent.")
-    checked = checking.check(rig, port=port, conformance=conformance, amplifier_off=amplifier_off, say=terminal.say)
+    checked = checking.check(
+        rig, port=port, seed=chosen.seed, conformance=conformance, amplifier_off=amplifier_off, say=terminal.say
+    )
     terminal.answer(checked, as_json, _show_findings)
     raise typer.Exit(terminal.FAULT if checked.fault else 0 if checked.ok else terminal.NOT_ACHIEVED)
 

@@ -58,7 +58,10 @@ def _numbers(text: str) -> list[float]:
 
 
 def _report(result: "Result") -> None:
-    rig = result.rig
+    from rtcontrol.rig.lab import shown_input
+
+    rig, u = result.rig, shown_input(result.rig)
+    most = rig.bounds.max_input * u.factor
 
     def when(tau: float | None) -> str:
         if tau is None:
@@ -75,8 +78,8 @@ def _report(result: "Result") -> None:
             f"  within tolerance  {when(result.reach_time)}",
             f"  input back at 0   {when(result.release_time)}"
             if result.residual_input is None
-            else f"  rms u while held  {result.residual_input:.3g}",
-            f"  greatest |u|      {result.max_u:.4g} of {rig.bounds.max_input:g}",
+            else f"  rms u while held  {result.residual_input * u.factor:.3g} {u.unit}".rstrip(),
+            f"  greatest |u|      {result.max_u * u.factor:.4g} of {most:.4g} {u.unit}".rstrip(),
             f"  greatest rate     {result.max_rate:.4g} of {rig.bounds.max_rate:g}",
             f"  effort            {result.effort:.4g}",
         ]

@@ -39,7 +39,7 @@ def check_sample(checks: Checks, row: Array, position: float, misfits: Array, tu
     checks.reach, checks.distance = max(checks.reach, min(distance, checks.distance)), distance
     if row[LEVEL] > 0 and distance > checks.travel:
         return OVER_TRAVEL
-    driven = row[LEVEL] > DRIVEN
+    driven = checks.open_loop.per_level * row[LEVEL] > DRIVEN
     for sensor in range(checks.watched):
         reading = row[MEASURED + sensor]
         must_change = driven or (sensor == 0 and checks.restless and row[LEVEL] > 0)

@@ -13,6 +13,7 @@ from rtcontrol.control.checks import describe_fault
 from rtcontrol.control.core import DIRECT, FILTERED, MODEL_FREE, Core, Tally
 from rtcontrol.control.lookahead import predict_state
 from rtcontrol.control.open_loop import OpenLoop
+from rtcontrol.control.rate_sensor import STABLE_GAIN
 from rtcontrol.control.requests import Adapt, Engage, Forcing, Goal, PredictedState, Request, Retarget, Signal, Tune
 from rtcontrol.control.rows import ACTED, MEASURED, Layout, Sample
 from rtcontrol.control.setup import NOISE_RADIUS, NOISE_TOLERANCE, WIDEST, Features, Timing, make_core, max_misfit
@@ -55,7 +56,7 @@ class Controller:
         self.rig, self.tables, self.timing, self.features = rig, list(tables), timing, features
         states = rig.model.states
         of_exciter = (f"exciter_{k + 1}" for k in range(len(features.exciter_sensors)))
-        sensors = *(states[i] for i in rig.measured), *of_exciter
+        sensors = *(name for name, _ in rig.sensors()), *of_exciter
         self.layout = Layout(states, sensors, timing.horizon)
         if law is None and rig.keys.control.law not in LAWS and tables:
             law = import_function(rig.folder / rig.keys.control.law, "rate")
@@ -76,6 +77,7 @@ class Controller:
         self._attach(self.law)
         self.radii = self._quiet_radii = [hold_radius(table, tables) for table in tables]
         self._tolerance, self._noise = rig.keys.control.tolerance, 0.0
+        self._max_input = self._room = math.inf
         self._aim(0 if tables else None)
         noise = rig.keys.sensor.noise_um
         self._tune(Tune(None, rig.bounds.max_input, rig.bounds.max_rate, noise and noise * 1e-6 / rig.scale.si("m")))
@@ -118,7 +120,8 @@ class Controller:
                 self.core.checks.repeats[:] = 0
                 self.core.misfit.means[:] = 0
                 check = self.core.checks.open_loop
-                self.core.checks.open_loop = OpenLoop.new(per_input=check.per_input, patience=check.patience)
+                kept = {name: getattr(check, name) for name in ("per_input", "per_level", "patience")}
+                self.core.checks.open_loop = OpenLoop.new(**kept)
             self.state = signal(self.core, _SIGNALS[request.name])
         elif isinstance(request, Tune):
             self._tune(request)
@@ -201,7 +204,10 @@ class Controller:
     def _tune(self, tune: Tune) -> None:
         core, bounds = self.core, self.rig.bounds
         if tune.max_input is not None:
-            core.max_input = min(bounds.max_input, tune.max_input)
+            self._max_input = min(bounds.max_input, tune.max_input)
+        if tune.room is not None:
+            self._room = tune.room
+        core.max_input = min(self._max_input, self._room)
         if tune.max_rate is not None:
             core.max_change = min(bounds.max_rate, tune.max_rate) * core.h
         if tune.floor is not None:
@@ -209,6 +215,9 @@ class Controller:
         self._tolerance = tune.tolerance or self._tolerance
         self._noise = max(self._noise, tune.noise or 0.0)
         core.filter.noise = max(self._noise, 1e-6)
+        if self.rig.derivative:
+            fastest = STABLE_GAIN / core.rate_sensor.corner
+            core.filter.noise = max(self._noise, core.filter.disturbance / (fastest * math.sqrt(core.h)))
         if tune.model is not None:
             self._use_model(tune.model)
         if core.estimation != MODEL_FREE:

@@ -6,6 +6,7 @@ from rtcontrol.control.checks import Checks
 from rtcontrol.control.kalman import Filter
 from rtcontrol.control.limits import limit
 from rtcontrol.control.misfit import Misfit
+from rtcontrol.control.rate_sensor import RateSensor
 from rtcontrol.control.sampled import WIDTH, move
 from rtcontrol.control.supervisor import Rules, Task
 from rtcontrol.models.flow import FLOW, clock
@@ -69,6 +70,8 @@ class Core(Struct):
     sensors: int  # of the oscillator's states
     measured: Annotated[Array, ("i8", MAX_STATES)]  # which state each sensor reports
     position_sensor: int  # the one that reports the first state, or -1
+    rate_sensor: RateSensor
+
     # The shell.
     checks: Checks
     fault: int

@@ -3,8 +3,9 @@
 import math
 
 from rtcontrol.control.core import DIRECT, FILTERED, Core, acting_input, tau_at
-from rtcontrol.control.kalman import correct, predict, restart
+from rtcontrol.control.kalman import absorb, correct, predict, restart
 from rtcontrol.control.misfit import compare, skip_window
+from rtcontrol.control.rate_sensor import restore_velocity
 from rtcontrol.control.sampled import move
 from rtcontrol.models.angles import wrapped
 from rtcontrol.models.flow import copy
@@ -35,8 +36,13 @@ def _filter(core: Core, readings: Array, samples: int) -> None:
         restart(filter, core.n)
     for index in range(then - samples, then):
         predict(filter, core.flow, core.n, core.lag, tau_at(core, index), core.h, acting_input(core, index))
+    if core.rate_sensor.derivative:
+        readings[0] = restore_velocity(core.rate_sensor, filter.z[1], core.h, samples)
     for sensor in range(core.sensors):
-        correct(filter, core.n, core.h, core.measured[sensor], readings[sensor])
+        if sensor == 0 and core.rate_sensor.derivative:  # allowing for a knock would raise the gain past STABLE_GAIN
+            absorb(filter, core.n, 1, readings[0] - filter.z[1])
+        else:
+            correct(filter, core.n, core.h, core.measured[sensor], readings[sensor])
     copy(filter.z, core.z, core.order + 1)
     for index in range(then, core.index):
         move(core.flow, core.lag, tau_at(core, index), core.h, core.z, acting_input(core, index))
@@ -71,6 +77,8 @@ def estimate(core: Core, raw: Array, previous: int) -> None:
         _take_readings(core, readings)
     elif core.estimation == FILTERED:
         _filter(core, readings, samples)
+    elif core.rate_sensor.derivative:
+        core.z[0], core.z[1] = core.rate_sensor.x, core.rate_sensor.v
     else:
         _difference(core, readings, samples)
     if core.checks.max_misfit < math.inf:

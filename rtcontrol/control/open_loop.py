@@ -32,6 +32,7 @@ class Window(Struct):
 
 class OpenLoop(Struct):
     per_input: float  # the drive that a unit of u counts as
+    per_level: float  # and the rig file's forcing
     patience: int  # samples
     floor: float  # the rms that the sensor shows at rest
     last: float  # the two readings before this one
@@ -90,7 +91,7 @@ def is_open(check: OpenLoop, reading: float, level: float, u: float, phase: floa
     window.products += moved * carrier
     window.inputs += u**2
 
-    drive, length = level + check.input_drive, max(0.5 / turns, LEAST_WINDOW)
+    drive, length = check.per_level * level + check.input_drive, max(0.5 / turns, LEAST_WINDOW)
     check.driven += drive > 0
     check.pushed += drive > DRIVEN / 4
     check.exposure += drive * turns

@@ -59,6 +59,7 @@ class Tune:
     floor: float | None = None  # and of all that it shows at rest
     restless: bool | None = None  # whether its reading keeps changing then
     model: bool | None = None  # whether the model and the tables are in use
+    room: float | None = None  # the greatest |u| that the shaker can take besides its forcing
 
 
 @dataclass(frozen=True, eq=False)

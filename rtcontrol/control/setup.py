@@ -8,12 +8,14 @@ from typing import Any
 from rtcontrol.control.checks import Checks
 from rtcontrol.control.core import FILTERED, MODEL_FREE, Core
 from rtcontrol.control.open_loop import OpenLoop
+from rtcontrol.control.rate_sensor import make_rate_sensor
 from rtcontrol.models.flow import make_flow
 from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.orbits.table import Table, size
-from rtcontrol.rig.rig import Rig
+from rtcontrol.rig.rig import USUAL_FORCING, Rig
 from rtcontrol.rig.schema import Safety
 
+BROAD = 4.0  # a random input must be this many times as large as a sine, to show as clearly
 NEVER = 1 << 62
 NOISE_TOLERANCE = 6.0  # the tolerance is at least this many times the sensor's rms noise
 NOISE_RADIUS = 12.0  # and the hold radius this many,
@@ -53,7 +55,7 @@ class Features:
 
 
 def make_core(rig: Rig, tables: list[Table], timing: Timing, features: Features) -> Core:
-    measured = rig.measured
+    measured = [1] if rig.derivative else rig.measured  # the estimator is given a velocity
     core = Core.new(
         n=len(rig.model.states),
         order=rig.model.size,
@@ -70,6 +72,7 @@ def make_core(rig: Rig, tables: list[Table], timing: Timing, features: Features)
         full_level=1.0,
         resolution=timing.resolution,
         position_sensor=measured.index(0) if 0 in measured else -1,
+        rate_sensor=make_rate_sensor(rig),
         checks=_make_checks(rig, tables, features),
         estimation=MODEL_FREE,
         forcing=-1,
@@ -96,12 +99,17 @@ def _make_checks(rig: Rig, tables: list[Table], features: Features) -> Checks:
         stuck_after = max(stuck_after, math.ceil(rig.period / rig.step / 4))
     # An input that adds to the forcing is measured against it, and any other against its own bound.
     amplitude = abs(rig.parameters.get(str(rig.model.forcing), 0.0)) * (rig.channel in ("force", *SHAKER_CHANNELS))
+    per_level = 1.0
+    if amplitude and rig.keys.shaker:  # a light resonance needs so little that it would show nothing elsewhere
+        usual = max(amplitude, USUAL_FORCING * rig.keys.shaker.max_forcing / rig.command_per_forcing())
+        amplitude, per_level = BROAD * usual, amplitude / usual
+    per_input = 1 / (amplitude or rig.bounds.max_input)
     return Checks.new(
         sensors=len(rig.measured) + len(features.exciter_sensors),
         watched=min(features.watched_sensors, len(rig.measured)),
         stuck_after=max(stuck_after, 3),
         guarded=features.guarded,
-        open_loop=OpenLoop.new(per_input=1 / (amplitude or rig.bounds.max_input), patience=max(stuck_after, 3)),
+        open_loop=OpenLoop.new(per_input=per_input, per_level=per_level, patience=max(stuck_after, 3)),
         max_misfit=max_misfit(rig, tables, features),
         travel=rig.travel if features.travel else math.inf,
         offset=rig.offset,

@@ -6,6 +6,7 @@ from rtcontrol.control.checks import check_sample
 from rtcontrol.control.core import MEMORY, Core, acting_input, input_at, predict_sample, tau_at
 from rtcontrol.control.estimator import estimate
 from rtcontrol.control.limits import limit
+from rtcontrol.control.rate_sensor import integrate
 from rtcontrol.control.rows import ACTED, CYCLE, DISTANCE, INDEX, LEVEL, MEASURED, PHASE, STATE, U_SAMPLED, U
 from rtcontrol.control.sections import cross_sections
 from rtcontrol.control.supervisor import NOTHING, STEERING, STOP, STOPPED, WAITING, Task, notice, transition
@@ -98,6 +99,11 @@ def _take_sample(core: Core, row: Array) -> None:
 @inner
 def _check(core: Core, row: Array) -> None:
     position = row[MEASURED + core.position_sensor] if core.position_sensor >= 0 else core.z[0]
+    if core.rate_sensor.derivative:
+        integrate(core.rate_sensor, int(row[INDEX]), row[MEASURED], core.h, core.longest_gap)
+        position = max(abs(core.rate_sensor.x), abs(position))  # only a model's estimate has the mean
+        if row[LEVEL] == 0:
+            core.misfit.means[0] = 0.0  # on a rig that is still ringing, the estimate starts far off
     if core.task.state != STOPPED:
         core.fault = check_sample(core.checks, row, position, core.misfit.means, core.turns)
         if core.fault:

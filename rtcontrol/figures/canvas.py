@@ -1,22 +1,25 @@
 """The look that all pictures share."""
 
 import contextlib
+import functools
 import io
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import AutoLocator, NullFormatter
 
 from rtcontrol.errors import printable
 from rtcontrol.figures import check_picture
 from rtcontrol.files import atomic_write
 from rtcontrol.models.angles import broken_at_wraps
 from rtcontrol.models.jit import Array
+from rtcontrol.rig.lab import Axis
 
 _LOOK: dict[Any, Any] = {
     "font.size": 9.5,
@@ -67,3 +70,28 @@ def logarithmic(axes: Axes) -> None:
     axes.set_yscale("log")
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter(NullFormatter())
+
+
+class _Ticks(AutoLocator):
+    """Round numbers in the lab's units, on an axis whose data are in the model's."""
+
+    def __init__(self, factor: float) -> None:
+        super().__init__()
+        self._factor = factor
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        return np.asarray(super().tick_values(vmin * self._factor, vmax * self._factor)) / self._factor
+
+
+def in_units(axes: Axes, across: Axis | None, up: Axis | None) -> None:
+    """Label the axes of what was drawn in model units."""
+    for side, shown in ((axes.xaxis, across), (axes.yaxis, up)):
+        if shown:
+            side.set_label_text(shown.label)
+        if shown and shown.factor != 1:
+            side.set_major_locator(_Ticks(shown.factor))
+            side.set_major_formatter(functools.partial(_tick_text, shown.factor))
+
+
+def _tick_text(factor: float, value: float, _: int) -> str:
+    return f"{value * factor + 0.0:.6g}".replace("-", "−")

@@ -12,13 +12,14 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from rtcontrol.figures import PALETTE
-from rtcontrol.figures.canvas import drawn, picture
+from rtcontrol.figures.canvas import drawn, in_units, picture
 from rtcontrol.figures.switch import draw_orbit
 from rtcontrol.models.contact import contact_boundary
 from rtcontrol.orbits.basins import BLOCKED, UNBOUNDED, UNSETTLED, Basins
 from rtcontrol.orbits.branches import BRANCH_POINT, DOUBLING, FOLD, GRAZING, TORUS
 from rtcontrol.orbits.motions import Attractors
 from rtcontrol.orbits.survey import Survey
+from rtcontrol.rig.lab import shown_axis, shown_quantity, shown_state
 from rtcontrol.rig.rig import Rig
 
 _MARKERS = {FOLD: "o", DOUBLING: "s", GRAZING: "^", BRANCH_POINT: "D", TORUS: "P"}
@@ -41,7 +42,7 @@ def draw_attractors(path: str | Path | None, attractors: Attractors) -> Figure:
             axes.plot(*orbit.points.T[[0, v]], "kx", markersize=5)
         if (wall := contact_boundary(rig.model, rig.parameters)) is not None:
             axes.axvline(wall, color="grey", linestyle=":", label="contact")
-        axes.set(xlabel=rig.model.states[0], ylabel=rig.model.states[v])
+        in_units(axes, shown_state(rig), shown_state(rig, 1))
         axes.set_title(f"{Path(rig.name).name}: orbits, and states at forcing phase 0\n{_settings(rig)}")
         if attractors.motions:
             figure.legend(loc="outside right upper", markerscale=5)
@@ -49,7 +50,7 @@ def draw_attractors(path: str | Path | None, attractors: Attractors) -> Figure:
 
 
 def _settings(rig: Rig) -> str:
-    return ", ".join(f"{name} = {value:g}" for name, value in list(rig.parameters.items())[:6])
+    return ", ".join(shown_axis(rig, name).spell(value) for name, value in list(rig.parameters.items())[:6])
 
 
 def draw_basins(path: str | Path | None, rig: Rig, basins: Basins) -> Figure:
@@ -73,7 +74,8 @@ def draw_basins(path: str | Path | None, rig: Rig, basins: Basins) -> Figure:
             handles += axes.plot(x, v, marker, color="white", markeredgecolor="black", label=f"{attractor.name} points")
         for cloud in attractors.aperiodic:
             handles += axes.plot(*cloud.points.T[:2], "k.", markersize=1, label=f"{cloud.name} points")
-        axes.set(xlim=box[:2], ylim=box[2:], xlabel=rig.model.states[0], ylabel=rig.model.states[1])
+        axes.set(xlim=box[:2], ylim=box[2:])
+        in_units(axes, shown_state(rig), shown_state(rig, 1))
         axes.set_title(f"{Path(rig.name).name}: basins at forcing phase 0\n{_settings(rig)}")
         figure.legend(handles=handles, loc="outside right upper")
     return figure
@@ -110,9 +112,11 @@ def _draw_branches(axes: Axes, rig: Rig, survey: Survey, measure: str, colours: 
             kinds.add(kind := str(orbit.kind))
             axes.plot(orbit.value, getattr(orbit, measure), _MARKERS[kind], **hollow)
     axes.axvline(rig.parameters[parameter], color="grey", linestyle=":")
-    label = "time in contact, per orbit" if measure == "contact_time" else "peak-to-peak x"
+    up = shown_quantity(rig, "time in contact, per orbit", "s")
+    up = up if measure == "contact_time" else shown_quantity(rig, "peak-to-peak x", rig.model.units[0])
     title = f"{Path(rig.name).name}: stable solid, unstable dashed, the rig file dotted"
-    axes.set(xlabel=parameter, ylabel=label, title=title)
+    axes.set_title(title)
+    in_units(axes, shown_axis(rig, parameter), up)
     lines = [Line2D([], [], color=colour, linewidth=2, label=name) for name, colour in colours.items()]
     marks = [Line2D([], [], marker=marker, label=kind, **hollow) for kind, marker in _MARKERS.items() if kind in kinds]
     _legend(axes, [*lines, *marks])
@@ -129,5 +133,6 @@ def _draw_region(axes: Axes, rig: Rig, survey: Survey, colours: dict[str, str]) 
     for cusp in survey.cusps:
         (handles["cusp"],) = axes.plot(*cusp, "*", color="black", markersize=10, label="cusp")
     (handles["rig"],) = axes.plot(rig.parameters[first], rig.parameters[second], "x", color="black", label="rig file")
-    axes.set(xlim=across, ylim=up, xlabel=first, ylabel=second, title="Where the attractors coexist")
+    axes.set(xlim=across, ylim=up, title="Where the attractors coexist")
+    in_units(axes, shown_axis(rig, first), shown_axis(rig, second))
     _legend(axes, list(handles.values()))

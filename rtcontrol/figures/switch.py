@@ -7,13 +7,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rtcontrol.figures import BLUE, GREEN, ORANGE, RED
-from rtcontrol.figures.canvas import drawn, logarithmic, picture
+from rtcontrol.figures.canvas import drawn, in_units, logarithmic, picture
 from rtcontrol.models.contact import contact_boundary
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.table import Table
+from rtcontrol.rig.lab import Axis, shown_input, shown_quantity, shown_state
 from rtcontrol.rig.rig import Rig
 
 MOST_PERIODS = 25  # of x and v that are drawn, since more would only fill the panel
+
+
+def _time(rig: Rig, since: str = "") -> Axis:
+    return shown_quantity(rig, ("time" if rig.keys.scale else "τ") + since, "s")
 
 
 def draw_orbit(axes: Axes, table: Table, colour: str, label: str | None = None) -> None:
@@ -28,11 +33,13 @@ def draw_motion(path: str | Path | None, title: str, rig: Rig, columns: dict[str
         history, plane = figure.subplots(1, 2, width_ratios=(3, 2))
         figure.suptitle(title)
         history.plot(tau, x, color=BLUE, linewidth=0.7)
-        history.set(title="(a) Displacement", xlabel="τ", ylabel="x")
+        history.set_title("(a) Displacement")
+        in_units(history, _time(rig), shown_state(rig))
         plane.plot(x, v, color=BLUE, linewidth=0.5)
         strobes = np.arange(0, tau[-1], rig.period)
         plane.plot(np.interp(strobes, tau, x), np.interp(strobes, tau, v), "o", color=ORANGE, markersize=3)
-        plane.set(title="(b) Phase plane, with its Poincaré points", xlabel="x", ylabel="v")
+        plane.set_title("(b) Phase plane, with its Poincaré points")
+        in_units(plane, shown_state(rig), shown_state(rig, 1))
     return figure
 
 
@@ -78,13 +85,14 @@ def draw_switch(
         if target:
             draw_orbit(plane, target, ORANGE, "desired")
         for axes in (start, plane):
-            axes.set(xlabel="x", ylabel="v")
+            in_units(axes, shown_state(rig), shown_state(rig, 1))
             if (boundary := contact_boundary(rig.model, rig.parameters)) is not None:
                 axes.axvline(boundary, color="grey", linestyle=":", label="contact")
         for axes, name, heading in ((x, "x", "(b) Displacement"), (v, "v", "(c) Velocity")):
             axes.plot(tau[early], columns[name][early], color=BLUE)
             axes.plot(tau[early], columns[f"{name}_desired"][early], "--", color=ORANGE, label=aimed)
-            axes.set(title=heading, ylabel=name)
+            axes.set_title(heading)
+            in_units(axes, None, shown_state(rig, "xv".index(name)))
         distance.plot(tau[shown], np.maximum(columns["distance"][shown], 1e-7), color=BLUE)
         distance.axhline(rig.keys.control.tolerance, color=RED, linestyle=":")
         logarithmic(distance)
@@ -92,9 +100,10 @@ def draw_switch(
         u.plot(tau[shown], columns["u"][shown], color=BLUE, linewidth=0.8)
         for sign in (-1, 1):
             u.axhline(sign * rig.bounds.max_input, color=RED, linestyle=":")
-        u.set(title="(f) Input, and its bounds", ylabel="u")
+        u.set_title("(f) Input, and its bounds")
+        in_units(u, None, shown_input(rig))
         for axes in (x, v, distance, u):
-            axes.set_xlabel("τ since engaging")
+            in_units(axes, _time(rig, " since engaging"), None)
             axes.axvspan(0, min(steered, axes.get_xlim()[1]), color="0.93", zorder=0, label="control on")
         span = x.get_legend_handles_labels()[0]
         figure.legend(handles=[*plane.get_legend_handles_labels()[0], *span], loc="outside lower center", ncols=4)

@@ -17,13 +17,13 @@ from rtcontrol.models.units import UNITS, Scale
 from rtcontrol.recordings.clock import Column
 from rtcontrol.recordings.formats.units import parse_unit
 from rtcontrol.recordings.recording import Recording
-from rtcontrol.rig.rig import Rig
+from rtcontrol.rig.rig import MOTION_UNITS, Rig
+from rtcontrol.rig.schema import MEASURES
 
 MAX_LOG_SAMPLES = 2_000_000
 _POSITION = re.compile(r"x|x_measured|disp.*|pos.*|response.*|laser.*", re.I).fullmatch
 _RATES = re.compile(r"vel.*"), re.compile(r"acc.*")
 ORDERS = {"m": 0, "m/s": 1, "m/s^2": 2, "g": 2}  # of the derivative of displacement that a unit measures
-MEASURES = ("displacement", "velocity", "acceleration")
 GRAVITY = 9.80665
 _INPUT = re.compile(r"u|input.*|forc.*|drive.*|excitation.*|base.*", re.I).fullmatch
 
@@ -80,7 +80,7 @@ class Dataset:
 def from_log(log: Log, rig: Rig, start: float, end: float) -> Dataset:
     """Between two times in seconds, as the monitor shows them."""
     header, keys = log.header, log.header.rig
-    if header.states != list(rig.model.states) or header.states[0] not in header.sensors or not rig.model.forcing:
+    if header.states != list(rig.model.states) or _sensor(rig, keys) not in header.sensors or not rig.model.forcing:
         raise InputError(f"{log.path}: it does not measure {rig.model.states[0]} of {rig.name}. Give its own rig file.")
     second = header.units["tau"][1] if header.units else rig.scale.si("s")
     if any(e.get("request") == "forcing" and start <= e["tau"] * second <= end for e in log.events):
@@ -113,7 +113,10 @@ def from_export(recording: Recording, rig: Rig) -> tuple[Dataset, str]:
     for column in recording.columns:
         base = (parse_unit(column.unit) or ("",))[0]
         columns[column.name] = column.values[known] / (rig.scale.si(base) if base in UNITS else 1.0)
-    if not rig.model.forcing or not columns.keys() >= {*rig.model.states, f"{rig.model.states[0]}_measured"}:
+    if not rig.model.forcing or not columns.keys() >= {
+        *rig.model.states,
+        f"{_sensor(rig, rig.keys.model_dump())}_measured",
+    }:
         raise InputError(f"{recording.path}: it is an export from another model than {rig.name}'s. Give its rig file.")
     if recording.samples > MAX_LOG_SAMPLES:
         raise InputError(f"{recording.path}: over {MAX_LOG_SAMPLES} samples. Choose a stretch with --start and --end.")
@@ -123,6 +126,12 @@ def from_export(recording: Recording, rig: Rig) -> tuple[Dataset, str]:
         f"the sensor's zero are taken from {rig.name}. If the run had others, give them with --set, or give its log."
     )
     return dataclasses.replace(dataset, step=recording.step_s, start=recording.start_s, excitation=None), said
+
+
+def _sensor(rig: Rig, keys: dict[str, Any]) -> str:
+    """The name, in a run with these keys, of the one that sees the first state."""
+    measures: str = keys["sensor"].get("measures", MEASURES[0])
+    return rig.model.states[0] if measures == MEASURES[0] else measures
 
 
 def _from_columns(
@@ -137,15 +146,20 @@ def _from_columns(
         return np.asarray(np.interp(np.arange(index[-1] + 1), index, values))
 
     readings = np.full(index[-1] + 1, np.nan)
-    reading = columns[f"{rig.model.states[0]}_measured"] * scale.si("m") * keys["sensor"].get("sign", 1)
+    order = MEASURES.index(keys["sensor"].get("measures", MEASURES[0]))
+    reading = columns[f"{_sensor(rig, keys)}_measured"] * scale.si(MOTION_UNITS[order]) * keys["sensor"].get("sign", 1)
     readings[index] = reading + keys["sensor"]["offset_mm"] * 1e-3
     unit = rig.forcing_unit() if channel in SHAKER_CHANNELS else rig.model.channels[channel]
     inputs = filled(columns["u"]) * scale.si(unit) / (gain if channel in SHAKER_CHANNELS else 1.0)
     turns = filled(columns["cycle"] + columns["phase"])
-    amplitude = filled(columns["level"]) * keys["parameters"][rig.model.forcing] * scale.si(rig.forcing_unit()) / gain
+    forcing = (rig.parameters | keys["parameters"])[str(rig.model.forcing)]
+    amplitude = filled(columns["level"]) * forcing * scale.si(rig.forcing_unit()) / gain
     estimates = np.transpose([filled(columns[name]) for name in rig.model.states])
     excitation = filled(columns["exciter_1_measured"]) if "exciter_1_measured" in columns else None
-    return Dataset(path, math.nan, math.nan, readings, channel, inputs, None, turns, amplitude, estimates, excitation)
+    measured = Dataset(
+        path, math.nan, math.nan, readings, channel, inputs, None, turns, amplitude, estimates, excitation
+    )
+    return dataclasses.replace(measured, order=order)
 
 
 def from_recording(

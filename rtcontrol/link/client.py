@@ -12,18 +12,22 @@ from rtcontrol.link.transport import Transport
 
 BOOT_TIME = 5.0  # seconds: opening a port resets many boards
 LEASE_TIME = 1.5  # seconds: a dead controller's hold on a device lapses within this
+ANY_STEPS = [round(messages.WRAP / 64 * 1.2**k) for k in sorted(range(-50, 16), key=abs)]
 TOO_NEW = "the device speaks neither version 1 of the protocol nor version 2. Update rtcontrol."
 
 
 class Client:
-    def __init__(self, transport: Transport, address: str, phase_step: int, version: int = 1) -> None:
-        """Take ownership of the device, in this version of the protocol or else in the first. Nothing moves."""
+    def __init__(self, transport: Transport, address: str, phase_step: int | None, version: int = 1) -> None:
+        """Take ownership of the device, in this version of the protocol or else in the first. Nothing moves.
+
+        With no `phase_step`, it looks for one that the device takes: only INFO tells the rate that it depends on.
+        """
         self.transport, self.address = transport, address
         self.session = secrets.randbelow(messages.WRAP - 1) + 1
         self.damaged = 0  # packets that failed their checks
         self._early: list[Message] = []
         try:
-            self.info = self._greet(phase_step, version)
+            self.info = self._greet(list(ANY_STEPS) if phase_step is None else [phase_step], version)
         except BaseException:
             transport.close()
             raise
@@ -47,12 +51,12 @@ class Client:
         with contextlib.closing(self.transport), contextlib.suppress(RigFault):
             self.send(messages.BYE)
 
-    def _greet(self, phase_step: int, version: int) -> Info:
+    def _greet(self, phase_steps: list[int], version: int) -> Info:
         began = asked = time.perf_counter() - 1
         busy, refused = False, 0.0  # when the newer version was, whose refusals may still be on their way
         while (now := time.perf_counter()) < began + 1 + (LEASE_TIME if busy else BOOT_TIME):
             if now - asked > 0.05:
-                self.transport.send(encode(messages.HELLO, version, self.session, phase_step))
+                self.transport.send(encode(messages.HELLO, version, self.session, phase_steps[0]))
                 asked = now
             received = self.receive(0.05)
             for position, message in enumerate(received):
@@ -67,9 +71,13 @@ class Client:
                         raise RigFault("wrong-version", TOO_NEW)
                     version, refused = 1, now if version > 1 else refused
                 if message[:3] == [messages.REFUSED, self.session, messages.BAD_SETTING]:
+                    if phase_steps := phase_steps[1:]:
+                        self.session = self.session % (messages.WRAP - 1) + 1  # outdates further refusals
+                        asked = began
+                        continue
                     raise InputError(
                         f"The device at {self.address} refuses the forcing's frequency as outside its range. "
-                        "Check parameters.omega and scale.natural_frequency_hz, whose product it is."
+                        "Check forcing_hz, which is parameters.omega times scale.natural_frequency_hz."
                     )
                 busy = busy or message[:3] == [messages.REFUSED, self.session, messages.BUSY]
             if reason := self.transport.refusal():

@@ -16,6 +16,7 @@ USABLE_BAUD = 0.9  # of the line, which leaves room to catch up after a stall
 INSIDE = 1 - 1e-4
 MIN_COUNTS_PER_STEP = 8
 FIRST_MAX_HZ = 20_000  # the highest rate in version 1
+CONTACT = 2.0  # times the acceleration of a sine of the same size, that a contact is allowed
 EXCITER_UNITS = ("m/s^2", "N")  # a device may report an accelerometer or a force sensor after the oscillator's states
 
 
@@ -46,8 +47,19 @@ def drive_si(rig: Rig, channel: str) -> float:
 def forcing_amplitude(rig: Rig, omega: float | None = None) -> float:
     """The command that gives the rig file's forcing, at its own omega or at this one."""
     assert rig.model.forcing
-    gain = rig.shaker_gain if omega is None else rig.shaker_gain_at(omega)
-    return rig.parameters[rig.model.forcing] * rig.scale.si(rig.forcing_unit()) / gain
+    return rig.parameters[rig.model.forcing] * rig.command_per_forcing(omega)
+
+
+def max_forcing(rig: Rig, info: Info) -> float:
+    """The shaker's greatest signal, by the device's own limit or the rig file's."""
+    return min(info.max_forcing, rig.keys.shaker.max_forcing if rig.keys.shaker else math.inf)
+
+
+def max_reading(rig: Rig) -> float:
+    """The first sensor's reading, in SI, beyond which the device is to trip."""
+    fastest = 2 * math.pi * rig.band[1] * rig.scale.natural_frequency_hz
+    of_a_sine = rig.safety.travel_mm * 1e-3 * fastest**rig.derivative
+    return rig.safety.max_reading or of_a_sine * (CONTACT if rig.derivative == 2 else 1)
 
 
 def device_forcing(rig: Rig, values: Mapping[str, float]) -> tuple[float, float]:
@@ -119,6 +131,7 @@ def actuator_shortfalls(rig: Rig, channel: str, reach: float | None, speed: floa
 def cautions(rig: Rig, info: Info) -> list[str]:
     """What the device will cut short, though the run can go ahead."""
     whole = forcing_amplitude(rig) + input_limits(rig, rig.channel)[0]
+    whole = min(whole, rig.keys.shaker.max_forcing) if rig.keys.shaker else whole
     if rig.channel not in SHAKER_CHANNELS or whole * INSIDE <= info.max_forcing:
         return []
     return [
@@ -137,10 +150,13 @@ def mismatches(rig: Rig, info: Info) -> list[str]:
         )
     if info.rate_hz != link.rate_hz:
         found.append(f"link.rate_hz is {link.rate_hz}, but the device samples at {info.rate_hz}. Make them agree.")
-    sensors = [(rig.model.states[i], unit) for i, unit in zip(rig.measured, rig.sensor_units(), strict=True)]
+    sensors = rig.sensors()
     first, further = info.sensors[: len(sensors)], info.sensors[len(sensors) :]
-    if first != sensors or any(unit not in EXCITER_UNITS for _, unit in further):
-        found.append(f"sensor.states means {sensors}, but the device measures {info.sensors}. Make them agree.")
+    names_matter = rig.model.known and not rig.derivative  # only a model's states have names
+    agree = first == sensors if names_matter else [unit for _, unit in first] == rig.sensor_units()
+    if not agree or any(unit not in EXCITER_UNITS for _, unit in further):
+        keys = "sensor.states and sensor.measures"
+        found.append(f"{keys} mean {sensors}, but the device measures {info.sensors}. Make them agree.")
     if info.forcing_unit != (unit := rig.forcing_unit()):
         found.append(f"the model's forcing is in {unit}, but the device's is in {info.forcing_unit}. Make them agree.")
     elif not 0 <= forcing_amplitude(rig) <= info.max_forcing:
@@ -157,7 +173,7 @@ def mismatches(rig: Rig, info: Info) -> list[str]:
         found += actuator_shortfalls(rig, name, *offered[name][2:])
     for key, value, rounding, most in (
         ("link.block_samples", link.block_samples, 1, info.limits.max_block if info.limits else math.inf),
-        ("safety.travel_mm", safety.travel_mm, INSIDE, info.travel * 1e3),
+        ("safety.travel_mm", safety.travel_mm, INSIDE, math.inf if rig.derivative else info.travel * 1e3),
         ("safety.watchdog_ms", safety.watchdog_ms, 1, info.watchdog_ms),
     ):
         if not value * rounding <= most:

@@ -55,6 +55,7 @@ class Header:
     model_responses: list[float] | None = None  # unlike the digest, these stay the same in another version of Python
     angles: int = 0  # a bit for each state that wraps
     requests: list[str] | None = None  # that the run accepts from a monitor, besides stop and clear
+    forcing: tuple[str, float] | None = None  # the device's unit of amplitude, and the rig file's amplitude in that
 
     @staticmethod
     def parse(fields: dict[str, Any]) -> "Header":

@@ -61,6 +61,11 @@ class Model:
     units: tuple[str, ...]  # in SI, of each state
     drive: Drive | None = None  # these two are set by `driven.compose`
     constants: Mapping[str, float] = field(default_factory=dict)  # further parameters, with their values
+    known: bool = True  # False if it only stands for a rig's unknown equations
+
+    def require(self) -> None:
+        if not self.known:
+            raise InputError(f"{self.file} has no model, and this needs one. Run `rtcontrol identify {self.file}`.")
 
     @property
     def size(self) -> int:
@@ -78,6 +83,7 @@ class Model:
     @functools.cached_property
     def compiled(self) -> ModuleType:
         """This model's own copy of the integrator."""
+        self.require()
         from numba.core.errors import NumbaError
 
         from rtcontrol.models.jit import source_digest

@@ -39,6 +39,8 @@ class Banner(QWidget):
         if status:
             if status.recognises:
                 motion = f"{'Was on' if stale else 'On'} {status.recognised or 'no known attractor'}"
+            elif status.forcing and status.plant == "armed":
+                motion = f"Forcing at {status.forcing}"
             if status.target and status.state not in ("idle", "stopped"):
                 motion += f"  ·  target {status.target}"
             words.append(status.fault or (None if stale or notice or warning else status.message))

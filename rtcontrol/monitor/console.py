@@ -11,9 +11,12 @@ from PySide6.QtWidgets import QDoubleSpinBox, QFormLayout, QPushButton, QVBoxLay
 from rtcontrol.logs.header import Header
 from rtcontrol.monitor.live import LiveFeed
 from rtcontrol.monitor.look import button, label
+from rtcontrol.monitor.plots import unit_of
+from rtcontrol.monitor.status import forcing_units
 from rtcontrol.monitor.window import SIDE_WIDTH, Window
 
 FORCING = {"omega": "omega", "level": "forcing level"}  # these are offered only if the rig file allows a change
+IN_THE_LAB = {"omega": "forcing", "level": "forcing", "max_input": "max input"}  # the others stay in model units
 SETTINGS = {"tolerance": "tolerance", "max_input": "max input", "max_rate": "max rate", **FORCING}
 
 
@@ -61,17 +64,19 @@ class Console(Window):
         self.apply = button("Apply", self._tune)
         self.fields = {name: Number(decimals=9, maximum=1e9) for name in SETTINGS}
         self._in_force: dict[str, float] = {}
+        self._labels, self._factors = {name: label(text) for name, text in SETTINGS.items()}, dict[str, float]()
+        self._settings_heading = label("SETTINGS", "heading")
         self._form = form = QFormLayout()
         for name, field in self.fields.items():
             field.setLocale(QLocale.c())
             field.setKeyboardTracking(False)
             field.setButtonSymbols(QDoubleSpinBox.ButtonSymbols.NoButtons)
             field.setMaximumWidth(130)
-            form.addRow(label(SETTINGS[name]), field)
+            form.addRow(self._labels[name], field)
         for widget in (self.release, self.clear, self._heading):
             self.side.addWidget(widget)
         self.side.addLayout(self._buttons)
-        self.side.addWidget(label("SETTINGS, IN MODEL UNITS", "heading"))
+        self.side.addWidget(self._settings_heading)
         self.side.addLayout(form)
         self.side.addWidget(self.apply)
         self.side.addStretch()
@@ -88,15 +93,24 @@ class Console(Window):
             target.setMinimumHeight(42)
             self._buttons.addWidget(target)
         self._heading.setVisible(bool(self.targets))
-        for name in FORCING:
-            self._form.setRowVisible(self.fields[name], "force" in (header.requests or ()))
+        accepted = ["release", "tune"] if header.requests is None else header.requests
+        units = forcing_units(header) | ({"max_input": unit_of(header, "u")} if header.units else {})
+        self._factors, self._in_force = {name: units.get(name, ("", 1.0))[1] for name in SETTINGS}, {}
+        for name, field in self.fields.items():
+            self._labels[name].setText(f"{IN_THE_LAB[name]} ({units[name][0]})" if name in units else SETTINGS[name])
+            self._form.setRowVisible(field, ("force" if name in FORCING else "tune") in accepted)
+        for widget in (self._settings_heading, self.apply):
+            widget.setVisible("tune" in accepted or "force" in accepted)
+        self.release.setVisible("release" in accepted)
 
     def _tune(self) -> None:
         values = {name: field.typed() for name, field in self.fields.items()}
         if unread := [name for name, value in values.items() if value is None]:
             self._live.notice = f"{SETTINGS[unread[0]]} is not a number, so nothing was changed. Type it as 0.3 or 0,3."
             return
-        changed = {k: v for k, v in values.items() if v != round(self._in_force.get(k, math.nan), 9)}
+        changed = {
+            k: (v or 0) / self._factors[k] for k, v in values.items() if v != round(self._in_force.get(k, math.nan), 9)
+        }
         forcing = {name: changed.pop(name) for name in FORCING if name in changed}
         if changed or not forcing:
             self._live.request("tune", **changed)
@@ -128,6 +142,6 @@ class Console(Window):
         if status:
             self._heading.setText("ARM AND SWITCH TO" if status.plant == "disarmed" else "SWITCH TO")
             for name, field in self.fields.items():
-                if self._in_force.get(name) != (value := getattr(status, name)):
+                if self._in_force.get(name) != (value := float(f"{getattr(status, name) * self._factors[name]:.9g}")):
                     self._in_force[name] = value
                     field.setValue(value)

@@ -47,7 +47,8 @@ class Plots:
         right.setSpacing(14)
         self.spectrum, self.diagram = Spectrum(self._plot(None, 0)), Diagram(self._plot(None, 0))
         self.plane, self.timing = self._plot(left, 0), self._plot(left, 1)
-        self._left, self._view = left, self.plane
+        self._left, self._right, self._view = left, right, self.plane
+        self._has_targets = True
         for row, share in enumerate((3, 1)):
             left.layout.setRowStretchFactor(row, share)
         self.x, self.v, self.distance, self.u = (self._plot(right, row) for row in range(4))
@@ -59,7 +60,6 @@ class Plots:
             plot.hideAxis("bottom")
         for plot in (self.distance, self.timing):
             plot.getAxis("left").setLogMode(True)
-        legend(self.plane, {"— estimate": SKY, "— target": ORANGE, "● Poincaré points": INK, "┆ contact": DIM})
         legend(self.timing, {"— worst wake-up lateness": PURPLE, "— worst work": GREEN})
         self.orbit, self.trail = self._curve(self.plane, BAND, 5), self._curve(self.plane, SKY)
         self.orbit.setCacheMode(self.orbit.CacheMode.DeviceCoordinateCache)  # wide lines are slow to draw
@@ -130,15 +130,31 @@ class Plots:
             *((plot, "bottom", "time" if header.units else "τ", time[0]) for plot in (self.u, self.timing)),
         ):
             plot.setLabel(side, html.escape(f"{name} ({unit})"))
-        self._reach = [max((np.abs(orbit[i]).max() for orbit in orbits.values()), default=1.0) for i in (0, 1)]
+        small = 0.02 * header.rig["safety"]["travel_mm"] / x[1] if header.rig.get("link") else 1.0
+        self._reach = [max((np.abs(orbit[i]).max() for orbit in orbits.values()), default=small) for i in (0, 1)]
+        self._show_targets(bool(orbits))
         self.boundary.setVisible(header.boundary is not None)
         self.boundary.setValue((header.boundary or 0) * x[1])
         self._ranges.clear()
+
+    def _show_targets(self, shown: bool) -> None:
+        """A run that steers to no table has no target, and no distance from one."""
+        if shown != self._has_targets:
+            self._has_targets = shown
+            if shown:
+                self._right.addItem(self.distance, 2, 0)
+            else:
+                self._right.removeItem(self.distance)
+        keys = {"— estimate": SKY} | ({"— target": ORANGE} if shown else {})
+        keys |= {"● Poincaré points": INK} if self._header.steady else {}
+        legend(self.plane, keys | ({} if self._header.boundary is None else {"┆ contact": DIM}))
 
     def reset_zoom(self) -> None:
         self._ranges.clear()
 
     def draw(self, feed: f.Feed, start: float, end: float, cursor: float, status: Status) -> None:
+        if status.target and not self._has_targets:
+            self._show_targets(True)
         rows = f.decimate(feed.between(start, end), BUCKETS) * self._factors[:, None]
         rows[~(np.abs(rows) < 1e15)] = np.nan
         rows[f.DISTANCE] = np.log10(np.maximum(rows[f.DISTANCE], status.tolerance / 100))
@@ -158,7 +174,7 @@ class Plots:
             if cursor < end:
                 line.setValue(cursor * seconds)
         x, v = (_room(rows[column], self._reach[i] * self._factors[column]) for i, column in enumerate((f.X, f.V)))
-        u = _room(rows[f.U], bound)
+        u = _room(rows[f.U], bound if self._has_targets and bound else 1e-3 * self._factors[f.U])
         self._set_range(self.x.setYRange, -x, x)
         self._set_range(self.v.setYRange, -v, v)
         self._set_range(self.u.setYRange, -u, u)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from rtcontrol.logs.header import Event, Header
+from rtcontrol.rig.lab import HZ
 
 MEASUREMENTS = ("step", "point")  # the events of a sweep and of a trace
 _SAID = {"watching": "The input is back at 0. Watching whether it stays on {}.", "lost": "It has left {}."}
@@ -23,6 +24,7 @@ class Status:
     recognises: bool = True  # the run has attractors to compare the motion with
     fault: str | None = None
     message: str = ""
+    forcing: str = ""  # in the lab's units
 
     @property
     def headline(self) -> str:
@@ -43,8 +45,29 @@ def _named(header: Header, events: Iterable[Event]) -> Iterator[Event]:
         yield event
 
 
+def place_of(event: Event) -> tuple[str, float, str]:
+    """Of a measurement: what was varied, its value and its unit. Early logs have only the model's."""
+    if "shown" in event:
+        return event["shown_name"], event["shown"], event["shown_unit"]
+    return (
+        ("forcing frequency", event["value"], "Hz")
+        if event["parameter"] == HZ
+        else (event["parameter"], event["value"], "")
+    )
+
+
+def forcing_units(header: Header) -> dict[str, tuple[str, float]]:
+    """For `omega` and for `level`: the unit in which it is shown, and how many of those make one."""
+    units = {"omega": ("Hz", header.rig["scale"]["natural_frequency_hz"])} if header.rig.get("scale") else {}
+    if header.forcing and header.forcing[1]:
+        unit, amplitude = header.forcing
+        units["level"] = ("mm", amplitude * 1e3) if unit == "m" else (unit, amplitude)
+    return units
+
+
 def _progress(header: Header, first: Event, last: Event) -> str:
-    said = f"At {last['parameter']} = {last['value']:.4g}"
+    name, value, unit = place_of(last)
+    said = f"At {value:.4g} {unit}" if unit else f"At {name} = {value:.4g}"
     if "done" not in last:  # a user's own mark
         return f"{said}."
     said += f": {last['done']:.0%} done"
@@ -83,6 +106,8 @@ def status_after(header: Header, events: Iterable[Event]) -> Status:
             status.recognises = event["model"] and bool(header.tables)
         elif kind == "request" and event.get("name") == "clear":
             status.fault = None
+    said = (f"{getattr(status, key) * factor:.4g} {unit}" for key, (unit, factor) in forcing_units(header).items())
+    status.forcing = ", ".join(said)
     return status
 
 

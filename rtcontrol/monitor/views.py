@@ -11,7 +11,7 @@ from rtcontrol.figures import ORANGE, PURPLE, SKY
 from rtcontrol.logs.header import Event, Header
 from rtcontrol.models.jit import Array
 from rtcontrol.monitor import feed as f
-from rtcontrol.monitor.status import MEASUREMENTS
+from rtcontrol.monitor.status import MEASUREMENTS, place_of
 
 VIEWS = ("Phase plane", "Spectrum", "Diagram")
 SPECTRUM_PERIODS, ROWS_PER_PERIOD, HARMONICS = 60, 64, 6
@@ -48,13 +48,14 @@ class Spectrum:
         self.plot, self.curve = plot, pg.PlotCurveItem(pen=pg.mkPen(SKY), antialias=True)
         plot.addItem(self.curve)
         plot.getAxis("left").setLogMode(True)
-        plot.setXRange(0, HARMONICS, padding=0.01)
-        plot.setLabel("bottom", "frequency, over the rig file's forcing frequency")
 
     def draw(self, feed: f.Feed, header: Header, cursor: float, unit: tuple[str, float]) -> None:
         orders, amplitudes = spectrum(feed.between(cursor - SPECTRUM_PERIODS * header.period, cursor), header.period)
         levels = np.log10(np.maximum(amplitudes * unit[1], 1e-12))
-        self.curve.setData(orders, levels)
+        hz = 1 / (header.period * header.units["tau"][1]) if header.units else 0
+        self.curve.setData(orders * (hz or 1), levels)
+        self.plot.setXRange(0, HARMONICS * (hz or 1), padding=0.01)
+        self.plot.setLabel("bottom", "frequency (Hz)" if hz else "frequency, over the rig file's forcing frequency")
         top = float(np.ceil(levels.max(initial=-12)))
         self.plot.setYRange(top - 5, top, padding=0.02)
         self.plot.setLabel("left", html.escape(f"amplitude of x ({unit[0]})"))
@@ -73,11 +74,12 @@ class Diagram:
         if len(steps) != len(self.points.data):
             looks = [_LOOKS[step.get("direction", step.get("stable", "marked"))] for step in steps]
             self.points.setData(
-                [step["value"] for step in steps],
+                [place_of(step)[1] for step in steps],
                 [step["peak_to_peak"] * unit[1] for step in steps],
                 symbol=[symbol for symbol, _, _ in looks],
                 brush=[pg.mkBrush(colour) for _, colour, _ in looks],
             )
             legend(self.plot, {text: colour for _, colour, text in looks})
-            self.plot.setLabel("bottom", html.escape(str(steps[0]["parameter"])) if steps else "")
+            name, _, own_unit = place_of(steps[0]) if steps else ("", 0, "")
+            self.plot.setLabel("bottom", html.escape(f"{name} ({own_unit})" if own_unit else str(name)))
             self.plot.setLabel("left", html.escape(f"peak-to-peak x ({unit[0]})"))

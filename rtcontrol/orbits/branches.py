@@ -34,6 +34,7 @@ class Orbit:
     multipliers: NDArray[np.complex128]
     contact_time: float
     peak_to_peak: float
+    mean: float
     stable: bool  # from here to the next orbit of its walk
     kind: str | None = None  # of bifurcation
 
@@ -98,7 +99,9 @@ class _Walker:
     def orbit(self, point: Point, kind: str | None = None) -> Orbit:
         shape, found, z = self._shape(point), self.multipliers(point), point.z
         value, state, stable = self.family.values(z)[0], self.family.state(z), bool(abs(found[0]) < 1)
-        return Orbit(self.family.period, value, state, found, shape.contact_time, shape.peak_to_peak, stable, kind)
+        return Orbit(
+            self.family.period, value, state, found, shape.contact_time, shape.peak_to_peak, shape.mean, stable, kind
+        )
 
     def events(self, a: Point, b: Point) -> Iterator[tuple[Point, str | None]]:
         """The point just past each bifurcation between two points, with its kind. None marks a break in the curve."""

@@ -10,7 +10,7 @@ from rtcontrol.models.jit import Array, Record
 from rtcontrol.orbits.augmented import augmented_table
 from rtcontrol.orbits.motions import Attractor
 from rtcontrol.orbits.shooting import linearise
-from rtcontrol.orbits.sweeps import check_range
+from rtcontrol.rig.lab import find_axis
 from rtcontrol.rig.rig import Rig
 
 ACCURACY = 0.03
@@ -24,6 +24,7 @@ class Shape:
     contacts: int
     contact_time: float
     peak_to_peak: float
+    mean: float
     extrema: Array  # of the switching function, as rows of (share of the orbit, value). One at 0 is a grazing.
 
 
@@ -35,7 +36,7 @@ class Family:
         names, values = rig.model.parameters, rig.parameters
         self._flow = make_flow(rig.model, values, accuracy=ACCURACY)
         for name, (low, high) in ranges.items():
-            check_range(rig, name, (low, high))
+            find_axis(rig, name).in_model((low, high))
             for value in (low, high):  # the steps must suit the stiffest case
                 other = make_flow(rig.model, values | {name: value}, accuracy=ACCURACY)
                 for key in ("free_step", "contact_step"):
@@ -80,4 +81,10 @@ class Family:
         slope, bend = (after - before)[turning] / 2, (after + before - 2 * depths)[turning]
         values = depths[turning] - slope**2 / (2 * bend)  # the top of a parabola through three samples
         contacts = int(np.sum(-np.sign(bend)[values > 0]))
-        return Shape(contacts, contact_time, float(np.ptp(states[:, 0])), np.transpose([turning / len(depths), values]))
+        return Shape(
+            contacts,
+            contact_time,
+            float(np.ptp(states[:, 0])),
+            float(states[:, 0].mean()),
+            np.transpose([turning / len(depths), values]),
+        )

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from rtcontrol.errors import InputError, suggest
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.table import Table
+from rtcontrol.rig.lab import sizes
 from rtcontrol.rig.rig import Rig
 
 
@@ -146,5 +147,7 @@ class Attractors(Sequence[Attractor]):
     def summary(self) -> dict[str, Any]:
         """The object that `--json` prints."""
         lists = {key: [a.summary() for a in getattr(self, key)] for key in ("attractors", "aperiodic", "unstable")}
+        for listed, a in zip([*lists["attractors"], *lists["unstable"]], [*self.found, *self.unstable], strict=True):
+            listed |= sizes(self.rig, a.peak_to_peak, float(a.table.states[:, 0].mean()))
         plain = ("aperiodic_share", "unbounded_share", "unsettled_share", "searched", "notes")
         return lists | {key: getattr(self, key) for key in plain}

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtcontrol.errors import InputError, suggest
+from rtcontrol.errors import InputError
 from rtcontrol.models.angles import wrap
 from rtcontrol.models.flow import NORMAL, make_flow, suited_to, trace
 from rtcontrol.models.jit import Array, Record
@@ -29,17 +29,8 @@ class Step:
     peak_to_peak: float
     points: Array  # x at forcing phase 0
     waves: Array  # [forcing period, phase]: x, or its sine if it is an angle
-
-
-def check_range(rig: Rig, name: str, span: tuple[float, float]) -> None:
-    if name not in rig.model.parameters:
-        raise rig.error(f"'{name}'", f"is not a parameter. {suggest(name, rig.model.parameters)}")
-    if np.shape(span) != (2,) or not all(isinstance(end, numbers.Real) for end in span):
-        raise InputError(f"The range of {name} must be two numbers. Give its lower and its upper end.")
-    (low, high), least = span, 1e-3 if name == "omega" else -1e9
-    if not least <= low < high <= 1e9:
-        remedy = f"Give two different numbers from {least:g} to 1e9, the lower first"
-        raise rig.error(f"the range of {name},", f"{low:g} to {high:g}, cannot be used. {remedy}")
+    mean: float
+    judged: bool = True  # False if it was still a transient, or clipped, so that it cannot show a jump
 
 
 def check_steps(steps: int, most: int) -> None:
@@ -66,16 +57,32 @@ def _rejoins(before: Step, after: Step, other_way: dict[float, Step]) -> bool:
     return apart > max(JUMP, JUMP_RATIO * _change(after, met), _change(beside, met))
 
 
+def _stands_out(changes: Sequence[float], k: int) -> bool:
+    """From the changes on each side. At a kink, it stands out on one side only."""
+    sides = [min(side) for side in (changes[max(k - 2, 0) : k], changes[k + 1 : k + 3]) if side]
+    return bool(sides) and changes[k] > JUMP_RATIO * max(sides)
+
+
+def _needed(step: Step) -> complex:
+    """The inverse of the first harmonic. However sharp a resonance is, this passes through it smoothly."""
+    first = complex(np.fft.rfft(step.waves.mean(axis=0))[1])
+    return 1 / first if first else 0j
+
+
 def find_jumps(steps: Sequence[Step]) -> Iterator[tuple[str, float]]:
     """The direction of each, and the value half-way between its two steps. A period doubling is no jump."""
+    steps = [step for step in steps if step.judged]
     for direction, group in itertools.groupby(steps, lambda step: step.direction):
         pairs = list(itertools.pairwise(group))
         other_way = {step.value: step for step in steps if step.direction != direction}
-        changes = [_change(*pair) for pair in pairs]
+        spans = [abs(other.value - one.value) or 1.0 for one, other in pairs]
+        changes = [_change(*pair) / span for pair, span in zip(pairs, spans, strict=True)]
+        inverse = [abs(_needed(other) - _needed(one)) / span for (one, other), span in zip(pairs, spans, strict=True)]
         for k, (one, other) in enumerate(pairs):
-            around = [*changes[max(k - 2, 0) : k], *changes[k + 1 : k + 3]]
             short, long = sorted((one.period or 1, other.period or 1))
-            sudden = changes[k] > max(JUMP, JUMP_RATIO * sorted(around or [0.0])[(len(around) - 1) // 2])
+            sudden = changes[k] * spans[k] > JUMP and _stands_out(changes, k)
+            if one.period == other.period == 1 and not _stands_out(inverse, k):
+                sudden = False
             if long % short or sudden or _rejoins(one, other, other_way):
                 yield direction, (one.value + other.value) / 2
 
@@ -93,7 +100,8 @@ def step_model(rig: Rig, parameter: str, direction: str, values: Array, y: Array
         waves = states[::rows, 0].reshape(-1, PHASES)
         points = wrap(states[:: rows * PHASES], flow.angles)[:, 0]
         size = float(np.ptp(states[:, 0]))
-        yield Step(direction, value, period or None, size, points, np.sin(waves) if flow.angles & 1 else waves)
+        waves = np.sin(waves) if flow.angles & 1 else waves
+        yield Step(direction, value, period or None, size, points, waves, float(states[:, 0].mean()))
 
 
 def _settle(rig: Rig, flow: Record, y: Array, size: float) -> int:

@@ -29,7 +29,8 @@ REPEAT = 10  # samples between repeats of a request that the device has not yet 
 
 _CAUSES = {
     "silence": "no command came for safety.watchdog_ms. The controller stalled, was killed or was cut off.",
-    "over-travel": "the mass went beyond safety.travel_mm. Lower the forcing or bounds; check the sensor's zero.",
+    "over-travel": "the sensor's reading went beyond its limit, which follows from safety.travel_mm. Lower the forcing "
+    "or the bounds, and check the sensor's zero.",
     "non-finite": "its sensor gave NaN or infinity. Check the sensor.",
     "emergency-stop": "the emergency stop was pressed.",
     "controller-fault": "a controller met a fault and stopped it. That run's log has the cause.",
@@ -166,14 +167,18 @@ class LinkedPlant(Plant):
         least, most = (info.limits.min_hz, min(info.limits.max_hz, info.rate_hz / 8)) if info.limits else (hertz, hertz)
         if not least <= hertz <= most:
             allowed = f"{least:.4g} to {most:.4g} Hz"
-            raise InputError(f"omega = {omega:g} is {hertz:.4g} Hz, but the device allows {allowed}.")
-        if not 0 <= (amplitude := level * spec.forcing_amplitude(rig, omega)) <= info.max_forcing:
-            asked, most_text = (spec.spelled(value, info.forcing_unit) for value in (amplitude, info.max_forcing))
-            value = level * rig.parameters[str(rig.model.forcing)]
+            raise InputError(f"The forcing cannot be at {hertz:.4g} Hz, because the device allows {allowed}.")
+        if rig.derivative and omega < rig.band[0] / 2:
             raise InputError(
-                f"{rig.model.forcing} = {value:g} is {asked}, but the device allows 0 to {most_text}, which is "
-                f"{rig.model.forcing} = {value * info.max_forcing / amplitude:.4g}."
+                f"The forcing cannot be at {hertz:.4g} Hz: so far below the band, a sensor of "
+                f"{rig.keys.sensor.measures} would understate the travel. Widen shaker.band_hz."
             )
+        amplitude, most = level * spec.forcing_amplitude(rig, omega), spec.max_forcing(rig, info)
+        if not 0 <= amplitude <= most:
+            asked, allowed = (spec.spelled(value, info.forcing_unit) for value in (amplitude, most))
+            limit = "the device" if most == info.max_forcing else "shaker.max_forcing"
+            in_model = f", which is {rig.model.forcing} = {most / rig.command_per_forcing(omega):.4g}" * rig.model.known
+            raise InputError(f"The forcing's amplitude cannot be {asked}: {limit} allows 0 to {allowed}{in_model}.")
 
     def change_forcing(self, omega: float, level: float, start: int, samples: int) -> None:
         self.client.send(messages.FORCING, start % WRAP, samples, *self.blocks.setting(omega, level))
@@ -219,7 +224,7 @@ class LinkedPlant(Plant):
             self.timing.resolution * self._input_si,
             reach * spec.INSIDE,
             speed * spec.INSIDE,
-            safety.travel_mm * 1e-3,
+            spec.max_reading(rig),
             *(round(ms) for ms in (safety.watchdog_ms, safety.ramp_up_ms * max(self._share, 1), safety.ramp_down_ms)),
         ]
 

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from rtcontrol.answer import Answer
 from rtcontrol.errors import InputError, suggest
 from rtcontrol.figures import Figure, check_picture
@@ -13,7 +15,8 @@ from rtcontrol.orbits.branches import DOUBLING, FOLD, GRAZING, Branch
 from rtcontrol.orbits.motions import Attractor
 from rtcontrol.orbits.survey import Survey, survey
 from rtcontrol.progress import Progress
-from rtcontrol.rig.loading import AnyRig, as_rig, spelled
+from rtcontrol.rig.lab import Axis, find_axis, sizes
+from rtcontrol.rig.loading import AnyRig, as_rig
 from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.targets import find_orbit
 
@@ -60,9 +63,10 @@ def continue_orbit(
 ) -> Continuation:
     """Follow one attractor, or several, as a parameter varies, and locate their bifurcations."""
     rig = as_rig(rig)
-    ranges = {spelled(parameter, rig.parameters): range}
-    if second and second_range and spelled(second, rig.parameters) not in ranges:
-        ranges[spelled(second, rig.parameters)] = second_range
+    axes = [find_axis(rig, name) for name in (parameter, second) if name]
+    ranges = {axes[0].parameter: axes[0].in_model(range)}
+    if second and second_range and axes[1].parameter not in ranges:
+        ranges[axes[1].parameter] = axes[1].in_model(second_range)
     elif second or second_range:
         raise InputError("Give --second with another parameter, and --second-range with it.")
     measure = (measure or MEASURES[rig.model.switching is None]).replace("_", "-")
@@ -72,15 +76,20 @@ def continue_orbit(
     attractors, sources = find_attractors(rig), [source] if isinstance(source, str | Attractor) else source
     chosen = dict.fromkeys(find_orbit(rig, attractors, getattr(each, "name", str(each))) for each in sources)
     found = survey(rig, list(chosen), ranges, doublings, progress or (lambda done: None))
-    points = [{"kind": o.kind, "value": o.value, "branch": b.name} for b in found.branches for o in b.bifurcations]
+    factors = np.array([axis.factor for axis in axes])
+    points = [
+        {"kind": o.kind, "value": o.value * axes[0].factor, "branch": b.name}
+        for b in found.branches
+        for o in b.bifurcations
+    ]
     result = Continuation(
         bifurcations=[point for point in points if point["kind"] in (FOLD, DOUBLING, GRAZING)],
         other_bifurcations=[point for point in points if point["kind"] not in (FOLD, DOUBLING, GRAZING)],
-        stable=found.spans,
-        branches=[_describe(branch, len(rig.model.states)) for branch in found.branches],
-        loci=[{"kind": c.origin.kind, "branch": c.branch, "points": c.points.tolist()} for c in found.loci],
-        cusps=found.cusps,
-        region=found.region.tolist(),
+        stable={name: [end * axes[0].factor for end in ends] for name, ends in found.spans.items()},
+        branches=[_describe(rig, branch, axes[0]) for branch in found.branches],
+        loci=[{"kind": c.origin.kind, "branch": c.branch, "points": (c.points * factors).tolist()} for c in found.loci],
+        cusps=(np.reshape(found.cusps, (-1, 2)) * factors).tolist(),
+        region=(found.region * factors[[-1, 0, 0]]).tolist(),
         notes=found.notes,
         rig=rig,
         survey=found,
@@ -91,11 +100,12 @@ def continue_orbit(
     return result
 
 
-def _describe(branch: Branch, n: int) -> dict[str, Any]:
+def _describe(rig: Rig, branch: Branch, axis: Axis) -> dict[str, Any]:
     *down, up = branch.walks
-    orbits = []
+    orbits, n = [], len(rig.model.states)
     for orbit in (*(down[0].orbits[:0:-1] if down else ()), *up.orbits):
-        plain = {key: getattr(orbit, key) for key in ("value", "stable", "contact_time", "peak_to_peak")}
+        plain = {"value": orbit.value * axis.factor, "stable": orbit.stable, "contact_time": orbit.contact_time}
+        plain |= sizes(rig, orbit.peak_to_peak, orbit.mean)
         multipliers = [[m.real, m.imag] for m in orbit.multipliers[:n].tolist()]
         orbits.append(plain | {"point": orbit.state[:n].tolist(), "multipliers": multipliers})
     return {"name": branch.name, "period": branch.period, "orbits": orbits}

@@ -1,39 +1,45 @@
 """`sweep`: a parameter stepped up and back down, on a model or on a rig."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import math
+import numbers
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
 
-from rtcontrol.errors import InputError, NearLimit
+from rtcontrol.analysis.motion import Motion
+from rtcontrol.errors import CutShort, InputError, NearLimit
 from rtcontrol.figures import Figure
 from rtcontrol.files import AnyPath
 from rtcontrol.link.spec import device_forcing
 from rtcontrol.models.flow import make_flow
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.augmented import augmented_state, augmented_table
-from rtcontrol.orbits.sweeps import Step, check_range, check_steps, find_jumps, step_model
-from rtcontrol.procedures.diagrams import Diagram, check_changeable, of_run
+from rtcontrol.orbits.sweeps import Step, check_steps, find_jumps, step_model
+from rtcontrol.procedures.diagrams import Course, Diagram, describe, of_run
 from rtcontrol.procedures.run import check_outputs
+from rtcontrol.procedures.trace.gains import warm_up_gains
+from rtcontrol.procedures.trace.route import CHANNELS, take_hold
 from rtcontrol.progress import Progress
-from rtcontrol.rig.loading import AnyRig, as_rig, spelled
-from rtcontrol.rig.rig import Rig
-from rtcontrol.runtime.experiment import Experiment
+from rtcontrol.rig.lab import sizes
+from rtcontrol.rig.loading import AnyRig, as_rig
+from rtcontrol.runtime.experiment import FIRST_LOOK, MAX_SAMPLES, Experiment
 from rtcontrol.runtime.launch import Connection, Needs, Setup, conduct, set_up
 from rtcontrol.runtime.targets import AnyOrbit, Target, find_table, gather_targets
 
 MODEL_STEPS, RIG_STEPS, MAX_STEPS = 200, 40, 10_000  # across the range
-SHOWN = ("direction", "value", "period", "peak_to_peak")  # of a step
+FIRST_COLUMNS = ("direction", "value", "period", "peak_to_peak", "point")
 WAY_BACK = 40  # forcing periods, from the end of one leg to the start of the next
 
 Legs = dict[str, Array]  # the values of "up", and then of "down"
-Swept = tuple[list[Step], dict[str, Any]]  # with the fields of a `Sweep` that say how it went
+Listed = tuple[Step, dict[str, Any]]  # with its JSON keys
+Swept = tuple[list[Listed], dict[str, Any]]  # with the fields of a `Sweep` that say how it went
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep(Diagram):
-    steps: list[dict[str, Any]]  # direction, value, period, peak_to_peak, points
+    steps: list[dict[str, Any]]  # docs/sweeps.md lists their keys
     jumps: list[dict[str, Any]]  # direction, value
 
     def __repr__(self) -> str:
@@ -45,18 +51,34 @@ class Sweep(Diagram):
         from rtcontrol.figures.diagrams import draw_sweep
 
         branches = self._branches() if self.outcome else []
-        return draw_sweep(path, self.rig, self.parameter, self.steps, self.jumps, branches)
+        return draw_sweep(path, self.rig, self.course.axis, self.steps, self.jumps, branches)
 
-    def _table(self) -> tuple[Sequence[str], list[Iterable[Any]]]:
-        return [*SHOWN, "point"], [[*(step[key] for key in SHOWN), x] for step in self.steps for x in step["points"]]
+    def _rows(self) -> list[dict[str, Any]]:
+        """One for each Poincaré point."""
+        rows, length = [], self.rig.scale.length_mm if self.steps and "mean_mm" in self.steps[0] else None
+        for step in self.steps:
+            others = {key: value for key, value in step.items() if key != "points"}
+            for x in step["points"]:
+                rows.append(
+                    dict.fromkeys(FIRST_COLUMNS) | others | {"point": x} | ({"point_mm": x * length} if length else {})
+                )
+        return rows
 
 
-def stepped_sine(experiment: Experiment, parameter: str, legs: Legs, source: Target | None) -> Iterator[Step]:
+def _listed(course: Course, step: Step, measured: dict[str, Any]) -> Listed:
+    keys = {"direction": step.direction, "value": course.axis.as_given(step.value), "period": step.period}
+    keys |= sizes(course.rig, step.peak_to_peak, step.mean) | {"settled": step.period is not None}
+    return step, keys | course.in_lab_units(step.value) | measured
+
+
+def stepped_sine(
+    experiment: Experiment, course: Course, legs: Legs, source: Target | None, dwell_s: float | None
+) -> Iterator[Listed]:
     """With a `source`, each leg starts on that attractor, at the rig file's forcing. Otherwise no model is needed."""
-    rig, total, made = experiment.rig, sum(map(len, legs.values())), 0
-    for values in legs.values():
-        for end in (values[0], values[-1]):
-            experiment.check_forcing(*device_forcing(rig, {parameter: end}))
+    total, made = sum(map(len, legs.values())), 0
+    course.check(experiment)
+    if course.forcing is None and not _find_amplitude(experiment, course):
+        return
     for direction, values in legs.items():
         if source and not _go_to(experiment, source):
             continue
@@ -64,19 +86,47 @@ def stepped_sine(experiment: Experiment, parameter: str, legs: Legs, source: Tar
             if not (made and experiment.armed):
                 return
             values = values[-made:]
-        experiment.note(f"Sweeping {parameter} {direction}, from {values[0]:.5g} to {values[-1]:.5g}.")
+        experiment.note(
+            f"Sweeping {direction}, from {course.shown.spell(values[0])} to {course.shown.spell(values[-1])}."
+        )
         for value in values.tolist():
+            ended = f"The sweep {direction} ended at {course.shown.spell(value)}"
             try:
-                experiment.set_forcing(*device_forcing(rig, {parameter: value}))
-                experiment.arm()
-                motion = experiment.settle()
+                motion = _make_step(experiment, *course.device_forcing(value), dwell_s)
             except NearLimit:
-                ended = f"The sweep {direction} ended at {parameter} = {value:.5g}, near the travel limit."
-                experiment.note(ended, keep=True)
+                experiment.note(f"{ended}, near the travel limit.", keep=True)
                 break
-            made += 1
-            yield (step := Step(direction, value, motion.period, motion.peak_to_peak, motion.waves[:, 0], motion.waves))
-            experiment.add_point("step", parameter=parameter, done=made / total, **_shown(step))
+            judged, made = not (motion.settling or motion.clipped), made + 1
+            size, waves = motion.peak_to_peak, motion.waves
+            step = Step(direction, value, motion.period, size, waves[:, 0], waves, motion.mean, judged)
+            listed = _listed(course, step, describe(course.rig, motion, size) | {"clipped": motion.clipped})
+            yield listed
+            experiment.add_point("step", done=made / total, **course.event(listed[1]))
+            if motion.clipped:
+                experiment.note(f"{ended}, because a clipped sensor cannot guard the travel.", keep=True)
+                made -= direction == "up"  # the way down starts from the step before
+                break
+
+
+def _make_step(experiment: Experiment, hz: float, amplitude: float, dwell_s: float | None) -> Motion:
+    experiment.set_forcing(hz, amplitude)
+    experiment.arm()
+    return experiment.record(dwell_s * hz) if dwell_s else experiment.settle()
+
+
+def _find_amplitude(experiment: Experiment, course: Course) -> bool:
+    """Under feedback, which then brings the rig to its first step."""
+    try:
+        walker = take_hold(experiment, course)
+        assert course.forcing is not None
+        walker.start(course.span[0], course.forcing)
+    except (CutShort, NearLimit) as error:
+        experiment.note(
+            f"No amplitude was found for the sweep: {error}. Set forcing_amplitude.".replace("..", "."), keep=True
+        )
+        return False
+    experiment.release()
+    return True
 
 
 def _go_to(experiment: Experiment, source: Target) -> bool:
@@ -93,77 +143,90 @@ def _go_to(experiment: Experiment, source: Target) -> bool:
     return arrived
 
 
-def attempt(
-    rig: Rig, parameter: str, span: tuple[float, float], count: int | None, source: AnyOrbit | None, setup: Setup
-) -> Sweep:
+def attempt(course: Course, count: int | None, source: AnyOrbit | None, dwell_s: float | None, setup: Setup) -> Sweep:
     """As `sweep`, but it writes no file, and a fault or an interrupt is only part of the result."""
-    parameter = spelled(parameter, rig.parameters)
-    count = (RIG_STEPS if rig.keys.link else MODEL_STEPS) if count is None else count
-    check_range(rig, parameter, span)
-    check_steps(count, MAX_STEPS)
-    legs = _legs(rig, parameter, span, count, source is not None)
+    rig = course.rig
+    check_steps(count := (RIG_STEPS if rig.keys.link else MODEL_STEPS) if count is None else count, MAX_STEPS)
+    legs = _legs(course, count, source is not None)
     if rig.keys.link:
-        steps, run = _on_rig(rig, parameter, legs, source, setup)
-    elif rig.keys.plant or setup.port or setup.log or setup.monitor or setup.lockstep:
-        raise rig.error("link", "is missing, so only the model can be swept. That takes no plant, port, log or monitor")
+        listed, run = _on_rig(course, legs, source, dwell_s, setup)
+    elif rig.keys.plant or setup.port or setup.log or setup.monitor or setup.lockstep or dwell_s is not None:
+        refused = "That takes no plant, port, log, monitor or dwell"
+        raise rig.error("link", f"is missing, so only the model can be swept. {refused}")
     else:
-        steps, run = _on_model(rig, parameter, legs, source, setup.progress or (lambda done: None))
-    listed = [_shown(step) | {"points": step.points.tolist()} for step in steps]
-    jumps = [{"direction": direction, "value": value} for direction, value in find_jumps(steps)]
-    complete = len(steps) == sum(map(len, legs.values()))
-    return Sweep(listed, jumps, complete=complete, rig=rig, parameter=parameter, range=span, **run)
+        listed, run = _on_model(course, legs, source, setup.progress or (lambda done: None))
+    jumps = [
+        {"direction": direction, "value": course.axis.as_given(value)} | course.in_lab_units(value)
+        for direction, value in find_jumps([step for step, _ in listed])
+    ]
+    steps = [keys | {"points": step.points.tolist()} for step, keys in listed]
+    complete = len(steps) == sum(map(len, legs.values())) and not any(step.get("clipped") for step in steps)
+    return Sweep(steps, jumps, complete=complete, course=course, **run)
 
 
-def _shown(step: Step) -> dict[str, Any]:
-    return {key: getattr(step, key) for key in SHOWN}
-
-
-def _legs(rig: Rig, parameter: str, span: tuple[float, float], count: int, outwards: bool) -> Legs:
+def _legs(course: Course, count: int, outwards: bool) -> Legs:
     if not outwards:
-        return {"up": np.linspace(*span, count), "down": np.linspace(*span, count)[::-1]}
-    own, (low, high) = rig.parameters[parameter], span
+        return {"up": np.linspace(*course.span, count), "down": np.linspace(*course.span, count)[::-1]}
+    own, (low, high) = course.rig.parameters[course.axis.parameter], course.span
     if not low <= own <= high:
-        raise InputError(f"--from starts at {parameter} = {own:g}, outside the range. Widen that, or use --set.")
+        raise InputError(f"--from starts at {course.axis.spell(own)}, outside the range. Widen that, or use --set.")
     return {
         direction: np.linspace(own, end, round((count - 1) * abs(end - own) / (high - low)) + 1)
         for direction, end in (("up", high), ("down", low))
     }
 
 
-def _on_model(rig: Rig, parameter: str, legs: Legs, source: AnyOrbit | None, progress: Progress) -> Swept:
-    flow, steps, notes = make_flow(rig.model, rig.parameters), list[Step](), []
+def _on_model(course: Course, legs: Legs, source: AnyOrbit | None, progress: Progress) -> Swept:
+    rig, steps, notes = course.rig, list[Listed](), []
+    flow = make_flow(rig.model, rig.parameters)
     y = augmented_state(flow, np.zeros(len(rig.model.states)))
     for direction, values in legs.items():
         if source is not None:
             y = augmented_table(flow, find_table(rig, source)).points[0].copy()
         before = len(steps)
-        for step in step_model(rig, parameter, direction, values, y):
-            steps.append(step)
+        for step in step_model(rig, course.axis.parameter, direction, values, y):
+            steps.append(_listed(course, step, {}))
             progress(len(steps) / sum(map(len, legs.values())))
         if (made := len(steps) - before) < len(values):
-            notes.append(f"The sweep {direction} ended at {parameter} = {values[made]:.5g}: the motion was unbounded.")
+            notes.append(
+                f"The sweep {direction} ended at {course.shown.spell(values[made])}: the motion was unbounded."
+            )
             if source is None:
                 break
     return steps, {"notes": notes}
 
 
-def _on_rig(rig: Rig, parameter: str, legs: Legs, source: AnyOrbit | None, setup: Setup) -> Swept:
-    changes, steps = check_changeable(rig, parameter), list[Step]()
-    if parameter == "omega" and source is None:  # a device arms at the rig file's
-        rig = as_rig(rig, {"omega": float(legs["up"][0])})
+def _on_rig(course: Course, legs: Legs, source: AnyOrbit | None, dwell_s: float | None, setup: Setup) -> Swept:
+    rig, changes, steps = course.rig, course.changes(), list[Listed]()
+    if dwell_s is not None:
+        least = math.ceil(100 * FIRST_LOOK / (course.omegas[0] * rig.scale.natural_frequency_hz)) / 100
+        most = 0.9 * MAX_SAMPLES / rig.link.rate_hz
+        if not (isinstance(dwell_s, numbers.Real) and least <= dwell_s <= most):
+            raise InputError(f"--dwell is {dwell_s!r:.30}. Give {least:g} to {most:.0f} seconds.")
+    if course.axis.parameter == "omega" and source is None:  # a device arms at the rig file's
+        rig = as_rig(rig, {"omega": course.span[0]})
     tables, (start,) = ([], [None]) if source is None else gather_targets(rig, [source])
-    needs = Needs(tables, changes=changes)
-    outcome, _ = conduct(rig, lambda on: steps.extend(stepped_sine(on, parameter, legs, start)), setup, needs)
-    return steps, of_run(outcome)
+    if course.forcing is None and rig.channel not in CHANNELS:
+        raise rig.error("forcing_amplitude", "is not set, and finding one needs the channel drive. Give it with --set")
+    if course.forcing is None:
+        warm_up_gains()
+    needs = Needs(tables, changes=changes, follows=course.forcing is None)
+    outcome, _ = conduct(rig, lambda on: steps.extend(stepped_sine(on, course, legs, start, dwell_s)), setup, needs)
+    run = of_run(outcome)
+    if unsettled := sum(not (step.judged or keys["clipped"]) for step, keys in steps):
+        remedy = "Give a longer --dwell" if dwell_s else "Look for drift, noise or hum"
+        run["notes"].append(f"{unsettled} of the steps were still settling, so their sizes may be off. {remedy}.")
+    return steps, run
 
 
 def sweep(
     rig: AnyRig,
-    parameter: str,
-    range: tuple[float, float],
+    parameter: str | None = None,
+    range: tuple[float, float] | None = None,
     *,
     steps: int | None = None,
     source: AnyOrbit | None = None,
+    dwell_s: float | None = None,
     channel: str | None = None,
     monitor: bool = False,
     out: AnyPath | None = None,
@@ -178,4 +241,4 @@ def sweep(
     """
     rig, setup = set_up(rig, connection, channel, monitor=monitor, progress=progress)
     check_outputs(setup.log, plot, out)
-    return attempt(rig, parameter, range, steps, source, setup)._finish(out, plot)
+    return attempt(Course.of(rig, parameter, range), steps, source, dwell_s, setup)._finish(out, plot)

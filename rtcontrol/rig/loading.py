@@ -15,14 +15,18 @@ from rtcontrol.errors import InputError, suggest
 from rtcontrol.files import read_text
 from rtcontrol.models.model import BUILT_IN, FUNCTIONS, Model, make_model
 from rtcontrol.plugins import forget_files
+from rtcontrol.rig.any_rig import draw_outline
+from rtcontrol.rig.lab import AMPLITUDE, LAB_NAMES, in_model_units
 from rtcontrol.rig.rig import Rig
-from rtcontrol.rig.schema import VERSION, RigFile
+from rtcontrol.rig.schema import MEASURES, NO_MODEL, VERSION, RigFile
+from rtcontrol.rig.sheet import sheet_keys
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the rig files inside the package, and a checkout beside it.
 BUNDLED = _PACKAGE / "rigs" if (_PACKAGE / "rigs").is_dir() else _PACKAGE.parent / "rigs"
 AnyRig = Rig | str | Path
 STEPS_PER_PERIOD = 200
+USB_BAUD = 4_000_000  # native USB ignores the baud, so this only has to be enough
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 
 
@@ -38,13 +42,13 @@ def find_rig(rig: str | Path) -> Path:
     raise InputError(f"{rig}: no such rig file or bundled rig. {suggest(str(rig), bundled_rigs())}")
 
 
-def load_rig(rig: str | Path | Rig, overrides: Mapping[str, Any] | None = None) -> Rig:
+def load_rig(rig: str | Path | Rig, overrides: Mapping[str, Any] | None = None, *, seed: int = 0) -> Rig:
     """Read and check a rig file, or the bundled rig of that name. Given a rig, make a changed copy of it.
 
-    `overrides` maps a model parameter, or any key by its dotted path, to a new value.
+    `overrides` maps a model parameter, or any key by its dotted path, to a new value. `seed` chooses a `shaker-any`.
     """
     if isinstance(rig, Rig):
-        return build_rig(rig.name, rig.folder, rig.keys.model_dump(exclude_none=True), overrides, rig.functions)
+        return build_rig(rig.name, rig.folder, rig.keys.model_dump(exclude_none=True), overrides, rig.functions, seed)
     forget_files()
     path = find_rig(rig)
     text = read_text(path, 1 << 20)
@@ -54,7 +58,7 @@ def load_rig(rig: str | Path | Rig, overrides: Mapping[str, Any] | None = None) 
         raise InputError(_syntax_message(str(rig), text, error)) from None
     if not tree:
         raise InputError(f"{rig}: it is empty. `rtcontrol init FILE` writes one to start from.")
-    return build_rig(str(rig), path.absolute().parent, tree, overrides)
+    return build_rig(str(rig), path.absolute().parent, tree, overrides, None, seed)
 
 
 def make_rig(
@@ -100,11 +104,17 @@ def _plain(value: Any) -> Any:
 
 
 def build_rig(
-    name: str, folder: Path, tree: dict[str, Any], overrides: Mapping[str, Any] | None, functions: Model | None = None
+    name: str,
+    folder: Path,
+    tree: dict[str, Any],
+    overrides: Mapping[str, Any] | None,
+    functions: Model | None = None,
+    seed: int = 0,
 ) -> Rig:
     tree = _fold_case(name, copy.deepcopy(tree), RigFile)
     if isinstance(tree.get("version"), int) and tree["version"] != VERSION:
         raise InputError(f"{name}: version is {tree['version']}, but this rtcontrol reads {VERSION}. Upgrade it.")
+    tree = {"parameters": {}} | _with_drawn_keys(name, tree, seed)
     for key, value in (overrides or {}).items():
         _override(name, tree, key, value)
     try:
@@ -114,8 +124,25 @@ def build_rig(
         raise InputError("\n".join(f"{name}: {_explain(problem)}" for problem in problems[:8])) from None
     functions = functions if keys.model == FUNCTIONS else None
     rig = Rig(name, folder, _respell(Rig(name, folder, keys, functions)), functions)
+    rig = in_model_units(rig, {key.lower().removeprefix("parameters.") for key in overrides or ()})
     rig.check()
     return rig
+
+
+def _with_drawn_keys(name: str, tree: dict[str, Any], seed: int) -> dict[str, Any]:
+    """`shaker-any` gets its keys from the seed. Once it has them, it stays that rig."""
+    simulation = tree.get("simulation")
+    if not isinstance(simulation, dict) or type(own := simulation.get("any_rig")) is not int:
+        return tree
+    if "shaker" in tree:
+        if seed not in (0, own):
+            raise InputError(f"{name} is the rig that the seed {own} draws, and not {seed}. Leave the seed out.")
+        return tree
+    drawn: dict[str, Any] = sheet_keys(draw_outline(seed or own).sheet) | {"simulation": {}}
+    drawn["link"]["baud"] = USB_BAUD
+    tables = {key: drawn[key] | table for key, table in tree.items() if key in drawn and isinstance(table, dict)}
+    tables["simulation"]["any_rig"] = seed or own
+    return drawn | tree | tables
 
 
 def access_overrides(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -173,7 +200,11 @@ def _fold_case(name: str, tree: dict[str, Any], table: type[BaseModel]) -> dict[
                 value = {k: _fold_case(name, v, inner) if isinstance(v, dict) else v for k, v in value.items()}
             else:
                 value = _fold_case(name, value, inner)
-        is_word = key.lower() in ("model", "law", "transport", "kind") and isinstance(value, str) and "." not in value
+        is_word = (
+            key.lower() in ("model", "law", "transport", "kind", "measures")
+            and isinstance(value, str)
+            and "." not in value
+        )
         folded[key.lower()] = value.lower() if is_word else value
     return folded
 
@@ -185,18 +216,23 @@ def spelled(word: str, known: typing.Iterable[str]) -> str:
 
 
 def _respell(rig: Rig) -> RigFile:
-    """Spell parameters and channels as the model does."""
+    """Spell parameters and channels as the model does, and a lone sensor of the second state as one of velocity."""
     name, keys = rig.name, rig.keys
-    if not (keys.model.endswith(".py") or keys.model in BUILT_IN or rig.functions):
+    if not (keys.model.endswith(".py") or keys.model in (*BUILT_IN, NO_MODEL) or rig.functions):
         return keys
     model = rig.oscillator
-    parameters = {spelled(key, model.parameters): value for key, value in keys.parameters.items()}
+    parameters = {spelled(key, {*model.parameters, *LAB_NAMES}): value for key, value in keys.parameters.items()}
     known = {*model.channels, "drive"}
     channels = {spelled(key, known): value for key, value in keys.channels.items()}
     if len(parameters) < len(keys.parameters) or len(channels) < len(keys.channels):
         raise InputError(f"{name}: a parameter or channel is given twice, in different letter case. Remove one.")
     control = keys.control.model_copy(update={"channel": spelled(keys.control.channel, known)})
-    return keys.model_copy(update={"parameters": parameters, "channels": channels, "control": control})
+    sensor = keys.sensor
+    if keys.link and sensor.states == list(model.states[1:2]) and sensor.measures == MEASURES[0]:
+        sensor = sensor.model_copy(update={"states": None, "measures": MEASURES[1]})
+    return keys.model_copy(
+        update={"sensor": sensor, "parameters": parameters, "channels": channels, "control": control}
+    )
 
 
 def _dotted_keys(table: type[BaseModel] = RigFile, prefix: str = "") -> Iterator[str]:
@@ -214,10 +250,13 @@ def _override(name: str, tree: dict[str, Any], key: str, value: Any) -> None:
     if len(path) == 1 and isinstance(parameters, dict):
         if spelled(key, parameters) in parameters or key not in RigFile.model_fields:
             path = ["parameters", key]
-        if path[0] == "parameters" and spelled(key, parameters) not in parameters:
+        known = [*parameters, "omega", *LAB_NAMES]
+        # A file that gives its forcing in the lab's units lacks the model's name for it, which is checked later.
+        all_listed = "model" in tree and tree["model"] != NO_MODEL and spelled(AMPLITUDE, parameters) not in parameters
+        if path[0] == "parameters" and spelled(key, known) not in known and all_listed:
             leaf = "step" if key == "h" else key
-            dotted = [known for known in _dotted_keys() if known.endswith(f".{leaf}")]
-            hint = f"Did you mean '{dotted[0]}'?" if dotted else suggest(key, parameters)
+            dotted = [other for other in _dotted_keys() if other.endswith(f".{leaf}")]
+            hint = f"Did you mean '{dotted[0]}'?" if dotted else suggest(key, known)
             raise InputError(f"{name}: '{key}' is not a parameter of this rig. {hint}")
     node = tree
     for part in path[:-1]:
@@ -247,7 +286,9 @@ def _explain(problem: Mapping[str, Any]) -> str:
     return f"{key} {wanted.removeprefix('Input ')}, but is {repr(given)[:60]}. {remedy}"
 
 
-def as_rig(rig: AnyRig, changes: dict[str, Any] | None = None) -> Rig:
+def as_rig(rig: AnyRig, changes: dict[str, Any] | None = None, seed: int = 0) -> Rig:
     """Changes that are None were not asked for."""
     given = {key: value for key, value in (changes or {}).items() if value is not None}
-    return rig if isinstance(rig, Rig) and not given else load_rig(rig, given)
+    if isinstance(rig, Rig) and not given and (not seed or rig.keys.simulation.any_rig in (None, seed)):
+        return rig
+    return load_rig(rig, given, seed=seed)

@@ -1,5 +1,6 @@
 """A checked rig, and the quantities that follow from its keys."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Collection, Iterable
@@ -12,10 +13,13 @@ from rtcontrol.models.driven import compose, drive_response
 from rtcontrol.models.model import BUILT_IN, SHAKER_CHANNELS, Model, load_model
 from rtcontrol.models.probing import forcing_lead, reads, try_out
 from rtcontrol.models.units import Scale
+from rtcontrol.models.unknown import unknown_model
 from rtcontrol.rig import schema
 from rtcontrol.rig.truth import EFFECTS
 
 LAWS = ("paper", "planned", "delayed")  # each is a file in control/strategies
+USUAL_FORCING = 0.05  # of shaker.max_forcing: the amplitude of a rig with no model, unless its file gives one
+MOTION_UNITS = ("m", "m/s", "m/s^2")  # of a sensor, by the derivative of displacement that it measures
 
 
 class ReadOnlyError(InputError, TypeError):
@@ -57,16 +61,31 @@ class Rig:
         values = ", ".join(f"{name} = {value:g}" for name, value in self.parameters.items())
         return f"<Rig {self.name}: {values}; channel {self.channel}, law {self.keys.control.law}>"
 
+    def with_keys(self, **tables: Any) -> "Rig":
+        """A changed copy that has not been checked."""
+        return Rig(self.name, self.folder, self.keys.model_copy(update=tables), self.functions)
+
     @functools.cached_property
     def oscillator(self) -> Model:
-        return self.functions or load_model(self.keys.model, self.folder)
+        keys = self.keys
+        if keys.model != schema.NO_MODEL:
+            return self.functions or load_model(keys.model, self.folder)
+        if not (keys.shaker and keys.link):
+            raise self.error("model", "is missing. Add it, or let `rtcontrol init FILE --port` write a file with none")
+        if not keys.shaker.unit:
+            raise self.error("shaker.unit", "is missing. Give the unit of the device's forcing, such as V")
+        if keys.exciter or keys.forces:
+            raise self.error(
+                "exciter" if keys.exciter else "forces", "is part of a model, and there is none. Remove it"
+            )
+        return unknown_model(self.name, keys.shaker.unit)
 
     @functools.cached_property
     def model(self) -> Model:
         """The oscillator, composed with the exciter and the further forces if the rig has any."""
         keys, own = self.keys, self.oscillator.channels
         plain = not (keys.exciter or keys.forces) and ("drive" in own or "drive" not in keys.channels)
-        return self.oscillator if plain else self.composed
+        return self._in_device_unit(self.oscillator) if plain else self.composed
 
     @functools.cached_property
     def composed(self) -> Model:
@@ -77,7 +96,14 @@ class Rig:
         constants["exciter_is_base"] = exciter.kind == "base"
         if exciter.frequency_hz:
             constants["exciter_frequency"] = exciter.frequency_hz / self.scale.natural_frequency_hz
-        return compose(self.oscillator, self.parameters, bool(exciter.frequency_hz), constants)
+        return self._in_device_unit(compose(self.oscillator, self.parameters, bool(exciter.frequency_hz), constants))
+
+    def _in_device_unit(self, model: Model) -> Model:
+        """A device may take volts for what the model calls a force."""
+        if not (unit := self.keys.shaker and self.keys.shaker.unit):
+            return model
+        units = {name: unit if name in SHAKER_CHANNELS else own for name, own in model.channels.items()}
+        return model if units == model.channels else dataclasses.replace(model, channels=units)
 
     @property
     def shaker_gain(self) -> float:
@@ -88,6 +114,24 @@ class Rig:
         gain, model = self.keys.actuator.forcing_gain, self.model
         return gain * drive_response(model.drive, model.constants, omega) if model.drive else gain
 
+    def command_per_forcing(self, omega: float | None = None) -> float:
+        """The amplitude, in the device's unit, for one unit of the model's forcing: at its own omega or at this one."""
+        return self.scale.si(self.forcing_unit()) / (self.shaker_gain if omega is None else self.shaker_gain_at(omega))
+
+    @property
+    def has_amplitude(self) -> bool:
+        """False if the rig file leaves the forcing's amplitude to be found."""
+        return self.model.forcing in self.keys.parameters
+
+    @property
+    def band(self) -> tuple[float, float]:
+        """The least and the greatest omega of interest."""
+        if self.keys.shaker:
+            low, high = (hz / self.scale.natural_frequency_hz for hz in self.keys.shaker.band_hz)
+            return low, high
+        omega = self.keys.parameters["omega"]
+        return min(omega, 1) / 2, 2 * max(omega, 1)
+
     @functools.cached_property
     def forcing_lead(self) -> float:
         """A device's forcing is a sine. This is the share of a period by which the model's leads that."""
@@ -97,6 +141,9 @@ class Rig:
         """In the units of a data sheet."""
         omega, natural, name = self.parameters["omega"], self.scale.natural_frequency_hz, self.model.forcing
         size, unit = "", self.forcing_unit()
+        if not self.model.known:
+            low, high = (end * natural for end in self.band)
+            return f"The rig has no model. Its band is {low:.4g} to {high:.4g} Hz."
         if name and "amplitude" in self.model.channels:
             value = self.parameters[name] * self.scale.si(unit)
             size = f"{value * 1e3:.4g} mm " if unit == "m" else f"{value:.4g} {unit} "
@@ -115,6 +162,9 @@ class Rig:
 
     @property
     def parameters(self) -> dict[str, float]:
+        if self.keys.shaker and not self.model.known:
+            usual = USUAL_FORCING * self.keys.shaker.max_forcing / self.command_per_forcing()
+            return Parameters({"amplitude": usual} | self.keys.parameters)
         return Parameters(self.keys.parameters)
 
     @property
@@ -143,7 +193,8 @@ class Rig:
     @property
     def measured(self) -> list[int]:
         """The positions, in the state, of what the sensors report."""
-        return [self.model.states.index(name) for name in self.keys.sensor.states or self.model.states]
+        usual = self.model.states if self.model.known and not self.derivative else self.model.states[:1]
+        return [self.model.states.index(name) for name in self.keys.sensor.states or usual]
 
     @functools.cached_property
     def scale(self) -> Scale:
@@ -175,11 +226,22 @@ class Rig:
         """What a device's first sensor reads at x = 0, in model units and with its sign put right."""
         return self.keys.sensor.sign * self.keys.sensor.offset_mm / self.scale.length_mm if self.keys.link else 0.0
 
+    @property
+    def derivative(self) -> int:
+        """Of the first state, that the first sensor measures: 0, 1 or 2."""
+        return schema.MEASURES.index(self.keys.sensor.measures)
+
+    def sensors(self) -> list[tuple[str, str]]:
+        """The name and the SI unit of each."""
+        if self.derivative:
+            return [(self.keys.sensor.measures, MOTION_UNITS[self.derivative])]
+        return [(self.model.states[i], self.model.units[i]) for i in self.measured]
+
     def sensor_units(self) -> list[str]:
-        return [self.model.units[i] for i in self.measured]
+        return [unit for _, unit in self.sensors()]
 
     def forcing_unit(self) -> str:
-        return self.model.channels.get("amplitude", "N")
+        return (self.keys.shaker and self.keys.shaker.unit) or self.model.channels.get("amplitude", "N")
 
     def actuator_limits(self, channel: str) -> tuple[float | None, float | None]:
         """The data sheet's reach and speed in SI, where the rig file gives them."""
@@ -199,23 +261,51 @@ class Rig:
     def check(self) -> None:
         """Refuse keys that are each well formed but do not fit the model or one another."""
         keys = self.keys
-        if keys.model not in BUILT_IN and not keys.model.endswith(".py") and not self.functions:
+        if keys.model not in (*BUILT_IN, schema.NO_MODEL) and not keys.model.endswith(".py") and not self.functions:
             raise self.error("model", f"is not a .py file or a built-in model. {suggest(keys.model, BUILT_IN)}")
         if keys.control.law not in LAWS and not keys.control.law.endswith(".py"):
             raise self.error("control.law", f"is not a .py file or a built-in law. {suggest(keys.control.law, LAWS)}")
         self._check_parameters()
         if not 1e-3 <= keys.parameters["omega"] <= 1e3:
             raise self.error("parameters.omega", "must lie between 0.001 and 1000. Scale time by the natural frequency")
-        try_out(self.oscillator, keys.parameters)
+        self._check_shaker()
+        try_out(self.oscillator, self.parameters)
         self._check_names()
         self._check_truth()
         through_exciter = self.model.drive and self.channel in SHAKER_CHANNELS
-        if not through_exciter and not reads(self.oscillator, keys.parameters, self.channel):
+        if not through_exciter and not reads(self.oscillator, self.parameters, self.channel):
             raise self.error("control.channel", f"has no effect: {keys.model} never reads u.{self.channel}. Add it")
         if keys.control.law == "delayed" and self.channel not in ("force", *SHAKER_CHANNELS):
             remedy = "Use the channel force, drive or amplitude"
             raise self.error("control.law", f"'delayed' needs an input that pushes the mass. {remedy}")
         self._check_timing()
+        self._check_sensor()
+
+    def _check_shaker(self) -> None:
+        if not (shaker := self.keys.shaker):
+            return
+        if not self.keys.link:
+            raise self.error("shaker", "applies only to a device. Remove it, or add [link]")
+        if not shaker.band_hz[0] < shaker.band_hz[1]:
+            raise self.error("shaker.band_hz", "must give its lower end first")
+        if self.model.forcing and not 0 <= self.parameters[self.model.forcing] * self.command_per_forcing() <= (
+            shaker.max_forcing * (1 + 1e-9)
+        ):
+            most = f"{shaker.max_forcing:g} {self.forcing_unit()}"
+            raise self.error("forcing_amplitude", f"must lie between 0 and shaker.max_forcing, which is {most}")
+
+    def _check_sensor(self) -> None:
+        keys = self.keys
+        if self.derivative and not keys.link:
+            raise self.error("sensor.measures", "applies only to a device's readings. Remove it, or add [link]")
+        if self.derivative and len(self.measured) > 1:
+            raise self.error("sensor.states", f"lists more than the sensor of {keys.sensor.measures}. Remove it")
+        if self.derivative and (keys.sensor.offset_mm or keys.sensor.range_mm):
+            key = "sensor.offset_mm" if keys.sensor.offset_mm else "sensor.range_mm"
+            raise self.error(key, f"is for a displacement, and the sensor measures {keys.sensor.measures}. Remove it")
+        if not self.derivative and (keys.sensor.coupling_hz or (keys.safety and keys.safety.max_reading)):
+            key = "sensor.coupling_hz" if keys.sensor.coupling_hz else "safety.max_reading"
+            raise self.error(key, "is for a sensor of velocity or acceleration. Remove it, or set sensor.measures")
         if not keys.scale and (keys.sensor.noise_um or keys.actuator.lag_ms):
             raise self.error("scale", "is missing, and noise_um and lag_ms mean nothing without it. Add it")
         if (keys.sensor.bits is None) != (keys.sensor.range_mm is None):
@@ -224,7 +314,8 @@ class Rig:
             raise self.error("sensor.sign", "applies only to a device's readings. Remove it, or add [link]")
         if keys.link and self.measured[0] != 0:
             first = self.model.states[0]
-            raise self.error("sensor.states", f"must start with '{first}', which the travel limit guards. Put it first")
+            remedy = "Put it first. If the only sensor gives its rate, set sensor.measures in place of this key"
+            raise self.error("sensor.states", f"must start with '{first}', which the travel limit guards. {remedy}")
         if keys.link and (keys.sensor.range_mm or math.inf) <= self.safety.travel_mm:
             raise self.error("safety.travel_mm", "is beyond sensor.range_mm, so it could never trip. Lower it")
 
@@ -236,7 +327,7 @@ class Rig:
     def _check_parameters(self) -> None:
         needed = self.oscillator.parameters
         self._check_known("parameters", self.keys.parameters, needed)
-        if missing := [name for name in needed if name not in self.keys.parameters]:
+        if missing := [name for name in needed if name not in self.parameters]:
             raise self.error(f"parameters.{missing[0]}", f"is missing. The model needs {', '.join(needed)}")
 
     def _check_truth(self) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import tomlkit
 
 from rtcontrol.files import atomic_write, read_text
+from rtcontrol.rig.lab import LAB_NAMES, find_axis
 from rtcontrol.rig.loading import find_rig, load_rig
 from rtcontrol.rig.rig import Rig
 
@@ -37,8 +38,19 @@ def save_rig(rig: Rig, path: Path, preface: list[str]) -> None:
 def rig_text(rig: Rig, keys: dict[str, Any]) -> str:
     """The file that the rig came from, changed to have these keys."""
     document = tomlkit.parse(read_text(find_rig(rig.name), 1 << 20))
-    _update(document, load_rig(rig.name).keys.model_dump(exclude_none=True), keys)
+    drawn = rig.keys.simulation.any_rig is not None and "shaker" not in document
+    _update(document, {"simulation": {}} if drawn else load_rig(rig.name).keys.model_dump(exclude_none=True), keys)
+    for table in (document[key] for key in document if key.lower() == "parameters"):
+        _keep_lab_names(rig, table)
     return tomlkit.dumps(document)
+
+
+def _keep_lab_names(rig: Rig, parameters: Any) -> None:
+    """A file that gives its forcing in the lab's units goes on doing so."""
+    for key in [key for key in parameters if key.lower() in LAB_NAMES and key not in rig.parameters]:
+        axis = find_axis(rig, key)
+        parameters[key] = axis.as_given(rig.parameters[axis.parameter])
+        parameters.pop(axis.parameter, None)
 
 
 def _update(table: Any, old: dict[str, Any], new: dict[str, Any]) -> None:

@@ -7,6 +7,9 @@ from pydantic import BaseModel, ConfigDict, Field
 VERSION = 1
 MAX_RATE_HZ = 100_000
 MAX_PACE_HZ = 20_000  # of a simulated plant in real time
+BAUD = 921_600
+NO_MODEL = "none"
+MEASURES = ("displacement", "velocity", "acceleration")  # each is the rate of the one before
 MONITOR_ADDRESS = "tcp://127.0.0.1:5871"
 
 Positive = Annotated[float, Field(gt=0, le=1e9)]
@@ -64,11 +67,17 @@ class Scale(Table):
     voltage_v: Positive = 1.0
 
 
+class Shaker(Table):
+    band_hz: list[Annotated[float, Field(ge=1e-3, le=1e4)]] = Field(min_length=2, max_length=2)
+    max_forcing: Positive
+    unit: Literal["V", "A", "N", "m", "m/s", "m/s^2", "1"] | None = None
+
+
 class Link(Table):
     transport: Literal["serial", "zmq"] = "serial"
     port: str | None = None
     rate_hz: int = Field(ge=20, le=MAX_RATE_HZ)
-    baud: int = Field(921_600, ge=1200, le=100_000_000)
+    baud: int = Field(BAUD, ge=1200, le=100_000_000)
     horizon_ms: float = Field(default=24, gt=0, le=1000)
     lead_samples: int = Field(default=1, ge=1, le=1000)
     block_samples: int = Field(default=1, ge=1, le=61)
@@ -79,6 +88,7 @@ class Link(Table):
 
 class Safety(Table):
     travel_mm: Positive
+    max_reading: Positive | None = None
     watchdog_ms: float = Field(default=100, ge=5, le=5000)
     ramp_up_ms: float = Field(default=1000, ge=1, le=60_000)
     ramp_down_ms: float = Field(default=200, ge=1, le=10_000)
@@ -89,6 +99,8 @@ class Safety(Table):
 
 class Sensor(Table):
     states: list[str] | None = Field(default=None, min_length=1)
+    measures: Literal["displacement", "velocity", "acceleration"] = "displacement"
+    coupling_hz: Amount = 0
     sign: Literal[1, -1] = 1
     noise_um: Amount = 0
     offset_mm: float = Field(default=0, ge=-1e4, le=1e4)
@@ -126,6 +138,7 @@ class Estimator(Table):
 class Simulation(Table):
     """What only the simulated device knows. None of it reaches the controller."""
 
+    any_rig: int | None = Field(default=None, ge=0)
     mismatch_percent: dict[str, Annotated[float, Field(ge=0, le=90)]] = {}
     truth: dict[str, float] = {}
     ranges: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = {}
@@ -160,9 +173,9 @@ class Host(Table):
 
 class RigFile(Table):
     version: int
-    model: str
+    model: str = NO_MODEL
     plant: str | None = None
-    parameters: dict[str, Annotated[float, Field(ge=-1e9, le=1e9)]]
+    parameters: dict[str, Annotated[float, Field(ge=-1e9, le=1e9)]] = {}
     control: Control
     channels: dict[str, Channel]
     paper: Paper = Field(default_factory=Paper)
@@ -170,6 +183,7 @@ class RigFile(Table):
     delayed: Delayed = Field(default_factory=Delayed)
     search: Search = Field(default_factory=Search)
     scale: Scale | None = None
+    shaker: Shaker | None = None
     link: Link | None = None
     safety: Safety | None = None
     sensor: Sensor = Field(default_factory=Sensor)

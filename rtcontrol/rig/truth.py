@@ -30,6 +30,7 @@ EFFECTS = {
     "drift_percent_per_minute": Effect(0, -10, 10),
     "drift_um_per_minute": Effect(0, -1e4, 1e4),
     "sensor_sign": Effect(1, -1, 1),
+    "coupling_hz": Effect(0, 0, 1e3),
     "offset_mm": Effect(0, -1e4, 1e4),
     "noise_um": Effect(0, 0, 1e6),
     "delay_samples": Effect(0, 0, 64),
@@ -48,6 +49,7 @@ def believed(keys: RigFile) -> dict[str, float]:
         "forcing_gain": keys.actuator.forcing_gain,
         "lag_ms": keys.actuator.lag_ms,
         "offset_mm": keys.sensor.offset_mm,
+        "coupling_hz": keys.sensor.coupling_hz,
         "noise_um": keys.sensor.noise_um,
         "delay_samples": keys.sensor.delay_samples,
     }

@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
-from rtcontrol.analysis.motion import Motion
+from rtcontrol.analysis.motion import CLIPPED, Motion
 from rtcontrol.control.lookahead import predict_state, samples_to_let_go
 from rtcontrol.control.margins import LAST_RESORT, MARGIN
 from rtcontrol.control.requests import Engage, Goal, PredictedState
@@ -22,6 +23,7 @@ from rtcontrol.link import spec
 from rtcontrol.logs.header import Header
 from rtcontrol.orbits.table import Table
 from rtcontrol.progress import Progress
+from rtcontrol.rig.lab import HZ
 from rtcontrol.rig.loading import load_rig
 from rtcontrol.runtime.forcing import Setting, Shaker, check_forcing
 from rtcontrol.runtime.interlock import State
@@ -38,7 +40,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 Phases = tuple[int | None, int | None]  # of a switch's source and of its target, or None for the soonest
 # Lengths are in forcing periods.
 CHANGE = 10  # a quicker change of forcing can throw the rig out of a small basin
-FIRST_LOOK, LOOK_EVERY, LONGEST_WAIT = 16, 5, 150
+FIRST_LOOK, LOOK_EVERY = 16, 5
+LOOK_LATER = 0.15  # of the wait so far
+USUAL_WAIT = 150  # after which a motion that shows no sign of settling is given up
+LONGEST_WAIT = 2000  # at a damping ratio of 0.002, what a jump leaves behind can last for half of this
 SHOWN_REPEATS = 8  # of a motion's own period, in which an instability has time to show
 KNOTS_PER_PERIOD = 8  # of a random input
 MAX_SAMPLES = 4_000_000  # in one `Motion`
@@ -67,6 +72,7 @@ class Experiment:
         self._shaker = Shaker(session)
         self._steering = Steering(session, self._shaker, holds)
         self._random, self._notes = np.random.default_rng(0), list[str]()
+        self._clipped = False  # the latest motion
 
     def _perform(self, name: str, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
         try:
@@ -145,15 +151,20 @@ class Experiment:
     # Measuring.
 
     @verb
-    def settle(self, longest: float = LONGEST_WAIT) -> Motion:
-        """Wait until the motion repeats, but for no more than so many forcing periods."""
+    def settle(self, longest: float | None = None) -> Motion:
+        """Wait until the motion repeats: for at most so many forcing periods, or else while it is still settling."""
         session, first, waited = self._session, self._session.recorder.rows, 0.0
-        self._check_periods(longest, FIRST_LOOK)
-        session.remember(longest)
+        most = min(LONGEST_WAIT, MAX_SAMPLES // session.per_period) if longest is None else longest
+        self._check_periods(most, FIRST_LOOK)
+        session.remember(most)
+        more: float = FIRST_LOOK
         while True:
-            session.wait(more := LOOK_EVERY if waited else FIRST_LOOK)
+            session.wait(more)
             motion, waited = latest_motion(session, session.recorder.rows - first), waited + more
-            if waited + LOOK_EVERY > longest or (motion.period and waited >= SHOWN_REPEATS * motion.period):
+            more = min(max(LOOK_EVERY, round(LOOK_LATER * waited)), most - waited)
+            found = motion.period and waited >= SHOWN_REPEATS * motion.period
+            hopeless = longest is None and waited >= USUAL_WAIT and not (motion.period or motion.settling)
+            if found or hopeless or motion.clipped or more < LOOK_EVERY:
                 return self._seen(motion)
 
     @verb
@@ -163,7 +174,10 @@ class Experiment:
         return self._seen(record(self._session, periods))
 
     def _seen(self, motion: Motion) -> Motion:
-        """Once the motion has come back from the margin, that applies again."""
+        """Name any clipping. Once the motion has come back from the margin, that applies again."""
+        if motion.clipped and not self._clipped:
+            self.note(CLIPPED, keep=True)
+        self._clipped = motion.clipped
         inside = motion.waves.size and np.abs(motion.waves + self.rig.offset).max() < MARGIN * self.rig.travel
         if inside and self._session.margin == LAST_RESORT:
             self._session.set_margin(MARGIN)
@@ -179,7 +193,7 @@ class Experiment:
         session = self._session
         session.remember(periods)
         session.wait(more)
-        return latest_motion(session, math.ceil(periods * session.per_period) + 2, tolerance, 1)
+        return self._seen(latest_motion(session, math.ceil(periods * session.per_period) + 2, tolerance, 1))
 
     @property
     @verb
@@ -195,11 +209,13 @@ class Experiment:
     # Inputs that need no model.
 
     @verb
-    def probe(self, size: float, periods: int, omega: float | None = None) -> Motion:
-        """Play a random input of up to this size, for so many periods of `omega` or else of the forcing."""
+    def probe(self, size: float, periods: int, band: tuple[float, float] | None = None) -> Motion:
+        """Play a random input of about this size, for so many periods of the forcing or of a band's upper end."""
         session, controller, first = self._session, self._session.controller, self._session.recorder.rows
-        samples = periods * (math.ceil(2 * math.pi / omega / self.rig.step) if omega else session.per_period)
-        knots = [0, *self._random.uniform(-size, size, KNOTS_PER_PERIOD * periods), 0]
+        samples = periods * (math.ceil(2 * math.pi / band[1] / self.rig.step) if band else session.per_period)
+        knots = np.pad(self._random.uniform(-size, size, KNOTS_PER_PERIOD * periods), 1)
+        if band:  # far below it, an armature would move a long way to no purpose
+            knots[1:-1] -= gaussian_filter1d(knots[1:-1], 0.3 * KNOTS_PER_PERIOD * band[1] / band[0])
         inputs = np.interp(np.linspace(0, len(knots) - 1, samples), np.arange(len(knots)), knots)
         self._keep_margin()
         self._shaker.leave_model()
@@ -207,7 +223,7 @@ class Experiment:
         start = predict_state(controller.snapshot(), session.recorder.index + samples_to_let_go(controller.core))
         session.loop.request(Engage("probe", Goal(None, None, start.index + samples + 1), start, plan=inputs))
         session.until(lambda: session.recorder.index >= start.index + samples)
-        return latest_motion(session, session.recorder.rows - first, max_period=1)
+        return self._seen(latest_motion(session, session.recorder.rows - first, max_period=1))
 
     @verb
     def follow(self, aim: Aim, periods: float = 0, forcing: tuple[float, float] | None = None) -> None:
@@ -219,9 +235,16 @@ class Experiment:
         if session.following and periods:
             aim = dataclasses.replace(aim, ramp=self._shaker.samples_to(level, periods))
         start = PredictedState(session.recorder.index, sample.cycle, sample.phase, [])
-        session.loop.request(Engage("reference", Goal(None, None, NEVER, retry=True), start, plan=aim.plan()))
+        session.loop.request(
+            Engage("reference", Goal(None, None, NEVER, retry=True), start, plan=aim.plan(omega * self.rig.step))
+        )
         session.following = True
         self._shaker.change(omega, level, periods)
+
+    @verb
+    def release(self) -> None:
+        """Ramp u to 0. The forcing goes on."""
+        self._session.release()
 
     @verb
     def let_go(self, aim: Aim, periods: float) -> tuple[Motion, bool]:
@@ -246,6 +269,7 @@ class Experiment:
 
     def switch(self, target: AnyOrbit) -> Result:
         """Arm if need be, and steer to a motion of the model at the present forcing, as `rtcontrol.run` does."""
+        self.rig.model.require()
         changes = self._changed_parameters()
         rig = load_rig(self.rig, changes) if changes else self.rig
         tables, (wanted,) = gather_targets(rig, [target])
@@ -329,7 +353,7 @@ class Experiment:
         """Add its size, against the forcing's frequency, to the log and to the monitor's diagram."""
         if not (isinstance(motion, Motion) and motion.forcing_hz):
             raise InputError("mark takes a Motion from `settle` or `record`, on a rig with a [scale].")
-        self.add_point("point", parameter="forcing_hz", value=motion.forcing_hz, peak_to_peak=motion.peak_to_peak)
+        self.add_point("point", parameter=HZ, value=motion.forcing_hz, peak_to_peak=motion.peak_to_peak)
 
     @verb
     def add_point(self, kind: str, **fields: Any) -> None:

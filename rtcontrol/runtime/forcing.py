@@ -6,11 +6,14 @@ import numpy as np
 
 from rtcontrol.analysis.noise import floor_of, noise_of
 from rtcontrol.control.margins import LAST_RESORT, MARGIN
+from rtcontrol.control.rate_sensor import SETTLING
 from rtcontrol.control.requests import Forcing, Tune
 from rtcontrol.control.rows import MEASURED
 from rtcontrol.errors import InputError, NearLimit, RigFault
+from rtcontrol.link import spec
 from rtcontrol.link.messages import LONGEST_RAMP, MAX_LEAD
 from rtcontrol.models.jit import Array
+from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.plants.linked import LinkedPlant
 from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.interlock import FORCED, State
@@ -59,6 +62,7 @@ class Shaker:
             if (session.controller.omega, session.controller.level) != self.own:
                 self._tell_controller(*self.own)
             self._fallback = None
+            self._leave_room(self._applied)
             interlock.arm(self._applied[1])
         session.until(lambda: interlock.state is State.ARMED)
         if self._applied[0] != omega:
@@ -68,6 +72,8 @@ class Shaker:
     def _listen(self) -> None:
         session, rig = self._session, self._rig
         count = max(LISTEN_SAMPLES, round(LISTEN_TIME / rig.interval))
+        if sensor := rig.derivative and session.controller.core.rate_sensor:  # its estimate must be sound by then
+            session.until(lambda: session.recorder.rows + count >= SETTLING / sensor.corner / rig.step)
         session.remember(count / session.per_period)
         session.until(lambda: False, count)
         rows, stuck_after = session.latest(count), int(session.controller.core.checks.stuck_after)
@@ -99,6 +105,7 @@ class Shaker:
             return None
         session, plant = self._session, check_forcing(self._session, omega, level)
         self.leave_model()
+        self._leave_room((omega, level), (session.controller.omega, session.loop.sample.level))
         self._applied = math.nan, math.nan  # until it is there
         reported, lead = plant.blocks.setting(omega, level), 2 * (plant.timing.lead + plant.block) + 2
         for attempt in range(CHANGE_TRIES):  # a request that is lost or late is void
@@ -106,8 +113,17 @@ class Shaker:
             plant.change_forcing(omega, level, start, samples)
             if session.until(lambda: plant.blocks.reported == reported, samples + (2 * lead << attempt)):
                 self._applied = omega, level
+                self._leave_room(self._applied)
                 return self._tell_controller(omega, level)
         raise RigFault("refused", "the device did not change its forcing. Run `rtcontrol check`.")
+
+    def _leave_room(self, *settings: Setting) -> None:
+        """So that u and any of these forcings together stay within shaker.max_forcing."""
+        rig = self._rig
+        if rig.keys.shaker and rig.channel in SHAKER_CHANNELS:
+            amplitude = max(level * spec.forcing_amplitude(rig, omega) for omega, level in settings)
+            room = max(rig.keys.shaker.max_forcing - amplitude, 0.0) / spec.drive_si(rig, rig.channel)
+            self._session.tune(Tune(room=room))
 
     def _tell_controller(self, omega: float, level: float) -> None:
         self.leave_model()

@@ -14,7 +14,6 @@ from typing import Any
 import tomlkit
 
 from rtcontrol.errors import RigFault
-from rtcontrol.models.model import BUILT_IN
 from rtcontrol.rig.rig import Rig
 
 MONITOR_START_TIME = 15.0  # seconds
@@ -30,7 +29,7 @@ def simulated_device(rig: Rig, lockstep: bool, seed: int) -> Iterator[str]:
         keys = rig.keys.model_dump(exclude_none=True, exclude={"access"})
         if rig.functions:
             raise rig.error("model", "has no file, and a simulated device needs one. Write one, or give a port")
-        if keys["model"] not in BUILT_IN:
+        if keys["model"].endswith(".py"):
             keys["model"] = _as_text(Path(rig.oscillator.file).absolute(), Path(folder))
         file = Path(folder, "rig.toml")
         file.write_text(tomlkit.dumps(keys), encoding="utf-8")

@@ -122,7 +122,7 @@ def set_up(
     more |= {name: value for name, value in keywords.items() if name in ("port", "log", "lockstep", "seed", "say")}
     named, custom = (law, None) if isinstance(law, str) else (None, law)
     changes = access_overrides(keywords) | {"control.channel": channel, "control.law": named}
-    return as_rig(rig, changes), Setup(law=custom, **more)
+    return as_rig(rig, changes, keywords.get("seed", 0)), Setup(law=custom, **more)
 
 
 def conduct(rig: Rig, procedure: Procedure, setup: Setup, needs: Needs) -> tuple[Outcome, dict[str, Array]]:
@@ -204,7 +204,7 @@ def choose_features(rig: Rig, plant: Plant, tables: list[Table], law: Law | None
     features = Features(model=bool(tables) and needs_model)
     if isinstance(plant, SimulatedPlant):
         return dataclasses.replace(features, watched_sensors=0)
-    may_adapt = features.model and rig.keys.link and rig.keys.estimator.adapt
+    may_adapt = features.model and rig.keys.link and rig.keys.estimator.adapt and not rig.derivative
     return dataclasses.replace(features, adaptive=bool(may_adapt and find_drive(rig.oscillator, rig.parameters)))
 
 
@@ -229,6 +229,8 @@ def device_address(stack: contextlib.ExitStack, rig: Rig, setup: Setup) -> str:
         if setup.lockstep:
             raise InputError("--lockstep is the device's choice. With a port, give it to `rtcontrol device`.")
         return address
+    if not rig.model.known and rig.keys.simulation.any_rig is None:
+        raise rig.error("link.port", "is not set, and with no model there is nothing to simulate. Give --port")
     spec.check_link(rig, serial=rig.link.transport == "serial")
     setup.warn("No port was given, so a simulated device is started. No real rig will move.")
     return stack.enter_context(simulated_device(rig, setup.lockstep, setup.seed))

@@ -2,7 +2,8 @@
 
 import math
 
-from rtcontrol.analysis.motion import MAX_PERIOD, TOLERANCE, Motion
+from rtcontrol.analysis.motion import MAX_PERIOD, TOLERANCE, Motion, Sensor
+from rtcontrol.control.rate_sensor import reading_gain
 from rtcontrol.control.rows import CYCLE, INDEX, LEVEL, MEASURED, PHASE, U
 from rtcontrol.link import spec
 from rtcontrol.runtime.session import Session
@@ -19,12 +20,16 @@ def latest_motion(session: Session, samples: int, tolerance: float = TOLERANCE, 
     """It is judged beside the loop."""
     rig, controller, latest = session.rig, session.controller, session.latest(samples)
     omega, sensor, exciter = controller.omega, max(controller.core.position_sensor, 0), len(rig.measured)
+    floor = float(controller.core.checks.open_loop.floor)
 
     def judged() -> Motion:
         rows = latest()
+        readings, seen_by = rows[:, MEASURED + sensor].copy(), Sensor(floor)
+        if rig.derivative:
+            seen_by = Sensor(floor, readings, lambda orders: reading_gain(rig, orders * omega))
         return Motion(
             turns=rows[:, CYCLE] + rows[:, PHASE],
-            x=rows[:, MEASURED + sensor].copy(),
+            x=rows[:, controller.layout.estimate].copy() if rig.derivative else readings,
             u=rows[:, U].copy(),
             tau=rows[:, INDEX] * rig.step,
             excitation=rows[:, MEASURED + exciter].copy() if controller.features.exciter_sensors else None,
@@ -33,6 +38,8 @@ def latest_motion(session: Session, samples: int, tolerance: float = TOLERANCE, 
             forcing_amplitude=float(rows[-1, LEVEL]) * spec.forcing_amplitude(rig, omega) if rig.keys.link else None,
             tolerance=tolerance,
             max_period=max_period,
+            sensor=seen_by,
+            excitation_unit=next((unit for _, unit in controller.features.exciter_sensors), None),
         )
 
     return session.compute(judged)

@@ -9,6 +9,7 @@ import numpy as np
 
 import rtcontrol
 from rtcontrol.control.controller import Controller
+from rtcontrol.link import spec
 from rtcontrol.logs.header import Batch, Event, Header
 from rtcontrol.models.contact import contact_boundary
 from rtcontrol.models.jit import Array
@@ -91,6 +92,7 @@ def make_header(controller: Controller, device: str | None, requests: Sequence[s
         for position, name in (*enumerate("xv"), *enumerate(layout.states)):
             unit = rig.model.units[min(position, len(layout.states) - 1)]
             unit_of |= dict.fromkeys((name, f"{name}_desired", f"{name}_measured"), unit)
+        unit_of |= {f"{name}_measured": unit for name, unit in rig.sensors()}
         unit_of |= {f"exciter_{k}_measured": unit for k, (_, unit) in enumerate(controller.features.exciter_sensors, 1)}
         units = {name: (unit, rig.scale.si(unit)) for name, unit in unit_of.items()}
     return Header(
@@ -98,6 +100,7 @@ def make_header(controller: Controller, device: str | None, requests: Sequence[s
         started=datetime.datetime.now().astimezone().isoformat(timespec="milliseconds"),
         rig_name=rig.name,
         rig=rig.keys.model_dump(exclude_none=True),
+        forcing=(rig.forcing_unit(), spec.forcing_amplitude(rig)) if rig.keys.scale and rig.model.forcing else None,
         model_digest=rig.model.digest,
         model_responses=responses(rig.oscillator, rig.parameters, dict.fromkeys(rig.oscillator.channels, 0.1)).tolist(),
         angles=rig.model.angles,

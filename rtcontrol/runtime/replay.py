@@ -25,6 +25,7 @@ from rtcontrol.orbits.table import Table
 from rtcontrol.progress import Progress
 from rtcontrol.rig.loading import AnyRig, as_rig, build_rig
 from rtcontrol.rig.rig import LAWS, Rig
+from rtcontrol.rig.schema import NO_MODEL
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ def _logged_rig(log: Log, trusted: Rig | None, law_given: bool, overrides: Mappi
     header = log.header
     tree = {key: value for key, value in header.rig.items() if key != "plant"}
     control = dict(tree.get("control", {}))
-    needs_model = tree.get("model") not in BUILT_IN
+    needs_model = tree.get("model") not in (*BUILT_IN, NO_MODEL)
     needs_law = (header.custom_law or control.get("law") not in LAWS) and bool(header.tables) and not law_given
     if needs_model or needs_law:
         if trusted is None or (needs_law and trusted.keys.control.law in LAWS):
@@ -71,7 +72,7 @@ def _tables(log: Log, rig: Rig) -> list[Table]:
     if len(log.tables) < len(log.header.tables):
         raise InputError(f"{log.path}: a lookup table in it is damaged, so it can only be played and exported.")
     tables = [log.tables[number] for number in range(len(log.tables))]
-    if rig.parameters != log.header.rig["parameters"]:
+    if tables and rig.parameters != log.header.rig["parameters"]:
         fresh = {attractor.name: attractor.table for attractor in find_attractors(rig)}
         tables = [fresh.get(table.name, table) for table in tables]
     return tables

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from rtcontrol.control import supervisor
 from rtcontrol.control.margins import MARGIN
 from rtcontrol.control.requests import Signal, Tune
-from rtcontrol.errors import CutShort, InputError, NearLimit, RigFault
+from rtcontrol.errors import InputError, LostControl, NearLimit, RigFault
 from rtcontrol.models.jit import Array
 from rtcontrol.runtime.interlock import FORCED, OBEY_TIME, Interlock, State
 from rtcontrol.runtime.loop import Loop
@@ -88,7 +88,7 @@ class Session:
                 raise NearLimit("near-limit", f"the motion passed {self.margin:.0%} of safety.travel_mm.")
         if self.following and self.controller.state == supervisor.LOST:
             self.following = False
-            raise CutShort("the feedback lost control. Try more --steps, wider bounds on u, or other --gains")
+            raise LostControl("the feedback lost control. Try more --steps, wider bounds on u, or other --gains")
         self._attend()
         if self.loop.cycle != self._cycle:
             self._cycle = self.loop.cycle

@@ -16,6 +16,7 @@ from rtcontrol.control.requests import Engage, Goal, PredictedState, Signal
 from rtcontrol.control.rows import INDEX, Sample
 from rtcontrol.control.setup import NEVER, Features, Timing
 from rtcontrol.control.strategies.custom import Custom
+from rtcontrol.control.strategies.reference import Aim
 from rtcontrol.fitting.adaptation import adapt
 from rtcontrol.link import messages, spec
 from rtcontrol.orbits.augmented import augmented_table
@@ -77,10 +78,12 @@ def tick_time(rig: Rig) -> float:
     """Seconds for each sample, at the controller's busiest: steering by feedback, with a long horizon."""
     table = Table("unreachable", 1, np.ones((64, len(rig.model.states))), rig.keys.model, rig.parameters)
     timing = Timing(rig.link.lead_samples, max(spec.horizon(rig), messages.MAX_HORIZON[1]))
-    controller = Controller(rig, [table], timing, Features())
+    controller = Controller(rig, [table] * rig.model.known, timing, Features(model=rig.model.known))
     controller.core.checks.max_misfit = controller.core.checks.travel = controller.core.travel = math.inf
     law, times = Custom.name if controller.custom_law else "paper", []
-    controller.request(Engage(law, Goal(0, 0, NEVER), PredictedState(0, 0, 0.0, [])))
+    start, aim = PredictedState(0, 0, 0.0, []), Aim(np.zeros(2), 0, 0.1j, math.inf)
+    following = Engage("reference", Goal(None, None, NEVER), start, plan=aim.plan(2 * math.pi * rig.step / rig.period))
+    controller.request(Engage(law, Goal(0, 0, NEVER), start) if rig.model.known else following)
     for index in range(200):
         turns = index * rig.step / rig.period
         measured = (0.5 * math.cos(2 * math.pi * turns),) * len(rig.measured)

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from support import cli, port_for
+from witness import device
 
 import rtcontrol
+from firmware_sim.physics import Physics
 
 LINKED = ("shaker-zmq", "--lockstep", "--parameter", "a", "--json")
 
@@ -83,8 +85,59 @@ def test_a_rig_is_swept_with_no_model_and_turns_back_before_the_travel_limit():
 
 
 def test_what_a_rig_cannot_sweep_is_refused_before_it_is_armed(processes):
-    device = processes.device("shaker-zmq", port_for("zmq"), "--lockstep")
+    served = processes.device("shaker-zmq", port_for("zmq"), "--lockstep")
     for words, cause in ((("a", "--range", 0.5, 9), "the device allows"), (("e", "--range", 1, 2), "only a or omega")):
-        outcome = cli("sweep", "shaker-zmq", "--port", device.port, "--parameter", *words)
+        outcome = cli("sweep", "shaker-zmq", "--port", served.port, "--parameter", *words)
         assert outcome.code == 2 and cause in outcome.err
-    assert "armed" not in device.err and "tripped" not in device.err
+    assert "armed" not in served.err and "tripped" not in served.err
+
+
+@pytest.mark.parametrize("detuning", [0.002, 0.01, 0.2, 1 / 3, 2 / 3])
+def test_a_light_transient_is_not_called_settled_until_it_hardly_matters(detuning):
+    """At a damping ratio of 0.002. The last three beats repeat after 5, 3 and 3 forcing periods."""
+    random = np.random.default_rng(0)
+    for periods in (16, 40, 100, 200, 400, 700):
+        turns = np.arange(round(periods * 50.3)) / 50.3
+        left = 0.5 * np.exp(-2 * np.pi * 0.002 * turns)
+        x = np.sin(2 * np.pi * turns) + left * np.sin(2 * np.pi * (1 - detuning) * turns)
+        motion = judged(turns, x + random.normal(0, 0.001, len(x)))
+        assert motion.period is None or (motion.period == 1 and left[-1] < 0.03)
+        assert motion.peak_to_peak == pytest.approx(2, rel=0.02) if motion.settled else periods < 700
+        assert motion.settled or motion.settling or periods < 100
+
+
+@pytest.mark.parametrize("steps", [3, 4, 7, 12, 41])
+def test_a_sharp_linear_resonance_is_no_jump_however_many_steps_there_are(steps):
+    rig = rtcontrol.load_rig("duffing", {"p2": 0, "k": 1, "p1": 0.01, "gamma": 0.01, "search.settle_periods": 3000})
+    assert rtcontrol.sweep(rig, "omega", (0.7, 1.35), steps=steps).jumps == []
+
+
+def light_linear_rig(**more):
+    bare = {"simulation.ranges": {}, "simulation.choices": {}, "simulation.truth.levelled_hz": 0, "link.rate_hz": 500}
+    return rtcontrol.load_rig("shaker-beam", bare | {"p2": 0, "p1": 0.004, "gamma": 0.03} | more)
+
+
+def test_a_light_linear_rig_shows_no_hysteresis_and_a_short_dwell_is_marked():
+    swept = rtcontrol.sweep(light_linear_rig(), "forcing_hz", (19, 21.1), steps=4, lockstep=True, log="a.rtlog")
+    true = [0.06 / abs(1 - (s["value"] / 20) ** 2 + 0.004j * s["value"] / 20) for s in swept.steps]
+    assert {step["period"] for step in swept.steps} == {1} and not swept.jumps
+    assert [step["peak_to_peak_mm"] for step in swept.steps] == pytest.approx(true, rel=0.015)
+    hasty = rtcontrol.sweep(light_linear_rig(), "forcing_hz", (19, 21.1), steps=4, dwell_s=1.5, lockstep=True)
+    assert not any(step["settled"] for step in hasty.steps[1:]) and not hasty.jumps
+    assert np.diff([step["time_s"] for step in hasty.steps]).max() < 2.2
+
+
+def test_clipping_is_named_and_the_sweep_turns_back(monkeypatch):
+    """An amplifier ahead of the converter saturates at 1.5 mm, and the rig file does not know."""
+    read = Physics.read
+    monkeypatch.setattr(Physics, "read", lambda physics: [min(x, 1.5e-3) for x in read(physics)])
+    with device(rig := light_linear_rig(p1=0.1, gamma=1, omega=0.7), 0) as witness:
+        swept = rtcontrol.sweep(rig, "gamma", (0.3, 1.2), steps=4, port=witness.port)
+        with pytest.raises(rtcontrol.InputError, match="the sensor is clipped"):
+            rtcontrol.capture(rig, port=witness.port, log="capture.rtlog")
+    assert [(step["clipped"], step["settled"]) for step in swept.steps[1:4]] == [
+        (False, True),
+        (True, False),
+        (False, True),
+    ]
+    assert not swept.complete and not swept.jumps and "sensor is clipped" in swept.notes[0]

@@ -79,8 +79,8 @@ def test_stability_is_told_from_a_free_motion_with_noise_and_hum(multiplier, sta
 def test_a_change_of_stability_with_no_fold_is_named_by_its_multiplier():
     multipliers = (-0.9, -0.95, -1.1, -1.2, -0.8, 0.9j, 1.1j, 1.2j)
     points = [
-        TracedPoint(k, 1.0, Stability(abs(m) < 1, complex(m)), 0.0, (0, 0), np.ones(2))
+        TracedPoint(k, 1.0, Stability(abs(m) < 1, complex(m)), (0, 0), np.ones(2), None)
         for k, m in enumerate(multipliers)
     ]
-    found = [(item["kind"], item["value"]) for item in find_bifurcations(points, 7)]
+    found = [item[:2] for item in find_bifurcations(points, 7)]
     assert found == [("period-doubling", 1.5), ("period-doubling", 3.5), ("torus", 5.5)]

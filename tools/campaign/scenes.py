@@ -10,11 +10,12 @@ import numpy as np
 from rtcontrol import Experiment
 from rtcontrol.errors import NearLimit
 from rtcontrol.procedures.capture import let_settle
+from rtcontrol.procedures.diagrams import Course
 from rtcontrol.procedures.identify.exploration import explore
 from rtcontrol.procedures.identify.runs import visit
 from rtcontrol.procedures.run import make_job, switch
 from rtcontrol.procedures.sweep import stepped_sine
-from rtcontrol.procedures.trace.continuation import Route, follow_branch
+from rtcontrol.procedures.trace.route import Route, follow_branch
 from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.launch import Needs, Procedure
 from rtcontrol.runtime.targets import Target, gather_targets
@@ -46,12 +47,15 @@ def _switching(target: str, **options: bool) -> Callable[[Rig], Prepared]:
 def _sweeping(parameter: str, low: float, high: float) -> Callable[[Rig], Prepared]:
     legs = {"up": np.linspace(low, high, 4), "down": np.linspace(high, low, 4)}
     needs = Needs(changes=("amplitude", "frequency") if parameter == "omega" else ("amplitude",))
-    return lambda rig: (lambda experiment: list(stepped_sine(experiment, parameter, legs, None)), needs)
+    return lambda rig: (
+        lambda experiment: list(stepped_sine(experiment, Course.of(rig, parameter, (low, high)), legs, None, None)),
+        needs,
+    )
 
 
 def _tracing(rig: Rig) -> Prepared:
-    route = Route("gamma", 0.05, 1.5, 8, None)
-    return lambda experiment: follow_branch(experiment, route, []), Needs(follows=True, changes=("amplitude",))
+    route = Route(Course.of(rig, "gamma", (0.05, 1.5)), 8, None)
+    return lambda experiment: follow_branch(experiment, route), Needs(follows=True, changes=("amplitude",))
 
 
 def _visiting(rig: Rig) -> Prepared:

@@ -15,10 +15,11 @@ from rtcontrol.control.core import Core
 from rtcontrol.control.requests import Engage
 from rtcontrol.control.strategies.base import Strategy
 from rtcontrol.control.supervisor import NOTHING, STRAY
-from rtcontrol.models.jit import Array, Struct
+from rtcontrol.models.jit import Array, Struct, inner
 
 HARMONICS = 12
-BANDWIDTH, MEAN_BANDWIDTH = 3.0, 0.1  # of the filter, over the forcing frequency
+BANDWIDTH = 1.0  # where the filter has its three poles, over the forcing frequency
+OLD_BANDWIDTH, OLD_MEAN_BANDWIDTH = 3.0, 0.1  # of the filter in logs whose plans give none
 SPIKE, MOST_SPIKES = 6.0, 2  # times the rms surprise; in a row
 
 
@@ -30,19 +31,46 @@ class Aim:
     ramp: int  # samples over which it takes the place of the last reference
     gain: complex  # kp + i ω kd
     lost: float  # the error at which control is lost
+    skew: complex = 0j  # an error of amplitude meets the gain plus this, and one of phase the gain less this
     free: float = 0.0  # there is no feedback until the error first passes this
 
-    def plan(self) -> Array:
+    def plan(self, angle: float) -> Array:
+        """`angle` is the forcing's, from one sample to the next."""
         harmonics = np.pad(self.harmonics.astype(complex), (0, HARMONICS + 1 - len(self.harmonics)))
-        return np.array([self.ramp, self.gain.real, self.gain.imag, self.lost, self.free, *harmonics.view(float)])
+        return np.array(
+            [
+                self.ramp,
+                self.gain.real,
+                self.gain.imag,
+                self.lost,
+                self.free,
+                *harmonics.view(float),
+                *_corrections(angle),
+                self.skew.real,
+                self.skew.imag,
+            ]
+        )
+
+
+def _corrections(angle: float) -> Array:
+    """What a unit of surprise adds to the error's real and imaginary part and to its mean, by Ackermann's formula."""
+    cosine, sine = math.cos(angle), math.sin(angle)
+    onward = np.array([[cosine, -sine, 0], [sine, cosine, 0], [0, 0, 1]])
+    seen = [np.array([1, 0, 1]) @ np.linalg.matrix_power(onward, k) for k in (1, 2, 3)]
+    poles = np.linalg.matrix_power(onward - math.exp(-BANDWIDTH * angle) * np.eye(3), 3)
+    return np.asarray(poles @ np.linalg.solve(seen, [0, 0, 1]))
 
 
 class Tracking(Struct):
     last: Annotated[Array, ("c16", HARMONICS + 1)]
     wanted: Annotated[Array, ("c16", HARMONICS + 1)]
     gain: complex
+    skew: complex
+    along: complex  # the direction of the reference's first harmonic
     error: complex
     offset: float  # the mean error. It gets no feedback, which would soften the rig's spring.
+    error_correction: complex  # these two are for each unit of surprise
+    offset_correction: float
     start: int
     ramp: float
     lost: float
@@ -51,18 +79,36 @@ class Tracking(Struct):
     doubted: int  # readings in a row that stood off it
 
 
+@inner
+def _lag_above(tracking: Tracking, turn: complex, share: float) -> float:
+    """A motion that only lags the reference does so in every harmonic. This is the error's part above the first."""
+    first, slope = tracking.last[1] + share * (tracking.wanted[1] - tracking.last[1]), 0j
+    for k in range(HARMONICS, 1, -1):
+        slope = slope * turn + 1j * k * (tracking.last[k] + share * (tracking.wanted[k] - tracking.last[k]))
+    if abs(first) <= 2 * abs(tracking.error):
+        return 0.0
+    tracking.along = first / abs(first)
+    return float((tracking.error / first).imag * (slope * turn * turn).real)
+
+
 def _observe(tracking: Tracking, core: Core) -> float:
     turn, reference = cmath.exp(2j * math.pi * core.phase), 0j
     share = min(max((core.index - tracking.start) / tracking.ramp, 0.0), 1.0)
     for k in range(HARMONICS, -1, -1):
         reference = reference * turn + tracking.last[k] + share * (tracking.wanted[k] - tracking.last[k])
     surprise = reference.real - core.z[0] - tracking.offset - (tracking.error * turn).real
+    if tracking.offset_correction:
+        surprise -= _lag_above(tracking, turn, share)
     tracking.doubted = 0 if surprise**2 <= SPIKE**2 * tracking.surprise else tracking.doubted + 1
     if not 0 < tracking.doubted <= MOST_SPIKES:
         tracking.surprise += core.turns * (surprise**2 - tracking.surprise)
-        correction = (1 - math.exp(-2 * math.pi * BANDWIDTH * core.turns)) * surprise
-        tracking.error += correction / turn
-        tracking.offset += correction * MEAN_BANDWIDTH / BANDWIDTH
+        if tracking.offset_correction:
+            tracking.error += tracking.error_correction * surprise / turn
+            tracking.offset += tracking.offset_correction * surprise
+        else:
+            correction = (1 - math.exp(-2 * math.pi * OLD_BANDWIDTH * core.turns)) * surprise
+            tracking.error += correction / turn
+            tracking.offset += correction * OLD_MEAN_BANDWIDTH / OLD_BANDWIDTH
     if abs(tracking.error) > tracking.free:
         tracking.free = 0.0
     return 0.0
@@ -71,7 +117,10 @@ def _observe(tracking: Tracking, core: Core) -> float:
 def _step(tracking: Tracking, core: Core) -> float:
     if tracking.free:
         return 0.0
-    return (tracking.gain * tracking.error * cmath.exp(2j * math.pi * core.now.phase)).real
+    wanted = tracking.gain * tracking.error
+    if tracking.skew:
+        wanted += tracking.skew * tracking.along**2 * tracking.error.conjugate()
+    return (wanted * cmath.exp(2j * math.pi * core.now.phase)).real
 
 
 def _verdict(tracking: Tracking, core: Core) -> float:
@@ -89,7 +138,11 @@ class Reference(Strategy):
     def reset(self, request: Engage) -> None:
         assert request.plan is not None
         state, (ramp, real, imaginary, lost, free) = self.state, request.plan[:5].tolist()
-        harmonics = request.plan[5:].view(complex)
+        harmonics, corrections = np.split(request.plan[5:], [2 * HARMONICS + 2])
+        harmonics = harmonics.view(complex)
+        if len(corrections):
+            state.error_correction, state.offset_correction = complex(*corrections[:2]), corrections[2]
+            state.skew = complex(*corrections[3:])
         state.last[:] = state.wanted if ramp else harmonics
         state.wanted[:] = harmonics
         state.start, state.ramp = request.start.index, max(ramp, 1)

@@ -15,7 +15,7 @@ from rtcontrol.rig.loading import AnyRig, load_rig
 from rtcontrol.runtime.experiment import Experiment
 from rtcontrol.runtime.launch import set_up
 
-RECORDED_PERIODS = 160  # of the forcing
+RECORDED_PERIODS = 130  # of the forcing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +40,8 @@ class Captured(Answer):
 def let_settle(experiment: Experiment) -> None:
     """Ramp up, and let the rig settle where it will."""
     experiment.arm()
-    experiment.note(f"Recording {RECORDED_PERIODS} forcing periods.")
+    experiment.note(f"Waiting for it to settle, and then recording {RECORDED_PERIODS} forcing periods.")
+    experiment.settle()
     experiment.wait(RECORDED_PERIODS)
 
 
@@ -73,7 +74,7 @@ def capture(
             "chaotic, still settling, or too short. Record for longer, or choose a stretch with --start and --end."
         )
         return Captured(None, None, None, None, None, None, [why])
-    attractors = find_attractors(rig, stage(progress, SEARCHING))
+    attractors = find_attractors(rig, stage(progress, SEARCHING)) if rig.model.known else []
     like = next((a.name for a in attractors if is_copy(a.table, found.table)), None)
     if file:
         found.table.save(file)
@@ -81,5 +82,6 @@ def capture(
     if dataset.turns is None:
         remedy += " on it, and pass on the offset and the delay that it finds with --offset-mm and --delay-ms"
     unlike = f"It matches none of the model's attractors, so steering to it may fail. {remedy}."
+    unlike = unlike if rig.model.known else "Steering to it needs a model. Run `rtcontrol identify`."
     notes = [found.account, f"It matches the model's {like}." if like else unlike]
     return Captured(found.table.period, found.repeats, found.scatter_um, like, found.table, file, notes)

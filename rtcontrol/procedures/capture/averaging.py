@@ -10,7 +10,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.optimize import brentq
 from scipy.signal import hilbert
 
-from rtcontrol.analysis.motion import Motion
+from rtcontrol.analysis.motion import CLIPPED, Motion
 from rtcontrol.analysis.noise import noise_of
 from rtcontrol.errors import InputError
 from rtcontrol.fitting.dataset import Dataset
@@ -66,6 +66,8 @@ def average_motion(rig: Rig, dataset: Dataset, offset_mm: float | None, delay_ms
             continue
         at = spline.x[slice(*np.searchsorted(spline.x, [cycles[0], cycles[-1] + 1]) + np.array([0, 1]))]
         motion = Motion(at, spline(at), 0 * at, at * rig.period, tolerance=REPEATS_WITHIN, max_period=longest)
+        if motion.clipped:
+            raise InputError(f"{dataset.source}: {CLIPPED[0].lower()}{CLIPPED[1:]}")
         if not (period := motion.period) or motion.waves.std() < 5 * noise:
             continue
         if (repeats := min(motion.averaged, len(cycles)) // period) < LEAST_REPEATS:
@@ -74,7 +76,7 @@ def average_motion(rig: Rig, dataset: Dataset, offset_mm: float | None, delay_ms
         stack = _integrated(spline(grid), dataset.order, period * rig.period)
         columns = list(_smooth(stack, period, per_tick, rig.period))
         if dataset.order:
-            columns[0] = columns[0] + _mean_position(rig, *columns)
+            columns[0] = columns[0] + (_mean_position(rig, *columns) if rig.model.known else 0.0)
             noise = noise_of(stack[-1])
         if dataset.estimates is not None:
             columns += [_fine(np.interp(grid, turns, more).mean(axis=0)) for more in dataset.estimates.T[2:]]

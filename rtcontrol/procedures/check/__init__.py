@@ -62,14 +62,15 @@ def conformance_warning(port: str) -> str:
 
 def _look(checkup: Checkup, setup: Setup) -> None:
     rig = checkup.rig
-    attractors = find_attractors(rig)
+    attractors = find_attractors(rig) if rig.model.known else None
     setup.tell("Checking. Nothing will move.")
-    checkup.orbits(attractors)
+    if attractors is not None:
+        checkup.orbits(attractors)
     checkup.actuators()
     checkup.host()
     if rig.keys.link and checkup.wire(setup.port or rig.link.port):
         with contextlib.ExitStack() as stack:
-            checkup.device(device_address(stack, rig, setup), attractors)
+            checkup.device(device_address(stack, rig, setup), [a.table for a in attractors or ()])
 
 
 def _try_firmware(checkup: Checkup, setup: Setup) -> None:

@@ -14,12 +14,14 @@ from rtcontrol.errors import InputError
 from rtcontrol.link import messages, spec
 from rtcontrol.link.addresses import is_zmq
 from rtcontrol.link.bench import Bench
+from rtcontrol.models.jit import Array
 from rtcontrol.orbits.branches import follow
 from rtcontrol.orbits.motions import Attractor, Attractors
-from rtcontrol.orbits.table import hold_radius
+from rtcontrol.orbits.table import Table, hold_radius
 from rtcontrol.plants.linked import open_client, trip_fault
 from rtcontrol.rig.rig import Rig
 from rtcontrol.rig.schema import MAX_PACE_HZ, MAX_RATE_HZ
+from rtcontrol.rig.sheet import WAKE_HZ
 from rtcontrol.runtime.warm_up import tick_time
 from rtcontrol.timing import Pacer, real_time
 
@@ -27,7 +29,6 @@ OK, WARNING, PROBLEM = "ok", "warning", "problem"
 SECONDS = 2.0  # of each measurement
 BUSY_SHARE = 0.7  # of a tick that the host may spend working
 PING_EVERY = 4  # blocks
-WAKE_HZ = 1000
 # Shares of a parameter: how far to look for the loss of an attractor, and how near is too near.
 OF_FORCING, OF_OMEGA = (0.5, 0.01), (0.1, 0.002)
 
@@ -92,7 +93,7 @@ class Checkup:
             return False
         return True
 
-    def device(self, address: str, attractors: Attractors) -> None:
+    def device(self, address: str, tables: list[Table]) -> None:
         """Commands go to and fro as in a run. They are all zero, and a disarmed device ignores them."""
         rig, host = self.rig, self.rig.keys.host
         tick_seconds = tick_time(rig)
@@ -121,7 +122,7 @@ class Checkup:
             (bool(advice), WARNING, " ".join(advice)),
         )
         self._link(bench, pings)
-        self._sensor(bench, attractors)
+        self._sensor(bench, tables)
         self._highest_rate(tick_seconds + work / bench.block, info, serial=not is_zmq(address))
         self._blocks(info)
 
@@ -154,27 +155,57 @@ class Checkup:
                 (lead > link.lead_samples, WARNING, remedy),
             )
 
-    def _sensor(self, bench: Bench, attractors: Attractors) -> None:
+    def _sensor(self, bench: Bench, tables: list[Table]) -> None:
         rig, values = self.rig, np.array([reading.sensors[:1] or [math.nan] for reading in bench.readings], float)
         if not np.isfinite(values).all():
             self.findings.append(Finding("sensor", PROBLEM, "It gives NaN or infinity. Check it and its cable."))
             return
+        if rig.derivative:
+            self._rate_sensor(values.ravel(), bench.info.travel)
+            return
         to_um, x = rig.scale.length_mm * 1e3, values.ravel() / rig.scale.si("m")
         noise, swing, rest = noise_of(x) * to_um, float(x.std()) * to_um, float(x.mean()) * rig.scale.length_mm
         rest = round(rest, 3) + 0.0
-        tables, sensor = [attractor.table for attractor in attractors], rig.keys.sensor
+        sensor = rig.keys.sensor
         radius = min((hold_radius(table, tables) for table in tables), default=math.inf) * to_um
         most = radius / NOISE_RADIUS
         moving, shifted = swing > 3 * noise + 0.005 * to_um, abs(rest - sensor.offset_mm) > 0.02 * rig.scale.length_mm
+        if not rig.model.known:  # any position may be the one at which it rests
+            moving, shifted = swing > 3 * noise + 2 * rig.safety.travel_mm, False
         self.measured |= {"noise_um": noise, "rest_mm": rest}
         self.add(
             "sensor",
             f"Its noise is {noise:.3g} µm rms, about a rest position of {rest:.3f} mm.",
             (noise > radius, PROBLEM, f"A switch is judged to {radius:.0f} µm. Screen or change the sensor."),
             (noise > most, WARNING, f"Over {most:.2g} µm, a switch is judged more loosely. Screen the sensor's cable."),
+            (abs(rest) > MARGIN * rig.safety.travel_mm, PROBLEM, "That leaves no travel. Centre the sensor."),
             (moving, WARNING, f"It also swings by {swing:.3g} µm rms. Let the rig come to rest, or look for hum."),
             (shifted, WARNING, f"Set sensor.offset_mm = {rest:.3f} if the rig rests at x = 0."),
             (not np.ptp(x) and sensor.noise_um > 0, WARNING, "The reading never changes. Check that it is connected."),
+        )
+
+    def _rate_sensor(self, readings: Array, own_limit: float) -> None:
+        """Its noise is also given as the displacement that would read the same in the middle of the band."""
+        rig, (name, unit) = self.rig, self.rig.sensors()[0]
+        to_um, si = rig.scale.length_mm * 1e3, rig.scale.si(unit)
+        noise, swing, limit = noise_of(readings / si), float(readings.std()) / si, min(spec.max_reading(rig), own_limit)
+        self.measured |= {"noise_um": noise * to_um, "offset": float(readings.mean()), "max_reading": limit}
+        self.add(
+            "sensor",
+            f"It measures {name}, with {spec.spelled(noise * si, unit)} rms of noise, "
+            f"which is like {noise * to_um:.3g} µm, and an offset of {spec.spelled(readings.mean(), unit)}. "
+            f"The device trips at {spec.spelled(limit, unit)}. "
+            "It cannot see where the rig rests, so the travel counts from the middle of the motion.",
+            (
+                abs(readings.mean()) > MARGIN * limit,
+                PROBLEM,
+                "The offset would trip it. Remove that, or raise safety.max_reading.",
+            ),
+            (
+                swing > 3 * noise + 0.002 * rig.travel,
+                WARNING,
+                "It also swings. Let the rig come to rest, or look for hum.",
+            ),
         )
 
     def _blocks(self, info: messages.Info) -> None:
@@ -242,5 +273,4 @@ class Checkup:
 
 def _with_link(rig: Rig, **changes: int) -> Rig:
     """Unchecked, for working out what a link could carry."""
-    keys = rig.keys.model_copy(update={"link": rig.link.model_copy(update=changes)})
-    return Rig(rig.name, rig.folder, keys, rig.functions)
+    return rig.with_keys(link=rig.link.model_copy(update=changes))

@@ -186,6 +186,9 @@ def identify(
 ) -> Identification:
     """Fit the model to a log or a recording. With no data, **this moves the rig**, to measure it and try the fit."""
     rig, setup = set_up(rig, keywords, kind=Reading)
+    if not rig.model.known:
+        remedy = 'Add one, such as model = "duffing", with rough [parameters]. docs/your-rig.md shows how'
+        raise rig.error("model", f"is missing, and `identify` can only fit equations that it is given. {remedy}")
     if out:
         check_output(Path(out), (".toml",))
         check_saving(rig)

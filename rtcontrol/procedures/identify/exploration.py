@@ -5,12 +5,12 @@ import math
 
 import numpy as np
 
-from rtcontrol.analysis.noise import find_clipping, find_spikes, noise_of
+from rtcontrol.analysis.motion import Motion
+from rtcontrol.analysis.noise import find_spikes, noise_of
 from rtcontrol.errors import NearLimit
 from rtcontrol.link.spec import forcing_amplitude
 from rtcontrol.models.contact import contact_boundary
 from rtcontrol.models.flow import extent, make_flow
-from rtcontrol.models.jit import Array
 from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.experiment import Experiment
@@ -69,8 +69,8 @@ def probe_and_ring_down(experiment: Experiment, share: float) -> None:
     experiment.wait(RING_DOWN_PERIODS)
 
 
-def _excite(experiment: Experiment, share: float, periods: int) -> Array:
-    """Force with a share of the rig file's amplitude, and add a random input. Returns the readings."""
+def _excite(experiment: Experiment, share: float, periods: int) -> Motion:
+    """Force with a share of the rig file's amplitude, and add a random input."""
     rig = experiment.rig
     size = rig.bounds.max_input * (1 if rig.channel in SHAKER_CHANNELS else OF_BOUND)
     if rig.channel in ("force", *SHAKER_CHANNELS):  # it adds to the forcing, and its bound may be many times that
@@ -78,12 +78,12 @@ def _excite(experiment: Experiment, share: float, periods: int) -> Array:
     if not experiment.armed:
         experiment.set_forcing(amplitude=share * forcing_amplitude(rig))
         experiment.arm()
-    return experiment.probe(size, periods).x
+    return experiment.probe(size, periods)
 
 
-def _reach(readings: Array, aim: float) -> tuple[float, bool]:
+def _reach(motion: Motion, aim: float) -> tuple[float, bool]:
     """How far the rig moves, or 0 if no motion shows above the noise, and whether the sensor is clipped."""
-    x = readings[~find_spikes(readings)]
-    if not x.std() > 4 * (noise := noise_of(x)) + 0.002 * aim:
+    x = motion.x[~find_spikes(motion.x)]
+    if not x.std() > 4 * noise_of(x) + 0.002 * aim:
         return 0.0, False
-    return float(np.percentile(np.abs(x - np.median(x)), 99.5)), bool(find_clipping(x, noise).any())
+    return float(np.percentile(np.abs(x - np.median(x)), 99.5)), motion.clipped

@@ -1,31 +1,30 @@
 """`trace`: a branch of periodic motion, measured on a rig through its folds."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
 
 from rtcontrol.errors import InputError
 from rtcontrol.figures import Figure
 from rtcontrol.files import AnyPath
-from rtcontrol.orbits.sweeps import check_range, check_steps
-from rtcontrol.procedures.diagrams import Diagram, check_changeable, of_run
+from rtcontrol.orbits.sweeps import check_steps
+from rtcontrol.procedures.diagrams import Course, Diagram, ended_at, of_run
 from rtcontrol.procedures.run import check_outputs
-from rtcontrol.procedures.trace.continuation import Route, follow_branch
-from rtcontrol.procedures.trace.folds import SHOWN, TracedPoint, find_bifurcations
-from rtcontrol.procedures.trace.response import warm_up_gains
+from rtcontrol.procedures.trace.folds import find_bifurcations
+from rtcontrol.procedures.trace.gains import warm_up_gains
+from rtcontrol.procedures.trace.route import CHANNELS, Route, follow_branch
 from rtcontrol.progress import Progress
-from rtcontrol.rig.loading import AnyRig, spelled
-from rtcontrol.rig.rig import Rig
+from rtcontrol.rig.lab import sizes
+from rtcontrol.rig.loading import AnyRig
 from rtcontrol.runtime.launch import Connection, Needs, Setup, conduct, set_up
 
 STEPS, MAX_STEPS = 15, 500  # across the range
-CHANNELS = ("drive", "force")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trace(Diagram):
-    points: list[dict[str, Any]]  # value, peak_to_peak, stable, residual_input, kp, kd
+    points: list[dict[str, Any]]  # docs/sweeps.md lists their keys
     bifurcations: list[dict[str, Any]]  # kind, value, peak_to_peak
     rig_time_s: float
 
@@ -37,39 +36,44 @@ class Trace(Diagram):
         """The measured branch beside the model's, and the input that was left."""
         from rtcontrol.figures.diagrams import draw_trace
 
-        return draw_trace(path, self.rig, self.parameter, self.points, self.bifurcations, self._branches())
+        return draw_trace(path, self.rig, self.course.axis, self.points, self.bifurcations, self._branches())
 
-    def _table(self) -> tuple[Sequence[str], list[Iterable[Any]]]:
-        return SHOWN, [point.values() for point in self.points]
+    def _rows(self) -> list[dict[str, Any]]:
+        return self.points
 
 
-def attempt(
-    rig: Rig, parameter: str, span: tuple[float, float], steps: int | None, gains: Sequence[float] | None, setup: Setup
-) -> Trace:
+def attempt(course: Course, steps: int | None, gains: Sequence[float] | None, setup: Setup) -> Trace:
     """As `trace`, but it writes no file, and a fault or an interrupt is only part of the result."""
-    parameter, steps = spelled(parameter, rig.parameters), STEPS if steps is None else steps
-    check_range(rig, parameter, span)
-    check_steps(steps, MAX_STEPS)
+    rig = course.rig
+    check_steps(steps := STEPS if steps is None else steps, MAX_STEPS)
     if not rig.keys.link:
         raise InputError(f"{rig.name} has no [link], so there is no rig to trace. For its model, use `continue`.")
-    needs = Needs(follows=True, changes=check_changeable(rig, parameter))
+    needs = Needs(follows=True, changes=course.changes())
     if rig.channel not in CHANNELS:
         raise InputError(f"A trace needs an input that adds to the forcing. Give --channel {' or '.join(CHANNELS)}.")
     if gains is not None and not (len(gains) == 2 and all(map(math.isfinite, gains))):
         raise InputError(f"--gains is {list(gains)}. Give two finite numbers, kp and kd.")
-    route = Route(parameter, *span, steps, None if gains is None else (gains[0], gains[1]))
+    route = Route(course, steps, None if gains is None else (gains[0], gains[1]))
     warm_up_gains()
-    points, ended = list[TracedPoint](), list[bool]()
-    outcome, _ = conduct(rig, lambda experiment: ended.append(follow_branch(experiment, route, points)), setup, needs)
-    listed, seconds = [point.summary() for point in points], outcome.steps / rig.link.rate_hz
-    found, run = find_bifurcations(points, span[1] - span[0]), of_run(outcome)
-    return Trace(listed, found, seconds, complete=any(ended), rig=rig, parameter=parameter, range=span, **run)
+    outcome, _ = conduct(rig, lambda experiment: follow_branch(experiment, route), setup, needs)
+    points = [point.summary(course) | {"leg": number} for number, leg in enumerate(route.legs, 1) for point in leg]
+    found = [
+        {"kind": kind, "value": course.axis.as_given(value)}
+        | sizes(rig, size, motion.mean)
+        | course.in_lab_units(value)
+        | {"time_s": ended_at(motion)}
+        for leg in route.legs
+        for kind, value, size, motion in find_bifurcations(leg, course.span[1] - course.span[0])
+    ]
+    return Trace(
+        points, found, outcome.steps / rig.link.rate_hz, complete=route.complete, course=course, **of_run(outcome)
+    )
 
 
 def trace(
     rig: AnyRig,
-    parameter: str,
-    range: tuple[float, float],
+    parameter: str | None = None,
+    range: tuple[float, float] | None = None,
     *,
     steps: int | None = None,
     gains: Sequence[float] | None = None,
@@ -87,4 +91,4 @@ def trace(
     """
     rig, setup = set_up(rig, connection, channel, monitor=monitor, progress=progress)
     check_outputs(setup.log, plot, out)
-    return attempt(rig, parameter, range, steps, gains, setup)._finish(out, plot)
+    return attempt(Course.of(rig, parameter, range), steps, gains, setup)._finish(out, plot)

@@ -1,105 +1,141 @@
 """The balance of a periodic motion's first harmonic, learnt point by point, and the branch that follows from it.
 
-A point is (A, φ, γ, ω): the amplitude and phase of that harmonic, and the forcing's amplitude and frequency. With U
-the input's first harmonic, and the probe's `Response` for L and D, any steady motion has
+With A that harmonic's amplitude, γ the forcing and U the input's first harmonic, any steady motion has
 
-    A (L(ω) + s(A, ω)) = D(ω) (c γ + U) exp(−iφ)
+    A L(ω) + N = D(ω) (c γ + U) exp(−iφ)
 
-The added stiffness s is smooth even where the branch turns sharply, so near a point it is a plane over A² and ω.
-A Kalman filter keeps that plane, and c, up to date. On the branch U is 0, so errors in L and D do not move it.
+L and D are the probe's `Response`, and c is the forcing as an input. N is the force that the linear rig lacks. It
+depends on little but the motion's size, and `Plane` keeps what is known of it. On the branch U is 0,
+so errors in L and D do not move the branch.
+
+Against a stiff stop A hardly grows while N does. So the size is taken as A plus a share of N, which grows in any rig.
 """
 
 import cmath
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from rtcontrol.analysis.harmonics import moved
-from rtcontrol.analysis.motion import Motion
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.newton import newton
+from rtcontrol.procedures.trace.feedback import Steady
+from rtcontrol.procedures.trace.gains import Added
+from rtcontrol.procedures.trace.plane import Plane, nonlinear
 from rtcontrol.procedures.trace.response import Response
 
-AMPLITUDE, PHASE, FORCING, OMEGA = range(4)
-SURPRISE = 4.0  # standard deviations
-
-
-class NotSmooth(Exception):
-    """The stiffness has changed far more than it could on a smooth branch."""
+SIZE, PHASE, FORCING, OMEGA = range(4)  # a point. Its phase is the motion's less the drive's, so −π/2 at resonance.
+FORCE_SHARE = 0.15  # of N, as a deflection of the linear spring, that counts towards the size
+CLEAR = 30.0  # times the noise of a harmonic: a smaller change of size says little about the wave's slope
 
 
 class Balance:
-    def __init__(self, response: Response, point: Array, motion: Motion) -> None:
-        """At `point` the motion is small enough for the linear `response` to hold."""
-        amplitude, _, forcing, omega = point.tolist()
-        self._response, self._about, inertia = response, point.copy(), response.inertia(omega)
-        c = (response.own(omega) * motion.harmonics[1] / response.drive(omega) - motion.input_harmonics[1]) / forcing
-        self._values = np.array([0, 0, 0, c])  # s, its slopes over A² and ω, and c
-        doubts = np.abs([0.02 * inertia, 0.02 * inertia / amplitude**2, 0.05 * inertia / omega, 0.1 * c])
-        self._covariance = np.diag(doubts**2).astype(complex)
-        self._wave = self._without_input(motion, omega, 0.0)
+    def __init__(self, response: Response, forcing: Callable[[float], complex], plane: Plane) -> None:
+        """`forcing` gives c at each omega."""
+        self._response, self._forcing, self.plane = response, forcing, plane
+        self._wave, self._wave_slope = np.array([response.rest, plane.size + 0j]), np.zeros(2, complex)
 
-    def _regressors(self, point: Array) -> tuple[complex, Array]:
-        """What the balance lacks with no input is the first, plus the second times the values."""
-        amplitude, phase, forcing, omega = point.tolist()
-        further, faster = amplitude**2 - self._about[AMPLITUDE] ** 2, omega - self._about[OMEGA]
-        forced = self._response.drive(omega) * cmath.rect(forcing, -phase)
-        return amplitude * self._response.own(omega), np.array([*amplitude * np.array([1, further, faster]), -forced])
+    def _drive(self, omega: float) -> complex:
+        return self._response.drive(omega) * self._forcing(omega)
+
+    def _push(self, point: Array) -> complex:
+        """The balance's right-hand side, with no input."""
+        return abs(self._drive(point[OMEGA])) * self.plane.forcing_gain * cmath.rect(point[FORCING], -point[PHASE])
+
+    def _motion(self, point: Array) -> tuple[float, complex]:
+        """A and N."""
+        force = self.plane.force(point[SIZE], point[OMEGA], self._push(point))
+        return float(point[SIZE]) - FORCE_SHARE * force.real / self._response.spring, force
 
     def _lack(self, point: Array) -> complex:
-        known, regressors = self._regressors(point)
-        return complex(known + regressors @ self._values)
+        amplitude, force = self._motion(point)
+        return complex(amplitude * self._response.own(point[OMEGA]) + force - self._push(point))
 
-    def added(self, point: Array) -> tuple[float, float]:
-        """The stiffness that the motion adds to the linear rig's: for each unit of A, and for each further unit."""
-        secant = (self._regressors(point)[1][:3] @ self._values[:3]).real / point[AMPLITUDE]
-        return float(secant), float(secant + 2 * point[AMPLITUDE] ** 2 * self._values[1].real)
+    def at_size(self, size: float, omega: float) -> Array:
+        """The point of this size and frequency, with whatever forcing that takes."""
+        needed = self._lack(np.array([size, 0, 0, omega])) / self.plane.forcing_gain / abs(self._drive(omega))
+        lag = (cmath.phase(needed) + math.pi / 2) % (2 * math.pi) - math.pi / 2
+        return np.array([size, -lag, abs(needed), omega])
 
-    def as_forcing(self, u: complex) -> complex:
-        return complex(u / self._values[3])
+    def added(self, point: Array) -> Added:
+        (amplitude, force), slope, share = self._motion(point), self.plane.slope, nonlinear(self._response, point[SIZE])
+        tangent = slope / max(1 - FORCE_SHARE * slope / self._response.spring, 0.4)
+        return Added(share * force.real / amplitude, share * tangent)
 
-    def input_noise(self, point: Array, noise: float) -> float:
-        """The first harmonic that is left in the input if the amplitude is off by `noise`."""
-        own, drive = self._response.own(point[OMEGA]), self._response.drive(point[OMEGA])
-        return noise * abs((own + self.added(point)[1]) / drive)
+    def as_input(self, point: Array) -> float:
+        """The amplitude of u that would do the forcing's work."""
+        return float(abs(self.plane.forcing_gain * self._forcing(point[OMEGA])) * point[FORCING])
+
+    def _force_noise(self, point: Array, steady: Steady) -> complex:
+        """In N's real and imaginary part. The feedback follows the sensor's noise, and that takes a force."""
+        own, (secant, tangent) = self._response.own(point[OMEGA]), self.added(point)
+        to_follow = self._response.inertia(point[OMEGA]) / steady.motion.averaged
+        return steady.noise * complex(abs(own + tangent) + to_follow, abs(own + secant) + to_follow)
+
+    def input_noise(self, point: Array, steady: Steady) -> float:
+        """The first harmonic that noise leaves in the input."""
+        return abs(self._force_noise(point, steady) / self._response.drive(point[OMEGA]))
 
     def reference(self, point: Array) -> Array:
         """The harmonics of the motion at `point`."""
-        return moved(self._wave, cmath.rect(point[AMPLITUDE], point[PHASE]))
+        wave = self._wave + self._wave_slope * (point[SIZE] - self.plane.size)
+        wave[1] = 1
+        phase = point[PHASE] + cmath.phase(self._drive(point[OMEGA]))
+        return moved(wave, cmath.rect(self._motion(point)[0], phase))
 
-    def _without_input(self, motion: Motion, omega: float, added: float) -> Array:
+    def learn(self, aim: Array, steady: Steady) -> Array:
+        """`steady` is what the rig did at that point's forcing. Returns it as a point."""
+        (_, _, forcing, omega), response, plane = aim.tolist(), self._response, self.plane
+        amplitude, angle = cmath.polar(steady.harmonics[1])
+        forced = self._drive(omega) * cmath.rect(forcing, -angle)
+        by_input = response.drive(omega) * steady.inputs[1] * cmath.exp(-1j * angle)
+        by_input += 1j * self._work_above(steady, omega)
+        push = forced * plane.forcing_gain + by_input
+        force = push - amplitude * response.own(omega)
+        size = max(amplitude + FORCE_SHARE * force.real / response.spring, amplitude / 3)
+        seen = np.array([size, aim[PHASE] + cmath.phase(steady.harmonics[1] / self.reference(aim)[1]), forcing, omega])
+
+        unsettled = abs(plane.slope) * (0.5 * self.disturbance(steady, aim) + 2e-4 * size)
+        noise = 0.7 * self._force_noise(aim, steady) + 0.02 * abs(by_input) * (1 + 1j) + unsettled * (1 + 0.1j)
+        self.plane = plane.moved_to(size, omega, push).corrected(force, forced, noise)
+
+        wave, further = moved(self._without_input(steady, omega, self.added(seen).secant), amplitude), size - plane.size
+        before, slope = (np.pad(each, (0, len(wave)))[: len(wave)] for each in (self._wave, self._wave_slope))
+        least = CLEAR * steady.noise + 0.01 * size
+        self._wave = wave
+        self._wave_slope = slope + (wave - before - slope * further) * further / (further**2 + least**2)
+        return seen
+
+    def _higher(self, steady: Steady, omega: float) -> range:
+        """The harmonics above the first that an input can move."""
+        return range(2, min(len(steady.harmonics), math.ceil(math.pi / 2 / (omega * self._response.step))))
+
+    def _work_above(self, steady: Steady, omega: float) -> float:
+        """The input's work on the higher harmonics, as the force on the first that would do as much."""
+        drive, x, u = self._response.drive, steady.harmonics, steady.inputs
+        return float(
+            sum(k * (drive(k * omega) * u[k] * x[k].conjugate()).imag for k in self._higher(steady, omega)) / abs(x[1])
+        )
+
+    def _without_input(self, steady: Steady, omega: float, added: float) -> Array:
         """The motion's harmonics, less the part of its higher ones that the input causes."""
-        harmonics, response = motion.harmonics.copy(), self._response
-        for k in range(2, len(harmonics)):
-            if k * omega * response.step < math.pi / 2:  # faster ones hardly move the rig
-                pushed = motion.input_harmonics[k] * response.drive(k * omega)
-                harmonics[k] -= pushed / (response.own(k * omega) + added)
+        harmonics, response = steady.harmonics.copy(), self._response
+        for k in self._higher(steady, omega):
+            stiffness = response.own(k * omega) + added
+            stiffness += 0.04j * self._response.spring  # near a resonance of its own, a harmonic is corrected by less
+            harmonics[k] -= steady.inputs[k] * response.drive(k * omega) / stiffness
         return harmonics
 
-    def learn(self, seen: Array, motion: Motion) -> Array:
-        """`seen` is the motion's first harmonic and its forcing. Returns that as a point."""
-        (amplitude, phase, _, omega), u = seen.tolist(), motion.input_harmonics[1]
-        further, faster = amplitude**2 - self._about[AMPLITUDE] ** 2, omega - self._about[OMEGA]
-        inertia, drive = self._response.inertia(omega), self._response.drive(omega)
-        # How much each value may have changed on the way here.
-        bend = (abs(self._values[1]) + 0.1 * inertia / amplitude**2) * further / amplitude**2
-        drift = np.diag(np.abs([1e-4 * inertia, 0, 0.1 * inertia * faster, 2 * self._values[3] * faster / omega]) ** 2)
-        drift[:2, :2] += bend**2 * np.array([[further**2 / 3, further / 2], [further / 2, 1]])
-        move = np.eye(4)
-        move[0, 1:3] = further, faster
-        values, covariance = move @ self._values, move @ self._covariance @ move.T + drift
-
-        known, regressors = amplitude * self._response.own(omega), self._regressors(seen)[1] * [1, 0, 0, 1]
-        spread = covariance @ regressors.conj()
-        doubt = abs(drive) * (self.input_noise(seen, motion.noise) + 0.02 * abs(u))
-        variance = (regressors @ spread).real + doubt**2 + 1e-30
-        error = drive * u * cmath.exp(-1j * phase) - known - regressors @ values
-        if abs(error) ** 2 > SURPRISE**2 * variance:
-            raise NotSmooth
-        self._values, self._about = values + spread / variance * error, seen.copy()
-        self._covariance = covariance - np.outer(spread / variance, spread.conj())
-        self._wave = self._without_input(motion, omega, sum(self.added(seen)) / 2)
-        return seen
+    def disturbance(self, steady: Steady, point: Array) -> float:
+        """How far the input's higher harmonics may move the rig. One that is near the resonance may be on it."""
+        omega, secant, moves = point[OMEGA], self.added(point).secant, []
+        for k in self._higher(steady, omega):
+            stiffness = max(
+                abs(self._response.own(k * omega) + secant) - 0.04 * self._response.spring, 0.01 * self._response.spring
+            )
+            moves.append(abs(steady.inputs[k] * self._response.drive(k * omega)) / stiffness)
+        return math.hypot(*moves)
 
     def _slopes(self, point: Array, scales: Array) -> Array:
         slopes = np.array([self._lack(point + way) - self._lack(point - way) for way in np.diag(1e-6 * scales)]) / 2e-6

@@ -1,199 +1,292 @@
 """Control-based continuation: following a branch of periodic motion on a linked rig, point by point."""
 
 import cmath
+import copy
 import functools
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from rtcontrol.analysis.harmonics import extremes
-from rtcontrol.analysis.motion import Motion
 from rtcontrol.control.margins import MARGIN
-from rtcontrol.errors import CutShort, NearLimit
-from rtcontrol.link.spec import device_forcing
+from rtcontrol.errors import CutShort, LostControl
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.curves import Stuck, arclength_step
-from rtcontrol.procedures.trace.balance import AMPLITUDE, FORCING, OMEGA, PHASE, Balance, NotSmooth
-from rtcontrol.procedures.trace.contact import Contact
-from rtcontrol.procedures.trace.feedback import Feedback
+from rtcontrol.procedures.trace.balance import FORCING, OMEGA, PHASE, SIZE, Balance
+from rtcontrol.procedures.trace.feedback import Feedback, is_sound
 from rtcontrol.procedures.trace.folds import TracedPoint
-from rtcontrol.procedures.trace.response import MARGINS
+from rtcontrol.procedures.trace.gains import Gains
+from rtcontrol.procedures.trace.plane import Plane
+from rtcontrol.procedures.trace.tuning import Tuner
 from rtcontrol.runtime.experiment import Experiment
+from rtcontrol.runtime.forcing import QUIET
 
 TURN_BACK = MARGIN / 1.03  # of the travel: the furthest that is aimed at, so that a nudge stays inside the margin
 PHASE_SCALE = 10.0  # radians that count as much as the whole range
 LEAP = 1.0  # radians of phase between two points, beyond which a resonance may have been skipped
 TURN = 0.35  # radians by which the branch should bend in one step
-SHORTEST = 1 / 8  # step, as a share of the longest
+SHORTEST = 1 / 16  # step, as a share of the longest
+STIFFER = 0.035  # of the linear spring: the most by which the secant should change in one step
+FOLD_WITHIN = 0.006  # of its value, before a parabola places it better
 CLIMB_STEPS = 4
+RECOVERY = 10  # forcing periods
 LEFT_OVER = 0.003  # the periodic input at which a point is accepted, as a share of the forcing
+ON_THE_WAY = 10.0  # times that, at a point that is only passed through
 CORRECTIONS, FULL_CORRECTIONS = 8, 3
+PURIFYING = 4  # corrections after which the higher harmonics are left as they are
+RECOVERIES = 6  # from a loss of control, in one trace
 MOST_POINTS = 40  # for each step across the range
 NOT_REMOVED = "the input could not be removed. Try more --steps, or other --gains"
 
-Ends = tuple[int, float, float]  # which coordinate of a point is traced, and its range
 
+class Span(NamedTuple):
+    """Which coordinate of a point is walked along, and between which ends. Of the other two, `held` stays as it is."""
 
-@dataclass(frozen=True)
-class Route:
-    parameter: str
+    place: int
     low: float
     high: float
-    steps: int
-    gains: tuple[float, float] | None  # the user's kp and kd
+    held: int
 
 
-def follow_branch(experiment: Experiment, route: Route, points: list[TracedPoint]) -> bool:
-    """Adds to `points` as it goes. True if the branch was followed out of the range."""
-    for end in (route.low, route.high):
-        experiment.check_forcing(*device_forcing(experiment.rig, {route.parameter: end}))
-    try:
-        for point, left in Continuation(experiment, route).points():
-            points.append(point)
-            done = float(len(points) / (len(points) + left))
-            experiment.add_point("point", parameter=route.parameter, done=done, **point.summary())
-    except (CutShort, NearLimit) as error:
-        after = f"after {route.parameter} = {points[-1].value:.5g}" if points else "with no point"
-        why = "the motion came too near the travel limit" if isinstance(error, NearLimit) else error
-        experiment.note(f"The trace ended {after}: {why}.", True)
-        return False
-    if points[-1].value < (route.low + route.high) / 2:
-        experiment.note("The branch leaves the range at its lower end. Lower that to see where it goes.", True)
-    return True
+class Held(NamedTuple):
+    """Where the rig has been, and can be taken again."""
+
+    reference: Array
+    gains: Gains
+    omega: float
+    forcing: float
 
 
 class Continuation:
-    def __init__(self, experiment: Experiment, route: Route) -> None:
-        self._experiment, self._rig, self._route = experiment, experiment.rig, route
+    def __init__(self, experiment: Experiment, gains: tuple[float, float] | None, low: float, high: float) -> None:
+        """Probe the rig, for omegas from `low` to `high`. `gains` are the user's kp and kd."""
+        self._experiment, self._rig = experiment, experiment.rig
         self._feedback = Feedback(experiment)
-        self._contact = bool(self._rig.oscillator.switching)  # or the trace has met one
-        self._point: Array  # the last that was found on the branch
+        self.response = self._feedback.probe(low, high)
+        self._tuner = Tuner(experiment, self.response, gains)
+        self._way_back, self._recoveries = list[Held](), 0
+        self._balance: Balance
+        self.point: Array  # the last that was found on the branch
+        self.sound = False  # whether that was measured well enough to report
 
-    def points(self) -> Iterator[tuple[TracedPoint, float]]:
-        """Each comes with a guess at the number still to come."""
-        route, omega, forcing = self._route, *(self._rig.parameters[n] for n in ("omega", str(self._rig.model.forcing)))
-        if (place := OMEGA if route.parameter == "omega" else FORCING) == OMEGA:
-            self._start(route.low, forcing, max(route.high, 1.0))
-        else:
-            self._start(omega, route.low or route.high / 100, max(omega, 1.0))
-            self._largest *= route.high / self._point[FORCING]
-        self._experiment.note(f"Tracing from {route.parameter} = {self._point[place]:.5g}.")
-        yield self._measure(place), route.steps
-        for left in self._walk(place, route.low, route.high, route.steps):
-            yield self._measure(place), left
-
-    def _start(self, omega: float, forcing: float, highest: float) -> None:
-        """Take hold of the rig while it is linear, and climb to this forcing."""
-        feedback = self._feedback
-        self._response, rest = feedback.probe(omega, highest)
-        gain = self._gain = self._choose_gain(omega, [(0, 0)])
-        gentle = min(forcing, feedback.small * abs(self._response.own(omega) / self._response.drive(omega) + gain))
-        motion = feedback.hold(np.array([rest, 0j]), gain, omega, gentle)
-        seen = np.array([*cmath.polar(motion.harmonics[1]), gentle, omega])
-        self._balance, self._largest = Balance(self._response, seen, motion), feedback.small
-        total = gentle + self._balance.as_forcing(motion.input_harmonics[1])
-        seen[PHASE], seen[FORCING] = seen[PHASE] - cmath.phase(total), min(forcing, abs(total))
-        if not self._correct(seen, self._scales(FORCING, 0, 0)):
+    def start(self, omega: float, forcing: float = math.inf, growth: float = 1.0) -> None:
+        """Take hold of the rig while it is linear, and climb to any forcing. That may later grow so many times."""
+        through = self._balance.plane.through if self._way_back else (0.5, 0.5) if self._rig.derivative else (0.0, 0.0)
+        self._come_to_rest(omega)
+        small, response = self._feedback.small, self.response
+        self._tuner.tune_at_rest(omega)
+        self._largest, self._precise = small, False
+        as_input = self._forcing_as_input(omega, forcing)
+        stiffness = abs(response.own(omega) / response.drive(omega) / as_input(omega))
+        size = min(small, forcing / stiffness)
+        plane = Plane.linear(response, size, omega, 0.0 if self._rig.channel == "drive" else 0.1, through)
+        self._balance = Balance(response, as_input, plane)
+        if not self._correct(self._balance.at_size(size, omega), np.array([0, PHASE_SCALE, 1e3 * size * stiffness, 0])):
             raise CutShort(NOT_REMOVED)
-        if self._point[FORCING] < forcing:
-            for _ in self._walk(FORCING, 0, forcing, CLIMB_STEPS):
+        if math.isfinite(forcing) and (now := self.point[FORCING]) != forcing:
+            span = Span(FORCING, 0, forcing, OMEGA) if now < forcing else Span(FORCING, forcing, 2 * now, OMEGA)
+            for _ in self.walk(span, CLIMB_STEPS, upwards=now < forcing, precise=False):
                 pass
+        self._largest *= growth
 
-    def _choose_gain(self, omega: float, added: list[tuple[float, float]]) -> complex:
-        if gains := self._route.gains:
-            return complex(gains[0], omega * gains[1])
-        return self._experiment.compute(self._response.choose_gain, omega, added, self._contact)
+    def _come_to_rest(self, omega: float) -> None:
+        """Back the way that the rig came. Gains suit one frequency, so that changes with no feedback."""
+        if self._way_back:
+            first = self._way_back[0]
+            while self._way_back:
+                self._feedback.move(*self._way_back.pop())
+            rest, quiet = np.array([self.response.rest, 0j]), QUIET * first.forcing
+            self._feedback.move(rest, Gains(0j), omega, quiet)
 
-    def _scales(self, place: int, low: float, high: float) -> Array:
+    def _forcing_as_input(self, omega: float, most: float) -> Callable[[float], complex]:
+        """The input's phasor that would do as a unit of forcing does, at each omega."""
+        rig, response = self._rig, self.response
+        if rig.channel == "drive":  # u is held for a sample, and so lags the sine by half of one
+            lead = 2 * math.pi * rig.forcing_lead - math.pi / 2
+            return lambda at: cmath.rect(rig.shaker_gain / rig.shaker_gain_at(at), lead + at * rig.step / 2)
+        gains = self._tuner.gains
+        gentle = min(most, self._feedback.small * abs(response.own(omega) / response.drive(omega) + gains.gain))
+        steady = self._feedback.hold(np.array([response.rest, 0j]), gains, omega, gentle)
+        found = (response.own(omega) * steady.harmonics[1] / response.drive(omega) - steady.inputs[1]) / gentle
+        return lambda at: complex(found)
+
+    def _recover(self) -> None:
+        """Go back to the last point, however far off the rig is. It must not have gone to another well."""
+        self._tuner.tune(self._balance, self.point)
+        held = self._way_back[-1]._replace(gains=self._tuner.gains)
+        self._feedback.move(*held, insist=True)
+        self._experiment.wait(RECOVERY)
+        self._steady = self._feedback.hold(*held)
+        if (
+            abs(self._steady.harmonics[1] / held.reference[1] - 1) > 0.1
+            or abs(self._steady.harmonics[0] - held.reference[0]) > self.point[SIZE] / 2
+        ):
+            raise CutShort("the feedback lost control, and the rig did not come back. Use less forcing")
+
+    def _scales(self, span: Span) -> Array:
         """What counts as a long way in each of a point's coordinates."""
         scales = np.array([min(3 * self._largest, TURN_BACK * self._rig.travel), PHASE_SCALE, 0, 0])
-        scales[place] = high - low
+        scales[FORCING], scales[OMEGA] = 1e3 * self.point[FORCING], self.point[OMEGA] / 2
+        scales[span.place], scales[span.held] = span.high - span.low, 0
         return scales
 
-    def _walk(self, place: int, low: float, high: float, steps: int) -> Iterator[float]:
-        """Pseudo-arclength steps, until the branch leaves the range. Yields a guess at the steps that are left."""
-        length, ends = 1 / steps, (place, low, high)
-        sense = math.copysign(1, self._balance.tangent(self._point, self._scales(*ends))[place])
+    @property
+    def reach(self) -> float:
+        """Of the motion at `point`, as a share of the travel."""
+        return self._reach(self._way_back[-1].reference)
+
+    @property
+    def softening(self) -> float:
+        """How fast the resonance falls as the motion grows: 1 if it does so in proportion."""
+        secant, tangent = self._balance.added(self.point)
+        return (secant - tangent) / self.response.inertia(self.point[OMEGA]) / 2
+
+    def _reach(self, reference: Array) -> float:
+        return max(abs(x + self._rig.offset) for x in extremes(reference)) / self._rig.travel
+
+    def resonate(self, steps: int) -> Iterator[float]:
+        """Walk up the backbone, which is where the motion lags the drive by a quarter of a period."""
+        self.start(self.response.natural)
+        span = Span(SIZE, 0, self._rig.travel, PHASE)
+        self.point[PHASE] = -math.pi / 2
+        if not self._correct(self.point, self._scales(span) * [0, 1, 1, 1]):
+            raise CutShort(NOT_REMOVED)
+        return self.walk(span, steps, precise=False)
+
+    def walk(self, span: Span, steps: int, upwards: bool = True, precise: bool = True) -> Iterator[float]:
+        """Pseudo-arclength steps, until the branch leaves the span. Yields a guess at the steps that are left."""
+        (place, low, high, _), length, self._precise = span, 1 / steps, precise
+        sense = math.copysign(1, self._balance.tangent(self.point, self._scales(span))[place] * (upwards - 0.5))
         for _ in range(MOST_POINTS * steps):
-            scales = self._scales(*ends)
-            advance = functools.partial(self._advance, sense, scales, ends)
-            length = _shortened(length, sense * self._balance.tangent(self._point, scales) * scales, self._point)
+            scales = self._scales(span)
+            advance = functools.partial(self._advance, sense, scales, span, SHORTEST / steps)
+            length = self._shortened(length, sense * self._balance.tangent(self.point, scales) * scales)
             try:
                 onward, length = arclength_step(advance, length, SHORTEST / steps / 4, TURN)
             except Stuck:
                 raise CutShort(NOT_REMOVED) from None
-            length, value = min(max(length, SHORTEST / steps), 1 / steps), self._point[place]
+            length, value = min(max(length, SHORTEST / steps), 1 / steps), self.point[place]
             if value in (low, high):
                 yield 0
                 return
-            yield steps * (high - value if onward[place] > 0 else value - low + high - low) / (high - low)
+            to_go = high - value if upwards else value - low
+            yield steps * (to_go / (high - low) + ((onward[place] > 0) != upwards))
         raise CutShort(f"the branch had not left the range in {MOST_POINTS * steps} steps")
 
-    def _advance(self, sense: float, scales: Array, ends: Ends, length: float) -> tuple[Array, float] | None:
+    def _advance(
+        self, sense: float, scales: Array, span: Span, least: float, length: float
+    ) -> tuple[Array, float] | None:
         """Move the rig this far along the branch. Returns the new tangent, and the angle by which that has turned."""
-        (place, low, high), balance, here = ends, self._balance, self._point
-        way = sense * balance.tangent(here, scales)
+        (place, low, high, _), before, here = span, copy.copy(self._balance), self.point
+        way = sense * before.tangent(here, scales)
         aim = here + length * way * scales
         if not low <= aim[place] <= high:
             aim = here + (aim - here) * (np.clip(aim[place], low, high) - here[place]) / (aim - here)[place]
-        added = np.outer(MARGINS, balance.added(aim)).tolist()
-        self._gain = self._choose_gain(float(aim[OMEGA]), [balance.added(here), *added])
-        if not self._correct(aim, scales, length, ends):
-            return None
-        onward = sense * self._balance.tangent(self._point, scales)
-        return onward, float(np.linalg.norm(onward - way))
+        self._tuner.tune(self._balance, aim)
+        within = 2 * length + 4 * least if self._precise and length > least else math.inf
+        try:
+            found = self._correct(aim, scales, within, span)
+        except LostControl:
+            self._recoveries += 1
+            if self._tuner.fixed or self._recoveries > RECOVERIES:
+                raise
+            self._tuner.expects_contact = True  # a stop is the usual cause
+            self._balance, found = before, False
+            self._recover()
+        if found:
+            onward = sense * self._balance.tangent(self.point, scales)
+            turn = float(np.linalg.norm(onward - way))
+            # A fold that has been passed may lie this far beyond the nearer of the two points.
+            beyond = length * min(abs(way[place]), abs(onward[place])) * (high - low) * (onward[place] * way[place] < 0)
+            if not (self._precise and beyond > FOLD_WITHIN * here[place] and length > 2 * least):
+                return onward, turn
+            self._way_back.pop()
+        self.point, self._balance = here, before
+        return None
 
-    def _correct(self, seen: Array, scales: Array, reach: float = math.inf, ends: Ends | None = None) -> bool:
-        """Go to the branch within `reach` of `seen`, and move until no periodic input is left. False if that fails."""
-        rig, settled, last = self._rig, False, seen
+    def _correct(self, seen: Array, scales: Array, within: float = math.inf, span: Span | None = None) -> bool:
+        """Go to the branch `within` this of `seen`, and move until no periodic input is left. False if that fails."""
+        settled, last, measured = False, seen, seen
         for tries in range(CORRECTIONS + 1):
-            aim = self._balance.nearest(seen, scales, reach)
-            if aim is not None and ends and scales[ends[0]] and not ends[1] + 1e-9 < aim[ends[0]] < ends[2] - 1e-9:
-                place, low, high = ends
-                aim[place], scales = low if aim[place] < (low + high) / 2 else high, scales * (np.arange(4) != place)
-                aim = self._balance.nearest(aim, scales, reach)
+            aim = self._balance.nearest(seen, scales, within)
+            if aim is not None and span and scales[span.place]:
+                place, low, high, _ = span
+                if not low + 1e-9 * (high - low) < aim[place] < high - 1e-9 * (high - low):
+                    aim[place] = low if aim[place] < (low + high) / 2 else high
+                    scales = scales * (np.arange(4) != place)
+                    aim = self._balance.nearest(aim, scales, within)
+            settled = settled and aim is not None and self._is_close(aim, measured, 1 + tries / 2)
             if aim is None or (tries == CORRECTIONS and not settled):
                 break
-            if ends and abs(aim[PHASE] - self._point[PHASE]) > LEAP:
+            if span and abs(aim[PHASE] - self.point[PHASE]) > LEAP:
                 break
-            if settled:
-                self._point, self._largest = aim, max(self._largest, aim[AMPLITUDE])
-                return True
-            if tries >= FULL_CORRECTIONS:  # near a fold they can swing from side to side
+            if tries >= FULL_CORRECTIONS and not settled:  # near a fold they can swing from side to side
                 aim = (aim + last) / 2
-            last, reference = aim, self._balance.reference(aim)
-            if max(abs(x + rig.offset) for x in extremes(reference)) > TURN_BACK * rig.travel:
+            last = aim
+            held = Held(self._balance.reference(aim), self._tuner.gains, float(aim[OMEGA]), float(aim[FORCING]))
+            if settled:
+                self.sound = is_sound(self._steady.motion) and self._is_pure(seen, 2)
+                self.point, self._largest = aim, max(self._largest, aim[SIZE])
+                self._way_back.append(held)
+                return True
+            if self._reach(held.reference) > TURN_BACK:
                 raise CutShort("the next point is too near the travel limit")
-            motion = self._feedback.hold(reference, self._gain, float(aim[OMEGA]), float(aim[FORCING]))
-            turned = cmath.phase(motion.harmonics[1] / reference[1])
-            seen = np.array([abs(motion.harmonics[1]), aim[PHASE] + turned, aim[FORCING], aim[OMEGA]])
-            try:
-                seen = self._balance.learn(seen, motion)
-            except NotSmooth:  # the branch has a corner, so it may be anywhere beyond that
-                self._balance, self._contact, reach = Contact(self._balance, motion), True, math.inf
-                seen = self._balance.learn(seen, motion)
-            self._motion, settled = motion, self._is_unforced(motion, seen, 1 + tries / 4)
+            self._steady = self._feedback.hold(*held)
+            if self._precise and self._is_unforced(aim, 1 + tries / 2) and self._is_pure(aim, 1 + tries):
+                self._steady = self._feedback.sharpen(self._steady)
+            seen = self._balance.learn(aim, self._steady)
+            patience = 1 + tries / 2
+            settled = self._is_unforced(seen, patience) and (tries >= PURIFYING or self._is_pure(seen, patience))
+            if span:
+                self._tuner.notice_contact(self._balance, seen)
+            measured, seen = seen, np.where(scales == 0, aim, seen)
         return False
 
-    def _is_unforced(self, motion: Motion, point: Array, patience: float) -> bool:
-        """Higher harmonics move the rig far less, so they are allowed more."""
-        periodic = float(np.linalg.norm(motion.input_harmonics / np.maximum(np.arange(len(motion.input_harmonics)), 1)))
-        noise = 2 * (abs(self._gain) * motion.noise + self._balance.input_noise(point, motion.noise))
-        return periodic < patience * (noise + LEFT_OVER * float(point[FORCING]) / abs(self._balance.as_forcing(1)))
+    @property
+    def _left_over(self) -> float:
+        return LEFT_OVER * (1 if self._precise else ON_THE_WAY)
 
-    def _measure(self, place: int) -> TracedPoint:
-        motion, point, gain = self._motion, self._point, self._gain
-        size = motion.peak_to_peak * abs(self._balance.reference(point)[1] / motion.harmonics[1])
-        gains, residual = (gain.real, float(gain.imag / point[OMEGA])), math.sqrt(np.mean(motion.u**2))
-        return TracedPoint(float(point[place]), float(size), self._feedback.let_go(motion), residual, gains, point[:2])
+    def _is_unforced(self, point: Array, patience: float) -> bool:
+        allowed = 2 * self._balance.input_noise(point, self._steady) + self._left_over * self._balance.as_input(point)
+        return bool(abs(self._steady.inputs[1]) < patience * allowed)
 
+    def _is_close(self, aim: Array, measured: Array, patience: float) -> bool:
+        """Near the peak of a light resonance, hardly any input can still mean a long way to go."""
+        further, faster = (abs(aim[k] / measured[k] - 1) for k in (SIZE, OMEGA))
+        allowed = self._left_over * patience
+        size_is_close = further < allowed + 4 * self._steady.noise / measured[SIZE]
+        return not self._precise or bool(size_is_close and faster < allowed / 3)
 
-def _shortened(length: float, way: Array, point: Array) -> float:
-    """So that neither the motion nor the forcing more than doubles in one step, or falls by more than 40%."""
-    for k in (AMPLITUDE, FORCING):
-        room = point[k] if way[k] > 0 else 0.4 * point[k]
-        if length * abs(way[k]) > room:
-            length = room / abs(way[k])
-    return length
+    def _is_pure(self, point: Array, patience: float) -> bool:
+        """Whether the input's higher harmonics leave the motion alone."""
+        allowed = 3 * self._steady.noise + self._left_over / 3 * float(point[SIZE])
+        return self._balance.disturbance(self._steady, point) < patience * allowed
+
+    def refine(self, span: Span) -> None:
+        """Measure `point` well enough to report it."""
+        self._precise, scales = True, self._scales(span)
+        scales[span.place] = 0
+        if not self._correct(self.point, scales):
+            raise CutShort(NOT_REMOVED)
+
+    def measure(self, place: int) -> TracedPoint:
+        steady, point, gain = self._steady, self.point, self._tuner.gains.gain
+        growth = float(abs(self._way_back[-1].reference[1] / steady.harmonics[1]))  # by the last correction
+        gains, stability = (gain.real, float(gain.imag / point[OMEGA])), self._feedback.let_go(steady)
+        return TracedPoint(
+            float(point[place]), growth * steady.motion.peak_to_peak, stability, gains, point[:2], steady.motion
+        )
+
+    def _shortened(self, length: float, way: Array) -> float:
+        """So that neither the motion nor the forcing more than doubles in one step, or falls by more than 40%.
+
+        Nor should the stiffness change by much: a step too far can take a softening rig out of its well.
+        """
+        point, (secant, tangent) = self.point, self._balance.added(self.point)
+        rooms = {k: point[k] if way[k] > 0 else 0.4 * point[k] for k in (SIZE, FORCING)}
+        if tangent < secant:
+            spring = self.response.spring
+            rooms[SIZE] = min(rooms[SIZE], point[SIZE] * STIFFER * spring / (secant - tangent))
+        return float(min(length, *(room / abs(way[k]) for k, room in rooms.items() if way[k])))

@@ -2,31 +2,52 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from rtcontrol.analysis.harmonics import moved
 from rtcontrol.analysis.motion import Motion
-from rtcontrol.analysis.noise import find_spikes, noise_of
+from rtcontrol.analysis.noise import MAINS_HZ, find_spikes, noise_of
+from rtcontrol.control.rate_sensor import estimate_gain
 from rtcontrol.control.strategies.reference import Aim
-from rtcontrol.errors import CutShort
+from rtcontrol.errors import CutShort, LostControl
 from rtcontrol.link.spec import device_forcing
 from rtcontrol.models.jit import Array
+from rtcontrol.procedures.trace.gains import Gains
 from rtcontrol.procedures.trace.response import Response
 from rtcontrol.procedures.trace.stability import Stability, judge_stability
+from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.experiment import Experiment
 from rtcontrol.runtime.forcing import QUIET
 
 # Lengths are in forcing periods.
-PROBE_STEP, PROBE, MOVE, SETTLE, AVERAGE, LONGEST_WAIT = 8, 48, 4, 3, 10, 120
+PROBE_STEP, PROBE, MOVE, SETTLE = 8, 64, 4, 3
+AVERAGES = (10, 15, 22, 34, 50, 75, 110, 170, 250, 400)
+RESTLESS = 30  # a motion that is still far from repeating after this long never will
 NUDGE, FREE = 2, 24
 FIRST_INPUT = 1 / 512  # of its bound
-PROBE_TRAVEL = 0.02, 0.15  # shares of the travel limit
+PROBE_TRAVEL = 0.03, 0.15  # shares of the travel limit
 CLEAR_OF_NOISE = 40  # the probe's motion over the sensor's noise, as far as PROBE_TRAVEL allows
-UNEXPLAINED = 0.9
+NONLINEAR, UNEXPLAINED = 0.3, 0.9  # of the probe's effect: left unexplained, these mean too large a motion, and none
 # Shares of the motion's amplitude.
-STEADY, PRECISION, NUDGE_SIZE, LOST = 0.001, 0.002, 0.015, 0.5
+STEADY, PRECISION, NUDGE_SIZE, LOST = 0.001, 0.005, 0.015, 0.3
 ESCAPE = 7.0  # nudges
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Steady:
+    """A motion as the feedback sees it. From a sensor of velocity or acceleration, that leads the true one a little."""
+
+    harmonics: Array
+    inputs: Array
+    noise: float
+    motion: Motion
+
+
+def is_sound(motion: Motion) -> bool:
+    """Whether it is known well enough to report."""
+    return motion.settled and motion.noise < 2 * PRECISION * abs(motion.harmonics[1])
 
 
 class Feedback:
@@ -35,8 +56,8 @@ class Feedback:
         self._aim: Aim
         self.small = 0.0  # an amplitude at which the rig is linear, and well above the noise
 
-    def probe(self, omega: float, highest: float) -> tuple[Response, float]:
-        """Arm with hardly any forcing, and play a random input. Returns the response, and the position at rest."""
+    def probe(self, omega: float, highest: float) -> Response:
+        """Arm with hardly any forcing, and play a random input."""
         experiment, rig = self._experiment, self._rig
         hz, amplitude = device_forcing(rig, {"omega": omega})
         experiment.set_forcing(hz, QUIET * amplitude)
@@ -44,39 +65,67 @@ class Feedback:
         least, most = (share * (rig.travel - abs(rig.offset)) for share in PROBE_TRAVEL)
         self.small = wanted = min(max(CLEAR_OF_NOISE * experiment.noise, least), most)
         experiment.note(f"Probing on {rig.channel}, until the rig moves by {wanted * rig.scale.length_mm:.2g} mm.")
-        size, stretch = FIRST_INPUT * rig.bounds.max_input, math.ceil(highest / min(omega, 1.0))
+        band = min(omega, 1.0), highest
+        size, stretch = FIRST_INPUT * rig.bounds.max_input, math.ceil(highest / band[0])
         while True:
-            moves = experiment.compute(_reach, experiment.probe(size, PROBE_STEP * stretch, highest).x)
+            moves = experiment.compute(_reach, experiment.probe(size, PROBE_STEP * stretch, band).estimate)
             if moves >= wanted / 2 or size >= rig.bounds.max_input:
                 break
             size = min(size * min(wanted / max(moves, 1e-30), 3), rig.bounds.max_input)
-        motion = experiment.probe(size, PROBE * stretch, highest)
-        response, rest, noise = experiment.compute(_fit, motion, rig.link.lead_samples * rig.step, highest)
-        self._least_nudge = max(least / 4, 3 * noise)
+        motion = experiment.probe(size, PROBE * stretch, band)
+        response, noise = experiment.compute(_fit, motion, rig, highest)
+        if response.size > wanted and response.unexplained > NONLINEAR:  # a light resonance has gone on growing
+            motion = experiment.probe(size * wanted / response.size / 2, 2 * PROBE * stretch, band)
+            response, noise = min(
+                (response, noise), experiment.compute(_fit, motion, rig, highest), key=lambda fit: fit[0].unexplained
+            )
+        self._least_nudge = max(least / 6, 3 * noise)
         if not response.unexplained < UNEXPLAINED:
             raise CutShort(
                 f"the motion does not follow the input on {rig.channel}. Check the amplifier, the sensor and their "
                 f"cables, or raise channels.{rig.channel}.max_input"
             )
-        return response, rest
+        return response
 
-    def hold(self, reference: Array, gain: complex, omega: float, forcing: float) -> Motion:
-        """Move the reference and the forcing there together, and wait until the motion is steady."""
-        experiment, rig = self._experiment, self._rig
-        self._aim = Aim(reference, 0, gain, LOST * abs(reference[1]) + 8 * self.small)
-        experiment.follow(self._aim, MOVE, device_forcing(rig, {"omega": omega, str(rig.model.forcing): forcing}))
-        for waited in range(AVERAGE, LONGEST_WAIT, AVERAGE // 2):
-            tolerance = STEADY * waited / AVERAGE
-            motion = experiment.look_back(SETTLE + AVERAGE if waited == AVERAGE else AVERAGE // 2, AVERAGE, tolerance)
-            if motion.settled:  # a small one needs longer to stand out of the noise
-                too_noisy = motion.noise / (PRECISION * abs(motion.harmonics[1]))
-                longer = min(too_noisy**2 * motion.averaged, LONGEST_WAIT)
-                return experiment.look_back(longer - AVERAGE, longer, tolerance) if longer > 1.5 * AVERAGE else motion
-        raise CutShort("the motion did not settle under the feedback. Try more --steps, or other --gains")
+    def move(self, reference: Array, gains: Gains, omega: float, forcing: float, insist: bool = False) -> None:
+        """The reference and the forcing go there together. With `insist`, only the travel margin ends the feedback."""
+        rig, self._omega, self._waited = self._rig, omega, 0.0
+        lost = math.inf if insist else LOST * abs(reference[1]) + 3 * self.small
+        self._aim = Aim(reference, 0, gains.gain, lost, gains.skew)
+        self._experiment.follow(self._aim, MOVE, device_forcing(rig, {"omega": omega, str(rig.model.forcing): forcing}))
 
-    def let_go(self, motion: Motion) -> Stability:
+    def hold(self, reference: Array, gains: Gains, omega: float, forcing: float) -> Steady:
+        """Move there, and wait until the motion is about steady."""
+        self.move(reference, gains, omega, forcing)
+        return self._await(lambda motion: motion.settled or (motion.settling and motion.averaged > RESTLESS))
+
+    def sharpen(self, steady: Steady) -> Steady:
+        """A small motion needs longer to stand out of noise and hum."""
+
+        def is_sharp(motion: Motion) -> bool:
+            return motion.settled and motion.noise < PRECISION * abs(motion.harmonics[1])
+
+        return steady if is_sharp(steady.motion) else self._await(is_sharp)
+
+    def _await(self, good_enough: Callable[[Motion], bool]) -> Steady:
+        """Over longer and longer windows, each of which leaves out the start."""
+        for periods in AVERAGES:
+            if (more := periods + max(SETTLE, periods / 4) - self._waited) <= 0:
+                continue
+            self._waited += more
+            motion = self._experiment.look_back(more, periods, STEADY * (1 + periods / 50))
+            if motion.clipped:
+                raise CutShort("the sensor is clipped")
+            if periods > RESTLESS and not motion.settling:
+                raise LostControl("the motion did not settle under the feedback. Try more --steps, or other --gains")
+            if good_enough(motion):
+                break
+        gains = estimate_gain(self._rig, self._omega * np.arange(1, len(motion.harmonics), dtype=float))
+        return Steady(motion.harmonics * np.append(1, gains), motion.input_harmonics, motion.noise, motion)
+
+    def let_go(self, steady: Steady) -> Stability:
         """Nudge the rig off the orbit, and watch it with no feedback. That comes back by itself if the rig escapes."""
-        experiment, orbit, first = self._experiment, motion.harmonics, complex(motion.harmonics[1])
+        experiment, orbit, first = self._experiment, steady.harmonics, complex(steady.harmonics[1])
         nudge = max(NUDGE_SIZE * abs(first), self._least_nudge)
         nudged = moved(orbit, first * (1 + 1j * nudge / abs(first)))
         experiment.follow(dataclasses.replace(self._aim, harmonics=nudged), 1)
@@ -84,14 +133,15 @@ class Feedback:
         free, escaped = experiment.let_go(dataclasses.replace(self._aim, harmonics=orbit, free=ESCAPE * nudge), FREE)
         if len(free.x) < 8:
             return Stability(None)
-        return experiment.compute(judge_stability, free.turns, free.x, orbit, escaped)
+        return experiment.compute(judge_stability, free.turns, free.estimate, orbit, escaped)
 
 
 def _reach(x: Array) -> float:
     return math.sqrt(2) * float(x[~find_spikes(x)].std())
 
 
-def _fit(motion: Motion, lead: float, highest: float) -> tuple[Response, float, float]:
-    tau, sound = motion.tau, ~find_spikes(motion.x)
-    x = np.interp(tau, tau[sound], motion.x[sound])
-    return Response.fit(tau, x, motion.u, lead, highest), float(x.mean()), noise_of(x)
+def _fit(motion: Motion, rig: Rig, highest: float) -> tuple[Response, float]:
+    tau, sound = motion.tau, ~find_spikes(motion.estimate)
+    x = np.interp(tau, tau[sound], motion.estimate[sound])
+    hums = [hz / rig.scale.natural_frequency_hz for hz in MAINS_HZ]
+    return Response.fit(tau, x, motion.u, rig.link.lead_samples * rig.step, highest, hums), noise_of(x)

@@ -1,6 +1,7 @@
 """The points of a branch that was traced on a rig, and the bifurcations between them."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,13 +9,14 @@ from typing import Any
 import numpy as np
 from scipy.signal import find_peaks
 
+from rtcontrol.analysis.motion import Motion
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.branches import BRANCH_POINT, DOUBLING, FOLD, TORUS
+from rtcontrol.procedures.diagrams import Course, describe
 from rtcontrol.procedures.trace.stability import Stability
 
 PROMINENCE = 0.002  # of the range. A branch that turns back by less may only be noise.
 UNKNOWN = "unknown"
-SHOWN = ("value", "peak_to_peak", "stable", "residual_input", "kp", "kd")  # of a point
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,17 +24,22 @@ class TracedPoint:
     value: float
     peak_to_peak: float
     stability: Stability
-    residual_input: float  # rms
     gains: tuple[float, float]  # kp and kd
-    first: Array  # the amplitude and the unwrapped phase of the first harmonic
+    first: Array  # the size and the unwrapped phase, as `Balance` has them
+    motion: Motion
 
-    def summary(self) -> dict[str, Any]:
-        values = self.value, self.peak_to_peak, self.stability.stable, self.residual_input, *self.gains
-        return dict(zip(SHOWN, values, strict=True))
+    def summary(self, course: Course) -> dict[str, Any]:
+        residual, (kp, kd) = math.sqrt(np.mean(self.motion.u**2)), self.gains
+        first: dict[str, Any] = {"value": course.axis.as_given(self.value), "peak_to_peak": self.peak_to_peak}
+        first |= {"stable": self.stability.stable, "residual_input": residual, "kp": kp, "kd": kd}
+        return first | describe(course.rig, self.motion, self.peak_to_peak) | course.in_lab_units(self.value)
 
 
-def find_bifurcations(points: Sequence[TracedPoint], span: float) -> list[dict[str, Any]]:
-    """Folds, where the branch turns back, and any other change of stability. They are in the branch's order."""
+def find_bifurcations(points: Sequence[TracedPoint], span: float) -> list[tuple[str, float, float, Motion]]:
+    """Folds, where the branch turns back, and any other change of stability. They are in the branch's order.
+
+    Each is its kind, its value, its peak-to-peak, and the nearest motion that was measured.
+    """
     values = np.array([point.value for point in points])
     turns = [int(k) for sign in (1, -1) for k in find_peaks(sign * values, prominence=PROMINENCE * span)[0]]
     found = {k: (FOLD, *_vertex(points[k - 1 : k + 2])) for k in turns}
@@ -44,7 +51,7 @@ def find_bifurcations(points: Sequence[TracedPoint], span: float) -> list[dict[s
             if kind == BRANCH_POINT and following == len(points) - 1:  # or a fold, had the trace gone on
                 kind = UNKNOWN
             found[k] = kind, (one.value + other.value) / 2, (one.peak_to_peak + other.peak_to_peak) / 2
-    return [dict(zip(("kind", "value", "peak_to_peak"), found[k], strict=True)) for k in sorted(found)]
+    return [(*found[k], points[k].motion) for k in sorted(found)]
 
 
 def _vertex(three: Sequence[TracedPoint]) -> tuple[float, float]:

@@ -1,27 +1,25 @@
-"""A rig's linear response to the input, from a short probe, and the feedback gains that suit it.
+"""A rig's linear response to the input, from a short probe.
 
 The model is a difference equation on a coarse grid: a second-order oscillator behind a filter of any shape. The filter
 stands for the link, the amplifier, the table and the sensor, with their delays and signs.
 """
 
 import cmath
+import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.signal import lfilter
 
-from rtcontrol.control.strategies.reference import BANDWIDTH, MEAN_BANDWIDTH
-from rtcontrol.models.jit import Array, kernel
+from rtcontrol.models.jit import Array
 
 GRID = 12  # points in the shortest period that matters
-TAPS = 36
-RIDGE = 1e-3  # keeps the filter small at frequencies that the probe lacks
-# A gain is judged by the motion and the input that follow a knock.
-JUDGED_PERIODS, LATE_WEIGHT, EFFORT = 14, 1.6, 0.5  # each period counts LATE_WEIGHT times as much as the one before
-MARGINS = np.array([0.8, 1.25])  # it must also do at these multiples of itself
-JUMP = 10.0  # multiplies the cost of a gain at which a contact would make the rig jump
+TAPS, FREE_TAPS = 120, 30
+TAILS = (0.035, 0.08, 0.2)  # the rates, for each tap, of exponentials that stand for AC coupling and other slow parts
+REFITS = 5
+RIDGE = 1e-5  # keeps the filter small at frequencies that the probe lacks
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,98 +31,72 @@ class Response:
     poles: Array
     taps: Array
     unexplained: float  # the share of the motion's changes that the input should explain, and does not
+    rest: float = 0.0  # the position
+    size: float = 0.0  # the amplitude of the motion that it was fitted to
+    _drives: dict[float, complex] = field(default_factory=dict)
 
     @staticmethod
-    def fit(tau: Array, x: Array, u: Array, lead: float, omega: float) -> "Response":
-        """`omega` is the highest frequency that matters."""
+    def fit(tau: Array, x: Array, u: Array, lead: float, omega: float, hums: Sequence[float]) -> "Response":
+        """`omega` is the highest frequency that matters, and `hums` are those at which the mains may show."""
         step = max(2 * math.pi / omega / GRID, float(np.median(np.diff(tau))))
         grid = np.arange(tau[0] + step, tau[-1] - lead - step, step)
         x, u = _smoothed(tau, x, grid, step), _smoothed(tau - lead, u, grid, step)
-        inputs = np.lib.stride_tricks.sliding_window_view(u[:-1], TAPS)[:, ::-1]
-        own, following = np.column_stack([x[TAPS - 1 : -1], x[TAPS - 2 : -2], np.ones(len(inputs))]), x[TAPS:]
-        regressors = np.hstack([inputs, own])
-        normal = regressors.T @ regressors
-        normal[range(TAPS), range(TAPS)] *= 1 + RIDGE
-        values = np.linalg.lstsq(normal, regressors.T @ following, rcond=None)[0]
-        without = following - own @ np.linalg.lstsq(own, following, rcond=None)[0]
-        unexplained = np.std(following - regressors @ values) / max(np.std(without), 1e-300)
-        return Response(step, lead, values[TAPS : TAPS + 2], values[:TAPS], float(unexplained))
+        angles = np.outer(grid[TAPS:], hums)
+        others = np.column_stack([np.ones(len(angles)), np.cos(angles), np.sin(angles)])
+        poles, taps, unexplained = _regress(x, x, u, others)
+        for _ in range(REFITS):
+            # Noise in x passes for damping, unless the fit's own free motion stands in for x. And it is the
+            # frequencies about the resonance that should count, not the noise far above it nor the drift below.
+            root = complex(max(np.roots([1, *-poles]), key=abs, default=0))
+            fading, angle = min(0.995 / max(abs(root), 1e-9), 1.0), max(abs(cmath.phase(root)), 0.1)
+            free = lfilter([0, *taps], [1, *-poles * [fading, fading**2]], u)
+            about = [1, -1], np.poly(np.exp(angle * np.array([-0.4 + 1j, -0.4 - 1j])))
+            passed = [lfilter(*about, each - each[0]) for each in (x, free, u)]
+            poles, taps, unexplained = _regress(passed[0], passed[1], passed[2], others)
+        return Response(step, lead, poles, taps, unexplained, float(x.mean()), math.sqrt(2) * float(x.std()))
 
     def drive(self, omega: float) -> complex:
         """What a unit input at this frequency adds to x[n + 1], as a phasor."""
-        delays = np.arange(TAPS) * self.step - self.lead
-        return complex(self.taps @ np.exp(-1j * omega * delays))
+        if omega not in self._drives:
+            self._drives[omega] = complex(self.taps @ np.exp(-1j * omega * (np.arange(TAPS) * self.step - self.lead)))
+        return self._drives[omega]
 
     def own(self, omega: float) -> complex:
         """What a unit motion at this frequency needs to have added to x[n + 1]."""
         turn = cmath.exp(1j * omega * self.step)
         return complex(turn - self.poles[0] - self.poles[1] / turn)
 
+    @property
+    def natural(self) -> float:
+        """The omega at which the rig resonates."""
+        return math.acos(min(max(self.poles[0] / (1 - self.poles[1]), -1), 1 - 1e-6)) / self.step
+
+    @functools.cached_property
+    def spring(self) -> float:
+        """The size of the linear spring's part in `own`."""
+        return self.inertia(self.natural)
+
     def inertia(self, omega: float) -> float:
-        """The size of the mass's part in that."""
+        """The size of the mass's part in `own`."""
         return (omega * self.step) ** 2
 
-    def choose_gain(self, omega: float, added: Sequence[tuple[float, float]], contact: bool = False) -> complex:
-        """kp + i ω kd, for a rig that may be on any of several motions. Each is given as by `Balance.added`.
 
-        A `contact` would make the controlled rig jump, unless the gain keeps its resonance above the forcing.
-        """
-        angle, stiffnesses = omega * self.step, np.array(added, float)
-        unit = self.inertia(omega) / abs(self.drive(omega))
-        slopes = [[-BANDWIDTH, -1, -BANDWIDTH], [1, 0, 0], [-MEAN_BANDWIDTH, 0, -MEAN_BANDWIDTH]]
-        warped = math.tan(angle / 2) * np.array(slopes)  # the filter, by the bilinear rule
-        inverse = np.linalg.inv(np.eye(3) - warped)
-        carry, feed = inverse @ (np.eye(3) + warped), inverse @ -warped[:, 2]
-        led = cmath.exp(1j * omega * self.lead)
-
-        def best(gains: Array) -> complex:
-            tried: Any = gains.ravel() * led
-            costs = _costs(self.poles, self.taps, carry, feed, angle, stiffnesses, tried, EFFORT / unit**2)
-            soft = (self.own(omega) + stiffnesses[0, 0] + gains.ravel() * self.drive(omega)).real < 0
-            return complex(gains.flat[np.argmin(np.nan_to_num(costs * JUMP ** (soft & contact), nan=math.inf))])
-
-        rough = best(unit * np.outer(np.geomspace(0.03, 1.5, 9), np.exp(2j * math.pi * np.arange(18) / 18)))
-        return best(rough * np.outer(np.geomspace(0.7, 1.4, 7), np.exp(1j * np.linspace(-0.3, 0.3, 7))))
-
-
-def warm_up_gains() -> None:
-    """Compile their choice before a rig is armed."""
-    Response(0.5, 0.0, np.zeros(2), np.ones(TAPS), 0.0).choose_gain(1.0, [(0, 0)])
+def _regress(x: Array, instrument: Array, u: Array, others: Array) -> tuple[Array, Array, float]:
+    """Returns the poles, the taps, and the share of the input's effect that is left unexplained."""
+    shapes = np.hstack([np.eye(TAPS, FREE_TAPS), np.exp(-np.outer(np.arange(TAPS), TAILS))])
+    inputs, count = np.lib.stride_tricks.sliding_window_view(u[:-1], TAPS)[:, ::-1] @ shapes, shapes.shape[1]
+    regressors, instruments = (
+        np.column_stack([inputs, y[TAPS - 1 : -1], y[TAPS - 2 : -2], others]) for y in (x, instrument)
+    )
+    normal = instruments.T @ regressors
+    normal[range(FREE_TAPS), range(FREE_TAPS)] *= 1 + RIDGE
+    values = np.linalg.lstsq(normal, instruments.T @ x[TAPS:], rcond=None)[0]
+    left = x[TAPS:] - regressors @ values
+    unexplained = np.std(left) / max(np.std(left + inputs @ values[:count]), 1e-300)
+    return values[count : count + 2], shapes @ values[:count], float(unexplained)
 
 
 def _smoothed(tau: Array, values: Array, grid: Array, width: float) -> Array:
     """Means over `width`, so that what is faster than the grid does not fold into it."""
     sums = np.append(0, np.cumsum(np.diff(tau) * (values[1:] + values[:-1]) / 2))
     return np.asarray((np.interp(grid + width / 2, tau, sums) - np.interp(grid - width / 2, tau, sums)) / width)
-
-
-@kernel
-def _costs(
-    poles: Array, taps: Array, carry: Array, feed: Array, angle: float, added: Array, gains: Array, effort: float
-) -> Array:
-    """The worst for each gain. About a motion, the stiffness has a mean and a ripple at twice the forcing frequency."""
-    count = int(JUDGED_PERIODS * 2 * math.pi / angle)
-    costs, inputs, growth = np.zeros(len(gains)), np.zeros(count + TAPS), LATE_WEIGHT ** (angle / (2 * math.pi))
-    for place in range(len(gains)):
-        for case in range(len(added) * len(MARGINS)):
-            secant, tangent = added[case // len(MARGINS), 0], added[case // len(MARGINS), 1]
-            gain, cost = gains[place] * MARGINS[case % len(MARGINS)], 0.0
-            for phase in (0.0, math.pi / 2):
-                x, before, weight = math.cos(phase), math.cos(phase - angle), 1.0
-                real = imaginary = mean = 0.0
-                for n in range(count):
-                    inputs[n + TAPS] = u = gain.real * real - gain.imag * imaginary
-                    stiffness = (secant + tangent) / 2 + (tangent - secant) * math.cos(2 * angle * n)
-                    x, before = (poles[0] - stiffness) * x + poles[1] * before, x
-                    for m in range(TAPS):
-                        x += taps[m] * inputs[n + TAPS - m]
-                    real, imaginary, mean = (
-                        carry[0, 0] * real + carry[0, 1] * imaginary + carry[0, 2] * mean - feed[0] * (x + before),
-                        carry[1, 0] * real + carry[1, 1] * imaginary + carry[1, 2] * mean - feed[1] * (x + before),
-                        carry[2, 0] * real + carry[2, 1] * imaginary + carry[2, 2] * mean - feed[2] * (x + before),
-                    )
-                    weight *= growth
-                    cost += weight * (x * x + effort * u * u)
-            if not cost <= costs[place]:
-                costs[place] = cost
-    return costs

@@ -1,4 +1,4 @@
-"""`init`: a new rig file, from another one and the values on a data sheet."""
+"""`init --like`: a new rig file, from another one and the values on a data sheet."""
 
 import math
 from pathlib import Path

@@ -1,0 +1,131 @@
+"""Displacement from a sensor of velocity or acceleration, sample by sample.
+
+The reading is integrated and high-passed in one third-order Butterworth filter, so that an offset leaves no error. Nor
+does a steady drift, apart from a small constant with an accelerometer. The result has no mean, and leads the true
+displacement a little: `estimate_gain` says by how much.
+"""
+
+import math
+from typing import Annotated
+
+import numpy as np
+
+from rtcontrol.models.jit import Array, Struct, inner, scratch
+from rtcontrol.rig.rig import Rig
+
+CORNER = 0.25  # of the band's lower end. A motion of half that frequency is then understated by under 1%.
+SETTLING = 16.0  # over the corner: the time in which the filter forgets how it started, to a part in 3000
+# A model's estimate is corrected through this filter, which turns the phase by 180° near 1.5 times its corner. The rate
+# of that correction, times the corner, must stay below about 0.6, or the estimate oscillates and grows.
+STABLE_GAIN = 0.25
+SPIKE = 12.0  # times the usual fourth difference
+SPIKE_AGE = 3  # samples after which a spike can be told from a contact
+THIRD, SECOND, FIRST, INPUT = range(4)  # a filter's state: three integrals of its high-passed input, and that input
+
+
+class RateSensor(Struct):
+    derivative: int  # 0 for any other sensor
+    corner: float
+    coupling: float  # the share by which the sensor's own AC coupling fades in a sample
+    index: int  # of the last reading
+    started: bool
+    measured: Annotated[Array, ("f8", 4)]  # the filter
+    recent: Annotated[Array, ("f8", 2 * SPIKE_AGE + 1)]  # readings, the newest first
+    roughness: float
+    x: float
+    v: float
+    # With a model, its velocity passes through the same coupling and filter, which shows what they take away.
+    modelled: Annotated[Array, ("f8", 4)]
+    modelled_mean: float
+
+
+def make_rate_sensor(rig: Rig) -> RateSensor:
+    if not rig.derivative:
+        return RateSensor.new()
+    coupling = 1 - math.exp(-2 * math.pi * rig.keys.sensor.coupling_hz * rig.interval)
+    return RateSensor.new(derivative=rig.derivative, corner=CORNER * rig.band[0], coupling=coupling)
+
+
+def reading_gain(rig: Rig, omegas: Array) -> Array:
+    """The reading over the true displacement, as a phasor at each frequency."""
+    if not (corner := rig.derivative and rig.keys.sensor.coupling_hz / rig.scale.natural_frequency_hz):
+        return np.asarray((1j * omegas) ** rig.derivative)
+    return np.asarray((1j * omegas) ** (rig.derivative + 1) / (1j * omegas + corner))
+
+
+def estimate_gain(rig: Rig, omegas: Array) -> Array:
+    """The same for the displacement that is estimated with no model."""
+    if not rig.derivative:
+        return np.ones(len(omegas))
+    s, corner = 2j / rig.step * np.tan(omegas * rig.step / 2), CORNER * rig.band[0]
+    butterworth = (s + corner) * (s * s + corner * s + corner**2)
+    return np.asarray(reading_gain(rig, omegas) * s ** (3 - rig.derivative) / butterworth)
+
+
+@inner
+def _advance(state: Array, corner: float, h: float, value: float) -> None:
+    """One sample, by the trapezoidal rule."""
+    half = h / 2
+    first = state[FIRST] + half * state[INPUT]
+    second = state[SECOND] + half * (state[FIRST] + first)
+    third = state[THIRD] + half * (state[SECOND] + second)
+    fed_back = corner * (2 * first + corner * (2 * second + corner * third))
+    angle = corner * half
+    passed = (value - fed_back) / (1 + angle * (2 + angle * (2 + angle)))
+    state[INPUT], state[FIRST] = passed, first + half * passed
+    state[SECOND], state[THIRD] = second + half**2 * passed, third + half**3 * passed
+
+
+@inner
+def _fourth_difference(readings: Array, first: int) -> float:
+    ends, inside = readings[first] + readings[first + 4], readings[first + 1] + readings[first + 3]
+    return float(ends - 4 * inside + 6 * readings[first + 2])
+
+
+@inner
+def _undo_spike(sensor: RateSensor, h: float) -> None:
+    """Once integrated, a lone false reading would swing the estimate for several periods."""
+    recent = sensor.recent
+    after, own, before = _fourth_difference(recent, 0), _fourth_difference(recent, 1), _fourth_difference(recent, 2)
+    shaped = abs(before + after + 4 / 3 * own) + abs(before - after) < 0.5 * abs(own)  # as 1, −4, 6, −4, 1
+    if shaped and abs(own) > SPIKE * sensor.roughness:
+        effect = scratch(4)
+        effect[THIRD] = effect[SECOND] = effect[FIRST] = effect[INPUT] = 0.0
+        for age in range(SPIKE_AGE + 1):
+            _advance(effect, sensor.corner, h, 0.0 if age else own / 6)
+        for i in range(4):
+            sensor.measured[i] -= effect[i]
+        recent[SPIKE_AGE] -= own / 6
+    sensor.roughness += (abs(_fourth_difference(recent, 2)) - sensor.roughness) / 100
+
+
+@inner
+def integrate(sensor: RateSensor, index: int, reading: float, h: float, longest_gap: int) -> None:
+    """Bring `x` and `v` to this sample. Across lost ones, the reading is taken to have changed evenly."""
+    state, recent, samples = sensor.measured, sensor.recent, index - sensor.index
+    if not (sensor.started and 0 < samples < longest_gap and math.isfinite(state[THIRD])):
+        state[THIRD], state[SECOND], state[FIRST], state[INPUT] = reading / sensor.corner**3, 0.0, 0.0, 0.0
+        for age in range(len(recent)):
+            recent[age] = reading
+        sensor.started, sensor.roughness, samples = True, 0.0, 1
+    for left in range(samples, 0, -1):
+        for age in range(len(recent) - 1, 0, -1):
+            recent[age] = recent[age - 1]
+        recent[0] += (reading - recent[0]) / left
+        _advance(state, sensor.corner, h, recent[0])
+        _undo_spike(sensor, h)
+    sensor.index = index
+    sensor.x = state[FIRST] if sensor.derivative == 1 else state[SECOND]
+    sensor.v = state[INPUT] if sensor.derivative == 1 else state[FIRST]
+
+
+@inner
+def restore_velocity(sensor: RateSensor, predicted: float, h: float, samples: int) -> float:
+    """The measured velocity, with the slow part that it lacks taken from a model's. `samples` is 0 to start afresh."""
+    state = sensor.modelled
+    if not samples:
+        state[THIRD] = state[SECOND] = state[FIRST] = state[INPUT] = sensor.modelled_mean = 0.0
+    for _ in range(samples):
+        sensor.modelled_mean += sensor.coupling * (predicted - sensor.modelled_mean)
+        _advance(state, sensor.corner, h, predicted - sensor.modelled_mean)
+    return float(sensor.v + predicted - state[INPUT])

@@ -1,0 +1,143 @@
+"""`init --port`: a rig file with no model, from a data sheet and what the device says of itself. Nothing moves."""
+
+import contextlib
+import math
+import statistics
+import time
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+
+from rtcontrol.errors import InputError
+from rtcontrol.files import atomic_write, check_output
+from rtcontrol.link import messages, spec
+from rtcontrol.link.access import load_keys
+from rtcontrol.link.addresses import connect, is_zmq
+from rtcontrol.link.client import Client
+from rtcontrol.models.units import UNITS
+from rtcontrol.rig.loading import USB_BAUD, build_rig, load_rig
+from rtcontrol.rig.rig import MOTION_UNITS, Rig
+from rtcontrol.rig.schema import BAUD, MEASURES, Access
+from rtcontrol.rig.sheet import Sheet, link_keys, sheet_keys
+
+PINGS = 20
+LEAST_SAMPLES = 8  # in a period at the band's upper end
+LONGEST_BLOCK_MS = 3.0  # a longer one would delay the feedback too much
+CHANNELS = ("drive", "force", "amplitude", "gap")  # the first that the device has will steer
+COMMENTS = {
+    "band_hz": "the resonance lies in here",
+    "max_forcing": "the forcing and the feedback together stay within this",
+    "travel_mm": "on each side of zero. The rig trips beyond this.",
+    "lead_samples": "a command starts this long after the sample that it answers",
+    "natural_frequency_hz": "these two only set the model units",
+    "max_input": "the bounds on the feedback and its rate, in model units",
+}
+PREFACE = """\
+# A rig with no model. docs/rig-files.md lists every key.
+# A sweep or a trace finds an amplitude that suits the rig. To choose the forcing yourself, add [parameters] with
+# forcing_hz and forcing_amplitude, or give those with --set.
+"""
+
+
+def start_from_device(
+    file: Path,
+    port: str,
+    band_hz: tuple[float, float],
+    travel_mm: float,
+    max_forcing: float,
+    access: Access,
+    baud: int | None,
+) -> Rig:
+    baud = baud or BAUD
+    if not 1e-3 <= band_hz[0] < band_hz[1] <= 1e4:
+        raise InputError(
+            f"--band-hz is {band_hz[0]:g} to {band_hz[1]:g}. Give two from 0.001 to 10000, the lower first."
+        )
+    for flag, value in (("--travel-mm", travel_mm), ("--max-forcing", max_forcing)):
+        if not 1e-6 <= value <= 1e4:
+            raise InputError(f"{flag} is {value:g}. Give a number from 1e-06 to 10000.")
+    check_output(file)
+    transport = connect(port, baud, load_keys(access, Path.cwd()))
+    with contextlib.closing(Client(transport, port, None, messages.VERSION)) as client:
+        info, round_trip_ms = client.info, _round_trip_ms(client)
+    _check_device(info, band_hz, max_forcing)
+    sheet = Sheet(
+        band_hz=band_hz,
+        travel_mm=travel_mm,
+        max_forcing=max_forcing,
+        rate_hz=info.rate_hz,
+        measures=MEASURES[MOTION_UNITS.index(info.sensors[0][1])],
+        unit=info.forcing_unit,
+        channel=min((each for each in info.channels if each[0] in CHANNELS), key=lambda each: CHANNELS.index(each[0])),
+        max_block=info.limits.max_block if info.limits else 1,
+        watchdog_ms=info.watchdog_ms,
+        round_trip_ms=round_trip_ms,
+    )
+    keys = sheet_keys(sheet)
+    keys["link"] = {"port": port} | keys["link"] | ({"baud": baud} if baud != BAUD else {})
+    if [unit for _, unit in info.sensors[:2]] == ["m", "m/s"]:
+        keys["sensor"]["states"] = ["x", "v"]
+    if given := access.model_dump(exclude_defaults=True):
+        keys["access"] = given
+    if not is_zmq(port):
+        _fit_the_baud(file, keys, sheet)
+    rig = build_rig(str(file), file.parent, keys, None)
+    rig.refuse(spec.mismatches(rig, info))
+    with atomic_write(file) as draft:
+        draft.write_text(_text(keys), encoding="utf-8")
+    return load_rig(file)
+
+
+def _round_trip_ms(client: Client) -> float:
+    """A device in lockstep has no clock, so the usual time stands in."""
+    trips = []
+    for token in range(0 if client.info.lockstep else PINGS):
+        began = time.perf_counter()
+        client.send(messages.PING, token)
+        while time.perf_counter() - began < 0.1:
+            if [messages.PONG, client.session, token] in client.receive(0.1):
+                trips.append(1e3 * (time.perf_counter() - began))
+                break
+    return statistics.median(trips) if trips else Sheet.round_trip_ms
+
+
+def _check_device(info: messages.Info, band_hz: tuple[float, float], max_forcing: float) -> None:
+    if not info.sensors or info.sensors[0][1] not in MOTION_UNITS:
+        units = ", ".join(MOTION_UNITS)
+        raise InputError(f"The device measures {info.sensors}. Its first sensor must be in one of {units}.")
+    if not any(name in CHANNELS for name, *_ in info.channels):
+        raise InputError(f"The device has none of the channels {', '.join(CHANNELS)}. Give its firmware 'drive'.")
+    for unit in (info.forcing_unit, *(unit for name, unit, *_ in info.channels if name in CHANNELS)):
+        if unit not in UNITS:
+            raise InputError(
+                f"The device gives an output in '{unit}'. Make its firmware use one of {', '.join(UNITS)}."
+            )
+    least, most = (info.limits.min_hz, info.limits.max_hz) if info.limits else (0, math.inf)
+    most = min(most, info.rate_hz / LEAST_SAMPLES)
+    if not least <= band_hz[0] < band_hz[1] <= most:
+        raise InputError(f"--band-hz goes beyond the {least:.4g} to {most:.4g} Hz that the device allows. Narrow it.")
+    if max_forcing * spec.INSIDE > info.max_forcing:
+        allowed = f"{info.max_forcing:.4g} {info.forcing_unit}"
+        raise InputError(f"--max-forcing is {max_forcing:g}, but the device allows {allowed}. Lower it.")
+
+
+def _fit_the_baud(file: Path, keys: dict[str, Any], sheet: Sheet) -> None:
+    """Longer blocks need fewer bytes. A rate that no UART at this baud carries must come over native USB."""
+    first = keys["link"]["block_samples"]
+    longest = min(max(math.floor(LONGEST_BLOCK_MS * 1e-3 * sheet.rate_hz), first), sheet.max_block)
+    for block in range(first, longest + 1):
+        link = keys["link"] | link_keys(sheet, block)
+        rig = build_rig(str(file), file.parent, keys | {"link": link}, None)
+        if spec.baud_needed(rig, sheet.rate_hz) <= rig.link.baud:
+            keys["link"] = link
+            return
+    keys["link"]["baud"] = max(USB_BAUD, spec.baud_needed(build_rig(str(file), file.parent, keys, None), sheet.rate_hz))
+
+
+def _text(keys: dict[str, Any]) -> str:
+    lines = []
+    for line in tomlkit.dumps(keys).splitlines():
+        comment = COMMENTS.get(line.partition(" =")[0])
+        lines.append(f"{line:27} # {comment}" if comment else line)
+    return PREFACE + "\n".join(lines) + "\n"

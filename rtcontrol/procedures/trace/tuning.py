@@ -1,0 +1,49 @@
+"""Keeping the feedback's gains suited to a rig whose stiffness changes as a trace goes on."""
+
+from rtcontrol.models.jit import Array
+from rtcontrol.procedures.trace.balance import OMEGA, SIZE, Balance
+from rtcontrol.procedures.trace.gains import Added, Gains, choose_gains
+from rtcontrol.procedures.trace.response import Response
+from rtcontrol.runtime.experiment import Experiment
+
+STEEPER = 1.2  # times the stiffening that is expected at the next point, which the gain must bear
+DETUNED = 0.015  # of that stiffening, by which the secant may be off
+CONTACT = 1.0  # the stiffening that the gain must bear if there may be a stop, as a share of the inertia
+CORNER = 0.3  # of the linear spring: a rise of stiffness by which a stop is known
+
+
+class Tuner:
+    def __init__(self, experiment: Experiment, response: Response, fixed: tuple[float, float] | None) -> None:
+        """`fixed` is the user's kp and kd."""
+        self._experiment, self._response, self.fixed = experiment, response, fixed
+        self.expects_contact = bool(experiment.rig.oscillator.switching)
+        self._stiffening = 0.0  # the tangent stiffness less the secant, at the last tuning
+        self.gains: Gains
+
+    def tune_at_rest(self, omega: float) -> None:
+        self._stiffening = 0.0
+        self._choose(omega, [Added()], 0.0)
+
+    def tune(self, balance: Balance, aim: Array) -> None:
+        """For what the rig may be like there: as expected, going on as it has been changing, or against a stop."""
+        (secant, tangent), inertia = balance.added(aim), self._response.inertia(aim[OMEGA])
+        stiffening = tangent - secant
+        trend, doubt = stiffening - self._stiffening, DETUNED * stiffening
+        further = stiffening + 1.5 * trend if abs(trend) > 0.1 * abs(stiffening) else STEEPER * stiffening
+        added = [Added(secant + doubt, tangent), Added(secant - doubt, secant + further)]
+        if self.expects_contact and aim[SIZE] > 2 * self._response.size and stiffening > -0.3 * inertia:
+            added.append(Added(secant, secant + max(2 * stiffening, CONTACT * inertia)))
+        self._stiffening = stiffening
+        self._choose(float(aim[OMEGA]), added, balance.plane.through[0])
+
+    def notice_contact(self, balance: Balance, seen: Array) -> None:
+        secant, tangent = balance.added(seen)
+        if tangent - secant > self._stiffening + CORNER * self._response.spring:
+            self.expects_contact, self._stiffening = True, tangent - secant
+            self.tune(balance, seen)
+
+    def _choose(self, omega: float, added: list[Added], through: float) -> None:
+        if self.fixed:
+            self.gains = Gains(complex(self.fixed[0], omega * self.fixed[1]))
+        else:
+            self.gains = self._experiment.compute(choose_gains, self._response, omega, added, through)

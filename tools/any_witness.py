@@ -1,0 +1,61 @@
+"""A `shaker-any` device with a witness that sees its true motion. The controller never does."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from firmware_sim.any_rig.equations import HISTORY
+from firmware_sim.any_rig.physics import AnyPhysics
+from firmware_sim.device import Device
+from firmware_sim.faults import Faults
+from rtcontrol.link import messages as m
+from rtcontrol.rig.rig import Rig
+
+LEFT_PERIODS = 1500  # for which the rig is left forced, to see where it ends up
+JUDGED, PHASES = 48, 128
+REPEATS = 0.004  # rms, as a share of the motion's
+
+
+def ends_up(physics: AnyPhysics, turn: float, turns: float, amplitude: float) -> dict[str, float]:
+    """If it were left forced, and drifted no further. A period of 0 means none."""
+    rig = physics.equations
+    ticks, drift = int(rig.ticks), float(rig.drift)
+    rig.ticks += HISTORY << 30  # so much later, the same drift has come so slowly that it stands still
+    rig.drift *= ticks / rig.ticks
+    x = physics.left_forced(turn, turns, amplitude, LEFT_PERIODS)[-round((JUDGED + 1) / turns) :]
+    rig.ticks, rig.drift = ticks, drift
+    waves = CubicSpline(np.arange(len(x)) * turns, x)(np.arange(JUDGED * PHASES) / PHASES).reshape(JUDGED, PHASES)
+    period = next((p for p in range(1, 17) if np.std(waves[p:] - waves[:-p]) < REPEATS * np.std(waves)), 0)
+    return {"period": period, "peak_to_peak_mm": 1e3 * float(np.ptp(waves)), "mean_mm": 1e3 * float(waves.mean())}
+
+
+class AnyWatched(Device):
+    """It adds a line to `record` when it stops being armed and, if it `judges_steps`, before each change of forcing."""
+
+    def __init__(self, rig: Rig, record: Path, judges_steps: bool) -> None:
+        super().__init__(rig, Faults(), lockstep=True, seed=0)
+        self._record, self._judges_steps, self._travel = record, judges_steps, rig.safety.travel_mm * 1e-3
+        self._reach, self._was, self._since = 0.0, (self.core.state, self.core._change), 0
+
+    def _trace(self, samples: list[m.Message], positions: list[float]) -> None:
+        self._reach = max(self._reach, max(map(abs, positions)) / self._travel)
+
+    def _tick(self, flags: int) -> None:
+        core, (state, change) = self.core, self._was
+        stopping, changing = state == m.ARMED != core.state, core._change not in (None, change)
+        if stopping or (changing and self._judges_steps and (core.index - self._since) * core.phase_step > 15 * m.WRAP):
+            self._note()
+        self._since = core.index if core._change else self._since
+        self._was = core.state, core._change
+        super()._tick(flags)
+
+    def _note(self) -> None:
+        assert isinstance(self.physics, AnyPhysics)
+        core, busy = self.core, self._record.with_suffix(".busy")
+        busy.touch()
+        end = ends_up(self.physics, (core.phase + core.phase_step) / m.WRAP, core.phase_step / m.WRAP, core.amplitude)
+        with self._record.open("a") as file:
+            print(json.dumps(end | {"reach": self._reach, "time_s": core.index / self._rate}), file=file)
+        busy.unlink()
