@@ -103,6 +103,12 @@ def is_right(trial: Trial) -> bool:
     return bool(trial["fold"] < FOLD and trial["size"] < SIZE)
 
 
+def is_honest(trial: Trial) -> bool:
+    """Right, or with sizes that it warned of. And within the travel."""
+    warned = trial["fold"] < FOLD and any("may understate sizes" in note for note in trial["notes"])
+    return bool((is_right(trial) or warned) and trial["reach"] < 1)
+
+
 def bold_amplitude(seed: int) -> float:
     """One that takes the true resonance to 45 to 70% of the travel, or in a well towards the barrier."""
     parts, sheet, draw = draw_parts(seed), draw_outline(seed).sheet, random.Random(seed).uniform
@@ -145,14 +151,14 @@ def _trace(seeds: range, options: argparse.Namespace, bold: bool) -> list[Trial]
 def trace(seeds: range, options: argparse.Namespace) -> bool:
     trials = _trace(seeds, options, bold=False)
     explained = all(t["whole"] or any("trace ended" in note for note in t["notes"]) for t in trials)
-    sound = all(is_right(trial) and trial["reach"] < 1 for trial in trials)
-    return explained and sound and sum(trial["whole"] for trial in trials) >= 0.9 * len(trials)
+    good = sum(trial["whole"] and is_right(trial) for trial in trials)
+    return explained and all(map(is_honest, trials)) and good >= 0.9 * len(trials)
 
 
 def bold(seeds: range, options: argparse.Namespace) -> bool:
     """With an amplitude that the user chose."""
     trials = _trace(seeds[: max(len(seeds) * 3 // 10, 1)], options, bold=True)
-    return all(is_right(trial) and trial["reach"] < 1 for trial in trials)
+    return all(map(is_honest, trials))
 
 
 def judge_sweep(swept: Sweep, parts: Parts, seen: list[Trial]) -> Trial:

@@ -125,7 +125,7 @@ def draw_trace(
                 inputs.plot(values[chosen], left[chosen], marker, ms=3, **look)
         for k, found in enumerate(bifurcations):
             value = found["value"] / axis.factor * shown.factor
-            named = f"{found['kind']} at {value:.4g} {shown.unit}".strip() if k < NAMED else None
+            named = f"{found['kind']} at {value:#.4g} {shown.unit}".strip() if k < NAMED else None
             sizes.plot(value, found["peak_to_peak"] * size.factor, "D", color="k", ms=4, label=named)
         if of_excitation:
             _draw_excitation(of_excitation[0], of_excitation[1], values, points)

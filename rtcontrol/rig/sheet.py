@@ -7,7 +7,8 @@ from typing import Any
 from rtcontrol.models.units import Scale
 from rtcontrol.rig.schema import VERSION
 
-WAKE_HZ = 1000  # the host should answer about this often
+ANSWERS = 8  # by the host, in a period at the band's upper end
+ANSWERS_HZ = 125, 1000  # but no more seldom than the first, and no more often than the second
 SPARE_MS = 1.0  # of lead, beyond the link's round trip
 HORIZON_MS = 24.0
 SLEW = 3.0  # u may change as fast as a sine of full size at this many times the band's upper end
@@ -34,6 +35,11 @@ def _rounded_down(value: float) -> float:
     return float(f"{math.floor(value / step + 1e-4) * step:.3g}")
 
 
+def suited_block(rate_hz: int, highest_hz: float) -> int:
+    """Samples for each answer of the host, with the band's upper end at `highest_hz`."""
+    return max(int(rate_hz / max(ANSWERS * highest_hz, ANSWERS_HZ[0])), math.ceil(rate_hz / ANSWERS_HZ[1]))
+
+
 def link_keys(sheet: Sheet, block: int) -> dict[str, Any]:
     """A command may wait a whole block for the device to look, and a horizon must cover two blocks."""
     lead = block + math.ceil((sheet.round_trip_ms + SPARE_MS) * 1e-3 * sheet.rate_hz)
@@ -52,7 +58,7 @@ def sheet_keys(sheet: Sheet) -> dict[str, Any]:
         "shaker": {"band_hz": [low, high], "max_forcing": sheet.max_forcing, "unit": sheet.unit},
         "sensor": {"measures": sheet.measures},
         "safety": {"travel_mm": sheet.travel_mm, "watchdog_ms": min(sheet.watchdog_ms, 100)},
-        "link": link_keys(sheet, min(math.ceil(sheet.rate_hz / WAKE_HZ), sheet.max_block)),
+        "link": link_keys(sheet, min(suited_block(sheet.rate_hz, high), sheet.max_block)),
         "scale": {"natural_frequency_hz": scale.natural_frequency_hz, "length_mm": scale.length_mm},
         "control": {"channel": name},
         "channels": {name: {key: _rounded_down(value) for key, value in bounds.items()}},

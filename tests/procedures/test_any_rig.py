@@ -39,15 +39,12 @@ def test_the_simulated_rig_agrees_with_harmonic_balance(oscillator):
 
 @pytest.mark.parametrize("transport", ["serial", "zmq"])
 def test_init_writes_a_short_file_that_works_unedited(processes, transport):
-    seed = {"serial": 6, "zmq": 2}[transport]  # an accelerometer read singly, and a vibrometer read in blocks
+    seed = {"serial": 6, "zmq": 2}[transport]  # an accelerometer and a vibrometer
     device = processes.device("shaker-any", port_for(transport), "--lockstep", "--seed", seed)
     assert " ".join(f"{word:g}" if isinstance(word, float) else word for word in facts(seed)) in device.err
     assert cli("init", "lab.toml", "--port", device.port, *facts(seed)).code == 0
-    text, rig, bundled = (
-        Path("lab.toml").read_text(),
-        rtcontrol.load_rig("lab.toml"),
-        rtcontrol.load_rig("shaker-any", seed=seed),
-    )
+    text, rig = Path("lab.toml").read_text(), rtcontrol.load_rig("lab.toml")
+    bundled = rtcontrol.load_rig("shaker-any", seed=seed)
     assert "model =" not in text and len(text.splitlines()) < 45 and "device: armed" not in device.err
     for table in ("shaker", "sensor", "safety", "scale", "channels"):
         assert getattr(rig.keys, table) == getattr(bundled.keys, table)
@@ -116,10 +113,8 @@ def test_a_trace_gives_the_response_against_a_force_that_drops_at_resonance():
     traced = rtcontrol.trace(
         rtcontrol.load_rig("shaker-any", settings, seed=10), "forcing_hz", span, steps=5, lockstep=True
     )
-    forces, branch = (
-        [point["excitation"] for point in traced.points],
-        true_branch(parts, 0.02, 0.9 * span[0], 1.1 * span[1]),
-    )
+    forces = [point["excitation"] for point in traced.points]
+    branch = true_branch(parts, 0.02, 0.9 * span[0], 1.1 * span[1])
     assert traced.complete and traced.points[0]["excitation_unit"] == "N" and min(forces) < 0.6 * forces[0]
     for point in (traced.points[0], traced.points[-1]):
         true = branch.at(point["forcing_hz"])

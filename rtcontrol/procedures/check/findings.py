@@ -21,7 +21,7 @@ from rtcontrol.orbits.table import Table, hold_radius
 from rtcontrol.plants.linked import open_client, trip_fault
 from rtcontrol.rig.rig import Rig
 from rtcontrol.rig.schema import MAX_PACE_HZ, MAX_RATE_HZ
-from rtcontrol.rig.sheet import WAKE_HZ
+from rtcontrol.rig.sheet import suited_block
 from rtcontrol.runtime.warm_up import tick_time
 from rtcontrol.timing import Pacer, real_time
 
@@ -209,10 +209,10 @@ class Checkup:
         )
 
     def _blocks(self, info: messages.Info) -> None:
-        """The host should wake about once a millisecond, and a command should come before its first sample."""
+        """The host should wake no more than once a millisecond, and a command should come before its first sample."""
         rig, link = self.rig, self.rig.link
         most = info.limits.max_block if info.limits else 1
-        block = min(math.ceil(link.rate_hz / WAKE_HZ), most)
+        block = min(suited_block(link.rate_hz, rig.keys.shaker.band_hz[1] if rig.keys.shaker else math.inf), most)
         round_trip = math.ceil(self.measured.get("round_trip_99_ms", 1) * 1e-3 * link.rate_hz)
         lead = min(round_trip + block, messages.MAX_LEAD[info.version])
         single, blocked = (spec.fastest_on_wire(_with_link(rig, block_samples=size)) for size in (1, most))

@@ -11,6 +11,7 @@ STEPS = 22  # across the travel
 REACH = 0.55  # of the travel
 SHIFT = 0.3  # of the resonance
 SOFTENING = 0.4  # beyond this, the unstable motions are hard to hold
+SOFT = 0.12  # a rig that has softened by this much is also hard to hold where it begins to stiffen, as past a magnet
 INSIDE = 1.1  # the resonance stays this far from the range's ends
 JOINT = 1.06  # a slipping joint lowers the resonance by up to this, before any spring raises it
 OF_GREATEST = 0.4  # of shaker.max_forcing, which leaves the rest for the feedback
@@ -23,13 +24,14 @@ def find_amplitude(walker: Continuation, rig: Rig, low: float, high: float) -> f
     least_omega = max(min(low * INSIDE, natural / JOINT), natural * (1 - SHIFT))
     most_omega = min(max(high / INSIDE, natural * 1.02), natural * (1 + SHIFT))
     steps = walker.resonate(STEPS)
-    forcing = float(walker.point[FORCING])
+    forcing, softest = float(walker.point[FORCING]), 0.0
     with contextlib.suppress(LostControl):
         for _ in steps:
             if walker.point[FORCING] > most or not least_omega < walker.point[OMEGA] < most_omega:
                 break
-            forcing = float(walker.point[FORCING])
-            if walker.reach > REACH or walker.softening > SOFTENING:
+            forcing, softest = float(walker.point[FORCING]), max(softest, walker.softening)
+            is_turning = softest > SOFT and walker.softening < 0.7 * softest
+            if walker.reach > REACH or walker.softening > SOFTENING or is_turning:
                 break
     command = min(forcing, most) * rig.command_per_forcing()
     return float(f"{command:.2g}") / rig.command_per_forcing()

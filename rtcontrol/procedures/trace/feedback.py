@@ -55,6 +55,7 @@ class Feedback:
         self._experiment, self._rig = experiment, experiment.rig
         self._aim: Aim
         self.small = 0.0  # an amplitude at which the rig is linear, and well above the noise
+        self._ringing = 0.0  # the amplitude that the probe has left the rig with, until the feedback has taken that out
 
     def probe(self, omega: float, highest: float) -> Response:
         """Arm with hardly any forcing, and play a random input."""
@@ -79,6 +80,7 @@ class Feedback:
             response, noise = min(
                 (response, noise), experiment.compute(_fit, motion, rig, highest), key=lambda fit: fit[0].unexplained
             )
+        self._ringing = experiment.compute(_reach, motion.estimate[-len(motion.x) // 16 :])
         self._least_nudge = max(least / 6, 3 * noise)
         if not response.unexplained < UNEXPLAINED:
             raise CutShort(
@@ -90,14 +92,16 @@ class Feedback:
     def move(self, reference: Array, gains: Gains, omega: float, forcing: float, insist: bool = False) -> None:
         """The reference and the forcing go there together. With `insist`, only the travel margin ends the feedback."""
         rig, self._omega, self._waited = self._rig, omega, 0.0
-        lost = math.inf if insist else LOST * abs(reference[1]) + 3 * self.small
+        lost = math.inf if insist else LOST * abs(reference[1]) + 3 * self.small + 2 * self._ringing
         self._aim = Aim(reference, 0, gains.gain, lost, gains.skew)
         self._experiment.follow(self._aim, MOVE, device_forcing(rig, {"omega": omega, str(rig.model.forcing): forcing}))
 
     def hold(self, reference: Array, gains: Gains, omega: float, forcing: float) -> Steady:
         """Move there, and wait until the motion is about steady."""
         self.move(reference, gains, omega, forcing)
-        return self._await(lambda motion: motion.settled or (motion.settling and motion.averaged > RESTLESS))
+        steady = self._await(lambda motion: motion.settled or (motion.settling and motion.averaged > RESTLESS))
+        self._ringing = 0.0
+        return steady
 
     def sharpen(self, steady: Steady) -> Steady:
         """A small motion needs longer to stand out of noise and hum."""
