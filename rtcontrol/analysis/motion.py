@@ -1,5 +1,6 @@
 """A stretch of measured motion, and the one judge of whether it has settled, and to what. No model is used."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ TOLERANCE = 0.01  # the rms by which settled motion may differ from where it end
 MAX_PERIOD = 16
 LEAST_AVERAGED = 6  # forcing periods
 COMPARED = 4  # harmonics by which one forcing period is compared with another
+SLOWEST = 0.1  # of the forcing's frequency. Below this, a rate sensor's drift would pass for motion.
 HUM = 4.0  # times the white noise: a steady error of this size may be the sensor's, even if it showed none at rest
 CLIPPED = "The sensor is clipped, so it understates the motion. Widen its range, centre it, or use less forcing."
 
@@ -156,14 +158,34 @@ class Motion:
             least_window = 2 * self.forcing_hz / max(min(abs(hz - self.forcing_hz) for hz in MAINS_HZ), 1e-9)
         of_a_row = noise * math.sqrt(2 * float(weights @ weights) / per_period)
         doubts = Doubts(self.tolerance, of_a_row, max(hum, HUM * noise), least_window, not self.forcing_amplitude)
+        hides_more = functools.partial(self._has_slower_part, waves, noise / math.sqrt(per_period))
         if self.max_period == 1:
             self.period, self.averaged = 1 if is_steady(rows, doubts) and not self.clipped else None, len(waves)
             self.settling = repeats_roughly(rows, doubts)
-        elif not self.clipped and (found := find_period(rows, doubts, self.max_period)):
+        elif not self.clipped and (found := find_period(rows, doubts, self.max_period, hides_more)):
             self.period, self.averaged = found
         else:
             self.averaged = min(len(waves), LEAST_AVERAGED)
             self.settling = not self.clipped and len(rows) > 2 and is_settling(rows, doubts, self.max_period)
+
+    def _has_slower_part(self, waves: Array, noise: float, period: int, count: int) -> bool:
+        """Whether the last `count` forcing periods hold a slow motion that does not repeat with this period.
+
+        It can be small in a velocity or an acceleration, and still large in the displacement. `noise` is of a
+        period's mean.
+        """
+        if self.sensor.readings is None:
+            return False
+        repeats = waves[-count:].reshape(count // period, -1)
+        rest = (repeats - _averaged(repeats)).ravel()
+        sizes = 4 * np.abs(np.fft.rfft(rest * np.hanning(len(rest)), 2 * len(rest))[1 : 2 * count + 1]) / len(rest)
+        orders = np.arange(1, len(sizes) + 1) / (2 * count)
+        expected = [*np.arange(period + 1) / period, *(hz / self.forcing_hz for hz in MAINS_HZ if self.forcing_hz)]
+        apart = np.abs(orders[:, None] - expected).min(axis=1) * count  # in the window's own lines
+        clear = (apart >= 2) & (orders >= SLOWEST) & (sizes > 10 * noise / math.sqrt(count))
+        gains = np.abs(self.sensor.gain(orders))
+        allowed = 1.5 * self.tolerance * math.sqrt(2) * repeats.std() / gains[-1]
+        return bool(((sizes / gains)[clear] > allowed).any())
 
     def _near_mains(self, orders: Array) -> Array:
         """At each of these multiples of the forcing's frequency, the share of any hum that averaging may leave."""

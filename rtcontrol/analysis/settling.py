@@ -6,7 +6,7 @@ window to window, which is extrapolated to what may still be to come.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -83,11 +83,13 @@ def _is_growing(rows: Array, period: int, doubts: Doubts) -> bool:
     return late > max(GROWTH * early, 3 * doubts.noise, 1e-7 * rms(rows))
 
 
-def find_period(rows: Array, doubts: Doubts, longest: int) -> tuple[int, int] | None:
-    """The least period, and for how many of the last rows the motion has been steady."""
+def find_period(
+    rows: Array, doubts: Doubts, longest: int, hides_more: Callable[[int, int], bool]
+) -> tuple[int, int] | None:
+    """The least period, and for how many of the last rows the motion has been steady. `hides_more` can veto those."""
     for period in range(1, longest + 1) if len(rows) >= LEAST_JUDGED else ():
         for width in _widths(len(rows), period):
-            if _repeats(rows[-3 * width :], period, doubts):
+            if _repeats(rows[-3 * width :], period, doubts) and not hides_more(period, 3 * width):
                 return None if _is_growing(rows, period, doubts) else (period, 3 * width)
     return None
 

@@ -39,7 +39,7 @@ def init(
     """Write a rig file: for the device at --port, with no model, or else as a copy of another."""
     from rtcontrol.procedures.init.device import start_from_device
     from rtcontrol.procedures.init.like import DataSheet, start_rig
-    from rtcontrol.rig.schema import Access
+    from rtcontrol.rig.schema import BAUD, Access
 
     sheet = DataSheet(natural_frequency_hz, gap_mm, stiffness_ratio, damping_ratio, forcing_hz, forcing_mm)
     if port or band_hz or travel_mm is not None or max_forcing is not None:
@@ -51,6 +51,8 @@ def init(
         access = Access(key_file=own, server_key_file=servers, insecure=insecure)
         rig = start_from_device(file, port, band_hz, travel_mm, max_forcing, access, baud)
         terminal.say(f"The device measures {rig.keys.sensor.measures}, {rig.link.rate_hz} times a second.")
+        if rig.link.baud > (baud or BAUD):
+            terminal.say(f"That is more than {BAUD} baud can carry, so link.baud is set for native USB.")
         terminal.say(f"Wrote {file}. Next, run: rtcontrol check {file}")
         return
     rig, written = start_rig(file, like or "impact", sheet)

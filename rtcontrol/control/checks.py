@@ -50,7 +50,7 @@ def check_sample(checks: Checks, row: Array, position: float, misfits: Array, tu
             checks.culprit = sensor
             return STUCK
     for sensor in range(checks.watched):
-        if driven and misfits[sensor] > checks.max_misfit:
+        if row[LEVEL] > DRIVEN and misfits[sensor] > checks.max_misfit:
             checks.culprit = sensor
             return MISMATCH
     check, applies = checks.open_loop, checks.guarded and checks.watched > 0

@@ -18,6 +18,7 @@ SETTLING = 16.0  # over the corner: the time in which the filter forgets how it 
 # A model's estimate is corrected through this filter, which turns the phase by 180° near 1.5 times its corner. The rate
 # of that correction, times the corner, must stay below about 0.6, or the estimate oscillates and grows.
 STABLE_GAIN = 0.25
+STRAIGHT = 0.5  # radians of the forcing, over which a straight line can stand for lost readings
 SPIKE = 12.0  # times the usual fourth difference
 SPIKE_AGE = 3  # samples after which a spike can be told from a contact
 THIRD, SECOND, FIRST, INPUT = range(4)  # a filter's state: three integrals of its high-passed input, and that input
@@ -100,8 +101,18 @@ def _undo_spike(sensor: RateSensor, h: float) -> None:
 
 
 @inner
-def integrate(sensor: RateSensor, index: int, reading: float, h: float, longest_gap: int) -> None:
-    """Bring `x` and `v` to this sample. Across lost ones, the reading is taken to have changed evenly."""
+def _swing_on(state: Array, corner: float, h: float, omega: float) -> float:
+    """The next reading, if the rig goes on as a sine of this frequency."""
+    passed = -(omega**2) * (state[SECOND] + h * state[FIRST] + h * h / 2 * state[INPUT])
+    first = state[FIRST] + h / 2 * (state[INPUT] + passed)
+    second = state[SECOND] + h / 2 * (state[FIRST] + first)
+    third = state[THIRD] + h / 2 * (state[SECOND] + second)
+    return float(passed + corner * (2 * first + corner * (2 * second + corner * third)))
+
+
+@inner
+def integrate(sensor: RateSensor, index: int, reading: float, h: float, omega: float, longest_gap: int) -> None:
+    """Bring `x` and `v` to this sample. `omega` is the forcing's, for filling in lost readings."""
     state, recent, samples = sensor.measured, sensor.recent, index - sensor.index
     if not (sensor.started and 0 < samples < longest_gap and math.isfinite(state[THIRD])):
         state[THIRD], state[SECOND], state[FIRST], state[INPUT] = reading / sensor.corner**3, 0.0, 0.0, 0.0
@@ -111,7 +122,10 @@ def integrate(sensor: RateSensor, index: int, reading: float, h: float, longest_
     for left in range(samples, 0, -1):
         for age in range(len(recent) - 1, 0, -1):
             recent[age] = recent[age - 1]
-        recent[0] += (reading - recent[0]) / left
+        if left > 1 and samples * h * omega > STRAIGHT:
+            recent[0] = _swing_on(state, sensor.corner, h, omega)
+        else:
+            recent[0] += (reading - recent[0]) / left
         _advance(state, sensor.corner, h, recent[0])
         _undo_spike(sensor, h)
     sensor.index = index

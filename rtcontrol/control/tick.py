@@ -100,7 +100,8 @@ def _take_sample(core: Core, row: Array) -> None:
 def _check(core: Core, row: Array) -> None:
     position = row[MEASURED + core.position_sensor] if core.position_sensor >= 0 else core.z[0]
     if core.rate_sensor.derivative:
-        integrate(core.rate_sensor, int(row[INDEX]), row[MEASURED], core.h, core.longest_gap)
+        omega = 2 * math.pi * core.turns / core.h
+        integrate(core.rate_sensor, int(row[INDEX]), row[MEASURED], core.h, omega, core.longest_gap)
         position = max(abs(core.rate_sensor.x), abs(position))  # only a model's estimate has the mean
         if row[LEVEL] == 0:
             core.misfit.means[0] = 0.0  # on a rig that is still ringing, the estimate starts far off

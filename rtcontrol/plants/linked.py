@@ -168,13 +168,9 @@ class LinkedPlant(Plant):
         if not least <= hertz <= most:
             allowed = f"{least:.4g} to {most:.4g} Hz"
             raise InputError(f"The forcing cannot be at {hertz:.4g} Hz, because the device allows {allowed}.")
-        if rig.derivative and omega < rig.band[0] / 2:
-            raise InputError(
-                f"The forcing cannot be at {hertz:.4g} Hz: so far below the band, a sensor of "
-                f"{rig.keys.sensor.measures} would understate the travel. Widen shaker.band_hz."
-            )
+        rig.check_guarded(omega)
         amplitude, most = level * spec.forcing_amplitude(rig, omega), spec.max_forcing(rig, info)
-        if not 0 <= amplitude <= most:
+        if not 0 <= amplitude <= most * (1 + 1e-9):
             asked, allowed = (spec.spelled(value, info.forcing_unit) for value in (amplitude, most))
             limit = "the device" if most == info.max_forcing else "shaker.max_forcing"
             in_model = f", which is {rig.model.forcing} = {most / rig.command_per_forcing(omega):.4g}" * rig.model.known

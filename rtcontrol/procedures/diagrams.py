@@ -8,12 +8,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from rtcontrol.analysis.motion import Motion
 from rtcontrol.answer import Answer
 from rtcontrol.errors import InputError
 from rtcontrol.figures import Figure
 from rtcontrol.files import AnyPath, atomic_write
-from rtcontrol.link.spec import device_forcing
+from rtcontrol.link.spec import device_forcing, spelled
 from rtcontrol.orbits.attractors import find_attractors
 from rtcontrol.orbits.branches import Branch
 from rtcontrol.orbits.survey import survey
@@ -74,6 +76,11 @@ class Course:
     def check(self, experiment: Experiment) -> None:
         for end in self.span:
             experiment.check_forcing(*self.device_forcing(end))
+        amplitudes = [self.device_forcing(value)[1] for value in np.linspace(*self.span, 50).tolist()]
+        if self.axis.parameter == "omega" and max(amplitudes) > 1.01 * min(amplitudes):
+            least, most = (spelled(each, self.rig.forcing_unit()) for each in (min(amplitudes), max(amplitudes)))
+            held = f"To make up for the exciter and hold {self.rig.model.forcing}"
+            experiment.note(f"{held}, the commanded amplitude goes between {least} and {most}.", keep=True)
         is_low = self.device_forcing(self.span[0])[0] < 7 * USUAL_COUPLING_HZ
         if is_low and self.rig.derivative == 2 and not self.rig.keys.sensor.coupling_hz:
             doubt = (

@@ -10,9 +10,9 @@ import numpy as np
 from rtcontrol.errors import InputError, suggest
 from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.rig.rig import Rig
-from rtcontrol.rig.schema import NO_MODEL
+from rtcontrol.rig.schema import LAB_NAMES, NO_MODEL
 
-HZ, AMPLITUDE = LAB_NAMES = "forcing_hz", "forcing_amplitude"
+HZ, AMPLITUDE = LAB_NAMES
 
 
 @dataclass(frozen=True)

@@ -267,7 +267,8 @@ class Rig:
             raise self.error("control.law", f"is not a .py file or a built-in law. {suggest(keys.control.law, LAWS)}")
         self._check_parameters()
         if not 1e-3 <= keys.parameters["omega"] <= 1e3:
-            raise self.error("parameters.omega", "must lie between 0.001 and 1000. Scale time by the natural frequency")
+            what = "parameters.omega" + ", which is forcing_hz over scale.natural_frequency_hz," * bool(self.keys.scale)
+            raise self.error(what, "must lie between 0.001 and 1000. Scale time by the natural frequency")
         self._check_shaker()
         try_out(self.oscillator, self.parameters)
         self._check_names()
@@ -294,10 +295,26 @@ class Rig:
             most = f"{shaker.max_forcing:g} {self.forcing_unit()}"
             raise self.error("forcing_amplitude", f"must lie between 0 and shaker.max_forcing, which is {most}")
 
+    def check_guarded(self, omega: float) -> None:
+        """Refuse a forcing so slow that the displacement from a rate sensor would be over 5% too small."""
+        if not self.derivative:
+            return
+        sensor, hz = self.keys.sensor, self.scale.natural_frequency_hz
+        for least, why, remedy in (
+            (self.band[0] * hz / 2, "half the band's lower end", "Widen shaker.band_hz"),
+            (3 * sensor.coupling_hz, "three times sensor.coupling_hz", "Use a sensor with a lower corner"),
+        ):
+            if omega * hz < least * (1 - 1e-9):
+                raise InputError(
+                    f"{self.name}: the forcing cannot be at {omega * hz:.4g} Hz. Below {least:.4g} Hz, which is {why}, "
+                    f"a sensor of {sensor.measures} would understate the travel. {remedy}."
+                )
+
     def _check_sensor(self) -> None:
         keys = self.keys
         if self.derivative and not keys.link:
             raise self.error("sensor.measures", "applies only to a device's readings. Remove it, or add [link]")
+        self.check_guarded(self.parameters["omega"])
         if self.derivative and len(self.measured) > 1:
             raise self.error("sensor.states", f"lists more than the sensor of {keys.sensor.measures}. Remove it")
         if self.derivative and (keys.sensor.offset_mm or keys.sensor.range_mm):
@@ -326,7 +343,7 @@ class Rig:
 
     def _check_parameters(self) -> None:
         needed = self.oscillator.parameters
-        self._check_known("parameters", self.keys.parameters, needed)
+        self._check_known("parameters", self.keys.parameters, (*schema.LAB_NAMES, *needed))
         if missing := [name for name in needed if name not in self.parameters]:
             raise self.error(f"parameters.{missing[0]}", f"is missing. The model needs {', '.join(needed)}")
 

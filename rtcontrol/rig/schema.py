@@ -9,6 +9,7 @@ MAX_RATE_HZ = 100_000
 MAX_PACE_HZ = 20_000  # of a simulated plant in real time
 BAUD = 921_600
 NO_MODEL = "none"
+LAB_NAMES = "forcing_hz", "forcing_amplitude"  # these may stand for a model's parameters
 MEASURES = ("displacement", "velocity", "acceleration")  # each is the rate of the one before
 MONITOR_ADDRESS = "tcp://127.0.0.1:5871"
 

@@ -9,6 +9,7 @@ from support import cli, port_for
 from witness import device
 
 import rtcontrol
+from rtcontrol.analysis.motion import Sensor
 from rtcontrol.control.controller import Controller
 from rtcontrol.control.rate_sensor import estimate_gain
 from rtcontrol.control.rows import Sample
@@ -72,3 +73,35 @@ def test_the_host_guards_the_travel_and_the_device_the_reading(measures, process
 def test_a_forcing_too_slow_for_the_estimate_is_refused():
     with pytest.raises(rtcontrol.InputError, match="understate the travel"):
         rtcontrol.sweep(rtcontrol.load_rig("shaker-any", {"forcing_amplitude": 0.1}), range=(3, 20), lockstep=True)
+
+
+@pytest.mark.parametrize("settings", [{"forcing_hz": 5}, {"forcing_hz": 28, "sensor.coupling_hz": 10}])
+def test_so_is_a_rig_file_that_would_arm_at_one(settings):
+    with pytest.raises(rtcontrol.InputError, match="understate the travel"):
+        rtcontrol.load_rig("shaker-any", settings, seed=5)
+
+
+@pytest.mark.parametrize("measures", RATES)
+def test_a_long_loss_of_samples_does_not_throw_the_estimate(measures):
+    rig = sensed_by(measures, **{"sensor.coupling_hz": 0})
+    controller, omega, estimates = Controller(rig, [], Timing(), Features(model=False)), rig.parameters["omega"], []
+    for index in (index for index in range(9000) if index < 4000 or index % 977 > 50):
+        reading = ((1j * omega) ** rig.derivative * np.exp(1j * omega * index * rig.step)).real + 0.3
+        controller.step(Sample(index, 0, 0.0, 0.0, (reading,), 0.0))
+        estimates.append(controller.core.z[0])
+    assert np.abs(estimates[4000:]).max() == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("derivative", [1, 2])
+@pytest.mark.parametrize(
+    ("period", "share", "noise"), [(1, 0, 0.01), (2, 0.035, 0.001), (3, 0.08, 0.001), (3, 0.3, 0.01), (5, 0.2, 0.001)]
+)
+def test_a_subharmonic_that_is_small_in_the_reading_is_not_overlooked(derivative, period, share, noise):
+    turns = np.arange(12000) / 60.3
+    parts = np.exp(2j * np.pi * turns), share * np.exp(2j * np.pi * turns / period)
+    x, readings = (parts[0] + parts[1]).real, (1j**derivative * (parts[0] + parts[1] / period**derivative)).real
+    readings += np.random.default_rng(0).normal(0, noise, len(x))
+    sensor = Sensor(noise, readings, lambda orders: (1j * orders) ** derivative)
+    motion = rtcontrol.Motion(turns, x, 0 * x, turns, sensor=sensor)
+    assert motion.period in ((None, period) if share else (1,))
+    assert motion.peak_to_peak == pytest.approx(np.ptp(x), rel=0.02)

@@ -49,7 +49,7 @@ def start_from_device(
     access: Access,
     baud: int | None,
 ) -> Rig:
-    baud = baud or BAUD
+    is_baud_given, baud = baud is not None, baud or BAUD
     if not 1e-3 <= band_hz[0] < band_hz[1] <= 1e4:
         raise InputError(
             f"--band-hz is {band_hz[0]:g} to {band_hz[1]:g}. Give two from 0.001 to 10000, the lower first."
@@ -82,6 +82,9 @@ def start_from_device(
         keys["access"] = given
     if not is_zmq(port):
         _fit_the_baud(file, keys, sheet)
+        if is_baud_given and keys["link"].get("baud", BAUD) != baud:
+            remedy = "Raise the baud or lower the rate in the firmware. Over native USB, leave --baud out"
+            raise InputError(f"--baud is {baud}, which cannot carry {info.rate_hz} samples a second. {remedy}.")
     rig = build_rig(str(file), file.parent, keys, None)
     rig.refuse(spec.mismatches(rig, info))
     with atomic_write(file) as draft:
