@@ -9,6 +9,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from rtcontrol.analysis.noise import MAINS_HZ, find_clipping, find_spikes, noise_of
+from rtcontrol.analysis.repeating import HUM, LEAST_AVERAGED, least_period, steady_end
 from rtcontrol.analysis.settling import Doubts, find_period, is_settling, is_steady, repeats_roughly, rms
 from rtcontrol.control.strategies.reference import HARMONICS
 from rtcontrol.models.jit import Array
@@ -17,10 +18,8 @@ from rtcontrol.orbits.sweeps import APERIODIC_PERIODS, PHASES
 
 TOLERANCE = 0.01  # the rms by which settled motion may differ from where it ends up, as a share of its own
 MAX_PERIOD = 16
-LEAST_AVERAGED = 6  # forcing periods
 COMPARED = 4  # harmonics by which one forcing period is compared with another
 SLOWEST = 0.1  # of the forcing's frequency. Below this, a rate sensor's drift would pass for motion.
-HUM = 4.0  # times the white noise: a steady error of this size may be the sensor's, even if it showed none at rest
 CLIPPED = "The sensor is clipped, so it understates the motion. Widen its range, centre it, or use less forcing."
 
 
@@ -54,6 +53,7 @@ class Motion:
     max_period: int = MAX_PERIOD
     sensor: Sensor = Sensor()
     excitation_unit: str | None = None
+    for_good: bool = True  # if not, it has a period as soon as it repeats, whatever slow change may still be to come
 
     def __post_init__(self) -> None:
         self.period: int | None = None  # in forcing periods, if the motion has settled
@@ -109,7 +109,11 @@ class Motion:
         latest = sound & (turns > turns[-1] - APERIODIC_PERIODS)
         self.clipped = bool(find_clipping(readings[latest], min(noise, self.sensor.floor or noise)).any())
         hum = math.sqrt(max(self.sensor.floor**2 - 1.5 * noise**2, 0.0))
-        self._find_period(waves, noise, hum, per_period)
+        self.averaged = min(len(waves), LEAST_AVERAGED)
+        if self.for_good:
+            self._find_period(waves, noise, hum, per_period)
+        elif not self.clipped and (period := least_period(waves, readings[sound], self.tolerance, self.max_period)):
+            self.period, self.averaged = period, steady_end(waves, period, self.tolerance)
 
         presumed = self.max_period == 1  # what does not repeat is then taken for noise, and averaged out
         span, grid = self.period or 1, grid[-self.averaged :]
@@ -157,7 +161,8 @@ class Motion:
         if self.forcing_hz and self.forcing_amplitude and hum > TOLERANCE / 2 * rms(rows[-LEAST_AVERAGED:]):
             least_window = 2 * self.forcing_hz / max(min(abs(hz - self.forcing_hz) for hz in MAINS_HZ), 1e-9)
         of_a_row = noise * math.sqrt(2 * float(weights @ weights) / per_period)
-        doubts = Doubts(self.tolerance, of_a_row, max(hum, HUM * noise), least_window, not self.forcing_amplitude)
+        hum = hum if self.forcing_amplitude == 0 else max(hum, HUM * noise)
+        doubts = Doubts(self.tolerance, of_a_row, hum, least_window, not self.forcing_amplitude)
         hides_more = functools.partial(self._has_slower_part, waves, noise / math.sqrt(per_period))
         if self.max_period == 1:
             self.period, self.averaged = 1 if is_steady(rows, doubts) and not self.clipped else None, len(waves)
@@ -165,7 +170,6 @@ class Motion:
         elif not self.clipped and (found := find_period(rows, doubts, self.max_period, hides_more)):
             self.period, self.averaged = found
         else:
-            self.averaged = min(len(waves), LEAST_AVERAGED)
             self.settling = not self.clipped and len(rows) > 2 and is_settling(rows, doubts, self.max_period)
 
     def _has_slower_part(self, waves: Array, noise: float, period: int, count: int) -> bool:

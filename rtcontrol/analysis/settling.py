@@ -57,10 +57,9 @@ def _repeats(rows: Array, period: int, doubts: Doubts) -> bool:
     allowed, beat = doubts.tolerance * rms(last), rms(windows[2].reshape(-1, *last.shape) - last)
     if width < doubts.least_window or beat > allowed + max(2 * doubts.noise, 1.5 * doubts.hum):
         return False
-    change, noise = (
-        max(rms(last - second), rms(second - first)),
-        doubts.noise * math.sqrt(2 * TAPER_NOISE * period / width),
-    )
+    change = max(rms(last - second), rms(second - first))
+    noise = doubts.noise * math.sqrt(2 * TAPER_NOISE * period / width)
+    noise += 2 * doubts.hum * (period / width) ** 2  # what a short taper lets through
     to_come = max(1 / math.expm1(LEAST_DECAY * width), 1.0)  # for each unit of change
     lost_in_noise = change <= 2 * noise and (noise * to_come <= 2 * allowed or doubts.at_rest)
     if not (change * to_come <= allowed or lost_in_noise):
@@ -115,4 +114,5 @@ def is_settling(rows: Array, doubts: Doubts, longest: int) -> bool:
     periods = range(1, max(min(longest, len(rows) // 4), 1) + 1)
     early, late = min((_errors(rows, period) for period in periods), key=lambda errors: errors[1])
     nearly = late <= 2 * doubts.tolerance * rms(rows) + 3 * max(doubts.noise, doubts.hum)
-    return nearly or late < early * math.exp(-0.3 * LEAST_DECAY * len(rows) / 4)
+    is_seen = rms(_mean(rows[-LEAST_JUDGED:], 1)) > doubts.noise or doubts.at_rest  # a dead sensor never settles
+    return (nearly and is_seen) or late < early * math.exp(-0.3 * LEAST_DECAY * len(rows) / 4)

@@ -5,7 +5,9 @@ does a steady drift, apart from a small constant with an accelerometer. The resu
 displacement a little: `estimate_gain` says by how much.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Annotated
 
 import numpy as np
@@ -47,20 +49,24 @@ def make_rate_sensor(rig: Rig) -> RateSensor:
     return RateSensor.new(derivative=rig.derivative, corner=CORNER * rig.band[0], coupling=coupling)
 
 
-def reading_gain(rig: Rig, omegas: Array) -> Array:
-    """The reading over the true displacement, as a phasor at each frequency."""
-    if not (corner := rig.derivative and rig.keys.sensor.coupling_hz / rig.scale.natural_frequency_hz):
-        return np.asarray((1j * omegas) ** rig.derivative)
-    return np.asarray((1j * omegas) ** (rig.derivative + 1) / (1j * omegas + corner))
+def reading_gain(rig: Rig, omega: float = 1.0) -> Callable[[Array], Array]:
+    """The reading over the true displacement, as a phasor at any multiples of `omega`. It can be pickled."""
+    corner = rig.keys.sensor.coupling_hz / rig.scale.natural_frequency_hz
+    return functools.partial(_reading_gain, rig.derivative, corner, omega)
+
+
+def _reading_gain(derivative: int, corner: float, omega: float, multiples: Array) -> Array:
+    s = 1j * omega * multiples
+    return np.asarray(s ** (derivative + 1) / (s + corner) if corner else s**derivative)
 
 
 def estimate_gain(rig: Rig, omegas: Array) -> Array:
-    """The same for the displacement that is estimated with no model."""
+    """The displacement that is estimated with no model over the true one, as a phasor at each frequency."""
     if not rig.derivative:
         return np.ones(len(omegas))
     s, corner = 2j / rig.step * np.tan(omegas * rig.step / 2), CORNER * rig.band[0]
     butterworth = (s + corner) * (s * s + corner * s + corner**2)
-    return np.asarray(reading_gain(rig, omegas) * s ** (3 - rig.derivative) / butterworth)
+    return np.asarray(reading_gain(rig)(omegas) * s ** (3 - rig.derivative) / butterworth)
 
 
 @inner

@@ -17,6 +17,7 @@ from rtcontrol.orbits.attractors import find_attractors
 from rtcontrol.orbits.augmented import augmented_table
 from rtcontrol.orbits.table import Table
 from rtcontrol.plants.plant import Plant
+from rtcontrol.rig.lab import shown_axis
 from rtcontrol.rig.loading import AnyRig, as_rig
 from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.experiment import Experiment
@@ -93,7 +94,8 @@ def _change_forcing(experiment: Experiment, job: Job, hz: float, amplitude: floa
         experiment.set_forcing(hz, amplitude, CHANGE_PERIODS)
         omega = hz / experiment.rig.scale.natural_frequency_hz
         share = amplitude / forcing_amplitude(experiment.rig, omega)
-        experiment.note(f"The forcing is at omega = {omega:.5g}, and {share:.1%} of the rig file's amplitude.")
+        frequency = shown_axis(experiment.rig, "omega").spell(omega)
+        experiment.note(f"The forcing is at {frequency}, and {share:.1%} of the rig file's amplitude.")
     except NearLimit:
         if not experiment.armed:
             return False

@@ -9,14 +9,16 @@ from rtcontrol.link import spec
 from rtcontrol.runtime.session import Session
 
 
-def record(session: Session, periods: float) -> Motion:
+def record(session: Session, periods: float, for_good: bool = True) -> Motion:
     session.remember(periods)
     first = session.recorder.rows
     session.until(lambda: False, math.ceil(periods * session.per_period) + 2)  # so that they span that many whole
-    return latest_motion(session, session.recorder.rows - first)
+    return latest_motion(session, session.recorder.rows - first, for_good=for_good)
 
 
-def latest_motion(session: Session, samples: int, tolerance: float = TOLERANCE, max_period: int = MAX_PERIOD) -> Motion:
+def latest_motion(
+    session: Session, samples: int, tolerance: float = TOLERANCE, max_period: int = MAX_PERIOD, for_good: bool = True
+) -> Motion:
     """It is judged beside the loop."""
     rig, controller, latest = session.rig, session.controller, session.latest(samples)
     omega, sensor, exciter = controller.omega, max(controller.core.position_sensor, 0), len(rig.measured)
@@ -26,7 +28,7 @@ def latest_motion(session: Session, samples: int, tolerance: float = TOLERANCE, 
         rows = latest()
         readings, seen_by = rows[:, MEASURED + sensor].copy(), Sensor(floor)
         if rig.derivative:
-            seen_by = Sensor(floor, readings, lambda orders: reading_gain(rig, orders * omega))
+            seen_by = Sensor(floor, readings, reading_gain(rig, omega))
         return Motion(
             turns=rows[:, CYCLE] + rows[:, PHASE],
             x=rows[:, controller.layout.estimate].copy() if rig.derivative else readings,
@@ -39,6 +41,7 @@ def latest_motion(session: Session, samples: int, tolerance: float = TOLERANCE, 
             tolerance=tolerance,
             max_period=max_period,
             sensor=seen_by,
+            for_good=for_good,
             excitation_unit=next((unit for _, unit in controller.features.exciter_sensors), None),
         )
 

@@ -10,6 +10,7 @@ from rtcontrol.control.controller import Controller
 from rtcontrol.control.requests import Tune
 from rtcontrol.errors import InputError, RigFault, suggest
 from rtcontrol.link import messages, spec
+from rtcontrol.rig.lab import shown_axis
 from rtcontrol.runtime.forcing import check_forcing
 from rtcontrol.runtime.interlock import LATCHED, State
 from rtcontrol.runtime.session import Session
@@ -116,7 +117,11 @@ def _read_forcing(session: Session, request: dict[str, Any]) -> tuple[float, flo
         value = request.get(key, now)
         if type(value) not in (int, float) or not abs(value / usual - 1) <= share + 1e-9:
             span = f"{usual * (1 - share):.5g} and {usual * (1 + share):.5g}"
-            raise InputError(f"{key} must lie between {span}. safety.max_forcing_change_percent sets that.")
+            name = "omega" if key == "omega" else str(rig.model.forcing)
+            shown, own = shown_axis(rig, name), rig.parameters[name]
+            limit = "safety.max_forcing_change_percent sets that."
+            in_lab = f"{shown.spell(own * (1 - share))} and {shown.spell(own * (1 + share))}"
+            raise InputError(f"{key} must lie between {span}, which is between {in_lab}. {limit}")
         found.append(float(value))
     omega, level = found
     check_forcing(session, omega, level)

@@ -253,7 +253,7 @@ def test_the_forcing_is_changed_from_the_window_and_the_spectrum_follows(qtbot, 
     window = attach(address)
     until(qtbot, window.banner.message, "On period-2")
     window.view.setCurrentText("Spectrum")
-    for typed, answer in (("0.9", "must lie between"), ("0,867", "The forcing is at omega = 0.867")):
+    for typed, answer in (("8.46", "must lie between"), ("8,15", "8.15 Hz")):
         window.fields["omega"].selectAll()
         qtbot.keyClicks(window.fields["omega"], typed)
         click(qtbot, window.apply)
@@ -263,7 +263,7 @@ def test_the_forcing_is_changed_from_the_window_and_the_spectrum_follows(qtbot, 
         orders, levels = window.plots.spectrum.curve.getData()
         return orders[levels.argmax()] if len(orders) else 0
 
-    qtbot.waitUntil(lambda: peak() == pytest.approx(1.02, abs=0.009), timeout=DEADLINE * 1000)
+    qtbot.waitUntil(lambda: peak() == pytest.approx(8.15, abs=0.07), timeout=DEADLINE * 1000)
 
 
 def test_a_sweeps_diagram_grows_as_its_log_plays(qtbot):
@@ -280,4 +280,4 @@ def test_a_sweeps_diagram_grows_as_its_log_plays(qtbot):
     second, *_, last = [k for k, event in enumerate(events) if event["kind"] == "step"][1:]
     said = status_after(window.feed.header, events[: second + 1]).message
     seconds = (events[last]["tau"] - events[second]["tau"]) / (2 * np.pi * 9.4)
-    assert said.startswith("At a = 0.3: 50% done") and float(said.split()[-3]) == pytest.approx(seconds, rel=0.7)
+    assert said.startswith("At 0.3 mm: 50% done") and float(said.split()[-3]) == pytest.approx(seconds, rel=0.7)

@@ -52,7 +52,7 @@ def test_the_manuals_backbone_is_that_of_the_free_beam():
     assert log.complete and rtcontrol.verify(log).identical
     assert [event["value"] for event in log.events if event["kind"] == "point"] == [m.forcing_hz for m in curve]
     shown = status_after(log.header, log.events)
-    assert (shown.headline, shown.recognises) == ("DISARMED", False) and "forcing_hz" in shown.message
+    assert (shown.headline, shown.recognises) == ("DISARMED", False) and shown.message.endswith(" Hz.")
 
 
 def test_a_motion_is_in_the_labs_units_and_agrees_with_the_true_one(beam):

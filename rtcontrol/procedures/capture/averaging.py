@@ -65,8 +65,9 @@ def average_motion(rig: Rig, dataset: Dataset, offset_mm: float | None, delay_ms
         if len(cycles) < LEAST_CYCLES:
             continue
         at = spline.x[slice(*np.searchsorted(spline.x, [cycles[0], cycles[-1] + 1]) + np.array([0, 1]))]
-        motion = Motion(at, spline(at), 0 * at, at * rig.period, tolerance=REPEATS_WITHIN, max_period=longest)
-        if motion.clipped:
+        tau = at * rig.period
+        motion = Motion(at, spline(at), 0 * at, tau, tolerance=REPEATS_WITHIN, max_period=longest, for_good=False)
+        if motion.clipped and dataset.order < 2:  # an acceleration can have a flat top of its own
             raise InputError(f"{dataset.source}: {CLIPPED[0].lower()}{CLIPPED[1:]}")
         if not (period := motion.period) or motion.waves.std() < 5 * noise:
             continue

@@ -99,7 +99,7 @@ def _round_trip_ms(client: Client) -> float:
         began = time.perf_counter()
         client.send(messages.PING, token)
         while time.perf_counter() - began < 0.1:
-            if [messages.PONG, client.session, token] in client.receive(0.1):
+            if any(answer[0] == messages.PONG and answer[-1] == token for answer in client.receive(0.1)):
                 trips.append(1e3 * (time.perf_counter() - began))
                 break
     return statistics.median(trips) if trips else Sheet.round_trip_ms

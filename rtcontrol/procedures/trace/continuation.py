@@ -29,6 +29,7 @@ LEAP = 1.0  # radians of phase between two points, beyond which a resonance may 
 TURN = 0.35  # radians by which the branch should bend in one step
 SHORTEST = 1 / 16  # step, as a share of the longest
 STIFFER = 0.035  # of the linear spring: the most by which the secant should change in one step
+GENTLE = 0.1  # of the motion's size: a step this small is short enough on a rig that stiffens
 FOLD_WITHIN = 0.006  # of its value, before a parabola places it better
 CLIMB_STEPS = 4
 RECOVERY = 10  # forcing periods
@@ -158,11 +159,12 @@ class Continuation:
     def walk(self, span: Span, steps: int, upwards: bool = True, precise: bool = True) -> Iterator[float]:
         """Pseudo-arclength steps, until the branch leaves the span. Yields a guess at the steps that are left."""
         (place, low, high, _), length, self._precise = span, 1 / steps, precise
+        self._tuner.keeps_gains = False
         sense = math.copysign(1, self._balance.tangent(self.point, self._scales(span))[place] * (upwards - 0.5))
         for _ in range(MOST_POINTS * steps):
             scales = self._scales(span)
             advance = functools.partial(self._advance, sense, scales, span, SHORTEST / steps)
-            length = self._shortened(length, sense * self._balance.tangent(self.point, scales) * scales)
+            length = self._shortened(length, sense * self._balance.tangent(self.point, scales) * scales, span)
             try:
                 onward, length = arclength_step(advance, length, SHORTEST / steps / 4, TURN)
             except Stuck:
@@ -192,7 +194,7 @@ class Continuation:
             self._recoveries += 1
             if self._tuner.fixed or self._recoveries > RECOVERIES:
                 raise
-            self._tuner.expects_contact = True  # a stop is the usual cause
+            self._tuner.learn_from_loss(self._way_back[-1].gains if span.held == OMEGA else None)
             self._balance, found = before, False
             self._recover()
         if found:
@@ -279,14 +281,16 @@ class Continuation:
             float(point[place]), growth * steady.motion.peak_to_peak, stability, gains, point[:2], steady.motion
         )
 
-    def _shortened(self, length: float, way: Array) -> float:
+    def _shortened(self, length: float, way: Array, span: Span) -> float:
         """So that neither the motion nor the forcing more than doubles in one step, or falls by more than 40%.
 
         Nor should the stiffness change by much: a step too far can take a softening rig out of its well.
         """
         point, (secant, tangent) = self.point, self._balance.added(self.point)
         rooms = {k: point[k] if way[k] > 0 else 0.4 * point[k] for k in (SIZE, FORCING)}
+        share = STIFFER * self.response.spring / max(abs(secant - tangent), 1e-300)
         if tangent < secant:
-            spring = self.response.spring
-            rooms[SIZE] = min(rooms[SIZE], point[SIZE] * STIFFER * spring / (secant - tangent))
+            rooms[SIZE] = min(rooms[SIZE], point[SIZE] * share)
+        elif span.held == OMEGA:  # the frequency cannot follow a stiffening rig, so the feedback has to
+            rooms[SIZE] = min(rooms[SIZE], point[SIZE] * max(share, GENTLE))
         return float(min(length, *(room / abs(way[k]) for k, room in rooms.items() if way[k])))

@@ -18,10 +18,18 @@ class Tuner:
         self._experiment, self._response, self.fixed = experiment, response, fixed
         self.expects_contact = bool(experiment.rig.oscillator.switching)
         self._stiffening = 0.0  # the tangent stiffness less the secant, at the last tuning
+        self.keeps_gains = False
         self.gains: Gains
 
+    def learn_from_loss(self, proven: Gains | None) -> None:
+        """Gains that have held the rig at this frequency are tried first. Otherwise a stop is the usual cause."""
+        if proven and not self.keeps_gains:
+            self.gains, self.keeps_gains = proven, True
+        else:
+            self.expects_contact, self.keeps_gains = True, False
+
     def tune_at_rest(self, omega: float) -> None:
-        self._stiffening = 0.0
+        self._stiffening, self.keeps_gains = 0.0, False
         self._choose(omega, [Added()], 0.0)
 
     def tune(self, balance: Balance, aim: Array) -> None:
@@ -45,5 +53,5 @@ class Tuner:
     def _choose(self, omega: float, added: list[Added], through: float) -> None:
         if self.fixed:
             self.gains = Gains(complex(self.fixed[0], omega * self.fixed[1]))
-        else:
+        elif not self.keeps_gains:
             self.gains = self._experiment.compute(choose_gains, self._response, omega, added, through)

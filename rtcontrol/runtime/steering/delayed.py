@@ -77,7 +77,7 @@ class Delayed(Free):
 
     def _look(self) -> tuple[str | None, Motion]:
         """Watch for a while. Returns how the motion differs from the target."""
-        motion, wanted, problem = record(self.session, self._span), self.target, None
+        motion, wanted, problem = record(self.session, self._span, for_good=False), self.target, None
         if not motion.period:
             problem = "the motion does not repeat steadily"
         elif wanted.period % motion.period:
