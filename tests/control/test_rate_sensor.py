@@ -55,7 +55,7 @@ def test_a_rig_is_recognised_and_switched_both_ways(measures):
 
 @pytest.mark.parametrize("measures", RATES)
 def test_the_host_guards_the_travel_and_the_device_the_reading(measures, processes):
-    linear = {"e": 50, "safety.travel_mm": 1.5}
+    linear = {"e": 50, "safety.travel_mm": 1.5, "link.block_samples": 8, "link.lead_samples": 9}
     rig = sensed_by(measures, **linear)
     served = processes.device("rig.toml", port_for("zmq"), "--lockstep", "--set", "e=50")
     swept = rtcontrol.sweep(rig, "a", (0.1, 0.7), steps=7, port=served.port, log="a.rtlog")

@@ -26,14 +26,17 @@ from rtcontrol.procedures.trace.plane import Plane, nonlinear
 from rtcontrol.procedures.trace.response import Response
 
 SIZE, PHASE, FORCING, OMEGA = range(4)  # a point. Its phase is the motion's less the drive's, so −π/2 at resonance.
-FORCE_SHARE = 0.15  # of N, as a deflection of the linear spring, that counts towards the size
+# Of N, as a deflection of the linear spring, the share that counts towards the size. A very stiff stop can even make A
+# shrink, which needs the second. That does not suit a rig that softens.
+FORCE_SHARE, STIFF_FORCE_SHARE = 0.15, 0.6
 CLEAR = 30.0  # times the noise of a harmonic: a smaller change of size says little about the wave's slope
 
 
 class Balance:
-    def __init__(self, response: Response, forcing: Callable[[float], complex], plane: Plane) -> None:
+    def __init__(self, response: Response, forcing: Callable[[float], complex], plane: Plane, has_stop: bool) -> None:
         """`forcing` gives c at each omega."""
         self._response, self._forcing, self.plane = response, forcing, plane
+        self._share = STIFF_FORCE_SHARE if has_stop else FORCE_SHARE
         self._wave, self._wave_slope = np.array([response.rest, plane.size + 0j]), np.zeros(2, complex)
 
     def _drive(self, omega: float) -> complex:
@@ -46,7 +49,7 @@ class Balance:
     def _motion(self, point: Array) -> tuple[float, complex]:
         """A and N."""
         force = self.plane.force(point[SIZE], point[OMEGA], self._push(point))
-        return float(point[SIZE]) - FORCE_SHARE * force.real / self._response.spring, force
+        return float(point[SIZE]) - self._share * force.real / self._response.spring, force
 
     def _lack(self, point: Array) -> complex:
         amplitude, force = self._motion(point)
@@ -60,7 +63,7 @@ class Balance:
 
     def added(self, point: Array) -> Added:
         (amplitude, force), slope, share = self._motion(point), self.plane.slope, nonlinear(self._response, point[SIZE])
-        tangent = slope / max(1 - FORCE_SHARE * slope / self._response.spring, 0.4)
+        tangent = slope / max(1 - self._share * slope / self._response.spring, 0.4)
         return Added(share * force.real / amplitude, share * tangent)
 
     def as_input(self, point: Array) -> float:
@@ -93,7 +96,7 @@ class Balance:
         by_input += 1j * self._work_above(steady, omega)
         push = forced * plane.forcing_gain + by_input
         force = push - amplitude * response.own(omega)
-        size = max(amplitude + FORCE_SHARE * force.real / response.spring, amplitude / 3)
+        size = max(amplitude + self._share * force.real / response.spring, amplitude / 3)
         seen = np.array([size, aim[PHASE] + cmath.phase(steady.harmonics[1] / self.reference(aim)[1]), forcing, omega])
 
         unsettled = abs(plane.slope) * (0.5 * self.disturbance(steady, aim) + 2e-4 * size)

@@ -83,7 +83,7 @@ class Continuation:
         stiffness = abs(response.own(omega) / response.drive(omega) / as_input(omega))
         size = min(small, forcing / stiffness)
         plane = Plane.linear(response, size, omega, 0.0 if self._rig.channel == "drive" else 0.1, through)
-        self._balance = Balance(response, as_input, plane)
+        self._balance = Balance(response, as_input, plane, bool(self._rig.oscillator.switching))
         if not self._correct(self._balance.at_size(size, omega), np.array([0, PHASE_SCALE, 1e3 * size * stiffness, 0])):
             raise CutShort(NOT_REMOVED)
         if math.isfinite(forcing) and (now := self.point[FORCING]) != forcing:
@@ -242,7 +242,7 @@ class Continuation:
             patience = 1 + tries / 2
             settled = self._is_unforced(seen, patience) and (tries >= PURIFYING or self._is_pure(seen, patience))
             if span:
-                self._tuner.notice_contact(self._balance, seen)
+                self._tuner.notice_contact(self._balance, seen, span.held == OMEGA)
             measured, seen = seen, np.where(scales == 0, aim, seen)
         return False
 

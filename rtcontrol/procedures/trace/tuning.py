@@ -44,9 +44,11 @@ class Tuner:
         self._stiffening = stiffening
         self._choose(float(aim[OMEGA]), added, balance.plane.through[0])
 
-    def notice_contact(self, balance: Balance, seen: Array) -> None:
+    def notice_contact(self, balance: Balance, seen: Array, at_one_frequency: bool) -> None:
+        """Gains that were chosen with a stop in mind, and have just borne one, stay while the frequency does."""
         secant, tangent = balance.added(seen)
         if tangent - secant > self._stiffening + CORNER * self._response.spring:
+            self.keeps_gains |= self.expects_contact and at_one_frequency
             self.expects_contact, self._stiffening = True, tangent - secant
             self.tune(balance, seen)
 
