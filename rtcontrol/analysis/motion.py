@@ -110,7 +110,7 @@ class Motion:
         self.clipped = bool(find_clipping(readings[latest], min(noise, self.sensor.floor or noise)).any())
         hum = math.sqrt(max(self.sensor.floor**2 - 1.5 * noise**2, 0.0))
         self.averaged = min(len(waves), LEAST_AVERAGED)
-        if self.for_good:
+        if extrapolates := self.for_good and self.forcing_amplitude != 0:
             self._find_period(waves, noise, hum, per_period)
         elif not self.clipped and (period := least_period(waves, readings[sound], self.tolerance, self.max_period)):
             self.period, self.averaged = period, steady_end(waves, period, self.tolerance)
@@ -133,6 +133,10 @@ class Motion:
             return np.asarray(CubicSpline(turns[kept], values[kept])(grid))
 
         self.harmonics = self._as_displacement(harmonics_of(repeats), 1)
+        if self.period and not extrapolates:  # averaging shows a drift that is lost in the noise of single readings
+            early, late = (harmonics_of(half)[1] for half in np.array_split(repeats, 2))
+            if abs(late - early) > self.tolerance * abs(late + early) / 2 + 3 * noise:
+                self.period = None
         self.input_harmonics = harmonics_of(sampled(self.u))
         self._forcing = harmonics_of(np.sin(2 * math.pi * grid))
         if self.excitation is not None:
@@ -161,7 +165,7 @@ class Motion:
         if self.forcing_hz and self.forcing_amplitude and hum > TOLERANCE / 2 * rms(rows[-LEAST_AVERAGED:]):
             least_window = 2 * self.forcing_hz / max(min(abs(hz - self.forcing_hz) for hz in MAINS_HZ), 1e-9)
         of_a_row = noise * math.sqrt(2 * float(weights @ weights) / per_period)
-        hum = hum if self.forcing_amplitude == 0 else max(hum, HUM * noise)
+        hum = max(hum, HUM * noise)
         doubts = Doubts(self.tolerance, of_a_row, hum, least_window, not self.forcing_amplitude)
         hides_more = functools.partial(self._has_slower_part, waves, noise / math.sqrt(per_period))
         if self.max_period == 1:

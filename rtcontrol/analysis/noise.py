@@ -38,6 +38,18 @@ def floor_of(readings: Array, interval: float, own_hz: Iterable[float], most: fl
     return min(float(varying.std()), math.hypot(hum.std(), most))
 
 
+def without_ringing(readings: Array, interval: float, band_hz: list[float]) -> Array:
+    """Less the dying sine within the band that explains most of them, if there is one that is not the mains."""
+    times, left = np.arange(len(readings)) * interval, [readings]
+    for hz in np.geomspace(band_hz[0], band_hz[1], 40).tolist():
+        if all(abs(hz - mains) * times[-1] > 1.5 for mains in MAINS_HZ):
+            sine = np.column_stack([np.cos(2 * math.pi * hz * times), np.sin(2 * math.pi * hz * times)])
+            waves = np.column_stack([sine, sine * times[:, None], sine * times[:, None] ** 2])
+            left.append(readings - waves @ np.linalg.lstsq(waves, readings - readings.mean(), rcond=None)[0])
+    best = min(left, key=lambda each: float(each.std()))
+    return best if best.std() < readings.std() / 2 else readings
+
+
 def find_spikes(readings: Array) -> NDArray[np.bool_]:
     """Lone readings that stand far off their neighbours. In fourth differences, each leaves 1, −4, 6, −4, 1."""
     fourth = np.nan_to_num(np.pad(np.diff(readings, 4), 3)) if len(readings) > 4 else np.zeros(len(readings) + 2)
@@ -53,6 +65,7 @@ def find_clipping(readings: Array, noise: float) -> NDArray[np.bool_]:
     width = max(4 * noise, 1e-4 * span)
     for depths in (np.nanmax(readings) - readings, readings - np.nanmin(readings)):
         top, inside = depths <= width, (width < depths) & (depths <= 5 * width)
-        if span > 100 * width and top.sum() > max(3 * inside.sum(), 20):
+        is_flat = (top[:-2] & top[1:-1] & top[2:]).any()  # a sharp peak may be sampled at the same phase every time
+        if is_flat and span > 100 * width and top.sum() > max(3 * inside.sum(), 20):
             clipped |= top
     return clipped

@@ -16,9 +16,9 @@ from rtcontrol.files import read_text
 from rtcontrol.models.model import BUILT_IN, FUNCTIONS, Model, make_model
 from rtcontrol.plugins import forget_files
 from rtcontrol.rig.any_rig import draw_outline
-from rtcontrol.rig.lab import AMPLITUDE, LAB_NAMES, in_model_units
+from rtcontrol.rig.lab import AMPLITUDE, in_model_units
 from rtcontrol.rig.rig import Rig
-from rtcontrol.rig.schema import MEASURES, NO_MODEL, VERSION, RigFile
+from rtcontrol.rig.schema import LAB_NAMES, MEASURES, NO_MODEL, VERSION, RigFile
 from rtcontrol.rig.sheet import sheet_keys
 
 _PACKAGE = Path(__file__).parents[1]

@@ -7,9 +7,10 @@ from typing import Any
 import tomlkit
 
 from rtcontrol.files import atomic_write, read_text
-from rtcontrol.rig.lab import LAB_NAMES, find_axis
+from rtcontrol.rig.lab import find_axis
 from rtcontrol.rig.loading import find_rig, load_rig
 from rtcontrol.rig.rig import Rig
+from rtcontrol.rig.schema import LAB_NAMES
 
 
 def check_saving(rig: Rig) -> None:

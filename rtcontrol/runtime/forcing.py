@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rtcontrol.analysis.noise import floor_of, noise_of
+from rtcontrol.analysis.noise import floor_of, noise_of, without_ringing
 from rtcontrol.control.margins import LAST_RESORT, MARGIN
 from rtcontrol.control.rate_sensor import SETTLING
 from rtcontrol.control.requests import Forcing, Tune
@@ -161,5 +161,7 @@ def _at_rest(rig: Rig, readings: Array, stuck_after: int) -> Tune:
         return Tune()
     own_hz = [rig.scale.natural_frequency_hz * omega for omega in (1, rig.parameters["omega"])]
     repeating = (np.count_nonzero(np.diff(readings) == 0) + 1) / len(readings)  # the chance of that, at each sample
-    floor = floor_of(readings, rig.interval, own_hz, STILL * rig.travel)
+    # A light rig rings for long, and may then be forced too gently to outdo that.
+    quiet = without_ringing(readings, rig.interval, rig.keys.shaker.band_hz) if rig.keys.shaker else readings
+    floor = floor_of(quiet, rig.interval, own_hz, STILL * rig.travel)
     return Tune(noise=noise_of(readings), floor=floor, restless=bool(repeating**stuck_after < 1e-9))

@@ -62,7 +62,8 @@ def test_init_writes_a_short_file_that_works_unedited(processes, transport):
     (true,) = true_branch(draw_parts(seed), 0.05, 0.9 * hz, 1.01 * hz).at(hz).peak_to_peak_mm
     assert motion.period == 1 and motion.peak_to_peak_mm == pytest.approx(true, rel=0.02) and motion.mean_mm is None
     assert rtcontrol.verify("script.rtlog").identical and rtcontrol.export("script.rtlog", "script.csv").samples
-    assert cli("capture", "lab.toml", "--log", "capture.rtlog", "--json").json["period"] == 1
+    captured = cli("capture", "lab.toml", "--log", "capture.rtlog", "--json")
+    assert captured.code == 0 and captured.json["period"] == 1, captured.err
 
 
 def test_init_refuses_what_does_not_fit_the_device_and_writes_nothing(processes):
