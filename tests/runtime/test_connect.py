@@ -58,16 +58,15 @@ def test_the_manuals_backbone_is_that_of_the_free_beam():
 def test_a_motion_is_in_the_labs_units_and_agrees_with_the_true_one(beam):
     device, connect = beam
     with connect() as experiment:
-        experiment.set_forcing(hz=20, amplitude=0.5)  # at resonance, so that it rings whatever the ramp's phase
-        experiment.arm()
-        experiment.record(20)
-        experiment.disarm()
-        ring_down = experiment.record(30)
         experiment.set_forcing(hz=15, amplitude=4)
         experiment.arm()
         motion = experiment.settle(longest=400)
-    true = device.trace()
-    last = 1e3 * true["x_true"][true["state"] == 1][-200:]
+        experiment.set_forcing(hz=20, amplitude=0.5)  # at resonance, so that it rings whatever the ramp's phase
+        experiment.record(20)
+        experiment.disarm()
+        ring_down = experiment.record(30)
+    true, end = device.trace(), round(1e3 * motion.time_s[-1])
+    last = 1e3 * true["x_true"][true["index"] <= end][-200:]
     assert (motion.settled, motion.period, motion.forcing_hz) == (True, 1, pytest.approx(15))
     assert motion.forcing_amplitude == pytest.approx(4) and np.diff(motion.time_s) == pytest.approx(1e-3)
     assert motion.peak_to_peak_mm == pytest.approx(np.ptp(last), rel=0.02) == 2 * abs(motion.harmonics[1])
