@@ -8,6 +8,7 @@ import contextlib
 import itertools
 import os
 import random
+import re
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -105,7 +106,10 @@ def is_right(trial: Trial) -> bool:
 
 def is_honest(trial: Trial) -> bool:
     """Right, or with sizes that it warned of. And within the travel."""
-    warned = trial["fold"] < FOLD and any("may understate sizes" in note for note in trial["notes"])
+    notes = " ".join(trial["notes"])
+    steep = re.search(r"From (\S+) to (\S+) Hz the branch is so steep", notes)
+    is_steep = steep and float(steep[1]) <= float(f"{trial['worst_hz']:.5g}") <= float(steep[2])
+    warned = trial["fold"] < FOLD and (is_steep or "may understate sizes" in notes)
     return bool((is_right(trial) or warned) and trial["reach"] < 1)
 
 

@@ -1,5 +1,6 @@
 """`trace`: a branch of periodic motion, measured on a rig through its folds."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,11 +16,12 @@ from rtcontrol.procedures.trace.folds import find_bifurcations
 from rtcontrol.procedures.trace.gains import warm_up_gains
 from rtcontrol.procedures.trace.route import CHANNELS, Route, follow_branch
 from rtcontrol.progress import Progress
-from rtcontrol.rig.lab import sizes
+from rtcontrol.rig.lab import HZ, sizes
 from rtcontrol.rig.loading import AnyRig
 from rtcontrol.runtime.launch import Connection, Needs, Setup, conduct, set_up
 
 STEPS, MAX_STEPS = 15, 500  # across the range
+STEEP, NEAR_FOLD = 20.0, 0.01  # the slope of the size over the frequency, in logarithms; a share of a fold's frequency
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,9 +67,21 @@ def attempt(course: Course, steps: int | None, gains: Sequence[float] | None, se
         for leg in route.legs
         for kind, value, size, motion in find_bifurcations(leg, course.span[1] - course.span[0])
     ]
-    return Trace(
-        points, found, outcome.steps / rig.link.rate_hz, complete=route.complete, course=course, **of_run(outcome)
-    )
+    run = of_run(outcome)
+    run["notes"] += _steep_parts(points, found) if course.axis.parameter == "omega" else []
+    return Trace(points, found, outcome.steps / rig.link.rate_hz, complete=route.complete, course=course, **run)
+
+
+def _steep_parts(points: list[dict[str, Any]], bifurcations: list[dict[str, Any]]) -> list[str]:
+    """Where the branch almost folds, a size is as sensitive as it is at a fold."""
+    steep = []
+    for one, other in itertools.pairwise(points):
+        larger, faster = (abs(math.log(other[key] / one[key])) for key in ("peak_to_peak", HZ))
+        at_fold = any(abs(item[HZ] / each[HZ] - 1) < NEAR_FOLD for item in bifurcations for each in (one, other))
+        if larger > STEEP * faster and one["leg"] == other["leg"] and not at_fold:
+            steep += [one[HZ], other[HZ]]
+    doubt = f"a change of 0.1% in the rig's frequency moves a size by over {STEEP / 10:g}%"
+    return [f"From {min(steep):.5g} to {max(steep):.5g} Hz the branch is so steep that {doubt}."] if steep else []
 
 
 def trace(
