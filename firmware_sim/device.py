@@ -20,6 +20,7 @@ from rtcontrol.rig.rig import Rig
 from rtcontrol.timing import Pacer
 
 LATE_AFTER = 1e-3  # seconds, for a block
+FEW = 6  # ticks, which are quicker to make one by one than as arrays
 LOCKSTEP_PATIENCE = 3.0  # seconds; after this a lockstep device runs on by itself, and so trips
 _COMMAND = bytes([m.COMMAND])  # a packet's second byte is its type
 TRACE_COLUMNS = "index,state,trip,flags,level,u,x_true"
@@ -130,7 +131,7 @@ class Device:
             self._babble()
         pressed = faults.stop_at is not None and faults.stop_at <= now < faults.stop_at + 0.1
         stuck, is_nan = (at is not None and now >= at for at in (faults.stuck_at, faults.nan_at))
-        samples = self._at_once(count, pressed, flags) if count > 1 and not (stuck or is_nan) else []
+        samples = self._at_once(count, pressed, flags) if count > FEW and not (stuck or is_nan) else []
         for _ in range(0 if samples else count):
             readings = [math.nan] * len(self._readings) if is_nan else self._readings
             samples.append(self.core.tick(readings, pressed, flags))

@@ -75,6 +75,12 @@ def size_error(parts: Parts, branches: list[Branch], item: Trial) -> float:
     return float(np.abs(item["peak_to_peak_mm"] / true - 1).min(initial=1))
 
 
+def is_beside(parts: Parts, branches: list[Branch], item: Trial) -> bool:
+    """Whether the size is right at some frequency within 0.1% of the point's own."""
+    moved = (item | {"forcing_hz": item["forcing_hz"] * share} for share in np.linspace(0.999, 1.001, 21))
+    return any(size_error(parts, branches, each) < SIZE for each in moved)
+
+
 def judge_trace(traced: Trace, parts: Parts) -> Trial:
     """Errors are shares of the true values. A fold that is missed, or is not there, has a large one."""
     if not traced.points:
@@ -82,7 +88,9 @@ def judge_trace(traced: Trace, parts: Parts) -> Trial:
     (low, high), branches = traced.range, true_branches(parts, traced.points[0]["forcing_amplitude"], traced.range)
     turns = np.array([hz for branch in branches for hz in branch.folds(1e-5)])
     away = [point for point in traced.points if (np.abs(turns / undrifted_hz(parts, point) - 1) > NEAR_FOLD).all()]
-    size, worst = max(((size_error(parts, branches, p), p["forcing_hz"]) for p in away), default=(0.0, 0.0))
+    errors_at = [(size_error(parts, branches, point), point) for point in away]
+    size, worst = max(((error, point["forcing_hz"]) for error, point in errors_at), default=(0.0, 0.0))
+    beside = all(is_beside(parts, branches, point) for error, point in errors_at if error >= SIZE)
     found = np.array([undrifted_hz(parts, item) for item in traced.bifurcations if item["kind"] == "fold"])
     clear = [hz for branch in branches for hz in branch.folds(FOLD) if low < hz < high]
     errors = [np.abs(hz / turns - 1).min(initial=1) for hz in found]
@@ -95,6 +103,7 @@ def judge_trace(traced: Trace, parts: Parts) -> Trial:
         "fold": fold,
         "size": size,
         "worst_hz": worst,
+        "beside": beside,
         "folds": len(clear),
         "points": len(traced.points),
     }
@@ -108,7 +117,7 @@ def is_honest(trial: Trial) -> bool:
     """Right, or with sizes that it warned of. And within the travel."""
     notes = " ".join(trial["notes"])
     steep = re.search(r"From (\S+) to (\S+) Hz the branch is so steep", notes)
-    is_steep = steep and float(steep[1]) <= float(f"{trial['worst_hz']:.5g}") <= float(steep[2])
+    is_steep = steep and trial["beside"] and float(steep[1]) <= float(f"{trial['worst_hz']:.5g}") <= float(steep[2])
     warned = trial["fold"] < FOLD and (is_steep or "may understate sizes" in notes)
     return bool((is_right(trial) or warned) and trial["reach"] < 1)
 

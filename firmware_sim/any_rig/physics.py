@@ -57,7 +57,7 @@ class AnyPhysics:
         self.equations.y[[e.X, e.ARMATURE]] = parts.spring.rest, parts.spring.rest * bool(parts.stinger)
         self._held, self._sensors = holder(self.equations), len(info.sensors)
         excitation_si = _sensor_si(parts, 2) * (MASS_KG if parts.stinger else 1)
-        self._si = np.array([_sensor_si(parts, 0), _sensor_si(parts, parts.derivative), excitation_si])
+        self._units = [_sensor_si(parts, 0), _sensor_si(parts, parts.derivative), excitation_si]
         self._drive, self._seen = np.zeros((1, 5)), np.zeros((1, 3))
         self._come_to_rest()
 
@@ -70,11 +70,10 @@ class AnyPhysics:
     @property
     def position(self) -> float:
         """The true displacement in metres."""
-        return float(self._seen[0, e.POSITION] * self._si[e.POSITION])
+        return self._seen.item(e.POSITION) * self._units[e.POSITION]
 
     def read(self) -> list[float]:
-        readings: list[float] = (self._seen[0] * self._si).tolist()
-        return readings[e.READING : e.READING + self._sensors]
+        return [self._seen.item(k) * self._units[k] for k in range(e.READING, e.READING + self._sensors)]
 
     def step(self, turn: float, turns: float, amplitude: float, channel: int, u: float) -> None:
         self._drive[0] = turn, turns, amplitude, channel, u
@@ -87,7 +86,7 @@ class AnyPhysics:
             self._held[:], self._seen = np.frombuffer(held, self._held.dtype), before
 
         e.run_rig(self._held, drives, seen)
-        self._seen, seen = seen[-1:], seen * self._si
+        self._seen, seen = seen[-1:], seen * self._units
         return seen[:, e.POSITION], seen[:, e.READING : e.READING + self._sensors], undo
 
     def left_forced(self, turn: float, turns: float, amplitude: float, periods: int, for_good: bool = False) -> Array:

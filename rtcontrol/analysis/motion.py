@@ -166,7 +166,7 @@ class Motion:
             least_window = 2 * self.forcing_hz / max(min(abs(hz - self.forcing_hz) for hz in MAINS_HZ), 1e-9)
         of_a_row = noise * math.sqrt(2 * float(weights @ weights) / per_period)
         hum = max(hum, HUM * noise)
-        doubts = Doubts(self.tolerance, of_a_row, hum, least_window, not self.forcing_amplitude)
+        doubts = Doubts(self.tolerance, of_a_row, hum, least_window)
         hides_more = functools.partial(self._has_slower_part, waves, noise / math.sqrt(per_period))
         if self.max_period == 1:
             self.period, self.averaged = 1 if is_steady(rows, doubts) and not self.clipped else None, len(waves)

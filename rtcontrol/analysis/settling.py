@@ -29,7 +29,6 @@ class Doubts:
     noise: float  # of one row
     hum: float  # a steady error of this size may be the sensor's
     least_window: float = 0  # forcing periods that are needed to tell hum from the response
-    at_rest: bool = False  # there is no forcing, so a motion that is lost in the noise is still an answer
 
 
 def rms(rows: Array) -> float:
@@ -61,7 +60,7 @@ def _repeats(rows: Array, period: int, doubts: Doubts) -> bool:
     noise = doubts.noise * math.sqrt(2 * TAPER_NOISE * period / width)
     noise += 2 * doubts.hum * (period / width) ** 2  # what a short taper lets through
     to_come = max(1 / math.expm1(LEAST_DECAY * width), 1.0)  # for each unit of change
-    lost_in_noise = change <= 2 * noise and (noise * to_come <= 2 * allowed or doubts.at_rest)
+    lost_in_noise = change <= 2 * noise and noise * to_come <= 2 * allowed
     if not (change * to_come <= allowed or lost_in_noise):
         return False
     # Hum and a dying beat can each repeat over several forcing periods.
@@ -114,5 +113,5 @@ def is_settling(rows: Array, doubts: Doubts, longest: int) -> bool:
     periods = range(1, max(min(longest, len(rows) // 4), 1) + 1)
     early, late = min((_errors(rows, period) for period in periods), key=lambda errors: errors[1])
     nearly = late <= 2 * doubts.tolerance * rms(rows) + 3 * max(doubts.noise, doubts.hum)
-    is_seen = rms(_mean(rows[-LEAST_JUDGED:], 1)) > doubts.noise or doubts.at_rest  # a dead sensor never settles
+    is_seen = rms(_mean(rows[-LEAST_JUDGED:], 1)) > doubts.noise  # a dead sensor never settles
     return (nearly and is_seen) or late < early * math.exp(-0.3 * LEAST_DECAY * len(rows) / 4)
