@@ -17,8 +17,8 @@ HEADROOM = 1.25  # of an actuator over the rig file's bounds, where the file giv
 
 def as_built(rig: Rig) -> Rig:
     """The rig file before any fit changed it. A device never reads what only the controller's model has."""
-    if not rig.model.known:
-        raise rig.error("model", "is missing, so there is nothing to simulate. Give --port, or rehearse on shaker-any")
+    if not rig.model.written:
+        raise rig.error("model", "names no equations to simulate. Give --port, or rehearse on shaker-any")
     keys = rig.keys.model_dump(exclude_none=True, exclude={"exciter", "forces"})
     plain = build_rig(rig.name, rig.folder, keys, {}, rig.functions)
     return load_rig(plain, rig.keys.simulation.as_built)

@@ -200,7 +200,10 @@ def judge_sweep(swept: Sweep, parts: Parts, seen: list[Trial]) -> Trial:
 
 def swept_rig(seed: int) -> Trial:
     with new_lab(seed, judges_steps=True) as witness:
-        swept = rtcontrol.sweep("lab.toml", say=quiet)
+        try:
+            swept = rtcontrol.sweep("lab.toml", say=quiet)
+        except rtcontrol.RigFault as fault:
+            raise RuntimeError(f"seed {seed}: {fault}") from None
         seen = witness.seen()
     return kind_of(seed) | judge_sweep(swept, draw_parts(seed), seen) | {"reach": max(end["reach"] for end in seen)}
 

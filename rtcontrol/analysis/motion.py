@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from rtcontrol.analysis.noise import MAINS_HZ, find_clipping, find_spikes, noise_of
+from rtcontrol.analysis.noise import find_clipping, find_spikes, noise_of
 from rtcontrol.analysis.repeating import HUM, LEAST_AVERAGED, least_period, steady_end
 from rtcontrol.analysis.settling import Doubts, find_period, is_settling, is_steady, repeats_roughly, rms
 from rtcontrol.control.strategies.reference import HARMONICS
 from rtcontrol.models.jit import Array
 from rtcontrol.models.units import Scale
 from rtcontrol.orbits.sweeps import APERIODIC_PERIODS, PHASES
+from rtcontrol.rig.schema import MAINS_HZ
 
 TOLERANCE = 0.01  # the rms by which settled motion may differ from where it ends up, as a share of its own
 MAX_PERIOD = 16

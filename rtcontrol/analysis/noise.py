@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtcontrol.models.jit import Array
+from rtcontrol.rig.schema import MAINS_HZ
 
-MAINS_HZ = (50, 60)
 NEGLIGIBLE = 1e-5
 SPIKE = 12.0  # times the fourth difference that nine in ten stay under
 

@@ -42,7 +42,7 @@ def identify(
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
-    """Fit the model to measured motion, and write a new rig file."""
+    """Learn or fit a model, find where motions coexist, and write a new rig file."""
     from rtcontrol.files import free_name
     from rtcontrol.procedures.identify import identify
 
@@ -52,10 +52,23 @@ def identify(
     with terminal.computing("Fitting") as update:
         found = identify(rig, data, out=out, want=want, plot=plot, validate=validate, progress=update, **given)
     terminal.answer(found, as_json, _show_fit if found.rig else None, found.notes)
-    terminal.finish(found.ok, wrote=out if found.rig_file else None, drew=plot if found.fit else None)
+    terminal.finish(found.ok, wrote=out if found.rig_file else None, drew=plot if found.can_plot else None)
 
 
 def _show_fit(found: "Identification") -> None:
+    if found.fit:
+        _show_parameters(found)
+    terminal.show_table(("in SI", ""), [(name, f"{value:.6g}") for name, value in found.si.items()])
+    if found.motions:
+        terminal.show("")
+    sources = {True: "the rig", False: "the model"}
+    rows = [
+        (m["name"], f"{m['peak_to_peak_mm']:.4g}", f"{m['mean_mm']:.3g}", sources[m["measured"]]) for m in found.motions
+    ]
+    terminal.show_table(("motion", "peak-to-peak (mm)", "mean (mm)", "from"), rows)
+
+
+def _show_parameters(found: "Identification") -> None:
     assert found.fit
     unit = found.fit.problem.datasets[0].input_unit
     names = {} if unit is None else {"forcing_gain": f"gain (m/s² per {unit or 'unit'} of input)"}
@@ -65,7 +78,6 @@ def _show_fit(found: "Identification") -> None:
         rows.append(("noise_um", f"{found.fit.tuning.noise * found.guess.scale.length_mm * 1e3:.3g}", ""))
     terminal.show_table(("parameter", "fitted", "± (1σ)"), rows)
     terminal.show("")
-    terminal.show_table(("in SI", ""), [(name, f"{value:.6g}") for name, value in found.si.items()])
 
 
 def capture(

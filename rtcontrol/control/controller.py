@@ -198,7 +198,8 @@ class Controller:
         for number, (table, start) in enumerate(zip(tables, starts, strict=True)):
             if start is not None:
                 states = trace(flow, np.array(start).reshape(flow.n), table.period, ROWS_PER_PERIOD)[0]
-                tables[number] = dataclasses.replace(table, states=np.ascontiguousarray(states[:, : self.core.n]))
+                own = np.ascontiguousarray(states[:, : self.core.n])
+                tables[number] = dataclasses.replace(table, states=own, measured=False)
         return tables
 
     def _tune(self, tune: Tune) -> None:
@@ -212,6 +213,8 @@ class Controller:
             core.max_change = min(bounds.max_rate, tune.max_rate) * core.h
         if tune.floor is not None:
             core.checks.open_loop.floor, core.checks.restless = tune.floor, bool(tune.restless)
+        if tune.afresh:
+            core.checks.open_loop.variance, core.checks.open_loop.collapsed = 0.0, False
         self._tolerance = tune.tolerance or self._tolerance
         self._noise = max(self._noise, tune.noise or 0.0)
         core.filter.noise = max(self._noise, 1e-6)
@@ -220,6 +223,10 @@ class Controller:
             core.filter.noise = max(self._noise, core.filter.disturbance / (fastest * math.sqrt(core.h)))
         if tune.model is not None:
             self._use_model(tune.model)
+        if tune.shift:
+            core.filter.z[0] += tune.shift
+            core.misfit.shadow[0] += tune.shift
+            core.disturbed = core.cycle
         if core.estimation != MODEL_FREE:
             doubtful = self._noise or core.delay or core.lag or self.rig.keys.link
             core.estimation = DIRECT if core.sensors == core.n and not doubtful else FILTERED

@@ -21,6 +21,7 @@ from rtcontrol.models.flow import COARSE, NORMAL, clock, copy, is_odd, rescaled
 from rtcontrol.models.jit import Array, Record, copy_record, inner, kernel, new_record
 from rtcontrol.orbits.augmented import augmented_table
 from rtcontrol.orbits.table import Table, look_up, size
+from rtcontrol.rig.rig import Rig
 
 KNOTS_PER_PERIOD = 30
 MAX_PERIODS = 12  # the longest plan, in forcing periods
@@ -31,12 +32,22 @@ SPARE_PERIODS = 3  # that a plan goes on along the target, if the state is only 
 LANDING_PERIODS = (2, 4, 8, 16, 32)  # that are tried after pumping
 MAX_ROWS = 500_000  # of a plan
 NEAR = 0.3  # a landing is tried from within this share of the target's size
+# A target counts as no smaller than its distance over the first, or else noise would fill the bounds. The rig may then
+# stray from the plan by the second times that distance.
+FAR, SLACK = 4.0, 0.4
 
 
 class Planner:
     """Plans from one start to one target."""
 
-    def __init__(self, core: Core, authority: float, start: PredictedState, target: Table) -> None:
+    def __init__(self, core: Core, rig: Rig, start: PredictedState, target: Table) -> None:
+        """After its first period, a plan stays where the model is known."""
+        authority, (low, high) = rig.keys.planned.authority, rig.known_range
+        self._known = low, high
+        distance = math.dist(start.state[: core.n], target.at(start.cycle, start.phase))
+        is_small = FAR * size(target) < distance and not target.angles
+        self._size, self.slack = (distance / FAR, SLACK) if is_small else (size(target), 0.0)
+        self._travel = min(LAST_RESORT * core.travel, max(-low, high))
         self._core, self._start, self._target, flow = core, start, target, core.flow
         self.spare = round(SPARE_PERIODS / core.turns) if core.estimation == FILTERED else 0  # rows
         # Weak inputs need long plans, so their knots are further apart.
@@ -73,8 +84,10 @@ class Planner:
 
     def _with_feedback(self, inputs: Array) -> Array | None:
         whole, start = np.pad(inputs, (0, self.spare)), np.array(self._exact.start)
-        plan = add_feedback(self._core, self._start.phase, start, whole, len(inputs), size(self._target))
-        return plan if np.abs(plan[:, 1]).max() < PLANNED * self._core.travel else None
+        plan = add_feedback(self._core, self._start.phase, start, whole, len(inputs), self._size)
+        x, (low, high) = plan[:, 1], self._known
+        is_known = ((low <= x) & (x <= high))[round(1 / self._core.turns) :].all()
+        return plan if is_known and np.abs(x).max() < PLANNED * self._core.travel else None
 
     def _mirror(self, goal: Array) -> float:
         """Of two switches that are each other's mirror image, the one with -1 is planned as the other."""
@@ -83,10 +96,10 @@ class Planner:
 
     def search(self, offsets: list[int]) -> tuple[int, Array] | None:
         """The target's cycle offset and a short plan that leads there, or None."""
-        goals, travel = self._goals(MAX_PERIODS * KNOTS_PER_PERIOD, offsets), LAST_RESORT * self._core.travel
+        goals, travel = self._goals(MAX_PERIODS * KNOTS_PER_PERIOD, offsets), self._travel
         sign = self._mirror(goals[0, 0])
         rough, exact = (copy_record(problem, start=sign * problem.start) for problem in (self._rough, self._exact))
-        choice, knots = _search(rough, exact, sign * goals, self._core.n, size(self._target), travel, self._precision)
+        choice, knots = _search(rough, exact, sign * goals, self._core.n, self._size, travel, self._precision)
         plan = None if choice < 0 else self._with_feedback(self._inputs(sign * knots))
         return None if plan is None else (offsets[choice], plan)
 
@@ -95,7 +108,7 @@ class Planner:
         core, exact, start = self._core, self._exact, self._start
         target, per_knot = augmented_table(core.flow, self._target), exact.stride * core.turns
         precision = max(self._precision, EXCITER_PRECISION * core.rules.tolerance)
-        pump = Pump(exact, start, target, offsets, LAST_RESORT * core.travel, self._mirror(target.at(0, start.phase)))
+        pump = Pump(exact, start, target, offsets, self._travel, self._mirror(target.at(0, start.phase)))
         for inputs, state, offset in pump.entries(min(samples, MAX_ROWS)):
             then = {"start": state, "tau": exact.tau + len(inputs) * core.h}
             problems = copy_record(self._rough, **then), copy_record(exact, **then)

@@ -45,15 +45,16 @@ def _shape(table: Table) -> Array:
     return np.ascontiguousarray(np.transpose(columns)).reshape(table.period, -1)
 
 
-def describe_orbits(tables: list[Table], noise: float) -> list[Orbit]:
-    """Very near stays within half the way to any other orbit, so that no two overlap."""
+def describe_orbits(tables: list[Table], noise: float, floor: float = 0.0) -> list[Orbit]:
+    """Very near stays within half the way to any other orbit, so that no two overlap. `floor` includes hum."""
     shapes, orbits = [_shape(table) for table in tables], []
     for table, shape in zip(tables, shapes, strict=True):
         size = max(math.sqrt(_positions(table.states, table.angles).var(axis=0).mean()), 1e-3)
         others = [other for t, other in zip(tables, shapes, strict=True) if not is_copy(table, t) and t is not table]
         apart = min((np.sqrt(((shape[:, None] - o) ** 2).mean(axis=2)).min() for o in others), default=math.inf)
         very_near = min(max(min(VERY_NEAR * size, 0.4 * apart), NOISE_NEAR * noise), 0.5 * apart)
-        orbits.append(Orbit(shape, very_near, FAIRLY_NEAR * size, max(REPEATS * size, NOISE_REPEATS * noise)))
+        repeats = max(REPEATS * size, NOISE_REPEATS * noise, min(2 * floor, very_near))
+        orbits.append(Orbit(shape, very_near, FAIRLY_NEAR * size, repeats))
     return orbits
 
 

@@ -39,6 +39,7 @@ class Engage:
     offset: int = 0  # added to the forcing cycle to give the target's
     plan: Array | None = None  # whatever the strategy worked out beforehand
     spare: int = 0  # rows at the end of the plan that go on along the target, in case the landing is off
+    slack: float = 0.0  # the share of its distance from the target by which the rig may also stray from the plan
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,8 @@ class Tune:
     restless: bool | None = None  # whether its reading keeps changing then
     model: bool | None = None  # whether the model and the tables are in use
     room: float | None = None  # the greatest |u| that the shaker can take besides its forcing
+    afresh: bool | None = None  # the check for a response forgets what the sensor showed before now
+    shift: float | None = None  # of the estimated displacement, into another well
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +105,7 @@ def pack_request(request: Request) -> dict[str, Any]:
         return {"request": "retarget", "names": names, "tables": [pack_table(table) for table in request.tables]}
     if not isinstance(request, Engage):
         return {"request": type(request).__name__.lower(), **dataclasses.asdict(request)}
-    plain = {key: getattr(request, key) for key in ("strategy", "offset", "spare")}
+    plain = {key: getattr(request, key) for key in ("strategy", "offset", "spare", "slack")}
     plan = None if request.plan is None else request.plan.astype("<f8", copy=False).tobytes()
     return {"request": "order", **plain, "goal": vars(request.goal), "outlook": vars(request.start), "plan": plan}
 
@@ -124,4 +127,6 @@ def unpack_request(fields: dict[str, Any], feedback_law: str) -> Request:
     strategy = fields.get("strategy", feedback_law if plan is None else "planned")
     if goal.pop("probe", False) and plan is not None:  # they store a probe as a plan with no gains
         strategy, plan = "probe", plan[:: plan_width(len(start.state) - 1)]
-    return Engage(strategy, Goal(**goal), start, fields["offset"], plan, fields.get("spare", 0))
+    return Engage(
+        strategy, Goal(**goal), start, fields["offset"], plan, fields.get("spare", 0), fields.get("slack", 0.0)
+    )

@@ -121,8 +121,8 @@ def _add_model(core: Core, rig: Rig, features: Features) -> None:
     core.estimation = FILTERED
     core.flow = make_flow(rig.composed if features.adaptive else rig.model, rig.parameters, rig.channel)
     core.lag = rig.lag
-    if keys.exciter and rig.channel in SHAKER_CHANNELS:  # what is left after whole samples counts as lag
-        delay = max(rig.in_model_time(keys.exciter.delay_ms), 0.0)
+    if rig.channel in SHAKER_CHANNELS:  # what is left after whole samples counts as lag
+        delay = max(rig.exciter_delay, 0.0)
         core.input_delay = min(int(delay / rig.step), 256)
         core.lag += delay - core.input_delay * rig.step
     core.filter.patient = features.spike_gate

@@ -18,7 +18,7 @@ from rtcontrol.models.flow import NORMAL, rescaled
 from rtcontrol.models.jit import Array, Record, copy_record
 from rtcontrol.orbits.augmented import augmented_table
 from rtcontrol.orbits.shooting import nearby_orbit
-from rtcontrol.orbits.table import size
+from rtcontrol.orbits.table import is_copy, size
 
 # How far each is thought to wander. The wall's and the sensor's zero are shares of the wall and of the orbit's size.
 WANDER = {"extra_stiffness": 0.02, "exciter_gain": 0.02, "exciter_delay": 0.05}
@@ -35,7 +35,7 @@ class Adaptation(NamedTuple):
     fragile: list[bool]  # for each table: whether a little more drift would lose its orbit, or has done so
 
 
-def _signals(rows: Array, core: Core) -> Signals:
+def latest_signals(rows: Array) -> Signals:
     index = (rows[:, r.INDEX] - rows[0, r.INDEX]).astype(int)
     ticks, readings = np.arange(index[-1] + 1), np.full(index[-1] + 1, np.nan)
     readings[index] = rows[:, r.MEASURED]
@@ -44,14 +44,8 @@ def _signals(rows: Array, core: Core) -> Signals:
     return Signals(readings, *(np.interp(ticks, index, a) for a in (turns, rows[:, r.LEVEL], rows[:, r.U])))
 
 
-def adapt(controller: Controller, core: Core, rows: Array) -> Adaptation | None:
-    """`core` is a snapshot, and `rows` the run's latest. None if the model cannot be bettered."""
-    rig, signals, names = controller.rig, _signals(rows, core), controller.rig.composed.all_parameters
-    of_wall = wall_parameters(rig.oscillator, rig.parameters)
-    wander = WANDER | {name: OF_WALL * abs(rig.parameters[name]) for name in of_wall}
-    sizes = np.array([*wander.values(), OF_BIAS * size(controller.tables[0])])
-    start = np.array([*(core.flow.p[names.index(name)] for name in wander), core.bias])
-    wiring = Wiring.new(
+def wiring_of(controller: Controller, core: Core) -> Wiring:
+    return Wiring.new(
         n=core.n,
         h=core.h,
         omega=controller.omega,
@@ -64,6 +58,16 @@ def adapt(controller: Controller, core: Core, rows: Array) -> Adaptation | None:
         sensor_gain=1.0,
         warm_up=1 / core.turns,
     )
+
+
+def adapt(controller: Controller, core: Core, rows: Array) -> Adaptation | None:
+    """`core` is a snapshot, and `rows` the run's latest. None if the model cannot be bettered."""
+    rig, signals, names = controller.rig, latest_signals(rows), controller.rig.composed.all_parameters
+    of_wall = wall_parameters(rig.oscillator, rig.parameters)
+    wander = WANDER | {name: OF_WALL * abs(rig.parameters[name]) for name in of_wall}
+    sizes = np.array([*wander.values(), OF_BIAS * size(controller.tables[0])])
+    start = np.array([*(core.flow.p[names.index(name)] for name in wander), core.bias])
+    wiring = wiring_of(controller, core)
 
     def at(point: Array) -> tuple[dict[str, float], float]:
         *values, bias = (start + sizes * (point - 1)).tolist()
@@ -121,4 +125,7 @@ def _adaptation(controller: Controller, values: dict[str, float], bias: float) -
         y is None or any(nearby_orbit(other, np.array(y), table.period)[1] >= 1 for other in nudged)
         for y, table in zip(starts, controller.tables, strict=True)
     ]
+    for k, (table, adapted) in enumerate(zip(controller.tables, controller.tables_from(flow, starts), strict=True)):
+        if table.measured and not is_copy(table, adapted):  # the rig outranks the model
+            starts[k] = None
     return Adaptation(Adapt(values, bias, starts, controller.tables_from(flow, starts)), fragile)

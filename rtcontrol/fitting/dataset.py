@@ -17,8 +17,8 @@ from rtcontrol.models.units import UNITS, Scale
 from rtcontrol.recordings.clock import Column
 from rtcontrol.recordings.formats.units import parse_unit
 from rtcontrol.recordings.recording import Recording
-from rtcontrol.rig.rig import MOTION_UNITS, Rig
-from rtcontrol.rig.schema import MEASURES
+from rtcontrol.rig.rig import MOTION_UNITS, USUAL_FORCING, Rig
+from rtcontrol.rig.schema import LEARNED, MEASURES, NO_MODEL
 
 MAX_LOG_SAMPLES = 2_000_000
 _POSITION = re.compile(r"x|x_measured|disp.*|pos.*|response.*|laser.*", re.I).fullmatch
@@ -83,7 +83,10 @@ def from_log(log: Log, rig: Rig, start: float, end: float) -> Dataset:
     if header.states != list(rig.model.states) or _sensor(rig, keys) not in header.sensors or not rig.model.forcing:
         raise InputError(f"{log.path}: it does not measure {rig.model.states[0]} of {rig.name}. Give its own rig file.")
     second = header.units["tau"][1] if header.units else rig.scale.si("s")
-    if any(e.get("request") == "forcing" and start <= e["tau"] * second <= end for e in log.events):
+    if not rig.model.written and keys.get("model") not in (NO_MODEL, LEARNED):
+        raise InputError(f"{log.path}: it was run with the model {keys.get('model')}. Give its own rig file.")
+    changes = (event for event in log.events if event.get("request") == "forcing")
+    if rig.model.written and any(start <= event["tau"] * second <= end for event in changes):
         raise InputError(f"{log.path}: its forcing changes. Choose a stretch with one forcing, by --start and --end.")
     parts, count = [], 0
     for _, rows, _ in log.blocks():
@@ -152,7 +155,12 @@ def _from_columns(
     unit = rig.forcing_unit() if channel in SHAKER_CHANNELS else rig.model.channels[channel]
     inputs = filled(columns["u"]) * scale.si(unit) / (gain if channel in SHAKER_CHANNELS else 1.0)
     turns = filled(columns["cycle"] + columns["phase"])
-    forcing = (rig.parameters | keys["parameters"])[str(rig.model.forcing)]
+    usual = (
+        {}
+        if rig.model.written
+        else {"amplitude": USUAL_FORCING * keys["shaker"]["max_forcing"] / scale.si(rig.forcing_unit())}
+    )
+    forcing = (rig.parameters | usual | keys["parameters"])[str(rig.model.forcing)]
     amplitude = filled(columns["level"]) * forcing * scale.si(rig.forcing_unit()) / gain
     estimates = np.transpose([filled(columns[name]) for name in rig.model.states])
     excitation = filled(columns["exciter_1_measured"]) if "exciter_1_measured" in columns else None

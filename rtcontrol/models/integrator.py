@@ -19,24 +19,27 @@ from numba import carray, types
 
 from rtcontrol.models.driven import make_slope
 from rtcontrol.models.jit import Array, Record, cached_under, scratch
+from rtcontrol.models.learned import LAYOUT, make_equations
 
 MODEL = globals()["MODEL"]
 N, OWN = MODEL.size, len(MODEL.states)
 CHANNEL_COUNT = len(MODEL.channels)
-PARAMETERS = np.dtype([(name, "f8") for name in MODEL.all_parameters])
+PARAMETERS = LAYOUT if MODEL.learned else np.dtype([(name, "f8") for name in MODEL.all_parameters])
 INPUTS = np.dtype([(name, "f8") for name in MODEL.channels])
 MAX_EVENTS = 8  # in a row, without a whole step between them: beyond that the motion is sliding
-SURFACES, RIGID = max(MODEL.surfaces, 1), MODEL.reset is not None
-LOCATED = SURFACES if MODEL.switching else 0
+SURFACES, RIGID = 2 if MODEL.learned else max(MODEL.surfaces, 1), MODEL.reset is not None
+LOCATED = SURFACES if MODEL.switching or MODEL.learned else 0
 MAX_IMPACTS, SHORTEST_FLIGHT = 64, 1e-3  # in a row, and as a share of a step: beyond either the mass sticks
 IMPACT_TIME = 1e-12  # that an impact counts as contact
 
 _compile: Any = numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 _depths = _compile(MODEL.switching or (lambda tau, y, u, p: -1.0))
-if N > OWN:
+if MODEL.learned:
+    _learned_slope, _depths = map(_compile, make_equations(_compile))
+elif N > OWN:
     _own_depths = _depths
     _depths = _compile(lambda tau, y, u, p: _own_depths(tau, y[:OWN], u, p))
-if MODEL.surfaces:
+if MODEL.surfaces or MODEL.learned:
     _switching = _compile(lambda k, tau, y, u, p: _depths(tau, y, u, p)[k])
 else:
     _switching = _compile(lambda k, tau, y, u, p: _depths(tau, y, u, p))
@@ -167,7 +170,10 @@ def _hit(k: int, tau: float, y: Array, u: Record, p: Record, sticking: bool) -> 
             y[i] += share * (other[i] - y[i])
 
 
-slope = _compile(make_slope(_rhs, MODEL.drive, MODEL.forcing, _compile) if MODEL.drive else _slope)
+if MODEL.learned:
+    slope = _learned_slope
+else:
+    slope = _compile(make_slope(_rhs, MODEL.drive, MODEL.forcing, _compile) if MODEL.drive else _slope)
 step, between, crossing, contacts = map(_compile, (_step, _between, _crossing, _contacts))
 closing_speed = numba.njit(error_model="numpy")(_closing_speed)
 hit = numba.njit(error_model="numpy")(_hit) if RIGID else _compile(lambda k, tau, y, u, p, sticking: None)

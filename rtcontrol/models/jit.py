@@ -76,14 +76,15 @@ def copy_record(record: Record, **fields: Any) -> Record:
 def source_digest(file: str) -> str:
     """A hash of a source file and of all it imports from this package.
 
-    numba notices changes to a function's own file only, and would go on using stale copies of its callees.
+    numba notices changes to a function's own file only, and would go on using stale copies of its callees. Compiled
+    code uses nothing from the package `rig`, so that is left out.
     """
     digest = hashlib.sha256(numba.__version__.encode())
     path = Path(file)
     if path.is_file():
         source = path.read_bytes()
         digest.update(source)
-        for module, first in re.findall(r"^from (rtcontrol\S*) import \(?\s*(\w+)", source.decode(), re.M):
+        for module, first in re.findall(r"^from (rtcontrol(?!\.rig\.)\S*) import \(?\s*(\w+)", source.decode(), re.M):
             base = _ROOT.joinpath(*module.split("."))
             digest.update(source_digest(f"{base / first if base.is_dir() else base}.py").encode())
     return digest.hexdigest()[:16]

@@ -26,7 +26,7 @@ BUILT_IN = ("impact", "duffing")
 FUNCTIONS = "(functions)"  # stands for the name of a model that has no file
 SHAKER_CHANNELS = ("amplitude", "drive")  # their u goes through the shaker, with the forcing
 MAX_STATES = 32
-MAX_PARAMETERS = 64
+MAX_PARAMETERS = 72
 MAX_SURFACES = 8
 _OURS = ("STATES", "PARAMETERS", "CHANNELS", "FORCING", "ANGLES", "rhs", "switching", "reset")
 _COLUMNS = {"tau", "t", "u", "distance", "state", "index", "cycle", "phase", "level", "flags", "acted"}
@@ -62,6 +62,11 @@ class Model:
     drive: Drive | None = None  # these two are set by `driven.compose`
     constants: Mapping[str, float] = field(default_factory=dict)  # further parameters, with their values
     known: bool = True  # False if it only stands for a rig's unknown equations
+    learned: bool = False  # its equations are those of `learned.py`, and its own functions only stand in
+
+    @property
+    def written(self) -> bool:
+        return self.known and not self.learned
 
     def require(self) -> None:
         if not self.known:

@@ -1,6 +1,7 @@
 """Finding a rig's attractors and unstable orbits, keeping them in the cache, and naming them."""
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import json
@@ -14,7 +15,8 @@ from rtcontrol.errors import InputError
 from rtcontrol.files import atomic_write, cache_folder
 from rtcontrol.models.flow import FINE, make_flow, trace
 from rtcontrol.models.jit import Array, Record, source_digest
-from rtcontrol.orbits.motions import Aperiodic, AperiodicList, Attractor, Attractors
+from rtcontrol.orbits.measured import counterpart, in_place_of, measured_tables
+from rtcontrol.orbits.motions import GUESSED, Aperiodic, AperiodicList, Attractor, Attractors
 from rtcontrol.orbits.search import NEUTRAL, UNBOUNDED, UNSETTLED, Search, cloud_of, find_unstable
 from rtcontrol.orbits.shooting import monodromy
 from rtcontrol.orbits.table import ROWS_PER_PERIOD, Table
@@ -60,9 +62,21 @@ def add_attractors(rig: Rig, starts: Array) -> Attractors | None:
     return _describe(rig, flow, outcome, [])
 
 
+def with_measured(attractors: Attractors) -> Attractors:
+    """Each motion that the rig file has measured stands in for the model's, or else joins the list."""
+    found, tables = list(attractors.found), [attractor.table for attractor in attractors.found]
+    for table in measured_tables(attractors.rig):
+        if (k := counterpart(table, tables)) is not None:
+            found[k] = dataclasses.replace(found[k], table=in_place_of(table, tables[k]))
+        elif table.name not in (other.name for other in tables):
+            found.append(Attractor(table, np.full(2, complex(np.nan)), 0, 0.0))
+    return dataclasses.replace(attractors, found=found)
+
+
 def _path(rig: Rig, unstable_period: int = 0) -> Path:
     depends_on: list[Any] = [rig.model.compiled.__name__, source_digest(__file__), rig.parameters]
     depends_on += [rig.keys.search.model_dump(), rig.model.constants, unstable_period]
+    depends_on += [table.points[0].tolist() for table in measured_tables(rig)]
     key = hashlib.sha256(json.dumps(depends_on, sort_keys=True).encode()).hexdigest()[:24]
     return cache_folder() / f"attractors-{key}.json"
 
@@ -89,12 +103,14 @@ def _describe(rig: Rig, flow: Record, outcome: dict[str, Any], unstable: list[An
         for number, (points, exponent, share) in enumerate(chosen, 1):
             name = f"{kind}-{number}" if len(chosen) > 1 else kind
             clouds.append(Aperiodic(name, exponent / flow.period, share, points[:, :own], points[0]))
-    found = _orbits(rig, flow, outcome["orbits"], "")
+    found = name_orbits(rig, flow, outcome["orbits"], "")
     searched = dict(zip(rig.model.states, outcome["region"], strict=True))
     no_period = sum(cloud.share for cloud in clouds) + (0.0 if outcome["flaw"] else outcome[UNSETTLED])
     added = [a.name for a in found if not a.share] + [a.name for a in clouds if not a.share]
     notes = list(_notes(rig, outcome, searched, added, bool(found)))
-    others = _orbits(rig, flow, unstable, "unstable-")
+    if guessed := [a.name for a in found if a.guessed]:
+        notes.append(f"The model is only a guess beyond the range that was measured, as for {', '.join(guessed)}.")
+    others = name_orbits(rig, flow, unstable, "unstable-")
     aperiodic, flaw = AperiodicList(no_period, clouds), outcome["flaw"] or ""
     return Attractors(found, aperiodic, outcome[UNBOUNDED], outcome[UNSETTLED], others, searched, notes, flaw, rig)
 
@@ -106,7 +122,7 @@ def _notes(
     ranges = ", ".join(f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in searched.items())
     yield f"Searched from {outcome['starts']} starts, with {ranges}. search.ranges sets others."
     if added:
-        yield f"No start of the search came to {' or '.join(added)}, which `rtcontrol basins` found."
+        yield f"No start of the search came to {' or '.join(added)}, which `rtcontrol basins` or the rig found."
     if outcome["flaw"]:
         yield f"{rig.model.file}: {outcome['flaw']}"
     if outcome[UNSETTLED] and outcome["flaw"]:
@@ -121,15 +137,18 @@ def _notes(
         yield f"{outcome[UNBOUNDED]:.1%} of starts grew without bound.{remedy}"
 
 
-def _orbits(rig: Rig, flow: Record, listed: Iterable[Any], prefix: str) -> list[Attractor]:
+def name_orbits(rig: Rig, flow: Record, listed: Iterable[Any], prefix: str) -> list[Attractor]:
     orbits, own = [], len(rig.model.states)
     for point, period, share in listed:
         states, depths, contact_time = trace(flow, np.array(point).reshape(flow.n), period, ROWS_PER_PERIOD)
         sticks = bool(flow.rigid and contact_time > 1e-6)
         orbits.append(((period, sticks), float(f"{np.ptp(states[:, 0]):.4e}"), states, depths > 0, share))
     orbits.sort(key=lambda orbit: (orbit[0], -orbit[1], orbit[2][0, 0]))
-    found = []
-    for name, ((period, _), _, states, touching, share) in zip(_names([o[:2] for o in orbits]), orbits, strict=True):
+    found, (low, high) = [], rig.known_range
+    known = [orbit for orbit in orbits if low <= orbit[2][:, 0].min() and orbit[2][:, 0].max() <= high]
+    guessed = [orbit for orbit in orbits if not any(orbit is other for other in known)]
+    names = [*_names([o[:2] for o in known]), *(GUESSED + name for name in _names([o[:2] for o in guessed]))]
+    for name, ((period, _), _, states, touching, share) in zip(names, known + guessed, strict=True):
         multipliers = np.linalg.eigvals(monodromy(flow, states[0], period)).astype(complex)
         own_states = np.ascontiguousarray(states[:, :own])
         table = Table(prefix + name, period, own_states, rig.keys.model, dict(rig.parameters), rig.model.angles)

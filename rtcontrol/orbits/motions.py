@@ -13,6 +13,8 @@ from rtcontrol.orbits.table import Table
 from rtcontrol.rig.lab import sizes
 from rtcontrol.rig.rig import Rig
 
+GUESSED = "guessed-"  # starts the name of a motion that leaves the range over which its model was learned
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Attractor:
@@ -30,6 +32,10 @@ class Attractor:
     @property
     def name(self) -> str:
         return self.table.name
+
+    @property
+    def guessed(self) -> bool:
+        return GUESSED in self.name
 
     @property
     def period(self) -> int:
@@ -149,5 +155,8 @@ class Attractors(Sequence[Attractor]):
         lists = {key: [a.summary() for a in getattr(self, key)] for key in ("attractors", "aperiodic", "unstable")}
         for listed, a in zip([*lists["attractors"], *lists["unstable"]], [*self.found, *self.unstable], strict=True):
             listed |= sizes(self.rig, a.peak_to_peak, float(a.table.states[:, 0].mean()))
+        if self.rig.model.learned:
+            lists["guessed"] = [listed for listed in lists["attractors"] if GUESSED in listed["name"]]
+            lists["attractors"] = [listed for listed in lists["attractors"] if GUESSED not in listed["name"]]
         plain = ("aperiodic_share", "unbounded_share", "unsettled_share", "searched", "notes")
         return lists | {key: getattr(self, key) for key in plain}

@@ -11,6 +11,8 @@ from rtcontrol.models.angles import is_angle, wrap
 from rtcontrol.models.flow import COARSE, FINE, extent, fastest_motion, rescaled, suited_to, trace
 from rtcontrol.models.jit import Array, Record
 from rtcontrol.orbits.aperiodic import Clouds, find_flaw, is_blocked, joins, wander
+from rtcontrol.orbits.augmented import augmented_table
+from rtcontrol.orbits.measured import measured_tables
 from rtcontrol.orbits.shooting import monodromy, period_map, settle, shoot
 from rtcontrol.rig.rig import Rig
 
@@ -93,6 +95,8 @@ class Search:
                 quiet = quiet + 1 if len(self.orbits) + len(self.aperiodic) == before else 0
                 if counts[UNBOUNDED] - escaped > 0.97 * starts:
                     break
+        for table in measured_tables(self._rig):  # its basin may be too small for a random start to hit
+            self._orbit_near(augmented_table(flow, table).points[0], table.period)
         shares = {end: count / counts.total() for end, count in counts.items()}
         return self.outcome(shares) | {"region": region.T[: self._own].tolist(), "starts": counts.total()}
 

@@ -58,6 +58,7 @@ class Table:
     model: str
     parameters: dict[str, float]  # that the orbit belongs to
     angles: int = 0  # a bit for each state that wraps at 2π. In `states` they run on unwrapped.
+    measured: bool = False  # on the rig, for the run in hand. Files do not record this.
 
     def __repr__(self) -> str:
         return f"<Table {self.name}: {len(self.states)} rows over {self.period} forcing periods of {self.model}>"

@@ -6,6 +6,7 @@ window far narrower than that grid is still mapped once it is touched.
 
 import collections
 import itertools
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -13,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import distance_transform_edt
 
+from rtcontrol.errors import InputError
 from rtcontrol.models.angles import wrap
 from rtcontrol.models.flow import extent, make_flow, rescaled, trace
 from rtcontrol.models.jit import Array, Record, copy_record
@@ -157,3 +159,14 @@ def _lattice(cells: set[Cell], stride: Cell) -> set[Cell]:
 def _around(inside: NDArray[np.bool_], place: int, values: Array) -> tuple[float, float]:
     outside = np.flatnonzero(~np.pad(inside, 1)) - 1
     return float(values[outside[outside < place].max() + 1]), float(values[outside[outside > place].min() - 1])
+
+
+def periods_of(names: Sequence[str]) -> list[int]:
+    """A name such as period-1-large needs two attractors of that period, and period-1-3 three."""
+    counts: dict[int, int] = {}
+    for name in names:
+        if not (parts := re.fullmatch(r"period-([1-9]\d{0,2})(?:-(large|small|[1-9]))?", name)):
+            raise InputError(f"--want {name}: name an attractor by its period, as period-5 or period-1-large.")
+        needed = max(int(parts[2]), 2) if (parts[2] or "").isdigit() else 2 if parts[2] else 1
+        counts[int(parts[1])] = max(counts.get(int(parts[1]), 0), needed)
+    return [period for period, count in counts.items() for _ in range(count)]

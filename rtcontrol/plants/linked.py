@@ -173,7 +173,8 @@ class LinkedPlant(Plant):
         if not 0 <= amplitude <= most * (1 + 1e-9):
             asked, allowed = (spec.spelled(value, info.forcing_unit) for value in (amplitude, most))
             limit = "the device" if most == info.max_forcing else "shaker.max_forcing"
-            in_model = f", which is {rig.model.forcing} = {most / rig.command_per_forcing(omega):.4g}" * rig.model.known
+            in_model = f", which is {rig.model.forcing} = {most / rig.command_per_forcing(omega):.4g}"
+            in_model *= rig.model.written
             raise InputError(f"The forcing's amplitude cannot be {asked}: {limit} allows 0 to {allowed}{in_model}.")
 
     def change_forcing(self, omega: float, level: float, start: int, samples: int) -> None:

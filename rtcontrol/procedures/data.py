@@ -1,13 +1,12 @@
 """Where the data to fit or average comes from: a file, an opened log or recording, or a new run."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
 from rtcontrol.fitting.dataset import Dataset, from_export, from_log, from_recording
 from rtcontrol.logs.reader import Log, is_log, read_log
-from rtcontrol.orbits.table import Table
 from rtcontrol.progress import Progress, stage
 from rtcontrol.recordings.recording import Recording, read_recording
 from rtcontrol.rig.rig import Rig
@@ -53,11 +52,11 @@ def read_dataset(rig: Rig, data: Data, how: Reading, setup: Setup, progress: Pro
 
 
 def record_log(
-    rig: Rig, procedure: Callable[[Experiment], T], setup: Setup, tables: Sequence[Table] = ()
+    rig: Rig, procedure: Callable[[Experiment], T], setup: Setup, needs: Needs | None = None
 ) -> tuple[T, Log]:
-    """Run it on the rig's device. With no tables, the model plays no part."""
+    """Run it on the rig's device. Unless it needs tables, the model plays no part."""
     returned = list[T]()
-    outcome, _ = conduct(rig, lambda experiment: returned.append(procedure(experiment)), setup, Needs(tables))
+    outcome, _ = conduct(rig, lambda experiment: returned.append(procedure(experiment)), setup, needs or Needs())
     outcome.raise_if_cut_short(setup.warn)
     assert outcome.log
     return returned[0], read_log(outcome.log)

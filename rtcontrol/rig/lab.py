@@ -10,7 +10,7 @@ import numpy as np
 from rtcontrol.errors import InputError, suggest
 from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.rig.rig import Rig
-from rtcontrol.rig.schema import LAB_NAMES, NO_MODEL
+from rtcontrol.rig.schema import LAB_NAMES, LEARNED, NO_MODEL
 
 HZ, AMPLITUDE = LAB_NAMES
 
@@ -70,7 +70,7 @@ def find_axis(rig: Rig, name: str) -> Axis:
 def in_model_units(rig: Rig, overridden: Collection[str]) -> Rig:
     """The unchecked rig, with the model's parameters in place of any `LAB_NAMES`. Of two names, an override wins."""
     given = dict(rig.keys.parameters)
-    if rig.keys.model == NO_MODEL and rig.keys.shaker and HZ not in given:
+    if rig.keys.model in (NO_MODEL, LEARNED) and rig.keys.shaker and HZ not in given:
         given.setdefault("omega", rig.band[1])  # above its resonance, a rig moves least
     for name in LAB_NAMES:  # the frequency goes first, because a shaker's gain depends on it
         if name not in given or name in rig.oscillator.parameters:

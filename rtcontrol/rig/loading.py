@@ -13,12 +13,13 @@ from pydantic import BaseModel, ValidationError
 
 from rtcontrol.errors import InputError, suggest
 from rtcontrol.files import read_text
-from rtcontrol.models.model import BUILT_IN, FUNCTIONS, Model, make_model
+from rtcontrol.models.model import FUNCTIONS, Model, make_model
 from rtcontrol.plugins import forget_files
 from rtcontrol.rig.any_rig import draw_outline
+from rtcontrol.rig.checking import check_rig
 from rtcontrol.rig.lab import AMPLITUDE, in_model_units
-from rtcontrol.rig.rig import Rig
-from rtcontrol.rig.schema import LAB_NAMES, MEASURES, NO_MODEL, VERSION, RigFile
+from rtcontrol.rig.rig import MODELS, Rig
+from rtcontrol.rig.schema import LAB_NAMES, LEARNED, MEASURES, NO_MODEL, VERSION, RigFile
 from rtcontrol.rig.sheet import sheet_keys
 
 _PACKAGE = Path(__file__).parents[1]
@@ -127,7 +128,7 @@ def build_rig(
     functions = functions if keys.model == FUNCTIONS else None
     rig = Rig(name, folder, _respell(Rig(name, folder, keys, functions)), functions)
     rig = in_model_units(rig, {key.lower().removeprefix("parameters.") for key in overrides or ()})
-    rig.check()
+    check_rig(rig)
     return rig
 
 
@@ -220,7 +221,7 @@ def spelled(word: str, known: typing.Iterable[str]) -> str:
 def _respell(rig: Rig) -> RigFile:
     """Spell parameters and channels as the model does, and a lone sensor of the second state as one of velocity."""
     name, keys = rig.name, rig.keys
-    if not (keys.model.endswith(".py") or keys.model in (*BUILT_IN, NO_MODEL) or rig.functions):
+    if not (keys.model.endswith(".py") or keys.model in MODELS or rig.functions):
         return keys
     model = rig.oscillator
     parameters = {spelled(key, {*model.parameters, *LAB_NAMES}): value for key, value in keys.parameters.items()}
@@ -254,7 +255,8 @@ def _override(name: str, tree: dict[str, Any], key: str, value: Any) -> None:
             path = ["parameters", key]
         known = [*parameters, "omega", *LAB_NAMES]
         # A file that gives its forcing in the lab's units lacks the model's name for it, which is checked later.
-        all_listed = "model" in tree and tree["model"] != NO_MODEL and spelled(AMPLITUDE, parameters) not in parameters
+        is_written = tree.get("model", NO_MODEL) not in (NO_MODEL, LEARNED)
+        all_listed = is_written and spelled(AMPLITUDE, parameters) not in parameters
         if path[0] == "parameters" and spelled(key, known) not in known and all_listed:
             leaf = "step" if key == "h" else key
             dotted = [other for other in _dotted_keys() if other.endswith(f".{leaf}")]

@@ -3,21 +3,22 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
 
-from rtcontrol.errors import InputError, suggest
+from rtcontrol.errors import InputError
 from rtcontrol.models.driven import compose, drive_response
+from rtcontrol.models.learned import learned_model
 from rtcontrol.models.model import BUILT_IN, SHAKER_CHANNELS, Model, load_model
-from rtcontrol.models.probing import forcing_lead, reads, try_out
+from rtcontrol.models.probing import forcing_lead
 from rtcontrol.models.units import Scale
 from rtcontrol.models.unknown import unknown_model
 from rtcontrol.rig import schema
-from rtcontrol.rig.truth import EFFECTS
 
 LAWS = ("paper", "planned", "delayed")  # each is a file in control/strategies
+MODELS = (*BUILT_IN, schema.NO_MODEL, schema.LEARNED)  # that need no file
 USUAL_FORCING = 0.05  # of shaker.max_forcing: the amplitude of a rig with no model, unless its file gives one
 MOTION_UNITS = ("m", "m/s", "m/s^2")  # of a sensor, by the derivative of displacement that it measures
 
@@ -68,7 +69,7 @@ class Rig:
     @functools.cached_property
     def oscillator(self) -> Model:
         keys = self.keys
-        if keys.model != schema.NO_MODEL:
+        if keys.model not in (schema.NO_MODEL, schema.LEARNED):
             return self.functions or load_model(keys.model, self.folder)
         if not (keys.shaker and keys.link):
             raise self.error("model", "is missing. Add it, or let `rtcontrol init FILE --port` write a file with none")
@@ -76,9 +77,14 @@ class Rig:
             raise self.error("shaker.unit", "is missing. Give the unit of the device's forcing, such as V")
         if keys.exciter or keys.forces:
             raise self.error(
-                "exciter" if keys.exciter else "forces", "is part of a model, and there is none. Remove it"
+                "exciter" if keys.exciter else "forces", "is part of a written model, and there is none. Remove it"
             )
-        return unknown_model(self.name, keys.shaker.unit)
+        if keys.model == schema.NO_MODEL:
+            return unknown_model(self.name, keys.shaker.unit)
+        if not keys.learned:
+            raise self.error("learned", "is missing. Remove the key model, and run `rtcontrol identify`")
+        numbers = keys.learned.model_dump(exclude_none=True) | {"delay": self.exciter_delay}
+        return learned_model(self.name, keys.shaker.unit, numbers)
 
     @functools.cached_property
     def model(self) -> Model:
@@ -89,9 +95,11 @@ class Rig:
 
     @functools.cached_property
     def composed(self) -> Model:
+        if not self.oscillator.written:
+            return self.oscillator
         exciter, forces = self.keys.exciter or schema.Exciter(), self.keys.forces or schema.Forces()
         constants = {f"extra_{name}": value for name, value in forces.model_dump().items()}
-        constants |= {"exciter_gain": exciter.sign, "exciter_delay": self.in_model_time(exciter.delay_ms)}
+        constants |= {"exciter_gain": exciter.sign, "exciter_delay": self.exciter_delay}
         constants |= {"exciter_damping": exciter.damping, "exciter_reaction": exciter.reaction}
         constants["exciter_is_base"] = exciter.kind == "base"
         if exciter.frequency_hz:
@@ -106,13 +114,25 @@ class Rig:
         return model if units == model.channels else dataclasses.replace(model, channels=units)
 
     @property
+    def exciter_delay(self) -> float:
+        """From the drive signal to the exciter, in model units."""
+        exciter = self.keys.learned or self.keys.exciter
+        return self.in_model_time(exciter.delay_ms) if exciter else 0.0
+
+    @property
+    def known_range(self) -> tuple[float, float]:
+        """Of the first state. Beyond it, a learned model is only a guess."""
+        low, high = self.keys.learned.range if self.keys.learned else (-math.inf, math.inf)
+        return low, high
+
+    @property
     def shaker_gain(self) -> float:
         """The forcing's real amplitude over the commanded one, at the forcing frequency."""
         return self.shaker_gain_at(self.keys.parameters["omega"])
 
     def shaker_gain_at(self, omega: float) -> float:
         gain, model = self.keys.actuator.forcing_gain, self.model
-        return gain * drive_response(model.drive, model.constants, omega) if model.drive else gain
+        return gain * drive_response(model.drive, model.constants, omega) if model.drive and model.written else gain
 
     def command_per_forcing(self, omega: float | None = None) -> float:
         """The amplitude, in the device's unit, for one unit of the model's forcing: at its own omega or at this one."""
@@ -147,6 +167,8 @@ class Rig:
         if name and "amplitude" in self.model.channels:
             value = self.parameters[name] * self.scale.si(unit)
             size = f"{value * 1e3:.4g} mm " if unit == "m" else f"{value:.4g} {unit} "
+        if self.model.learned:
+            return f"The model is learned. The forcing is {size}at {omega * natural:.4g} Hz."
         text = f"The forcing is {size}at {omega * natural:.4g} Hz, and the natural frequency {natural:.4g} Hz."
         if omega > 4 and omega < 4 * natural:
             text += f" omega is their ratio: for {omega:g} Hz, set it to {omega / natural:.4g}."
@@ -162,7 +184,7 @@ class Rig:
 
     @property
     def parameters(self) -> dict[str, float]:
-        if self.keys.shaker and not self.model.known:
+        if self.keys.shaker and not self.model.written:
             usual = USUAL_FORCING * self.keys.shaker.max_forcing / self.command_per_forcing()
             return Parameters({"amplitude": usual} | self.keys.parameters)
         return Parameters(self.keys.parameters)
@@ -193,7 +215,7 @@ class Rig:
     @property
     def measured(self) -> list[int]:
         """The positions, in the state, of what the sensors report."""
-        usual = self.model.states if self.model.known and not self.derivative else self.model.states[:1]
+        usual = self.model.states if self.model.written and not self.derivative else self.model.states[:1]
         return [self.model.states.index(name) for name in self.keys.sensor.states or usual]
 
     @functools.cached_property
@@ -258,43 +280,6 @@ class Rig:
         if problems:
             raise InputError("\n".join(f"{self.name}: {problem}" for problem in problems))
 
-    def check(self) -> None:
-        """Refuse keys that are each well formed but do not fit the model or one another."""
-        keys = self.keys
-        if keys.model not in (*BUILT_IN, schema.NO_MODEL) and not keys.model.endswith(".py") and not self.functions:
-            raise self.error("model", f"is not a .py file or a built-in model. {suggest(keys.model, BUILT_IN)}")
-        if keys.control.law not in LAWS and not keys.control.law.endswith(".py"):
-            raise self.error("control.law", f"is not a .py file or a built-in law. {suggest(keys.control.law, LAWS)}")
-        self._check_parameters()
-        if not 1e-3 <= keys.parameters["omega"] <= 1e3:
-            what = "parameters.omega" + ", which is forcing_hz over scale.natural_frequency_hz," * bool(self.keys.scale)
-            raise self.error(what, "must lie between 0.001 and 1000. Scale time by the natural frequency")
-        self._check_shaker()
-        try_out(self.oscillator, self.parameters)
-        self._check_names()
-        self._check_truth()
-        through_exciter = self.model.drive and self.channel in SHAKER_CHANNELS
-        if not through_exciter and not reads(self.oscillator, self.parameters, self.channel):
-            raise self.error("control.channel", f"has no effect: {keys.model} never reads u.{self.channel}. Add it")
-        if keys.control.law == "delayed" and self.channel not in ("force", *SHAKER_CHANNELS):
-            remedy = "Use the channel force, drive or amplitude"
-            raise self.error("control.law", f"'delayed' needs an input that pushes the mass. {remedy}")
-        self._check_timing()
-        self._check_sensor()
-
-    def _check_shaker(self) -> None:
-        if not (shaker := self.keys.shaker):
-            return
-        if not self.keys.link:
-            raise self.error("shaker", "applies only to a device. Remove it, or add [link]")
-        if not shaker.band_hz[0] < shaker.band_hz[1]:
-            raise self.error("shaker.band_hz", "must give its lower end first")
-        if self.model.forcing and not 0 <= self.parameters[self.model.forcing] * self.command_per_forcing() <= (
-            shaker.max_forcing * (1 + 1e-9)
-        ):
-            most = f"{shaker.max_forcing:g} {self.forcing_unit()}"
-            raise self.error("forcing_amplitude", f"must lie between 0 and shaker.max_forcing, which is {most}")
-
     def check_guarded(self, omega: float) -> None:
         """Refuse a forcing so slow that the displacement from a rate sensor would be over 5% too small."""
         if not self.derivative:
@@ -309,90 +294,3 @@ class Rig:
                     f"{self.name}: the forcing cannot be at {omega * hz:.4g} Hz. Below {least:.4g} Hz, which is {why}, "
                     f"a sensor of {sensor.measures} would understate the travel. {remedy}."
                 )
-
-    def _check_sensor(self) -> None:
-        keys = self.keys
-        if self.derivative and not keys.link:
-            raise self.error("sensor.measures", "applies only to a device's readings. Remove it, or add [link]")
-        self.check_guarded(self.parameters["omega"])
-        if self.derivative and len(self.measured) > 1:
-            raise self.error("sensor.states", f"lists more than the sensor of {keys.sensor.measures}. Remove it")
-        if self.derivative and (keys.sensor.offset_mm or keys.sensor.range_mm):
-            key = "sensor.offset_mm" if keys.sensor.offset_mm else "sensor.range_mm"
-            raise self.error(key, f"is for a displacement, and the sensor measures {keys.sensor.measures}. Remove it")
-        if not self.derivative and (keys.sensor.coupling_hz or (keys.safety and keys.safety.max_reading)):
-            key = "sensor.coupling_hz" if keys.sensor.coupling_hz else "safety.max_reading"
-            raise self.error(key, "is for a sensor of velocity or acceleration. Remove it, or set sensor.measures")
-        if not keys.scale and (keys.sensor.noise_um or keys.actuator.lag_ms):
-            raise self.error("scale", "is missing, and noise_um and lag_ms mean nothing without it. Add it")
-        if (keys.sensor.bits is None) != (keys.sensor.range_mm is None):
-            raise self.error("sensor.bits", "and sensor.range_mm go together. Give both or neither")
-        if keys.sensor.sign < 0 and not keys.link:
-            raise self.error("sensor.sign", "applies only to a device's readings. Remove it, or add [link]")
-        if keys.link and self.measured[0] != 0:
-            first = self.model.states[0]
-            remedy = "Put it first. If the only sensor gives its rate, set sensor.measures in place of this key"
-            raise self.error("sensor.states", f"must start with '{first}', which the travel limit guards. {remedy}")
-        if keys.link and (keys.sensor.range_mm or math.inf) <= self.safety.travel_mm:
-            raise self.error("safety.travel_mm", "is beyond sensor.range_mm, so it could never trip. Lower it")
-
-    def _check_known(self, table: str, names: Iterable[str], known: Collection[str]) -> None:
-        for name in names:
-            if name not in known:
-                raise self.error(f"{table}.{name}", f"is not in the model {self.keys.model}. {suggest(name, known)}")
-
-    def _check_parameters(self) -> None:
-        needed = self.oscillator.parameters
-        self._check_known("parameters", self.keys.parameters, (*schema.LAB_NAMES, *needed))
-        if missing := [name for name in needed if name not in self.parameters]:
-            raise self.error(f"parameters.{missing[0]}", f"is missing. The model needs {', '.join(needed)}")
-
-    def _check_truth(self) -> None:
-        for table, given in self.keys.simulation:
-            for name, values in given.items() if table in ("truth", "ranges", "choices", "mismatch_percent") else ():
-                self._check_known(f"simulation.{table}", [name], (*self.oscillator.parameters, *EFFECTS))
-                if table == "mismatch_percent" or name in self.oscillator.parameters:
-                    continue
-                _, least, most = EFFECTS[name]
-                if not all(least <= value <= most for value in (values if isinstance(values, list) else [values])):
-                    raise self.error(f"simulation.{table}.{name}", f"must lie between {least:g} and {most:g}")
-
-    def _check_names(self) -> None:
-        keys, model = self.keys, self.model
-        self._check_known("channels", keys.channels, model.channels)
-        self._check_known("search.ranges", keys.search.ranges, model.states)
-        for name, (low, high) in keys.search.ranges.items():
-            if low > high:
-                raise self.error(f"search.ranges.{name}", "must give its lower end first")
-        self._check_known("sensor.states", keys.sensor.states or (), model.states)
-        if self.channel not in model.channels:
-            hint = suggest(self.channel, model.channels)
-            raise self.error("control.channel", f"cannot be '{self.channel}' for this model. {hint}")
-        if self.channel not in keys.channels:
-            raise self.error(f"channels.{self.channel}", "is missing. Add that table with max_input and max_rate")
-        for name, channel in keys.channels.items():
-            unit = model.channels[name]
-            for key in channel.model_dump(exclude_none=True):
-                if key.startswith("actuator") and unit != ("m" if "_mm" in key else "N"):
-                    raise self.error(f"channels.{name}.{key}", f"does not fit an input in {unit}. Remove it")
-        if len(set(self.measured)) != len(self.measured):
-            raise self.error("sensor.states", "names a state twice. List each once")
-
-    def _check_timing(self) -> None:
-        keys = self.keys
-        if keys.link is None and keys.control.step is None:
-            raise self.error("control.step", "is missing. Give the sample interval h, such as 0.002")
-        if keys.link is not None:
-            if keys.control.step is not None:
-                raise self.error("control.step", "follows from link.rate_hz on a linked rig. Set that instead")
-            if keys.plant is not None:
-                raise self.error("plant", "and [link] both say what to drive. Remove one")
-            if self.model.forcing is None:
-                raise self.error("model", "names no FORCING parameter, so a device cannot ramp it. Add one")
-            if self.model.units[0] != "m" or self.model.angles:
-                raise self.error("link", "needs a model whose first state is a length, with no ANGLES. Use a Plant")
-            if keys.link.horizon_ms > self.safety.watchdog_ms:
-                raise self.error("link.horizon_ms", "is longer than safety.watchdog_ms. Shorten it")
-        if self.step > self.period / 8:
-            key = "link.rate_hz" if keys.link else "control.step"
-            raise self.error(key, f"gives {self.period / self.step:.2g} samples per forcing period. Sample at least 8")

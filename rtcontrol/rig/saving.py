@@ -40,18 +40,28 @@ def rig_text(rig: Rig, keys: dict[str, Any]) -> str:
     """The file that the rig came from, changed to have these keys."""
     document = tomlkit.parse(read_text(find_rig(rig.name), 1 << 20))
     drawn = rig.keys.simulation.any_rig is not None and "shaker" not in document
-    _update(document, {"simulation": {}} if drawn else load_rig(rig.name).keys.model_dump(exclude_none=True), keys)
+    if drawn:  # the file lacks the keys that its seed draws
+        _update(document, {"simulation": {}}, _only(keys, rig.keys.model_dump(exclude_defaults=True)))
+    else:
+        _update(document, load_rig(rig.name).keys.model_dump(exclude_none=True), keys)
     for table in (document[key] for key in document if key.lower() == "parameters"):
         _keep_lab_names(rig, table)
     return tomlkit.dumps(document)
 
 
 def _keep_lab_names(rig: Rig, parameters: Any) -> None:
-    """A file that gives its forcing in the lab's units goes on doing so."""
-    for key in [key for key in parameters if key.lower() in LAB_NAMES and key not in rig.parameters]:
+    """A file that gives its forcing in the lab's units goes on doing so, and a learned model's always does."""
+    given = {key.lower(): key for key in parameters if key.lower() in LAB_NAMES and key not in rig.parameters}
+    for key in ({name: name for name in LAB_NAMES if rig.model.learned} | given).values():
         axis = find_axis(rig, key)
+        if axis.parameter not in rig.keys.parameters:
+            continue
         parameters[key] = axis.as_given(rig.parameters[axis.parameter])
         parameters.pop(axis.parameter, None)
+
+
+def _only(tree: dict[str, Any], wanted: dict[str, Any]) -> dict[str, Any]:
+    return {key: _only(tree[key], inner) if isinstance(inner, dict) else tree[key] for key, inner in wanted.items()}
 
 
 def _update(table: Any, old: dict[str, Any], new: dict[str, Any]) -> None:

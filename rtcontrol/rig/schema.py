@@ -1,14 +1,17 @@
 """Every key of a rig file, with its type, range and default. docs/rig-files.md explains them."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
+
+from rtcontrol.models.learned import MAX_PIECES
 
 VERSION = 1
 MAX_RATE_HZ = 100_000
 MAX_PACE_HZ = 20_000  # of a simulated plant in real time
 BAUD = 921_600
-NO_MODEL = "none"
+MAINS_HZ = (50, 60)
+NO_MODEL, LEARNED = "none", "learned"
 LAB_NAMES = "forcing_hz", "forcing_amplitude"  # these may stand for a model's parameters
 MEASURES = ("displacement", "velocity", "acceleration")  # each is the rate of the one before
 MONITOR_ADDRESS = "tcp://127.0.0.1:5871"
@@ -16,6 +19,7 @@ MONITOR_ADDRESS = "tcp://127.0.0.1:5871"
 Positive = Annotated[float, Field(gt=0, le=1e9)]
 Percent = Annotated[float, Field(ge=0, le=100)]
 Amount = Annotated[float, Field(ge=0, le=1e6)]
+Number = Annotated[float, Field(ge=-1e9, le=1e9)]
 
 
 class Table(BaseModel):
@@ -131,6 +135,34 @@ class Forces(Table):
     cubic: float = Field(default=0, ge=-1e3, le=1e3)
 
 
+def _numbers(least: int, most: int | None = None) -> Any:
+    return Field(min_length=least, max_length=most or least)
+
+
+class Learned(Table):
+    """models/learned.py says what each number means."""
+
+    range: Annotated[list[Number], _numbers(2)]
+    max_speed: Positive
+    force: Annotated[list[Number], _numbers(4, MAX_PIECES + 3)]
+    damping: Annotated[list[Number], _numbers(1, 3)]
+    stop_above: Annotated[list[Number], _numbers(5)] | None = None
+    stop_below: Annotated[list[Number], _numbers(5)] | None = None
+    joint: Annotated[list[Positive], _numbers(3)] | None = None
+    delay_ms: float = Field(ge=-1000, le=1000)
+    exciter: Annotated[list[Positive], _numbers(4)]
+    push: Annotated[list[Number], _numbers(4)]
+    shift: Annotated[list[Number], _numbers(3)] | None = None
+
+
+class MeasuredMotion(Table):
+    forcing_hz: Positive
+    forcing_amplitude: Positive
+    period: int = Field(ge=1, le=128)
+    cosines_mm: Annotated[list[Number], _numbers(2, 1024)]
+    sines_mm: Annotated[list[Number], _numbers(2, 1024)]
+
+
 class Estimator(Table):
     disturbance: Positive = 0.01
     adapt: bool = True
@@ -176,7 +208,7 @@ class RigFile(Table):
     version: int
     model: str = NO_MODEL
     plant: str | None = None
-    parameters: dict[str, Annotated[float, Field(ge=-1e9, le=1e9)]] = {}
+    parameters: dict[str, Number] = {}
     control: Control
     channels: dict[str, Channel]
     paper: Paper = Field(default_factory=Paper)
@@ -191,6 +223,8 @@ class RigFile(Table):
     actuator: Actuator = Field(default_factory=Actuator)
     exciter: Exciter | None = None
     forces: Forces | None = None
+    learned: Learned | None = None
+    motions: dict[str, MeasuredMotion] | None = None
     estimator: Estimator = Field(default_factory=Estimator)
     simulation: Simulation = Field(default_factory=Simulation)
     access: Access = Field(default_factory=Access)

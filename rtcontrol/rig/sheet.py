@@ -47,12 +47,21 @@ def link_keys(sheet: Sheet, block: int) -> dict[str, Any]:
     return {"rate_hz": sheet.rate_hz, "block_samples": block, "lead_samples": lead, "horizon_ms": horizon_ms}
 
 
-def sheet_keys(sheet: Sheet) -> dict[str, Any]:
-    (low, high), (name, unit, reach, speed) = sheet.band_hz, sheet.channel
-    scale = Scale(_rounded_down(math.sqrt(low * high)), 10.0 ** math.floor(math.log10(sheet.travel_mm)), 1.0)
-    reach = min(reach, sheet.max_forcing) if unit == sheet.unit else reach
-    speed = min(speed, SLEW * 2 * math.pi * high * reach)
+def bound_keys(
+    scale: Scale, channel: tuple[str, str, float, float], most: float, highest_hz: float
+) -> dict[str, float]:
+    """For a device's channel, whose input is also to stay under `most`."""
+    _, unit, reach, speed = channel
+    reach = min(reach, most)
+    speed = min(speed, SLEW * 2 * math.pi * highest_hz * reach)
     bounds = {"max_input": reach / scale.si(unit), "max_rate": speed * scale.si("s") / scale.si(unit)}
+    return {key: _rounded_down(value) for key, value in bounds.items()}
+
+
+def sheet_keys(sheet: Sheet) -> dict[str, Any]:
+    (low, high), (name, unit, *_) = sheet.band_hz, sheet.channel
+    scale = Scale(_rounded_down(math.sqrt(low * high)), 10.0 ** math.floor(math.log10(sheet.travel_mm)), 1.0)
+    most = sheet.max_forcing if unit == sheet.unit else math.inf
     return {
         "version": VERSION,
         "shaker": {"band_hz": [low, high], "max_forcing": sheet.max_forcing, "unit": sheet.unit},
@@ -61,5 +70,5 @@ def sheet_keys(sheet: Sheet) -> dict[str, Any]:
         "link": link_keys(sheet, min(suited_block(sheet.rate_hz, high), sheet.max_block)),
         "scale": {"natural_frequency_hz": scale.natural_frequency_hz, "length_mm": scale.length_mm},
         "control": {"channel": name},
-        "channels": {name: {key: _rounded_down(value) for key, value in bounds.items()}},
+        "channels": {name: bound_keys(scale, sheet.channel, most, high)},
     }

@@ -17,17 +17,20 @@ from rtcontrol.control.lookahead import predict_state, samples_to_let_go
 from rtcontrol.control.margins import LAST_RESORT, MARGIN
 from rtcontrol.control.requests import Engage, Goal, PredictedState
 from rtcontrol.control.setup import NEVER
+from rtcontrol.control.strategies.excite import Excitation
 from rtcontrol.control.strategies.reference import Aim
 from rtcontrol.errors import InputError, NearLimit, RigFault
 from rtcontrol.link import spec
 from rtcontrol.logs.header import Header
+from rtcontrol.models.jit import Array
+from rtcontrol.orbits.measured import Periodic
 from rtcontrol.orbits.table import Table
 from rtcontrol.progress import Progress
 from rtcontrol.rig.lab import HZ
 from rtcontrol.rig.loading import load_rig
 from rtcontrol.runtime.forcing import Setting, Shaker, check_forcing
 from rtcontrol.runtime.interlock import State
-from rtcontrol.runtime.measuring import latest_motion, record
+from rtcontrol.runtime.measuring import latest_motion, measure_orbit, record
 from rtcontrol.runtime.monitor_requests import Requested
 from rtcontrol.runtime.recorder import Keeper
 from rtcontrol.runtime.result import Outcome, Result
@@ -173,6 +176,13 @@ class Experiment:
         self._check_periods(periods, 1)
         return self._seen(record(self._session, periods))
 
+    @verb
+    def measure_orbit(self, period: int) -> Periodic | None:
+        """The orbit of that period that the rig now moves about, if it does."""
+        found, motion = measure_orbit(self._session, period)
+        self._seen(motion)
+        return found
+
     def _seen(self, motion: Motion) -> Motion:
         """Name any clipping. Once the motion has come back from the margin, that applies again."""
         if motion.clipped and not self._clipped:
@@ -224,6 +234,20 @@ class Experiment:
         session.loop.request(Engage("probe", Goal(None, None, start.index + samples + 1), start, plan=inputs))
         session.until(lambda: session.recorder.index >= start.index + samples)
         return self._seen(latest_motion(session, session.recorder.rows - first, max_period=1))
+
+    @verb
+    def excite(self, excitation: Excitation, signal: Array, samples: int) -> Array:
+        """Start both, and wait for so many samples. Returns the displacement over twice that many.
+
+        They go on until the signal ends, or until the next call.
+        """
+        session, sample = self._session, self._session.loop.sample
+        self._keep_margin()
+        self._shaker.leave_model()
+        start = PredictedState(session.recorder.index, sample.cycle, sample.phase, [])
+        session.loop.request(Engage("excite", Goal(None, None, NEVER, retry=True), start, plan=excitation.plan(signal)))
+        session.until(lambda: False, samples)
+        return session.latest(2 * samples)()[:, session.controller.layout.estimate]
 
     @verb
     def follow(self, aim: Aim, periods: float = 0, forcing: tuple[float, float] | None = None) -> None:

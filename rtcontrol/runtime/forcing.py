@@ -74,6 +74,8 @@ class Shaker:
         count = max(LISTEN_SAMPLES, round(LISTEN_TIME / rig.interval))
         if sensor := rig.derivative and session.controller.core.rate_sensor:  # its estimate must be sound by then
             session.until(lambda: session.recorder.rows + count >= SETTLING / sensor.corner / rig.step)
+            if session.controller.in_use and session.controller.tables:  # until now it has misled the model's estimate
+                session.loop.request(Tune(model=True))
         session.remember(count / session.per_period)
         session.until(lambda: False, count)
         rows, stuck_after = session.latest(count), int(session.controller.core.checks.stuck_after)
@@ -164,4 +166,4 @@ def _at_rest(rig: Rig, readings: Array, stuck_after: int) -> Tune:
     # A light rig rings for long, and may then be forced too gently to outdo that.
     quiet = without_ringing(readings, rig.interval, rig.keys.shaker.band_hz) if rig.keys.shaker else readings
     floor = floor_of(quiet, rig.interval, own_hz, STILL * rig.travel)
-    return Tune(noise=noise_of(readings), floor=floor, restless=bool(repeating**stuck_after < 1e-9))
+    return Tune(noise=noise_of(readings), floor=floor, restless=bool(repeating**stuck_after < 1e-9), afresh=True)

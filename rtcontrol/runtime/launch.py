@@ -85,7 +85,7 @@ class Needs:
     tables: Sequence[Table] = ()  # to steer to. With none, the controller uses no model.
     aperiodic: Mapping[str, Array] | None = None  # the attractors to name besides those, as for `Recogniser`
     holds: bool = False  # the feedback stays on at a switch's target
-    follows: bool = False  # a reference
+    follows: bool = False  # a reference, or its own oscillation
     changes: Collection[str] = ()  # while armed: the forcing's "amplitude" and "frequency"
     accepts: Sequence[str] = ()  # from a monitor, besides stop and clear
 
@@ -229,8 +229,8 @@ def device_address(stack: contextlib.ExitStack, rig: Rig, setup: Setup) -> str:
         if setup.lockstep:
             raise InputError("--lockstep is the device's choice. With a port, give it to `rtcontrol device`.")
         return address
-    if not rig.model.known and rig.keys.simulation.any_rig is None:
-        raise rig.error("link.port", "is not set, and with no model there is nothing to simulate. Give --port")
+    if not rig.model.written and rig.keys.simulation.any_rig is None:
+        raise rig.error("link.port", "is not set, and with no equations there is nothing to simulate. Give --port")
     spec.check_link(rig, serial=rig.link.transport == "serial")
     setup.warn("No port was given, so a simulated device is started. No real rig will move.")
     return stack.enter_context(simulated_device(rig, setup.lockstep, setup.seed))

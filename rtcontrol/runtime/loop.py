@@ -123,7 +123,8 @@ class Loop:
         if isinstance(request, Retarget):
             self.recogniser = Recogniser(self.controller.tables, self.controller.core)
         if isinstance(request, Tune | Adapt | Forcing | Retarget):
-            self.recogniser.orbits = describe_orbits(self.controller.tables, self.controller.settings()["noise"])
+            noise, floor = self.controller.settings()["noise"], float(self.controller.core.checks.open_loop.floor)
+            self.recogniser.orbits = describe_orbits(self.controller.tables, noise, floor)
         self._note_changes()
 
     def close(self) -> None:

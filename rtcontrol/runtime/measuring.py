@@ -2,10 +2,12 @@
 
 import math
 
+from rtcontrol.analysis import orbit
 from rtcontrol.analysis.motion import MAX_PERIOD, TOLERANCE, Motion, Sensor
 from rtcontrol.control.rate_sensor import reading_gain
 from rtcontrol.control.rows import CYCLE, INDEX, LEVEL, MEASURED, PHASE, U
 from rtcontrol.link import spec
+from rtcontrol.orbits.measured import Periodic
 from rtcontrol.runtime.session import Session
 
 
@@ -14,6 +16,13 @@ def record(session: Session, periods: float, for_good: bool = True) -> Motion:
     first = session.recorder.rows
     session.until(lambda: False, math.ceil(periods * session.per_period) + 2)  # so that they span that many whole
     return latest_motion(session, session.recorder.rows - first, for_good=for_good)
+
+
+def measure_orbit(session: Session, period: int) -> tuple[Periodic | None, Motion]:
+    """The orbit of that period that the rig now moves about, if it does."""
+    motion = record(session, max(orbit.PERIODS, 8 * period), for_good=False)
+    delay = session.rig.keys.sensor.delay_samples * float(session.controller.core.turns)
+    return session.compute(orbit.average_orbit, motion, period, delay), motion
 
 
 def latest_motion(

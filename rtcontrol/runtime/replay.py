@@ -18,14 +18,12 @@ from rtcontrol.control.strategies.custom import Custom, Law
 from rtcontrol.errors import InputError
 from rtcontrol.files import AnyPath
 from rtcontrol.logs.reader import Log, read_log
-from rtcontrol.models.model import BUILT_IN
 from rtcontrol.models.probing import responses
 from rtcontrol.orbits.attractors import find_attractors
 from rtcontrol.orbits.table import Table
 from rtcontrol.progress import Progress
 from rtcontrol.rig.loading import AnyRig, as_rig, build_rig
-from rtcontrol.rig.rig import LAWS, Rig
-from rtcontrol.rig.schema import NO_MODEL
+from rtcontrol.rig.rig import LAWS, MODELS, Rig
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,7 @@ def _logged_rig(log: Log, trusted: Rig | None, law_given: bool, overrides: Mappi
     header = log.header
     tree = {key: value for key, value in header.rig.items() if key != "plant"}
     control = dict(tree.get("control", {}))
-    needs_model = tree.get("model") not in (*BUILT_IN, NO_MODEL)
+    needs_model = tree.get("model") not in MODELS
     needs_law = (header.custom_law or control.get("law") not in LAWS) and bool(header.tables) and not law_given
     if needs_model or needs_law:
         if trusted is None or (needs_law and trusted.keys.control.law in LAWS):

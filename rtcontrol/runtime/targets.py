@@ -13,9 +13,9 @@ from rtcontrol.errors import InputError
 from rtcontrol.models.flow import make_flow
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.aperiodic import is_blocked
-from rtcontrol.orbits.attractors import find_attractors
+from rtcontrol.orbits.attractors import find_attractors, with_measured
 from rtcontrol.orbits.augmented import augmented_state
-from rtcontrol.orbits.motions import Aperiodic, Attractor, Attractors
+from rtcontrol.orbits.motions import GUESSED, Aperiodic, Attractor, Attractors
 from rtcontrol.orbits.shooting import ESCAPED
 from rtcontrol.orbits.table import Table
 from rtcontrol.rig.rig import Rig
@@ -58,12 +58,15 @@ def gather_targets(
     named = [motion if target is None else target.table for motion, target in zip(motions, bare, strict=True)]
     if any(bare) and not any(named):
         return [], bare
-    attractors = find_attractors(rig)
+    attractors = with_measured(find_attractors(rig))
     wanted = [None if motion is None else find_table(rig, motion, attractors) for motion in named]
     if wanted and wanted[0] and wanted[0].name.startswith("unstable-") and not holds:
         raise InputError(f"{wanted[0].name} is unstable, so the rig would not stay. `run --hold` can keep it there.")
+    if guessed := [table.name for table in wanted if table and GUESSED in table.name]:
+        problem = "goes beyond the range that was measured, so nothing steers there"
+        raise InputError(f"{guessed[0]} {problem}. Choose a motion from `rtcontrol attractors` that is no guess.")
     tables: dict[Table, Table] = {}  # each as it is named in the run
-    for table in (*wanted, *(attractor.table for attractor in attractors)):
+    for table in (*wanted, *(attractor.table for attractor in attractors if not attractor.guessed)):
         if table is not None and table not in tables:
             taken = {other.name for other in tables.values()} | {a.name for a in attractors if a.table is not table}
             name = f"{table.name} (table {len(tables) + 1})"
@@ -106,6 +109,7 @@ def find_table(rig: Rig, motion: AnyOrbit, attractors: Attractors | None = None)
         raise InputError(f"{motion!r:.60} is no motion. Give an attractor, its name, a Table or a table's file.")
     if isinstance(motion, Attractor):
         same = [a.table for a in attractors or () if np.array_equal(a.table.states, motion.table.states)]
+        same += [a.table for a in attractors or () if a.table.measured and _stands_for(a.table, motion.table)]
         motion = same[0] if same else motion.table
     name = motion if isinstance(motion, str) and not motion.lower().endswith(".npz") else None
     if name is not None and (name.lower().startswith("period-") or not Path(name).is_file()):
@@ -121,6 +125,10 @@ def find_table(rig: Rig, motion: AnyOrbit, attractors: Attractors | None = None)
                 "Use the rig file that it was made with, or make the table again."
             )
     return table
+
+
+def _stands_for(measured: Table, table: Table) -> bool:
+    return (measured.name, measured.parameters) == (table.name, table.parameters)
 
 
 def check_phase(flag: str, phase: int | None, table: Table | None) -> None:

@@ -13,11 +13,12 @@ from rtcontrol.control.lookahead import predict_state
 from rtcontrol.control.orbit_feedback import OrbitFeedback
 from rtcontrol.control.recognition import Recogniser
 from rtcontrol.control.requests import Engage, Goal, PredictedState, Signal
-from rtcontrol.control.rows import INDEX, Sample
+from rtcontrol.control.rows import INDEX, MEASURED, Sample
 from rtcontrol.control.setup import NEVER, Features, Timing
 from rtcontrol.control.strategies.custom import Custom
 from rtcontrol.control.strategies.reference import Aim
 from rtcontrol.fitting.adaptation import adapt
+from rtcontrol.fitting.wells import shift_to_its_well
 from rtcontrol.link import messages, spec
 from rtcontrol.orbits.augmented import augmented_table
 from rtcontrol.orbits.shooting import nearby_orbit
@@ -37,6 +38,7 @@ def warm_up(spare: Controller, holds: bool, follows: bool) -> None:
     Motion(turns := np.arange(200) / 16, np.sin(2 * math.pi * turns), turns, turns)
     if follows:
         spare.new_strategy("reference")
+        spare.new_strategy("excite")
     if spare.rig.keys.control.law == "delayed":
         spare.new_strategy("delayed")
     if spare.tables:
@@ -63,10 +65,13 @@ def _warm_up_switching(spare: Controller, holds: bool) -> None:
         name = strategy.fallback or ""
     if spare.new_strategy(spare.law).plans_ahead:
         spare.refit(spare.snapshot(), Engage(spare.law, Goal(0, 0, 0), start, 0, np.zeros((64, 1))), Goal(0, 0, 0), 1)
+    rows = np.tile(spare.row, (math.ceil(6 / spare.core.turns) if spare.rig.derivative else 64, 1))
+    rows[:, INDEX] = np.arange(len(rows))
     if spare.features.adaptive:
-        rows = np.tile(spare.row, (64, 1))
-        rows[:, INDEX] = np.arange(len(rows))
         adapt(spare, spare.snapshot(), rows)
+    if spare.features.model and spare.rig.derivative:
+        rows[:, MEASURED] = np.sin(rows[:, INDEX] * spare.core.h)
+        shift_to_its_well(spare, spare.snapshot(), rows)
     if spare.features.model:
         nearby_orbit(spare.core.flow, np.array(start.state[:-1]), 1)
     if spare.features.model and holds:

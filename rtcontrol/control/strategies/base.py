@@ -93,7 +93,7 @@ def _address(hook: Hook, state: type[Struct]) -> int:
 
 def find_strategy(name: str) -> type[Strategy]:
     """Only listed names are looked up, so a log cannot cause any other import."""
-    if name not in (*LAWS, "probe", "hold", "reference"):
+    if name not in (*LAWS, "probe", "excite", "hold", "reference"):
         raise ValueError(f"there is no strategy '{name}'")
     module = importlib.import_module(f"rtcontrol.control.strategies.{name}")
     kinds = (kind for kind in vars(module).values() if isinstance(kind, type) and issubclass(kind, Strategy))

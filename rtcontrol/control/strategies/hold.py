@@ -2,19 +2,20 @@
 
 from rtcontrol.control.core import Core
 from rtcontrol.control.strategies.base import is_past_margin
-from rtcontrol.control.strategies.planned import STRAY_RADII, Plan, Planned
+from rtcontrol.control.strategies.planned import STRAY_RADII, Plan, Planned, has_strayed
 from rtcontrol.control.supervisor import NOTHING, STRAY
-from rtcontrol.control.tracking import follow, off_plan
+from rtcontrol.control.tracking import follow
 from rtcontrol.models.angles import wrapped
 from rtcontrol.models.jit import floats_at
 
 
 def _verdict(plan: Plan, core: Core) -> float:
-    now, rows = core.now, floats_at(plan.address, plan.rows * plan.width)
+    now = core.now
     if now.elapsed < 0 or (core.checks.guarded and now.elapsed >= plan.landing and is_past_margin(core)):
         return STRAY
-    off = off_plan(rows[now.elapsed * plan.width :], core) if now.elapsed < plan.landing else now.distance
-    return NOTHING if off <= STRAY_RADII * core.rules.radius else STRAY
+    if now.elapsed < plan.landing:
+        return STRAY if has_strayed(plan, core) else NOTHING
+    return NOTHING if now.distance <= STRAY_RADII * core.rules.radius else STRAY
 
 
 def _step(plan: Plan, core: Core) -> float:

@@ -22,6 +22,14 @@ class Plan(Struct):
     rows: int
     width: int
     landing: int  # the first of the spare rows
+    slack: float
+
+
+@inner
+def has_strayed(plan: Plan, core: Core) -> bool:
+    row = floats_at(plan.address, plan.rows * plan.width)[core.now.elapsed * plan.width :]
+    allowed = STRAY_RADII * core.rules.radius + (plan.slack * core.now.distance if plan.slack else 0.0)
+    return off_plan(row, core) > allowed
 
 
 @inner
@@ -35,8 +43,7 @@ def _verdict(plan: Plan, core: Core) -> float:
         return ARRIVE if now.distance <= allowed else STRAY
     if _landed(plan, core) and (now.elapsed - plan.landing) * core.turns >= CHECK:
         return ARRIVE
-    row = floats_at(plan.address, plan.rows * plan.width)[now.elapsed * plan.width :]
-    return STRAY if now.elapsed < 0 or off_plan(row, core) > allowed else NOTHING
+    return STRAY if now.elapsed < 0 or has_strayed(plan, core) else NOTHING
 
 
 def _step(plan: Plan, core: Core) -> float:
@@ -62,17 +69,18 @@ class Planned(Strategy):
         self.state.rows = len(self._plan)
         self.state.width = width
         self.state.landing = len(self._plan) - request.spare
+        self.state.slack = request.slack
 
     def prepare(self, snapshot: Core, goal: Goal, start: PredictedState, target: Table) -> Engage | None:
-        planner = Planner(snapshot, self.rig.keys.planned.authority, start, target)
+        planner = Planner(snapshot, self.rig, start, target)
         offsets = target_offsets(goal, start, target)
         found = planner.search(offsets) or planner.pump(offsets, goal.deadline - start.index)
-        return Engage(self.name, goal, start, *found, planner.spare) if found else None
+        return Engage(self.name, goal, start, *found, planner.spare, planner.slack) if found else None
 
     def refit(self, core: Core, prepared: Engage, goal: Goal, start: PredictedState, target: Table) -> Engage | None:
         assert prepared.plan is not None
         sooner = prepared.start.cycle + prepared.start.phase - start.cycle - start.phase
         offset = (prepared.offset + round(sooner)) % target.period
-        planner = Planner(core, self.rig.keys.planned.authority, start, target)
+        planner = Planner(core, self.rig, start, target)
         plan = planner.refit(prepared.plan[: len(prepared.plan) - prepared.spare, 0], offset)
-        return None if plan is None else Engage(self.name, goal, start, offset, plan, planner.spare)
+        return None if plan is None else Engage(self.name, goal, start, offset, plan, planner.spare, planner.slack)

@@ -13,7 +13,7 @@ from rtcontrol.procedures.data import Data, Reading, read_dataset, record_log
 from rtcontrol.progress import Progress, stage
 from rtcontrol.rig.loading import AnyRig, load_rig
 from rtcontrol.runtime.experiment import Experiment
-from rtcontrol.runtime.launch import set_up
+from rtcontrol.runtime.launch import Needs, set_up
 
 RECORDED_PERIODS = 130  # of the forcing
 
@@ -65,7 +65,7 @@ def capture(
         # States beyond the first two have to come from the estimator. The model is not trusted enough to trip on.
         tables = [attractor.table for attractor in find_attractors(rig)] if len(rig.model.states) > 2 else []
         trusting = load_rig(rig, {"safety.max_misfit": 1e9, "control.law": "paper"})
-        _, data = record_log(trusting, let_settle, setup, tables)
+        _, data = record_log(trusting, let_settle, setup, Needs(tables))
     dataset = read_dataset(rig, data, keywords, setup, progress)
     found = average_motion(rig, dataset, offset_mm, delay_ms)
     if found is None:

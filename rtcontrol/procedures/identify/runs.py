@@ -14,7 +14,7 @@ from rtcontrol.fitting.dataset import Dataset, from_log
 from rtcontrol.link import spec
 from rtcontrol.link.messages import LONGEST_RAMP
 from rtcontrol.models.model import SHAKER_CHANNELS
-from rtcontrol.orbits.attractors import find_attractors
+from rtcontrol.orbits.measured import Periodic, as_keys, can_be_measured, difference, table_of
 from rtcontrol.orbits.table import Table
 from rtcontrol.plants.linked import open_client
 from rtcontrol.procedures.data import record_log
@@ -23,19 +23,40 @@ from rtcontrol.procedures.identify.exploration import FIRST_SHARE, OF_BOUND, OF_
 from rtcontrol.rig.loading import load_rig
 from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.experiment import Experiment
-from rtcontrol.runtime.launch import Setup, device_address
+from rtcontrol.runtime.launch import Needs, Setup, device_address
+from rtcontrol.runtime.steering.plans import PLANNING_TIME
 from rtcontrol.runtime.targets import Target
 
 T = TypeVar("T")
 OF_MAX_FORCING = 0.85  # that a proposal may use, which leaves the rest for steering
-VISIT_PERIODS = 70  # forcing periods after which an attractor counts as missing
-MAX_PERIODS = 1100  # of the rig's time, after which no further trial is begun
+VISIT_PERIODS, PLANS = 70, 2  # forcing periods and fresh plans, after which an attractor counts as missing
+MAX_PERIODS = 1400  # of the rig's time, after which no further trial is begun
 
 
-def visit(experiment: Experiment, targets: list[Target]) -> list[str]:
-    """Returns those that held. The one that the rig starts on comes last, so that each is reached by steering."""
-    here = experiment.recognise([target.name for target in targets]) or []
-    return [target.name for target in sorted(targets, key=lambda t: t.name in here) if experiment.approach(target)]
+Held = dict[str, Periodic | None]  # the motions that the rig stayed on, each as it was measured, if it could be
+
+
+def visit(experiment: Experiment, targets: list[Target]) -> Held:
+    """The one that the rig starts on comes last, so that each is reached by steering."""
+    here, held = experiment.recognise([target.name for target in targets]) or [], Held()
+    for target in sorted(targets, key=lambda target: target.name in here):
+        if not experiment.approach(target):
+            continue
+        if not can_be_measured(experiment.rig):
+            held[target.name] = None
+        elif orbit := experiment.measure_orbit(target.period):
+            held[target.name] = orbit
+    return held
+
+
+def keeping_motions(rig: Rig, tables: Sequence[Table], held: Held, unless_within: float = 0.0) -> Rig:
+    """With those that were measured as its [motions], unless they differ from the tables by less than that share."""
+    motions = {
+        table.name: as_keys(rig, orbit)
+        for table in tables
+        if (orbit := held.get(table.name)) and difference(table_of(rig, "", orbit), table)[0] >= unless_within
+    }
+    return load_rig(rig, {"motions": motions}) if motions else rig
 
 
 class Runs:
@@ -47,11 +68,12 @@ class Runs:
             self.info = client.info
         self.seconds = 0.0  # of the rig's time so far
 
-    def _record(
+    def record(
         self, rig: Rig, procedure: Callable[[Experiment], T], suffix: str, tables: Sequence[Table] = ()
     ) -> tuple[T, Dataset]:
         path = free_name(self._log.with_stem(self._log.stem + suffix))
-        found, log = record_log(rig, procedure, dataclasses.replace(self._setup, log=path), tables)
+        needs = Needs(tables, follows=not rig.model.known)
+        found, log = record_log(rig, procedure, dataclasses.replace(self._setup, log=path), needs)
         self.seconds += log.samples / rig.link.rate_hz
         return found, from_log(log, rig, -math.inf, math.inf)
 
@@ -79,11 +101,11 @@ class Runs:
             f"forcing, and {OF_BOUND:.0%} of the bound of any actuator but the shaker. "
             "The fit is then tried by switching."
         )
-        (share, trouble), first = self._record(rig, lambda experiment: exploration.explore(experiment, most), "")
+        (share, trouble), first = self.record(rig, lambda experiment: exploration.explore(experiment, most), "")
         if trouble:
             return [], [f"{trouble} No rig file is written."]
         probe = functools.partial(exploration.probe_and_ring_down, share=share)
-        more = [self._record(load_rig(rig, {"control.channel": name}), probe, f"-{name}")[1] for name in usable]
+        more = [self.record(load_rig(rig, {"control.channel": name}), probe, f"-{name}")[1] for name in usable]
         return [first, *more], []
 
     def most_forcing(self, rig: Rig) -> Callable[[float], float]:
@@ -91,11 +113,10 @@ class Runs:
         most = OF_MAX_FORCING * self.info.max_forcing / rig.scale.si(rig.forcing_unit())
         return lambda omega: most * rig.shaker_gain_at(omega)
 
-    def try_out(self, rig: Rig, names: list[str]) -> tuple[list[str], Dataset]:
-        """Try the rig file. Returns the attractors that held, and the motion."""
+    def try_out(self, rig: Rig, tables: list[Table], names: list[str]) -> tuple[Held, Dataset]:
+        """Steer to those of the tables that have these names."""
         self._setup.tell("Trying that forcing on the rig.")
-        tables = [attractor.table for attractor in find_attractors(rig)]
         targets = [Target.of(table) for table in tables if table.name in names]
-        brief = load_rig(rig, {"control.timeout": min(rig.keys.control.timeout, VISIT_PERIODS * rig.period)})
-        held, dataset = self._record(brief, lambda experiment: visit(experiment, targets), "-trial", tables)
-        return [target.name for target in targets if target.name in held], dataset
+        longest = VISIT_PERIODS * rig.period + PLANS * PLANNING_TIME / rig.scale.si("s")
+        brief = load_rig(rig, {"control.timeout": min(rig.keys.control.timeout, longest)})
+        return self.record(brief, lambda experiment: visit(experiment, targets), "-trial", tables)

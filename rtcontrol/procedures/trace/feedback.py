@@ -8,7 +8,7 @@ import numpy as np
 
 from rtcontrol.analysis.harmonics import moved
 from rtcontrol.analysis.motion import Motion
-from rtcontrol.analysis.noise import MAINS_HZ, find_spikes, noise_of
+from rtcontrol.analysis.noise import find_spikes, noise_of
 from rtcontrol.control.rate_sensor import estimate_gain
 from rtcontrol.control.strategies.reference import Aim
 from rtcontrol.errors import CutShort, LostControl
@@ -18,6 +18,7 @@ from rtcontrol.procedures.trace.gains import Gains
 from rtcontrol.procedures.trace.response import Response
 from rtcontrol.procedures.trace.stability import Stability, judge_stability
 from rtcontrol.rig.rig import Rig
+from rtcontrol.rig.schema import MAINS_HZ
 from rtcontrol.runtime.experiment import Experiment
 from rtcontrol.runtime.forcing import QUIET
 
@@ -57,10 +58,10 @@ class Feedback:
         self.small = 0.0  # an amplitude at which the rig is linear, and well above the noise
         self._ringing = 0.0  # the amplitude that the probe has left the rig with, until the feedback has taken that out
 
-    def probe(self, omega: float, highest: float) -> Response:
-        """Arm with hardly any forcing, and play a random input."""
+    def probe(self, omega: float, highest: float, forced_at: float | None = None) -> Response:
+        """Arm with hardly any forcing, and play a random input that covers the omegas up to `highest`."""
         experiment, rig = self._experiment, self._rig
-        hz, amplitude = device_forcing(rig, {"omega": omega})
+        hz, amplitude = device_forcing(rig, {"omega": forced_at or omega})
         experiment.set_forcing(hz, QUIET * amplitude)
         experiment.arm()
         least, most = (share * (rig.travel - abs(rig.offset)) for share in PROBE_TRAVEL)
@@ -148,4 +149,7 @@ def _fit(motion: Motion, rig: Rig, highest: float) -> tuple[Response, float]:
     tau, sound = motion.tau, ~find_spikes(motion.estimate)
     x = np.interp(tau, tau[sound], motion.estimate[sound])
     hums = [hz / rig.scale.natural_frequency_hz for hz in MAINS_HZ]
-    return Response.fit(tau, x, motion.u, rig.link.lead_samples * rig.step, highest, hums), noise_of(x)
+    u = motion.u
+    if rig.channel == "amplitude":
+        u = u * np.sin(2 * math.pi * (motion.turns + np.gradient(motion.turns) / 2))
+    return Response.fit(tau, x, u, rig.link.lead_samples * rig.step, highest, hums), noise_of(x)

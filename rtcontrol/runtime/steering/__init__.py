@@ -16,12 +16,10 @@ from rtcontrol.runtime.forcing import Shaker
 from rtcontrol.runtime.result import Report
 from rtcontrol.runtime.session import Session
 from rtcontrol.runtime.steering.delayed import Delayed
-from rtcontrol.runtime.steering.free import Free
+from rtcontrol.runtime.steering.free import SETTLE_PERIODS, Free
 from rtcontrol.runtime.steering.hold import Hold
 from rtcontrol.runtime.steering.plans import Plans
 from rtcontrol.runtime.targets import Target
-
-SETTLE_PERIODS = 40  # that a rig is given to reach an attractor by itself
 
 
 class Steering:
@@ -85,6 +83,7 @@ class Steering:
         if self._is_delayed:
             session.wait(SETTLE_PERIODS)
             return [recogniser.name] if recogniser.name else []
+        self._plans.find_the_well()
         session.until(lambda: recogniser.offsets, SETTLE_PERIODS * session.per_period)
         name = recogniser.name
         session.note(f"The rig is on {name}." if name else "The rig has settled on no known attractor.")

@@ -11,7 +11,8 @@ from rtcontrol.control import supervisor
 from rtcontrol.control.controller import Controller
 from rtcontrol.control.core import Core
 from rtcontrol.control.lookahead import predict_state, samples_to_let_go
-from rtcontrol.control.requests import Engage, Goal, PredictedState
+from rtcontrol.control.requests import Engage, Goal, PredictedState, Tune
+from rtcontrol.fitting import wells
 from rtcontrol.fitting.adaptation import Adaptation, adapt
 from rtcontrol.orbits.augmented import augmented_table
 from rtcontrol.runtime.interlock import State
@@ -41,7 +42,8 @@ class Plans:
         self._doing: tuple[concurrent.futures.Future[Any], Callable[[Any], None], int] | None = None
         self._forced = 0  # forcing periods at full forcing since the last adaptation
         self.guarded: int | None = None  # the table whose shrinking margin is worth a warning
-        self._warned = False
+        self._warned, rig = False, session.rig
+        self._has_wells = rig.derivative and session.controller.features.model and len(wells.find_wells(rig, core)) > 1
 
     def expect(self, targets: list[int]) -> None:
         """The first is the likeliest, and the second the likeliest to start from."""
@@ -115,6 +117,18 @@ class Plans:
             future, take, _ = self._doing
             self._doing = None
             take(self._session.wait_for(future))
+
+    def find_the_well(self) -> bool:
+        """A sensor of velocity or acceleration does not show which it is. True if the estimate was in the wrong one."""
+        session, controller = self._session, self._controller
+        if not self._has_wells:
+            return False
+        session.until(lambda: self._forced >= wells.PERIODS)
+        rows, snapshot = session.latest(wells.PERIODS * session.per_period), controller.snapshot()
+        if shift := session.compute(lambda: wells.shift_to_its_well(controller, snapshot, rows())):
+            session.loop.request(Tune(shift=shift))
+            session.wait(1)
+        return bool(shift)
 
     def adapt_now(self) -> None:
         """After a miss, so that the next attempt does not repeat it."""

@@ -1,0 +1,184 @@
+"""Learning a model of a rig that has no equations, from its measured motion."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.signal import find_peaks, welch
+
+from rtcontrol.control.kalman import Filter
+from rtcontrol.fitting.dataset import Dataset
+from rtcontrol.fitting.learning.balance import JOINT_RATE, SIDES, Balance, spline, stop_terms
+from rtcontrol.fitting.learning.stretches import RUN_IN, Stretches
+from rtcontrol.fitting.learning.structure import choose_model, extend_model
+from rtcontrol.fitting.prediction import Signals, Wiring, find_gains, prediction_errors
+from rtcontrol.models.flow import make_flow
+from rtcontrol.models.jit import Array
+from rtcontrol.progress import Progress
+from rtcontrol.rig.loading import load_rig
+from rtcontrol.rig.rig import Rig
+from rtcontrol.rig.schema import LEARNED
+
+FREE_PERIODS = 2  # in each free simulation. Between two wells, even an exact model could predict no further.
+DISTURBANCE = 0.003  # of the range, for the Kalman filter
+WELL_DEPTH = 0.002  # of the greatest energy. A shallower dip is no well.
+
+
+@dataclass(frozen=True, eq=False)
+class Learning:
+    guess: Rig  # with no model
+    datasets: Sequence[Dataset]
+    balance: Balance
+
+    @property
+    def data(self) -> Stretches:
+        return self.balance.data
+
+    def force(self, q: Array) -> Array:
+        """The restoring force for each unit of mass, at rest. Here x is not yet counted from `zero`."""
+        numbers, force = self.balance.numbers, spline(self.balance.numbers)(q)
+        for side in (side for side in SIDES if f"stop_{side}" in numbers):
+            force += numbers[f"stop_{side}"] @ stop_terms(q, 0 * q, numbers[f"edge_{side}"][0], SIDES[side])
+        return np.asarray(force)
+
+    @functools.cached_property
+    def _rests(self) -> list[float]:
+        low, high = self.balance.numbers["range"]
+        q = np.linspace(low, high, 4001)
+        energy = np.cumsum(self.force(q))
+        lowest = find_peaks(-energy, prominence=WELL_DEPTH * np.ptp(energy))[0]
+        return q[lowest].tolist() or [float(np.median(self.balance.q))]
+
+    @property
+    def zero(self) -> float:
+        """A sensor of velocity or acceleration has none, so x counts from the rest position, or between the wells."""
+        return (self._rests[0] + self._rests[-1]) / 2 if self.data.order else 0.0
+
+    @property
+    def wells(self) -> list[float]:
+        """The positions of rest."""
+        return [rest - self.zero for rest in self._rests]
+
+    @property
+    def is_of_the_link(self) -> bool:
+        """A recording may have come through other electronics than the rig's device."""
+        return self.datasets[0].turns is not None
+
+    def at_rest(self, well: float) -> tuple[float, float]:
+        """The omega and the damping ratio of motion about that position, at a tenth of the range."""
+        numbers, size = self.balance.numbers, np.ptp(self.balance.numbers["range"]) / 20
+        sine = np.sin(np.linspace(0, 2 * math.pi, 64, endpoint=False))
+        omega = math.sqrt(max(2 * float(np.mean(self.force(self.zero + well + size * sine) * sine)) / size, 1e-12))
+        damping = (
+            numbers["damping"]
+            @ (omega * size * np.array([0.0, 8 / (3 * math.pi), 0.0]) + [1, 0, 0.75 * (omega * size) ** 2])[
+                : len(numbers["damping"])
+            ]
+        )
+        if "joint" in numbers:
+            damping += (
+                4 * numbers["joint"][0] * max(1 - math.exp(numbers["slip"][0]) / size, 0) / (math.pi * omega * size)
+            )
+        return omega, float(damping / (2 * omega))
+
+    @property
+    def natural_hz(self) -> float:
+        return self.at_rest(self.wells[0])[0] * self.guess.scale.natural_frequency_hz
+
+    def response(self, omega: float) -> complex:
+        """The acceleration that a unit of drive amounts to, as a phasor with no delay."""
+        numbers, s = self.balance.numbers, 1j * omega
+        corner, frequency, damping = np.exp(numbers["poles"])
+        position = s / (s + corner) * frequency**2 / (s * (s + 2 * damping * frequency) + frequency**2)
+        states = np.array([corner / (s + corner), position, position * s / frequency])
+        shift = numbers.get("shift", np.zeros(3)) @ states
+        return complex(numbers["push"] @ np.append(1, states) + omega**2 * shift)
+
+    @functools.cached_property
+    def rig(self) -> Rig:
+        """With the learned model, and the forcing as it was."""
+        numbers, scale, omega = self.balance.numbers, self.guess.scale, self.data.omega
+        gain, ends = abs(self.response(omega)) or 1.0, numbers["range"] - self.zero
+        fastest = float(np.abs(self.balance.v[self.data.rows]).max())
+        learned: dict[str, Any] = {"range": ends, "max_speed": fastest, "force": numbers["force"]}
+        learned["damping"] = numbers["damping"]
+        for side in (side for side in SIDES if f"stop_{side}" in numbers):
+            learned[f"stop_{side}"] = np.append(numbers[f"edge_{side}"] - self.zero, numbers[f"stop_{side}"])
+        if "joint" in numbers and numbers["joint"][0] > 0:
+            learned["joint"] = [numbers["joint"][0], math.exp(numbers["slip"][0]), JOINT_RATE * omega]
+        learned["delay_ms"] = numbers["delay"][0] * scale.si("s") * 1e3
+        learned["exciter"] = np.append(gain, np.exp(numbers["poles"]))
+        learned |= {name: numbers[name] / gain for name in ("push", "shift") if name in numbers}
+        changes: dict[str, Any] = {
+            "model": LEARNED,
+            "learned": {name: rounded(values) for name, values in learned.items()},
+            "search.ranges": {"x": rounded(ends, 3), "v": rounded([-0.8 * fastest, 0.8 * fastest], 3)},
+            "estimator.disturbance": rounded(DISTURBANCE * np.ptp(ends) * omega**1.5, 2),
+        }
+        if "coupling" in numbers:
+            changes["sensor.coupling_hz"] = rounded(numbers["coupling"][0] * scale.natural_frequency_hz, 3)
+        return load_rig(self.guess, changes)
+
+    @functools.cached_property
+    def simulated(self) -> Array:
+        """The displacement in free simulations of `FREE_PERIODS`, each from an estimate. NaN where there is none."""
+        return _simulate(self.rig, self.data, self.balance.x - self.zero, FREE_PERIODS) + self.zero
+
+    @functools.cached_property
+    def error(self) -> float:
+        """Their rms error on the data that was held out, as a share of the motion's."""
+        rows = self.data.rows[self.data.held_out]
+        errors = np.nan_to_num(self.simulated - self.balance.x, nan=1e3)[rows]
+        return min(float(np.sqrt(np.mean(errors**2)) / np.std(self.balance.x[rows])), 1e3)
+
+    def unexplained_hz(self) -> float:
+        """Where most of what the model leaves unexplained lies."""
+        data, first = self.data, self.data.rows[0]
+        unbalanced = self.balance.unbalanced[first : data.ends[0] - 8]
+        cycles, power = welch(unbalanced, 1 / data.h, nperseg=min(round(32 * data.per_period), len(unbalanced)))
+        omegas = 2 * math.pi * cycles
+        return float(
+            omegas[np.argmax(power / (omegas**2 + data.omega**2) ** 2)] * self.guess.scale.natural_frequency_hz
+        )
+
+    def free_run_error(self, dataset: Dataset) -> tuple[float, float]:
+        """Through other data, from one estimate. Returns the rms of the error and of the motion, in metres."""
+        data = Stretches(self.guess, [dataset], self.data.omega)
+        x = data.x + self.balance.numbers.get("coupling", 0.0) * data.integral
+        errors = _simulate(self.rig, data, x, math.inf) - x
+        errors, metre = errors[data.rows[0] : -8], self.guess.scale.si("m")
+        return metre * float(np.sqrt(np.nanmean(errors**2))), metre * float(np.std(x))
+
+
+def rounded(values: Any, digits: int = 6) -> Any:
+    """A number or a list, as a file will have it."""
+    return [rounded(value, digits) for value in values] if np.ndim(values) else float(f"{values:.{digits}g}")
+
+
+def _simulate(rig: Rig, data: Stretches, x: Array, periods: float) -> Array:
+    """By the compiled model, as it is saved."""
+    flow = make_flow(rig.model, rig.parameters, "drive", accuracy=0.15)
+    wiring = Wiring.new(n=2, h=data.h, omega=rig.parameters["omega"], forcing=1, input_gain=1.0, sampled=True)
+    wiring.input_delay, wiring.sensor_gain = (rig.exciter_delay + data.held) / data.h, 1.0
+    wiring.warm_up = round(RUN_IN * data.per_period)
+    span, parts = float(np.ptp(rig.known_range)), []
+    for own, drive in zip(np.split(x, data.ends[:-1]), np.split(data.drive, data.ends[:-1]), strict=True):
+        signals = Signals(own, 0 * own, 0 * own, drive)
+        gains = find_gains(flow, wiring, signals, Filter.new(noise=2e-3 * span, disturbance=1e-3 * span))
+        free = math.ceil(min(periods * data.per_period, len(own)))
+        parts.append(own - prediction_errors(flow, wiring, signals, gains, free)[0])
+    return np.concatenate(parts)
+
+
+def learn(rig: Rig, datasets: Sequence[Dataset], progress: Progress) -> Learning:
+    return Learning(rig, datasets, choose_model(Stretches(rig, datasets), progress))
+
+
+def learn_more(earlier: Learning, datasets: Sequence[Dataset], progress: Progress | None = None) -> Learning:
+    """From further data too. With `progress`, the model's parts are chosen afresh."""
+    datasets = [*earlier.datasets, *datasets]
+    balance = extend_model(earlier.balance, Stretches(earlier.guess, datasets, earlier.data.omega))
+    return Learning(earlier.guess, datasets, choose_model(balance.data, progress, balance) if progress else balance)

@@ -1,0 +1,50 @@
+"""A learned model for the user: its figures, what it holds, and why it may be poor."""
+
+import numpy as np
+
+from rtcontrol.fitting.learning import FREE_PERIODS, Learning
+from rtcontrol.fitting.learning.balance import SIDES
+
+DOUBTFUL = 0.1  # the error of a free simulation, beyond which one mode is not the whole of the rig
+
+
+def learned_in_si(learning: Learning) -> dict[str, float]:
+    """With two wells, the frequency and the damping are those of the first."""
+    scale, numbers = learning.guess.scale, learning.balance.numbers
+    found = {"natural_frequency_hz": learning.natural_hz, "damping_ratio": learning.at_rest(learning.wells[0])[1]}
+    found |= dict(zip(("lowest_m", "highest_m"), np.multiply(learning.rig.known_range, scale.si("m")), strict=True))
+    if len(learning.wells) > 1:
+        found |= {f"well_{k}_m": well * scale.si("m") for k, well in enumerate(learning.wells, 1)}
+    for side in (side for side in SIDES if f"edge_{side}" in numbers):
+        found[f"stop_{side}_m"] = (numbers[f"edge_{side}"][0] - learning.zero) * scale.si("m")
+    return {name: float(value) for name, value in found.items()}
+
+
+def describe_learning(learning: Learning) -> list[str]:
+    numbers, (low, high) = (
+        learning.balance.numbers,
+        np.multiply(learning.rig.known_range, learning.guess.scale.length_mm),
+    )
+    pieces = len(numbers["force"]) - 3
+    parts = [f"a force of {pieces} cubic piece{'s' * (pieces > 1)}"]
+    parts += [f"{len(learning.wells)} wells"] * (len(learning.wells) > 1)
+    parts += [f"a stop {side}" for side in SIDES if f"stop_{side}" in numbers]
+    parts += ["friction"] * ("joint" in numbers)
+    parts += ["damping that changes with speed"] * (len(numbers["damping"]) > 1)
+    return [
+        *learning.data.notes,
+        f"The model has {', '.join(parts)}. It is known from {low:.3g} to {high:.3g} mm, and is a guess beyond that.",
+        "Its frequency and damping are those of the oscillator and the shaker together, since one sensor cannot tell "
+        "them apart. The shaker may give most of the damping.",
+        f"On data that it did not fit, a free simulation of {FREE_PERIODS} periods is off by {learning.error:.2%} of "
+        "the motion.",
+    ]
+
+
+def diagnose_learning(learning: Learning) -> list[str]:
+    if learning.error < DOUBTFUL:
+        return list(learning.data.flaws)
+    return learning.data.flaws or [
+        f"One mode does not explain this rig. Most of what is left lies near {learning.unexplained_hz():.3g} Hz. Look "
+        "there for another mode, a rattle or hum, and check that the input is the one that drove the rig."
+    ]

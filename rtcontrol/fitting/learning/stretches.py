@@ -1,0 +1,194 @@
+"""Datasets as a learned model is fitted to them: displacement and drive signal, end to end, in model units."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+from scipy.fft import next_fast_len
+from scipy.interpolate import BSpline, CubicSpline
+from scipy.ndimage import gaussian_filter1d, uniform_filter1d
+from scipy.sparse.linalg import spsolve
+
+from rtcontrol.analysis.noise import find_clipping, find_spikes, noise_of
+from rtcontrol.errors import InputError
+from rtcontrol.fitting.dataset import Dataset
+from rtcontrol.fitting.resampling import upsampled
+from rtcontrol.models.jit import Array
+from rtcontrol.rig.rig import MOTION_UNITS, Rig
+from rtcontrol.rig.schema import MAINS_HZ
+
+# Lengths are in periods of the motion.
+LEAST_TICKS, MOST_TICKS, ROWS = 32, 200, 8  # samples and errors in each
+RUN_IN, KERNEL = 3.0, 2.0  # in which the exciter forgets how a stretch began; over which an error is summed
+SHORTEST, LONGEST_GAP = 10.0, 0.12  # of a stretch, and of lost readings that are bridged
+DRIFT = {1: 30.0, 2: 4.0}  # between the knots of an integral's drift, by the derivative that was measured
+HELD_OUT, BLOCK = 5, 2.5  # one block in so many is not fitted
+SLOW_CUT = 0.85  # the share of a steady error that is passed over, with an accelerometer
+MOST_PERIODS, EXCERPT = 700, 50  # of a longer dataset, evenly spread excerpts are used
+
+
+@dataclass(eq=False)
+class Stretch:
+    start: float  # seconds
+    x: Array  # of an integral, less its slow part
+    drive: Array  # the shaker's whole signal
+    integral: Array  # of x, where that came from an accelerometer, whose coupling hides a share of this
+    drift: sparse.csr_array  # the B-splines that may be added to x
+    guesses: list[Array] = field(default_factory=list)  # at their coefficients
+
+
+class Stretches:
+    """Arrays run through all the stretches."""
+
+    def __init__(self, rig: Rig, datasets: Sequence[Dataset], omega: float | None = None) -> None:
+        first, self.notes, self.flaws = datasets[0], list[str](), list[str]()
+        self._rig, self.order, self.source = rig, first.order, first.source
+        self.omega = omega or _dominant_omega(rig, first)
+        ticks = 2 * math.pi / self.omega / (first.step / rig.scale.si("s"))
+        self._finer, self._coarser = math.ceil(LEAST_TICKS / ticks), math.ceil(ticks / MOST_TICKS)
+        self.h = first.step / rig.scale.si("s") * self._coarser / self._finer
+        self.per_period = 2 * math.pi / self.omega / self.h
+        # A device holds its output for a sample, and so it acts half a sample later.
+        self.held = 0.0 if first.turns is None else first.step / rig.scale.si("s") / 2
+        self.parts = [self._stretch(part) for dataset in datasets for part in self._sound_parts(dataset)]
+        if not self.parts:
+            problem = f"it has no {SHORTEST:g} periods of motion in a row, with no lost or clipped reading"
+            raise InputError(f"{first.source}: {problem}. {' '.join(self.flaws) or 'Give a longer record.'}")
+        self.ends = np.cumsum([len(part.x) for part in self.parts])
+        self.x, self.integral = (np.concatenate([getattr(p, name) for p in self.parts]) for name in ("x", "integral"))
+        self.drift = sparse.csr_array(sparse.block_diag([part.drift for part in self.parts]))
+        self.drive = np.concatenate([part.drive for part in self.parts])
+        self.length = next_fast_len(len(self.x) + round(2 * RUN_IN * self.per_period), real=True)
+        self.spectrum = np.fft.rfft(self.drive, self.length)
+        self.s = 2j * math.pi * np.fft.rfftfreq(self.length, self.h)
+        self.hum = sparse.csr_array(sparse.block_diag([self._mains(len(part.x)) for part in self.parts]))
+        self._choose_rows()
+
+    def _mains(self, count: int) -> Array:
+        """[sample, wave]. Hum in the readings passes for a small force. Integrating all but removes it."""
+        omegas = [hz / self._rig.scale.natural_frequency_hz for hz in MAINS_HZ if not self.order]
+        angles = np.outer(np.arange(count) * self.h, [omega for omega in omegas if omega * self.h < 2])
+        return np.hstack([np.cos(angles), np.sin(angles)])
+
+    def _sound_parts(self, dataset: Dataset) -> list[Dataset]:
+        """With spikes and short gaps bridged, and cut at long ones."""
+        readings, per_period = dataset.readings, self.per_period * self._coarser / self._finer
+        lost = ~np.isfinite(readings)
+        if self._finer == 1:
+            lost |= find_spikes(readings)
+        clipped = find_clipping(np.where(lost, np.nan, readings), noise_of(readings[~lost]))
+        if clipped.any() and not self.flaws:
+            self.flaws.append(f"The sensor is clipped in {clipped.mean():.1%} of the readings. Widen its range.")
+        known = np.flatnonzero(~(lost | clipped))
+        runs = np.split(known, 1 + np.flatnonzero(np.diff(known) > 1 + max(LONGEST_GAP * per_period, 1)))
+        parts = []
+        for run in (run for run in runs if len(run) > SHORTEST * per_period):
+            part = dataset.part(slice(run[0], run[-1] + 1))
+            bridged = CubicSpline(run, readings[run])(np.arange(run[0], run[-1] + 1))
+            parts.append(dataclasses.replace(part, readings=bridged))
+        if sum(len(part.readings) for part in parts) <= MOST_PERIODS * per_period:
+            return parts
+        self.notes.append(f"Of {dataset.source.name}, {MOST_PERIODS} periods are used, in evenly spread excerpts.")
+        size = round(EXCERPT * per_period)
+        excerpts = [p.part(slice(k, k + size)) for p in parts for k in range(0, len(p.readings) - size // 3, size)]
+        return [excerpts[k] for k in np.unique(np.linspace(0, len(excerpts) - 1, MOST_PERIODS // EXCERPT).astype(int))]
+
+    def _resampled(self, values: Array) -> Array:
+        if self._coarser > 1:
+            return np.asarray(gaussian_filter1d(values, self._coarser / 2, mode="nearest")[:: self._coarser])
+        return upsampled(values, self._finer) if self._finer > 1 else values
+
+    def _stretch(self, dataset: Dataset) -> Stretch:
+        scale = self._rig.scale
+        x = self._resampled(dataset.readings / scale.si(MOTION_UNITS[dataset.order]) * self._rig.keys.sensor.sign)
+        drive = self._resampled(drive_signal(dataset) / scale.si(self._rig.forcing_unit()))
+        if not dataset.order:
+            return Stretch(dataset.start, x - self._rig.offset, drive, 0 * x, sparse.csr_array((len(x), 0)))
+        times, spacing = np.arange(len(x), dtype=float) * self.h, DRIFT[dataset.order] * self.per_period
+        first = RUN_IN * self.per_period * self.h  # no error is counted before this, so nothing could fix a drift there
+        drift = bsplines(np.maximum(times, first), first, times[-1], math.ceil(len(x) / spacing))
+        taper = np.clip(np.minimum(times - first, times[::-1]) * self.omega / 12, 0, 1) + 1e-3
+        weighted = drift.T @ sparse.diags_array(taper * (times >= first))
+
+        def slow_part(values: Array) -> Array:
+            return np.asarray(spsolve(sparse.csc_array(weighted @ drift), weighted @ values))
+
+        x = np.asarray(CubicSpline(times, x - x.mean()).antiderivative(dataset.order)(times), float)
+        slow = slow_part(x)
+        guesses = [0 * slow, slow - slow_part(self._steady_drift(times, x))][: 3 - dataset.order]
+        x = x - drift @ slow
+        integral = CubicSpline(times, x).antiderivative()(times) * (dataset.order == 2)
+        return Stretch(dataset.start, x, drive, integral - drift @ slow_part(integral), drift, guesses)
+
+    def _steady_drift(self, times: Array, x: Array) -> Array:
+        """What a vibrometer's offset has added, if that changes evenly. A rig with two wells has a slow part too."""
+        width = 1.5 * self.per_period
+        inside = slice(round(3 * width), -round(3 * width), round(self.per_period))
+        slopes = np.gradient(gaussian_filter1d(x[::4], width / 4), 4 * self.h).repeat(4)[: len(x)][inside]
+        if len(slopes) < 20:
+            return np.asarray(np.polyval(np.polyfit(times, x, 1), times))
+        weights = np.ones(len(slopes))
+        for _ in range(30):  # towards the least absolute error, which passes over the moves between wells
+            line = np.polyfit(times[inside], slopes, 1, w=weights)
+            weights = (np.abs(slopes - np.polyval(line, times[inside])) + 1e-5 * x.std()) ** -0.5
+        drift = np.polyval(np.polyint(line), times)
+        return np.asarray(drift + np.mean(x - drift))
+
+    def _choose_rows(self) -> None:
+        """An error of force counts by how far it would move a well-damped oscillator. `summing` gives that."""
+        angles = np.arange(round(KERNEL * self.per_period)) * self.h * self.omega
+        lead = 0.9
+        response = np.where(angles > lead, np.exp(-0.35 * (angles - lead)) * np.sin(angles - lead), 0.0)
+        kernel = gaussian_filter1d(response, 0.25 / (self.h * self.omega), mode="constant")
+        kernel *= np.minimum(np.minimum(angles[::-1] / 3, angles / 0.5), 1) ** 2 * self.h / self.omega
+        if self.order == 2:  # integrating twice leaves much slow noise
+            kernel -= SLOW_CUT * kernel.sum() * np.hanning(len(kernel)) / np.hanning(len(kernel)).sum()
+        first, stride = round(RUN_IN * self.per_period) + len(kernel), round(self.per_period / ROWS)
+        starts = np.append(0, self.ends[:-1])
+        self.rows = np.concatenate(
+            [np.arange(a + first, b - 8, stride) for a, b in zip(starts, self.ends, strict=True)]
+        )
+        places = self.rows[:, None] - np.arange(len(kernel))[::-1]
+        power = uniform_filter1d(np.gradient(self.x) ** 2, 2 * len(kernel))[self.rows - len(kernel) // 3]
+        self.weights = 1 / (np.sqrt(np.abs(power) / power.max()) + 0.25)  # so that small motion counts too
+        entries = (
+            (self.weights[:, None] * kernel[::-1]).ravel(),
+            places.ravel(),
+            np.arange(0, places.size + 1, len(kernel)),
+        )
+        self.summing = sparse.csr_array(entries, (len(self.rows), len(self.x)))
+        bending = sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(len(self.x),) * 2) / self.h**2
+        self.drift_effects = (self.summing @ (bending @ self.drift)).toarray()  # of its own acceleration
+        self.held_out = self.rows // (BLOCK * self.per_period) % HELD_OUT == HELD_OUT // 2
+
+
+def bsplines(places: Array, low: float, high: float, pieces: int) -> sparse.csr_array:
+    """[place, spline] for the evenly spaced cubic ones. Beyond the two ends, the last pieces go on."""
+    knots = low + (high - low) / pieces * np.arange(-3, pieces + 4)
+    return sparse.csr_array(BSpline.design_matrix(places, knots, 3, extrapolate=True))
+
+
+def drive_signal(dataset: Dataset) -> Array:
+    """In the device's unit. A device takes its sine half a sample on."""
+    if dataset.turns is None or dataset.amplitude is None:
+        return dataset.inputs
+    sine = np.sin(2 * math.pi * (dataset.turns + np.gradient(dataset.turns) / 2))
+    if dataset.channel == "amplitude":
+        return np.asarray((dataset.amplitude + dataset.inputs) * sine)
+    if dataset.channel != "drive" and dataset.inputs.any():
+        raise InputError(f"{dataset.source}: it steers on {dataset.channel}. Give a log that uses only the shaker.")
+    return np.asarray(dataset.amplitude * sine + dataset.inputs)
+
+
+def _dominant_omega(rig: Rig, dataset: Dataset) -> float:
+    """The mean of the velocity's spectrum, in and around the band."""
+    readings = np.nan_to_num(dataset.readings - np.nanmean(dataset.readings))
+    omegas = 2 * math.pi * np.fft.rfftfreq(len(readings), dataset.step / rig.scale.si("s"))
+    near = (rig.band[0] / 2 < omegas) & (omegas < 1.5 * rig.band[1])
+    power = np.abs(np.fft.rfft(readings)[near] * omegas[near] ** (1 - dataset.order)) ** 2
+    if not power.sum() > 0:
+        raise InputError(f"{dataset.source}: it shows no motion in shaker.band_hz. Check the time unit and the band.")
+    return float(np.average(omegas[near], weights=power))

@@ -1,0 +1,86 @@
+"""What `identify` found."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtcontrol.answer import Answer
+from rtcontrol.errors import InputError
+from rtcontrol.figures import Figure
+from rtcontrol.files import AnyPath
+from rtcontrol.fitting.dataset import Dataset
+from rtcontrol.fitting.fit import Fit
+from rtcontrol.fitting.learning import Learning
+from rtcontrol.orbits.coexistence import Coexistence
+from rtcontrol.orbits.measured import Periodic, table_of
+from rtcontrol.orbits.table import Table
+from rtcontrol.orbits.window import Window
+from rtcontrol.rig.lab import sizes
+from rtcontrol.rig.rig import Rig
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Identification(Answer):
+    parameters: dict[str, dict[str, float]] = field(default_factory=dict)  # name: its value and uncertainty
+    unfixed: dict[str, str] = field(default_factory=dict)  # name: why the data does not fix it
+    si: dict[str, float] = field(default_factory=dict)  # the oscillator's values, under names that end in their units
+    free_simulation_error: float | None = None  # these two are shares of the motion
+    validation_error: float | None = None
+    proposal: dict[str, float] | None = None
+    rig_file: str | None = None
+    exciter: str | None = None  # "base" or "force", if the data shows a written model its dynamics
+    tried: bool = False  # whether the proposal was tried on the rig
+    visited: list[str] = field(default_factory=list)  # the attractors that the rig was then seen to stay on
+    motions: list[dict[str, Any]] = field(default_factory=list)  # that coexist there
+    rig_time_s: float = 0.0
+    notes: list[str]
+    rig: Rig | None = field(default=None, repr=False)  # the fitted rig, unless the model does not describe the data
+    ok: bool = field(default=False, repr=False)
+    guess: Rig = field(repr=False)
+    source: Path | None = field(default=None, repr=False)
+    fit: Fit | None = field(default=None, repr=False)
+    window: Window | None = field(default=None, repr=False)
+    learning: Learning | None = field(default=None, repr=False)
+    coexistence: Coexistence | None = field(default=None, repr=False)
+
+    def __repr__(self) -> str:
+        values = [f"{name} = {found['value']:.5g}" for name, found in self.parameters.items()]
+        what = f"{', '.join(values[:6])}{', ...' * (len(values) > 6)}" or ("learned" if self.learning else "no fit")
+        return f"<Identification: {what}; ok: {self.ok}>"
+
+    @property
+    def can_plot(self) -> bool:
+        return bool(self.fit or self.learning)
+
+    def plot(self, path: AnyPath | None = None) -> Figure:
+        from rtcontrol.figures.fit import draw_fit
+        from rtcontrol.figures.learning import draw_learning
+
+        if self.learning:
+            return draw_learning(path, self.learning, self.coexistence, self.rig if self.proposal else None)
+        if self.fit is None:
+            raise InputError("Nothing was fitted, so there is nothing to draw. See the result's notes.")
+        proposal = tuple(self.proposal.values()) if self.proposal else None
+        return draw_fit(path, self.guess, self.fit, self.window, proposal)
+
+
+def listed_motions(rig: Rig, tables: Sequence[Table], held: Mapping[str, Periodic | None]) -> list[dict[str, Any]]:
+    """The size of each is the measured one, if there is one."""
+    listed = []
+    for table in tables:
+        orbit = held.get(table.name)
+        x = (table_of(rig, table.name, orbit) if orbit else table).states[:, 0]
+        about = {"name": table.name, "period": table.period, "measured": bool(orbit)}
+        listed.append(about | sizes(rig, float(np.ptp(x)), float(x.mean())))
+    return listed
+
+
+def validated(unseen: Dataset, error: float, motion: float, unit: str) -> tuple[float, str]:
+    """From the rms of a free run's error and of the motion, in SI. Returns their ratio, and a note."""
+    return min(error / motion, 1e3), (
+        f"Run free through all that follows {unseen.start:g} s, it is off by {error * 1e3:.3g} {unit} rms, "
+        f"in a motion of {motion * 1e3:.3g} {unit} rms."
+    )

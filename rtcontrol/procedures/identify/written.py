@@ -1,0 +1,172 @@
+"""`identify` for a model that was written: fit its numbers, propose a forcing near the rig file's, and try that."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from rtcontrol.control.margins import STEADY
+from rtcontrol.fitting import fit as fitting
+from rtcontrol.fitting import revision
+from rtcontrol.fitting.dataset import Dataset
+from rtcontrol.fitting.physical import in_si
+from rtcontrol.fitting.reporting import describe_fit, diagnose, fitted_parameters
+from rtcontrol.link.spec import forcing_hz
+from rtcontrol.models.contact import contact_boundary
+from rtcontrol.orbits.attractors import SEARCHING, find_attractors
+from rtcontrol.orbits.window import Window, find_window, periods_of
+from rtcontrol.procedures.identify.result import Identification, listed_motions, validated
+from rtcontrol.procedures.identify.runs import Runs, keeping_motions
+from rtcontrol.progress import Progress, stage
+from rtcontrol.rig.rig import Rig
+
+TRIALS = 4  # forcings that are tried on the rig
+LOOKS = 3  # forcings that are checked on the model for each of those
+AGREES = 0.02  # of its rms. A measured motion that is this near the model's is not kept in the rig file.
+
+
+class Search:
+    """Fit, propose a forcing and, if there is a rig, try it and move it."""
+
+    def __init__(self, guess: Rig, wanted: list[str], runs: Runs | None, tell: Callable[[str], None]) -> None:
+        self.guess, self.wanted, self._runs, self._tell = guess, wanted, runs, tell
+        self.fit: fitting.Fit | None = None
+        self.rig: Rig | None = None
+        self.window: Window | None = None
+        self.proposed = self.tried = self.ok = False
+        self.visited: list[str] = []
+        self.motions: list[dict[str, Any]] = []
+        self.notes: list[str] = []
+        self._avoid: list[tuple[float, float]] = []
+
+    def run(self, datasets: list[Dataset], progress: Progress) -> None:
+        for _ in range(TRIALS):
+            self.fit = fit = fitting.identify(self.guess, datasets, progress, self.fit)
+            self.notes = describe_fit(self.guess, fit)
+            if not fit.error < fitting.POOR:
+                self.rig = None
+                self.notes.append("The model does not describe this data, so no rig file is written.")
+                self.notes += diagnose(self.guess, fit)
+                return
+            self.rig = revision.revise(self.guess, fit)
+            for name, why in fit.unfixed.items():
+                ending = "." if fit.flaws else f": {why}"
+                self.notes.append(f"{name} is not fixed by this data, and stays as it was{ending}")
+            self.notes += fit.flaws
+            if fit.flaws or any(name in self.guess.parameters for name in fit.unfixed) or not self._propose(self.rig):
+                return
+            if not self._runs:
+                self.notes.append("The new file is untried. `rtcontrol identify` with --port would try it on the rig.")
+                self.ok = True
+                return
+            tables = [attractor.table for attractor in find_attractors(self.rig)]
+            held, dataset = self._runs.try_out(self.rig, tables, self.wanted)
+            self.tried, self.visited = True, [table.name for table in tables if table.name in held]
+            self.motions = listed_motions(self.rig, [table for table in tables if table.name in self.wanted], held)
+            wanted, missing = " and ".join(self.wanted), " and ".join(n for n in self.wanted if n not in self.visited)
+            if not missing:
+                self.rig = keeping_motions(self.rig, tables, held, AGREES)
+                self.notes.append(f"Tried on the rig: it was steered to {wanted}, and stayed on each.")
+                self.ok = True
+                return
+            self.notes.append(f"Tried on the rig, where {missing} did not hold. Do not rely on the new file.")
+            if not self._runs.has_time():
+                return
+            self._tell(f"{missing} did not hold there, so the forcing is moved.")
+            datasets = [*datasets, dataset]
+
+    def _propose(self, fitted: Rig) -> bool:
+        """Set the forcing of `self.rig` to one at which the wanted attractors coexist. False if none is found."""
+        self._tell("Looking for a forcing at which the attractors coexist...")
+        forcing, self.proposed = str(fitted.model.forcing), False
+        walls = [contact_boundary(rig.oscillator, rig.parameters) for rig in (fitted, self.guess)]
+        scaled = self.guess.parameters[forcing] * (walls[0] / walls[1] if walls[0] and walls[1] else 1)
+        middle = fitted.parameters | {"omega": self.guess.parameters["omega"], forcing: scaled}
+        most = self._runs.most_forcing(fitted) if self._runs else lambda omega: math.inf
+        self.window = find_window(fitted.model, middle, periods_of(self.wanted), STEADY * fitted.travel, most)
+        for _ in range(LOOKS):
+            if not (self.window and (proposal := self.window.proposal(self._avoid))):
+                break
+            self._avoid.append(proposal)
+            rig = revision.change(fitted, {"parameters.omega": proposal[0], f"parameters.{forcing}": proposal[1]})
+            found = find_attractors(rig)
+            wanted = self.wanted or [a.name for a in found if a.period in self.window.periods]
+            if len(wanted) >= len(self.wanted or self.window.periods) and {a.name for a in found} >= set(wanted):
+                self.rig = revision.within_device(rig, self._runs.info) if self._runs else rig
+                self.wanted, self.proposed = wanted, True
+                self.notes += self._describe(self.rig, self.window, *proposal)
+                return True
+        if not self.wanted and not self._runs:
+            self.notes.append("No nearby forcing has two attractors, so it stays as it was. The file is untried.")
+            self.ok = True
+        else:
+            self.notes.append(
+                f"No coexistence was found: no nearby forcing has {' and '.join(self.wanted) or 'two attractors'}"
+                f"{' within the limits of the device' * bool(self._runs)}. "
+                "Ask for others with --want, or look further with `rtcontrol continue`."
+            )
+        return False
+
+    def _describe(self, rig: Rig, window: Window, omega: float, amplitude: float) -> list[str]:
+        forcing, (amplitudes, omegas) = rig.model.forcing, window.spans(omega, amplitude)
+        lines = [
+            f"Proposed for {', '.join(self.wanted)}: omega = {omega:.5g} ({forcing_hz(rig):.5g} Hz) "
+            f"and {forcing} = {amplitude:.5g}. They coexist at least for {forcing} from {amplitudes[0]:.4g} to "
+            f"{amplitudes[1]:.4g}, and omega from {omegas[0]:.4g} to {omegas[1]:.4g}."
+        ]
+        for name, bounds in rig.keys.channels.items():
+            before = self.guess.keys.channels[name]
+            if (bounds.max_input, bounds.max_rate) != (before.max_input, before.max_rate):
+                lines.append(
+                    f"At this gain the device gives less than the bounds on {name}, so they are lowered to "
+                    f"max_input = {bounds.max_input:g} and max_rate = {bounds.max_rate:g}."
+                )
+        return lines
+
+
+def fit_model(
+    rig: Rig,
+    datasets: list[Dataset],
+    unseen: Dataset | None,
+    wanted: list[str],
+    runs: Runs | None,
+    tell: Callable[[str], None],
+    progress: Progress | None,
+) -> Identification:
+    if not wanted and len(attractors := find_attractors(rig, stage(progress, SEARCHING))) > 1:
+        wanted = [attractor.name for attractor in attractors]
+    search = Search(rig, wanted, runs, tell)
+    if runs:
+        datasets, search.notes = runs.measure()
+    if datasets:
+        search.run(datasets, progress or (lambda done: None))
+    fitted, fit, simulation = search.rig, search.fit, rig.keys.simulation
+    if fitted and rig.keys.link:
+        has_truth = simulation.truth or simulation.ranges or simulation.mismatch_percent or simulation.as_built
+        simulated = has_truth or (runs and runs.info.name == "firmware_sim")
+        fitted = revision.keeping_the_simulation(rig, fitted) if simulated else revision.with_a_stand_in(fitted)
+    validation, forcing = None, ("omega", str(rig.model.forcing))
+    if fitted and fit and unseen:
+        validation, note = validated(
+            unseen, *fitting.free_run_error(rig, fit, unseen), "mm/s" if unseen.order else "mm"
+        )
+        search.notes.append(note)
+    return Identification(
+        parameters=fitted_parameters(rig, fit) if fit and fitted else {},
+        unfixed=fit.unfixed if fit and fitted else {},
+        si=in_si(fitted) if fitted else {},
+        free_simulation_error=fit.error if fit else None,
+        validation_error=validation,
+        proposal={name: fitted.parameters[name] for name in forcing} if fitted and search.proposed else None,
+        exciter=fit.exciter if fit and fitted else None,
+        tried=search.tried,
+        visited=search.visited,
+        motions=search.motions,
+        rig_time_s=runs.seconds if runs else 0.0,
+        notes=search.notes,
+        rig=fitted,
+        ok=search.ok,
+        guess=rig,
+        source=datasets[0].source if datasets else None,
+        fit=fit,
+        window=search.window,
+    )
