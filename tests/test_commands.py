@@ -19,10 +19,8 @@ COMMANDS = sorted({command.name for command in app.registered_commands} - TAKE_N
 
 def refusal(command, rig):
     """Every reason for which a command may turn a bundled rig down."""
-    if not rig.model.known and command in ("attractors", "basins", "continue", "run", "identify"):
-        return (
-            "model is missing" if command == "identify" else "has no model, and this needs one. Run `rtcontrol identify"
-        )
+    if not rig.model.known and command in ("attractors", "basins", "continue", "run"):
+        return "has no model, and this needs one. Run `rtcontrol identify"
     if not rig.keys.link:
         lacking = dict.fromkeys(("device", "clear", "identify", "capture"), "link is missing")
         return (lacking | {"trace": "has no [link]"}).get(command)
@@ -36,8 +34,6 @@ def shortfall(command, name, bare):
     return {
         ("check", "harvester"): (1, "Only period-1 is found"),
         ("check", "twin-well"): (1, "Only period-1 is found"),
-        # Its large motion has a tiny basin, which this search misses. The fitted rig file is still written.
-        ("identify", "shaker-beam"): (1, "No coexistence was found"),
         # A fit takes the first 60000 samples, which at 30 kHz end before the motion reaches the contact.
         ("identify", "shaker-fast"): (1, "the motion makes no clear contact"),
         # A switch needs the table to have been identified and, without [simulation], more than the device gives.

@@ -111,6 +111,11 @@ class Branch:
         )
 
     @property
+    def reach(self) -> Array:
+        """From zero, as a share of the travel."""
+        return np.asarray(np.abs(_values(_balance(self.parts, self.volts, self.points)[1]) @ BASIS).max(axis=1))
+
+    @property
     def excitation(self) -> Array:
         """Its first harmonic, in m/s²."""
         unit = self.parts.travel_mm * 1e-3 * (2 * math.pi * self.parts.natural_frequency_hz) ** 2

@@ -219,7 +219,7 @@ class Controller:
         self._noise = max(self._noise, tune.noise or 0.0)
         core.filter.noise = max(self._noise, 1e-6)
         if self.rig.derivative:
-            fastest = STABLE_GAIN / core.rate_sensor.corner
+            fastest = STABLE_GAIN * self.rig.keys.estimator.least_stiffness / core.rate_sensor.corner
             core.filter.noise = max(self._noise, core.filter.disturbance / (fastest * math.sqrt(core.h)))
         if tune.model is not None:
             self._use_model(tune.model)

@@ -89,7 +89,8 @@ def make_core(rig: Rig, tables: list[Table], timing: Timing, features: Features)
 def max_misfit(rig: Rig, tables: list[Table], features: Features) -> float:
     if not (features.model and features.watched_sensors and tables):
         return math.inf
-    return (rig.keys.safety or Safety(travel_mm=1)).max_misfit * max(map(size, tables))
+    low, high = rig.known_range if rig.model.learned else (0.0, 0.0)  # its errors go with all that it was fitted to
+    return (rig.keys.safety or Safety(travel_mm=1)).max_misfit * max(*map(size, tables), (high - low) / 3)
 
 
 def _make_checks(rig: Rig, tables: list[Table], features: Features) -> Checks:

@@ -29,6 +29,7 @@ LOOSEST = 0.2  # a parameter counts as fixed if its uncertainty is under this sh
 POOR = 0.3  # a free simulation with this relative error does not describe the data
 BETTER = 0.9  # an exciter must bring the held-out error down to this share
 FASTEST = 10.0  # natural frequencies: an exciter that is faster acts only as a delay
+FAST = 4.5  # and one that is faster than this is doubted
 SMALL = 0.55  # of the gap: motion that surely makes no contact
 AHEAD = 0.7  # natural periods over which the fit predicts
 ROUGH_SAMPLES, FINE_SAMPLES = 5000, 12_000
@@ -49,7 +50,7 @@ class Fit:
 
 
 class _Stages:
-    def __init__(self, rig: Rig, prepared: Prepared) -> None:
+    def __init__(self, rig: Rig, prepared: Prepared, placed: Values) -> None:
         self.rig, self.notes, self.noise = rig, prepared.notes, max(prepared.noise, 1e-4)
         self.whole = Problem(rig, prepared.datasets, None)
         first, keys = prepared.datasets[0], rig.keys
@@ -63,6 +64,8 @@ class _Stages:
             DELAY: 0.0 if self.recorded else keys.sensor.delay_samples,
             SENSOR_SIGN: 1.0,
         }
+        self.guess |= placed
+        self.is_placed = bool(placed)
         self.offsets: list[str] = []
         if self.recorded and first.inputs.any():
             mean = float(first.inputs.mean()) / first.input_size
@@ -115,6 +118,8 @@ class _Stages:
     def starts(self, values: Values, problem: Problem, contact: bool) -> list[Values]:
         """With the zero placed by the data, and the contact too, on either side, or else out of the way."""
         rig, x = self.rig, problem.stretches[0].positions
+        if self.is_placed:
+            return [values]
         if values is self.guess:
             values = values | {OFFSET: float(np.nanmean(problem.stretches[0].signals.readings)) * rig.scale.length_mm}
         if not (wall := contact_boundary(rig.oscillator, rig.parameters)):
@@ -177,12 +182,29 @@ class _Stages:
         errors = problem.errors(values, problem.gains(values, Tuning(self.noise, disturbance)))[0]
         return Tuning(max(self.noise, 1.48 * float(np.nanmedian(np.abs(errors)))), disturbance, AHEAD)
 
-    def add_forces(self, problem: Problem, values: Values, tuning: Tuning) -> Values:
-        if problem.model.drive:
+    def offer_forces(self, problem: Problem, values: Values, tuning: Tuning) -> Values:
+        if problem.model.drive and not any(name.startswith("forces.") for name in values):
             forces = p.FORCES if self.rig.oscillator.switching else p.FORCES[1:]
             values = {f"forces.{name}": 0.0 for name in forces} | values
             if f"forces.{p.CUBIC}" in find_redundant(problem, values, self.free(problem, values), tuning):
                 self.held.append(f"forces.{p.CUBIC}")
+        return values
+
+    def without_needless_exciter(self, problem: Problem, values: Values, tuning: Tuning) -> tuple[Problem, Values]:
+        """It was chosen before the small forces, and a fast one may only have stood in for those."""
+        if not problem.exciter or values[p.EXCITER_HZ] < FAST * values[FREQUENCY]:
+            return problem, values
+        plain, late = problem.using(exciter=None), values[p.EXCITER_DAMPING] / (math.pi * values[p.EXCITER_HZ])
+        start = {name: value for name, value in values.items() if name not in p.EXCITER}
+        start[DELAY] += late / problem.datasets[0].step
+        starts = start, start | {GAIN: -start[GAIN]}
+        tried = [plain.improve(start, self.free(plain, start), tuning, 6) for start in starts]
+        best = min(tried, key=lambda values: plain.cost(values, tuning))
+        is_needed = problem.cost(values, tuning, held_out=True) < BETTER * plain.cost(best, tuning, held_out=True)
+        return (problem, values) if is_needed else (plain, best)
+
+    def add_forces(self, problem: Problem, values: Values, tuning: Tuning) -> Values:
+        values = self.offer_forces(problem, values, tuning)
         values = problem.improve(values, self.free(problem, values), tuning, 6)
         optional = [name for name in self.free(problem, values) if name.startswith("forces.") or name == p.REACTION]
         dropped = unsupported(problem, values, self.free(problem, values), optional, tuning)
@@ -191,10 +213,12 @@ class _Stages:
         return values | dict.fromkeys(dropped, 0.0)
 
 
-def identify(rig: Rig, datasets: Sequence[Dataset], progress: Progress, start: Fit | None = None) -> Fit:
-    """With `start`, an earlier fit is only refined."""
+def identify(
+    rig: Rig, datasets: Sequence[Dataset], progress: Progress, start: Fit | None = None, placed: Values | None = None
+) -> Fit:
+    """With `start`, an earlier fit is only refined. `placed` is a better guess than the rig file's, with the zero."""
     prepared = prepare(rig, datasets)
-    stages = _Stages(rig, prepared)
+    stages = _Stages(rig, prepared, placed or {})
     if start:
         problem, values = stages.telling(start.exciter), stages.guess | start.values
         stages.held = [name for name in start.values if name not in start.uncertainties]
@@ -203,7 +227,7 @@ def identify(rig: Rig, datasets: Sequence[Dataset], progress: Progress, start: F
         tuning = stages.tune(problem, values)
         progress(0.5)
         problem = stages.telling(problem.exciter)
-        values = stages.add_forces(problem, values, tuning)
+        problem, values = stages.without_needless_exciter(problem, stages.add_forces(problem, values, tuning), tuning)
     progress(0.7)
     tuning = stages.tune(stages.large_motion(problem), values)
     values = problem.improve(values, stages.free(problem, values), tuning, 5)

@@ -1,6 +1,7 @@
 """An oscillator's values in SI, found by calling its equations."""
 
 import math
+from collections.abc import Mapping
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,10 +10,12 @@ from rtcontrol.models.contact import contact_boundary
 from rtcontrol.rig.rig import Rig
 
 
-def acceleration(rig: Rig, x: float, v: float, contact: bool | None = None) -> float:
+def acceleration(
+    rig: Rig, x: float, v: float, contact: bool | None = None, changes: Mapping[str, float] | None = None
+) -> float:
     """Of the first mass, with no forcing and all other states at 0."""
     model, y = rig.oscillator, np.array([x, v, *[0.0] * (len(rig.oscillator.states) - 2)])
-    p = SimpleNamespace(**{**rig.parameters, str(model.forcing): 0.0})
+    p = SimpleNamespace(**{**rig.parameters, **(changes or {}), str(model.forcing): 0.0})
     u = SimpleNamespace(**dict.fromkeys(model.channels, 0.0))
     if contact is None:
         contact = bool(model.switching and np.max(model.switching(0.0, y, u, p)) > 0)

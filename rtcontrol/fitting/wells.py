@@ -26,11 +26,11 @@ def _accelerations(flow: Record, places: Array) -> Array:
     return found
 
 
-def find_wells(rig: Rig, core: Core) -> list[float]:
+def find_wells(rig: Rig, flow: Record) -> list[float]:
     """The model's positions of rest, within the travel."""
     low, high = np.clip(rig.known_range, -rig.travel, rig.travel)
-    x, flow = np.linspace(low, high, 400), copy_record(core.flow)
-    flow.p[core.forcing] = 0.0
+    x, flow = np.linspace(low, high, 400), copy_record(flow)
+    flow.p[rig.model.parameters.index(str(rig.model.forcing))] = 0.0
     pulls = _accelerations(flow, x)
     return [float(x[k]) for k in np.flatnonzero((pulls[:-1] > 0) & (pulls[1:] <= 0))]
 
@@ -38,7 +38,7 @@ def find_wells(rig: Rig, core: Core) -> list[float]:
 def shift_to_its_well(controller: Controller, core: Core, rows: Array) -> float:
     """What the estimate needs to be in the well where the model predicts these rows best. `core` is a snapshot."""
     rig, estimate = controller.rig, rows[:, controller.layout.estimate]
-    wells = np.array(find_wells(rig, core))
+    wells = np.array(find_wells(rig, core.flow))
     if len(wells) < 2 or np.ptp(estimate) > WITHIN * np.diff(wells).min():
         return 0.0
     signals, wiring = latest_signals(rows), wiring_of(controller, core)

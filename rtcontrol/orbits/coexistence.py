@@ -52,6 +52,9 @@ class Coexistence:
             self.margins.shape
         )
 
+    def cell_at(self, omega: float, amplitude: float) -> Cell:
+        return int(np.abs(self.omegas - omega).argmin()), int(np.abs(self.amplitudes - amplitude).argmin())
+
     def proposal(self, avoid: Sequence[Cell] = ()) -> Cell | None:
         """The best cell, away from those to `avoid`."""
         worth = self.worth.copy()
@@ -60,12 +63,12 @@ class Coexistence:
         i, j = np.unravel_index(worth.argmax(), worth.shape)
         return (int(i), int(j)) if worth[i, j] > 0 else None
 
-    def spans(self, cell: Cell) -> tuple[Array, Array]:
-        """The omegas and the amplitudes, through that cell, at which as many motions coexist."""
+    def spans(self, cell: Cell) -> tuple[list[float], list[float]]:
+        """The omegas and the amplitudes, through that cell, between which motions coexist."""
 
-        def around(counts: Array, place: int, values: Array) -> Array:
+        def around(counts: Array, place: int, values: Array) -> list[float]:
             fewer = np.flatnonzero(np.pad(counts, 1) < 2) - 1
-            return values[[fewer[fewer < place].max() + 1, fewer[fewer > place].min() - 1]]
+            return [float(values[k]) for k in (fewer[fewer < place].max() + 1, fewer[fewer > place].min() - 1)]
 
         counts, (i, j) = self.counts, cell
         return around(counts[:, j], i, self.omegas), around(counts[i], j, self.amplitudes)

@@ -165,6 +165,7 @@ class MeasuredMotion(Table):
 
 class Estimator(Table):
     disturbance: Positive = 0.01
+    least_stiffness: Positive = 1.0
     adapt: bool = True
 
 

@@ -23,6 +23,7 @@ from rtcontrol.rig.rig import Rig
 from rtcontrol.rig.schema import LEARNED
 
 FREE_PERIODS = 2  # in each free simulation. Between two wells, even an exact model could predict no further.
+POOR_ERROR, POOR_SHARE = 0.5, 0.7  # beyond either `error` or `unexplained`, a model does not describe its data
 DISTURBANCE = 0.003  # of the range, for the Kalman filter
 WELL_DEPTH = 0.002  # of the greatest energy. A shallower dip is no well.
 
@@ -43,6 +44,10 @@ class Learning:
         for side in (side for side in SIDES if f"stop_{side}" in numbers):
             force += numbers[f"stop_{side}"] @ stop_terms(q, 0 * q, numbers[f"edge_{side}"][0], SIDES[side])
         return np.asarray(force)
+
+    def mean_stiffness(self, x: Array) -> float:
+        """Over these displacements, which count from `zero`."""
+        return float(np.mean(self.force(x + self.zero + 1e-4) - self.force(x + self.zero - 1e-4)) / 2e-4)
 
     @functools.cached_property
     def _rests(self) -> list[float]:
@@ -134,6 +139,18 @@ class Learning:
         errors = np.nan_to_num(self.simulated - self.balance.x, nan=1e3)[rows]
         return min(float(np.sqrt(np.mean(errors**2)) / np.std(self.balance.x[rows])), 1e3)
 
+    @functools.cached_property
+    def unexplained(self) -> float:
+        """The force that the model leaves unexplained, as a share of the drive's. Chaos does not swell this one."""
+        numbers = self.balance.numbers
+        idle = {name: 0 * numbers[name] for name in ("push", "shift") if name in numbers}
+        effect = Balance(self.data, numbers | idle, self.balance).errors - self.balance.errors
+        return min(float(np.abs(self.balance.errors).mean() / (np.abs(effect).mean() + 1e-300)), 1e3)
+
+    @property
+    def is_poor(self) -> bool:
+        return not (self.error < POOR_ERROR and self.unexplained < POOR_SHARE)
+
     def unexplained_hz(self) -> float:
         """Where most of what the model leaves unexplained lies."""
         data, first = self.data, self.data.rows[0]
@@ -178,7 +195,11 @@ def learn(rig: Rig, datasets: Sequence[Dataset], progress: Progress) -> Learning
 
 
 def learn_more(earlier: Learning, datasets: Sequence[Dataset], progress: Progress | None = None) -> Learning:
-    """From further data too. With `progress`, the model's parts are chosen afresh."""
+    """From further data too. With `progress`, the model's parts are chosen afresh.
+
+    Data that would spoil the model, as a knock can, is left out.
+    """
     datasets = [*earlier.datasets, *datasets]
     balance = extend_model(earlier.balance, Stretches(earlier.guess, datasets, earlier.data.omega))
-    return Learning(earlier.guess, datasets, choose_model(balance.data, progress, balance) if progress else balance)
+    later = Learning(earlier.guess, datasets, choose_model(balance.data, progress, balance) if progress else balance)
+    return later if later.unexplained < 2 * earlier.unexplained + 0.03 and not later.is_poor else earlier

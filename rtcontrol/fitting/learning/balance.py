@@ -46,7 +46,7 @@ def _joint(v: Array, h: float, slip: float, fastest: float) -> Array:
 
 def stop_terms(q: Array, v: Array, edge: float, side: float) -> Array:
     depth = np.maximum(side * (q - edge), 0)
-    touching = np.minimum(depth / (np.abs(np.gradient(q)) + 1e-300), 1)  # a share of the sample, so that it is smooth
+    touching = np.clip(0.5 + side * (q - edge) / (np.abs(np.gradient(q)) + 1e-100), 0, 1)  # a share of the sample
     return np.array([side * depth, side * depth**1.5, v * touching, v * depth])
 
 
@@ -144,7 +144,7 @@ def _bounded(data: Stretches, numbers: Numbers) -> Numbers:
         "poles": np.log([[0.15 * omega, 0.3 * omega, 0.08], [1.5 * omega, 4 * omega, 1.2]]),
         "slip": np.log([0.003 * span, 0.1 * span]),
         "delay": (0.0 if data.held else -math.inf, math.inf),
-        "coupling": (0.0, omega),
+        "coupling": data.couplings,
     }
     kept = {name: np.clip(numbers[name], *ends) for name, ends in ranges.items() if name in numbers}
     kept["poles"][2] = max(kept["poles"][2], math.log(0.12 * omega) - kept["poles"][1])
@@ -162,7 +162,10 @@ def improve(balance: Balance, steps: int, names: Collection[str] | None = None, 
         normal, right = effects.T @ effects, -effects.T @ (weights * balance.errors)
         is_linear = np.concatenate([[name in LINEAR] * len(numbers[name]) for name in names])
         if len(drifts := np.flatnonzero([name == "drift" for name in names for _ in numbers[name]])):
-            normal[drifts, drifts] += 1e-5 * np.median(normal[drifts, drifts])  # those at the ends are barely fixed
+            typical = np.median(normal[drifts, drifts])
+            normal[np.ix_(drifts, drifts)] += typical * data.roughness
+            right[drifts] -= typical * data.roughness @ numbers["drift"]
+            normal[drifts, drifts] += 1e-5 * typical  # those at the ends are barely fixed
         for _ in range(1 if is_linear.all() else 5):
             step = solve(normal, right, caution * ~is_linear)
             changes = np.split(step, np.cumsum([len(numbers[name]) for name in names]))

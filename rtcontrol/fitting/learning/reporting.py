@@ -5,7 +5,7 @@ import numpy as np
 from rtcontrol.fitting.learning import FREE_PERIODS, Learning
 from rtcontrol.fitting.learning.balance import SIDES
 
-DOUBTFUL = 0.1  # the error of a free simulation, beyond which one mode is not the whole of the rig
+DOUBTFUL = 0.25  # of the drive's effect. If more is left unexplained, one mode is not the whole of the rig.
 
 
 def learned_in_si(learning: Learning) -> dict[str, float]:
@@ -42,9 +42,9 @@ def describe_learning(learning: Learning) -> list[str]:
 
 
 def diagnose_learning(learning: Learning) -> list[str]:
-    if learning.error < DOUBTFUL:
+    if learning.unexplained < DOUBTFUL and not learning.is_poor:
         return list(learning.data.flaws)
     return learning.data.flaws or [
-        f"One mode does not explain this rig. Most of what is left lies near {learning.unexplained_hz():.3g} Hz. Look "
-        "there for another mode, a rattle or hum, and check that the input is the one that drove the rig."
+        f"One mode does not explain this rig: what is left over is {learning.unexplained:.0%} of the drive's effect. "
+        f"Most of it lies near {learning.unexplained_hz():.3g} Hz. Look there for another mode, a rattle or hum, and check that the input is the one that drove the rig."
     ]

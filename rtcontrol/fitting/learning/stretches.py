@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.fft import next_fast_len
 from scipy.interpolate import BSpline, CubicSpline
+from scipy.linalg import block_diag
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 from scipy.sparse.linalg import spsolve
 
@@ -26,6 +27,8 @@ RUN_IN, KERNEL = 3.0, 2.0  # in which the exciter forgets how a stretch began; o
 SHORTEST, LONGEST_GAP = 10.0, 0.12  # of a stretch, and of lost readings that are bridged
 DRIFT = {1: 30.0, 2: 4.0}  # between the knots of an integral's drift, by the derivative that was measured
 HELD_OUT, BLOCK = 5, 2.5  # one block in so many is not fitted
+SMOOTH = 0.0, 0.0, 0.001  # by that derivative: what a step in the drift costs, beside an error of its size
+MOST_COUPLING = 0.2  # of the band's lower end, unless the rig file gives one. This changes a size by 2%.
 SLOW_CUT = 0.85  # the share of a steady error that is passed over, with an accelerometer
 MOST_PERIODS, EXCERPT = 700, 50  # of a longer dataset, evenly spread excerpts are used
 
@@ -47,6 +50,10 @@ class Stretches:
         first, self.notes, self.flaws = datasets[0], list[str](), list[str]()
         self._rig, self.order, self.source = rig, first.order, first.source
         self.omega = omega or _dominant_omega(rig, first)
+        given = rig.keys.sensor.coupling_hz / rig.scale.natural_frequency_hz
+        self.couplings = (
+            (given, given) if given else (0.0, MOST_COUPLING * rig.band[0])
+        )  # that an accelerometer may have
         ticks = 2 * math.pi / self.omega / (first.step / rig.scale.si("s"))
         self._finer, self._coarser = math.ceil(LEAST_TICKS / ticks), math.ceil(ticks / MOST_TICKS)
         self.h = first.step / rig.scale.si("s") * self._coarser / self._finer
@@ -60,6 +67,8 @@ class Stretches:
         self.ends = np.cumsum([len(part.x) for part in self.parts])
         self.x, self.integral = (np.concatenate([getattr(p, name) for p in self.parts]) for name in ("x", "integral"))
         self.drift = sparse.csr_array(sparse.block_diag([part.drift for part in self.parts]))
+        steps = [np.diff(np.eye(part.drift.shape[1]), axis=0) for part in self.parts if self.order]
+        self.roughness = SMOOTH[self.order] * block_diag(*(step.T @ step for step in steps))  # its cost
         self.drive = np.concatenate([part.drive for part in self.parts])
         self.length = next_fast_len(len(self.x) + round(2 * RUN_IN * self.per_period), real=True)
         self.spectrum = np.fft.rfft(self.drive, self.length)

@@ -86,7 +86,7 @@ def _first_model(data: Stretches, drift: Array) -> Balance:
     numbers: Numbers = {"range": np.array([0.0, 1.0]), "force": np.zeros(4), "damping": np.zeros(1), "drift": drift}
     numbers |= {"poles": np.log([0.4 * data.omega, 1.5 * data.omega, 0.7]), "delay": np.zeros(1), "push": np.zeros(4)}
     numbers |= {"hum": np.zeros(data.hum.shape[1])} if data.hum.shape[1] else {}
-    numbers |= {"coupling": np.zeros(1)} if data.order == 2 else {}
+    numbers |= {"coupling": np.array(data.couplings[:1])} if data.order == 2 else {}
     balance = improve(_regridded(Balance(data, numbers), 6), 1, ())
     balance = improve(balance, 5 * bool(data.order), ["drift", "coupling"], 0.03)
     delays = np.arange(0, LONGEST_DELAY, 1 / 10) * 2 * math.pi / data.omega

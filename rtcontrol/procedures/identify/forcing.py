@@ -1,6 +1,7 @@
 """Choosing the forcing at which a learned model is switched, and the settings that suit it."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,19 +14,23 @@ from rtcontrol.models.flow import FINE, make_flow
 from rtcontrol.orbits.attractors import find_attractors, name_orbits
 from rtcontrol.orbits.coexistence import Cell, map_coexistence
 from rtcontrol.orbits.search import stable_orbit
-from rtcontrol.orbits.table import Table, size
+from rtcontrol.orbits.subharmonics import likely_places
+from rtcontrol.orbits.table import Table, hold_radius
+from rtcontrol.orbits.window import find_window, periods_of
 from rtcontrol.progress import Progress
 from rtcontrol.rig.loading import load_rig
 from rtcontrol.rig.rig import Rig
 
 OF_MAX_FORCING = 0.6  # that a proposal may use, which leaves the rest for steering
+OF_MARGIN = 0.95  # of the travel margin, within which a motion stays
 INSIDE = 0.03  # of the measured range: a motion stays this far from its ends, so that a plan can reach it
 # Accelerations are shares of half the range, times the motion's frequency squared.
 FORCINGS = 0.003, 0.5  # that are mapped
 STEERING = 0.14  # the bound on u. Steering harder would be quicker, and lean more on the model.
 SLEW = 2.0  # u can change as fast as a sine of that size at this many times the forcing's frequency
 AUTHORITY = 0.65  # of the bounds for a plan, which leaves the rest to make up for the model
-TOLERANCE = 0.04  # of the smallest motion
+TOLERANCE = 0.4  # of the smallest radius within which the rig counts as on a motion
+LOOKS = 3  # forcings in a window that are checked on the model
 SEARCH_STARTS = 120
 
 Forcing = tuple[float, float]  # hertz, and the amplitude in the device's unit
@@ -55,9 +60,12 @@ def set_for_switching(learning: Learning, forcing: Forcing, tables: Sequence[Tab
         f"channels.{rig.channel}.max_input": rounded(0.99 * most, 3),
         f"channels.{rig.channel}.max_rate": rounded(0.99 * min(SLEW * omega * most, bounds.max_rate), 3),
         "control.law": "planned",
-        "control.tolerance": rounded(TOLERANCE * min(map(size, tables)), 2),
+        "control.tolerance": rounded(TOLERANCE * min(hold_radius(table, list(tables)) for table in tables), 2),
         "planned.authority": AUTHORITY,
     }
+    if rig.derivative:
+        least = min(learning.mean_stiffness(table.states[:, 0]) for table in tables)
+        changes["estimator.least_stiffness"] = rounded(min(max(least, 0.2 * omega**2), 1.0), 2)
     return load_rig(rig, changes)
 
 
@@ -65,56 +73,81 @@ class Chooser:
     """It proposes the rig file's own forcing if that works, and then the best that have not been tried."""
 
     def __init__(self, learning: Learning, wanted: list[str], progress: Progress) -> None:
-        rig, omega, self._wanted = learning.rig, learning.data.omega, wanted
+        rig, omega, self._wanted, self._periods = learning.rig, learning.data.omega, wanted, periods_of(wanted)
         assert rig.keys.shaker
-        (low, high), room = rig.known_range, 0.95 * MARGIN * rig.travel
+        (low, high), room = rig.known_range, OF_MARGIN * MARGIN * rig.travel
         inset = INSIDE * (high - low)
         self._ends = max(low + inset, -room - rig.offset), min(high - inset, room - rig.offset)
         least, most = np.multiply(FORCINGS, (high - low) / 2 * omega**2 / abs(learning.response(omega)))
-        most = min(most, OF_MAX_FORCING * rig.keys.shaker.max_forcing / rig.command_per_forcing())
-        self.map = map_coexistence(rig, self._ends, learning.wells, (min(least, most / 10), most), progress)
-        self._rig, self._tried, self._own = rig, list[Cell](), rig.has_amplitude
+        self._most = min(most, OF_MAX_FORCING * rig.keys.shaker.max_forcing / rig.command_per_forcing())
+        self.map = map_coexistence(rig, self._ends, learning.wells, (min(least, self._most / 10), self._most), progress)
+        self._rig, self._own, self._progress = rig, rig.has_amplitude, progress
+        self._cells, self._forcings = list[Cell](), list[tuple[float, float]]()  # that have been proposed
 
     def propose(self, learning: Learning) -> Proposal | None:
-        rig = learning.rig
-        if self._own and (proposal := self._own_forcing(learning)):
-            return proposal
-        while cell := self.map.proposal(self._tried):
-            self._tried.append(cell)
-            hz = self.map.omegas[cell[0]] * rig.scale.natural_frequency_hz
-            forcing = rounded(hz, 4), rounded(self.map.amplitudes[cell[1]] * rig.command_per_forcing(), 3)
+        if self._own:
+            own, self._own = learning.rig.parameters, False
+            if proposal := self._by_search(learning, own["omega"], own["amplitude"], "That is the rig file's own."):
+                return proposal
+        return self._from_windows(learning) if max(self._periods, default=1) > 1 else self._from_the_map(learning)
+
+    def _in_lab_units(self, omega: float, amplitude: float) -> Forcing:
+        rig = self._rig
+        return rounded(omega * rig.scale.natural_frequency_hz, 5), rounded(amplitude * rig.command_per_forcing(), 4)
+
+    def _proposal(self, learning: Learning, forcing: Forcing, tables: list[Table], why: str) -> Proposal:
+        account = f"The forcing is to be {self._spelled(forcing)}. {why}"
+        return Proposal(forcing, set_for_switching(learning, forcing, tables), tables, account)
+
+    def _from_the_map(self, learning: Learning) -> Proposal | None:
+        while cell := self.map.proposal(self._cells):
+            self._cells.append(cell)
+            forcing = self._in_lab_units(self.map.omegas[cell[0]], self.map.amplitudes[cell[1]])
             forced = at_forcing(learning, forcing)
             flow = make_flow(forced.model, forced.parameters, accuracy=FINE)
             found = (stable_orbit(flow, orbit.start, 1) for orbit in self.map.orbits[cell])
             orbits = name_orbits(forced, flow, [(points[0], 1, 0.0) for points in found if points is not None], "")
-            if len(tables := [orbit.table for orbit in orbits if not orbit.guessed]) == len(self.map.orbits[cell]):
-                return Proposal(
-                    forcing, set_for_switching(learning, forcing, tables), tables, self._account(cell, forcing)
-                )
+            tables = [orbit.table for orbit in orbits if not orbit.guessed]
+            if len(tables) == len(self.map.orbits[cell]) >= len(self._periods):
+                return self._proposal(learning, forcing, tables, self._extent(*self.map.spans(cell)))
         return None
 
-    def _own_forcing(self, learning: Learning) -> Proposal | None:
-        rig, self._own = learning.rig, False
-        hz, amplitude = rig.parameters["omega"] * rig.scale.natural_frequency_hz, rig.parameters["amplitude"]
-        forcing = rounded(hz), rounded(amplitude * rig.command_per_forcing())
+    @functools.cached_property
+    def _places(self) -> list[tuple[float, float]]:
+        return likely_places(self._rig, self._periods, self._ends, self._most, self._progress)
+
+    def _from_windows(self, learning: Learning) -> Proposal | None:
+        """Each is mapped afresh, since a narrow one moves when the model is corrected."""
+        while self._places:
+            (omega, amplitude), furthest = self._places[0], max(map(abs, self._ends))
+            middle = {"omega": omega, "amplitude": amplitude}
+            window = find_window(learning.rig.model, middle, self._periods, furthest, lambda omega: self._most)
+            for _ in range(LOOKS):
+                if not (window and (best := window.proposal(self._forcings))):
+                    break
+                self._forcings.append(best)
+                if proposal := self._by_search(learning, *best, self._extent(*window.spans(*best)[::-1])):
+                    return proposal
+            del self._places[0]
+        return None
+
+    def _by_search(self, learning: Learning, omega: float, amplitude: float, why: str) -> Proposal | None:
+        forcing = self._in_lab_units(omega, amplitude)
         found = [attractor.table for attractor in find_attractors(at_forcing(learning, forcing))]
         tables = [t for t in found if self._ends[0] < t.states[:, 0].min() and t.states[:, 0].max() < self._ends[1]]
         tables = [table for table in tables if table.name in self._wanted or not self._wanted]
-        if len(tables) < max(len(self._wanted), 2 - bool(self._wanted)):
-            return None
-        account = f"Motions coexist at the rig file's own forcing, {self._spelled(forcing)}."
-        return Proposal(forcing, set_for_switching(learning, forcing, tables), tables, account)
+        return self._proposal(learning, forcing, tables, why) if len(tables) >= (len(self._wanted) or 2) else None
 
     def _spelled(self, forcing: Forcing) -> str:
         return f"{spelled(forcing[1], self._rig.forcing_unit())} at {forcing[0]:.5g} Hz"
 
-    def _account(self, cell: Cell, forcing: Forcing) -> str:
-        rig, (omegas, amplitudes) = self._rig, self.map.spans(cell)
-        slowest, fastest = omegas * rig.scale.natural_frequency_hz
+    def _extent(self, omegas: Iterable[float], amplitudes: Iterable[float]) -> str:
+        rig = self._rig
+        slowest, fastest = (omega * rig.scale.natural_frequency_hz for omega in omegas)
         least, most = (spelled(value * rig.command_per_forcing(), rig.forcing_unit()) for value in amplitudes)
         return (
-            f"The forcing is to be {self._spelled(forcing)}. In the model, motions coexist there at least from "
-            f"{slowest:.4g} to {fastest:.4g} Hz, and from {least} to {most}."
+            f"In the model, the motions coexist there at least from {slowest:.4g} to {fastest:.4g} Hz, and from "
+            f"{least} to {most}."
         )
 
     def lack(self) -> str:
@@ -122,7 +155,10 @@ class Chooser:
         rig = self._rig
         (low, high), (first, last) = np.multiply(rig.band, rig.scale.natural_frequency_hz), self._ends
         most = spelled(self.map.amplitudes[-1] * rig.command_per_forcing(), rig.forcing_unit())
-        return (
-            f"Nothing coexists within these limits: from {low:.4g} to {high:.4g} Hz, with up to {most}, for motions "
-            f"between {first * rig.scale.length_mm:.3g} and {last * rig.scale.length_mm:.3g} mm."
+        limits = (
+            f"within these limits: from {low:.4g} to {high:.4g} Hz, with up to {most}, for motions between "
+            f"{first * rig.scale.length_mm:.3g} and {last * rig.scale.length_mm:.3g} mm."
         )
+        if self._wanted:
+            return f"No forcing was found that has {' and '.join(self._wanted)} {limits}"
+        return f"Nothing coexists {limits} That is for period 1; --want period-N looks for a subharmonic."

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 from rtcontrol.fitting.dataset import Dataset
-from rtcontrol.fitting.fit import POOR
 from rtcontrol.fitting.learning import Learning, learn, learn_more
 from rtcontrol.fitting.learning.reporting import describe_learning, diagnose_learning, learned_in_si
 from rtcontrol.orbits.attractors import SEARCHING, find_attractors
@@ -43,7 +42,7 @@ def learn_model(
     if isinstance(learning, str):
         return Identification(notes=[learning], guess=rig, rig_time_s=runs.seconds if runs else 0.0)
     found = Identification(notes=[], guess=rig, learning=learning)
-    if not learning.error < POOR:
+    if learning.is_poor:
         found.notes.append("No model of one mode describes this data, so no rig file is written.")
     elif learning.is_of_the_link:
         found = _choose_and_try(found, learning, wanted, runs, tell, progress)

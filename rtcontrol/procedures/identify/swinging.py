@@ -14,17 +14,18 @@ from scipy import signal
 from rtcontrol.analysis.noise import find_spikes
 from rtcontrol.control.strategies.excite import Excitation
 from rtcontrol.errors import CutShort, NearLimit
-from rtcontrol.fitting.fit import POOR
 from rtcontrol.fitting.learning import Learning, learn, learn_more
 from rtcontrol.link import spec
 from rtcontrol.link.messages import Info
+from rtcontrol.models.driven import find_drive
 from rtcontrol.models.jit import Array
 from rtcontrol.models.model import SHAKER_CHANNELS
+from rtcontrol.orbits.measured import can_be_measured
 from rtcontrol.procedures.identify.runs import Runs
 from rtcontrol.procedures.trace.feedback import Feedback
 from rtcontrol.procedures.trace.response import Response
 from rtcontrol.progress import Progress
-from rtcontrol.rig.loading import load_rig
+from rtcontrol.rig.loading import build_rig, load_rig
 from rtcontrol.rig.rig import Rig
 from rtcontrol.rig.sheet import bound_keys
 from rtcontrol.runtime.experiment import Experiment
@@ -42,7 +43,8 @@ RANDOM = 0.022, 0.007  # rms, on a rig at rest and at the largest size
 MOST_DAMPING = 0.15  # ratio
 OF_BOUND = 0.7, 0.12  # of the bound on u: the most for the feedback, and the rms of the random input
 LASTS = 3  # natural periods for which the feedback goes on if it is not renewed
-AIM, ENOUGH = 0.71, 0.66  # of the travel
+AIM, ACROSS_WELLS = 0.71, 0.76  # of the travel. A motion across two wells needs the most room, and overshoots least.
+ENOUGH = 0.94  # of the aim
 # Half the swing that is aimed at first, if the sensor cannot tell the mean. The rig then stays within the travel
 # however far off its rest position is.
 FIRST_AIM = 0.48
@@ -62,12 +64,35 @@ def through_the_shaker(rig: Rig, info: Info | None) -> Rig:
     return load_rig(rig, {"control.channel": names[0], "channels": {names[0]: bounds}})
 
 
+def without_its_model(rig: Rig, info: Info) -> Rig | None:
+    """A rig with a written model as one with none, if that model's motion cannot be raised safely in steps.
+
+    That is so unless it has a wall: with none, the motion may be in either of two wells, or jump at a step.
+    """
+    if not can_be_measured(rig) or rig.channel not in SHAKER_CHANNELS or rig.oscillator.switching:
+        return None
+    keys, scale, unit = rig.keys.model_dump(exclude_none=True), rig.scale, rig.forcing_unit()
+    offered = next((each for each in info.channels if each[0] == rig.channel), None)
+    if not offered or len(rig.measured) > 1 or not find_drive(rig.oscillator, rig.parameters):
+        return None
+    band, most = [end * scale.natural_frequency_hz for end in rig.band], spec.max_forcing(rig, info)
+    reach, speed = np.minimum(spec.input_limits(rig, rig.channel), offered[2:]).tolist()
+    bare = {table: keys[table] for table in ("version", "scale", "link", "safety", "access", "host")} | {
+        "shaker": {"band_hz": band, "max_forcing": most, "unit": unit},
+        "parameters": {"omega": rig.parameters["omega"]},
+        "control": {"channel": rig.channel},
+        "channels": {rig.channel: bound_keys(scale, (rig.channel, unit, reach, speed), most, band[1])},
+        "sensor": {name: keys["sensor"][name] for name in ("measures", "coupling_hz")},
+    }
+    return build_rig(rig.name, rig.folder, bare, None)
+
+
 def explore(runs: Runs, rig: Rig, tell: Callable[[str], None], progress: Progress) -> Learning | str:
     """The model of all that the rig can be made to do, or why there is none."""
     rig.refuse(spec.mismatches(rig, runs.info))
     tell(
         f"A small random input on {rig.channel} finds the resonance. Feedback then swings the rig up and down, out to "
-        f"{AIM * rig.safety.travel_mm:.2g} mm. A model is learned from that, and is tried by switching."
+        f"about {AIM * rig.safety.travel_mm:.2g} mm. A model is made from that, and is tried by switching."
     )
     aim, found = FIRST_AIM if rig.derivative else AIM, list[tuple[Response, float]]()
 
@@ -94,9 +119,10 @@ def explore(runs: Runs, rig: Rig, tell: Callable[[str], None], progress: Progres
     for _ in range(FURTHER_RUNS):
         reach = max(abs(end + rig.offset) for end in learning.rig.known_range) / rig.travel
         is_at_its_bound = np.abs(dataset.inputs).max() > OF_BOUND[0] * spec.input_limits(rig, rig.channel)[0]
-        if reach >= ENOUGH or not learning.error < POOR or (reach < 0.8 * aim and is_at_its_bound):
+        goal = AIM if len(learning.wells) == 1 else ACROSS_WELLS
+        if reach >= ENOUGH * goal or learning.is_poor or (reach < 0.8 * aim and is_at_its_bound):
             break
-        aim = min(aim * AIM / reach, AIM) if rig.derivative else AIM
+        aim = min(aim * goal / reach, goal) if rig.derivative else goal
         dataset = runs.record(rig, swing, "-further")[1]
         learning = learn_more(learning, [dataset], progress)
     return learning
@@ -110,7 +136,7 @@ class Swing:
         self._room = rig.travel - abs(rig.offset)
         self._bound = rig.bounds.max_input / (2 if rig.channel == "amplitude" else 1)
         damping = (1 + response.poles[1]) / (2 * response.step * self._natural)
-        self._least_damping: float = min(max(damping, 0.0), MOST_DAMPING)
+        self._least_damping = float(np.clip(damping, 0.0, MOST_DAMPING))
         self._damping = self._least_damping
         self._reached = 0.0
         self._rest = 0.0 if rig.derivative else abs(response.rest + rig.offset)

@@ -1,21 +1,28 @@
 """`identify` for a model that was written: fit its numbers, propose a forcing near the rig file's, and try that."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
+
+import numpy as np
 
 from rtcontrol.control.margins import STEADY
 from rtcontrol.fitting import fit as fitting
 from rtcontrol.fitting import revision
 from rtcontrol.fitting.dataset import Dataset
+from rtcontrol.fitting.learning.first_guess import first_guess
 from rtcontrol.fitting.physical import in_si
 from rtcontrol.fitting.reporting import describe_fit, diagnose, fitted_parameters
-from rtcontrol.link.spec import forcing_hz
+from rtcontrol.fitting.wells import find_wells
+from rtcontrol.link.spec import forcing_hz, mismatches
 from rtcontrol.models.contact import contact_boundary
-from rtcontrol.orbits.attractors import SEARCHING, find_attractors
+from rtcontrol.models.flow import make_flow
+from rtcontrol.orbits.attractors import SEARCHING, add_attractors, find_attractors
+from rtcontrol.orbits.coexistence import Cell, map_coexistence
 from rtcontrol.orbits.window import Window, find_window, periods_of
 from rtcontrol.procedures.identify.result import Identification, listed_motions, validated
 from rtcontrol.procedures.identify.runs import Runs, keeping_motions
+from rtcontrol.procedures.identify.swinging import explore, without_its_model
 from rtcontrol.progress import Progress, stage
 from rtcontrol.rig.rig import Rig
 
@@ -30,17 +37,19 @@ class Search:
     def __init__(self, guess: Rig, wanted: list[str], runs: Runs | None, tell: Callable[[str], None]) -> None:
         self.guess, self.wanted, self._runs, self._tell = guess, wanted, runs, tell
         self.fit: fitting.Fit | None = None
+        self.placed: dict[str, float] = {}
         self.rig: Rig | None = None
         self.window: Window | None = None
         self.proposed = self.tried = self.ok = False
         self.visited: list[str] = []
         self.motions: list[dict[str, Any]] = []
         self.notes: list[str] = []
+        self._cells: list[Cell] = []
         self._avoid: list[tuple[float, float]] = []
 
     def run(self, datasets: list[Dataset], progress: Progress) -> None:
         for _ in range(TRIALS):
-            self.fit = fit = fitting.identify(self.guess, datasets, progress, self.fit)
+            self.fit = fit = fitting.identify(self.guess, datasets, progress, self.fit, self.placed)
             self.notes = describe_fit(self.guess, fit)
             if not fit.error < fitting.POOR:
                 self.rig = None
@@ -64,7 +73,7 @@ class Search:
             self.motions = listed_motions(self.rig, [table for table in tables if table.name in self.wanted], held)
             wanted, missing = " and ".join(self.wanted), " and ".join(n for n in self.wanted if n not in self.visited)
             if not missing:
-                self.rig = keeping_motions(self.rig, tables, held, AGREES)
+                self.rig = keeping_motions(self.rig, tables, held, 0.0 if self.placed else AGREES)
                 self.notes.append(f"Tried on the rig: it was steered to {wanted}, and stayed on each.")
                 self.ok = True
                 return
@@ -78,6 +87,8 @@ class Search:
         """Set the forcing of `self.rig` to one at which the wanted attractors coexist. False if none is found."""
         self._tell("Looking for a forcing at which the attractors coexist...")
         forcing, self.proposed = str(fitted.model.forcing), False
+        if self.placed and set(periods_of(self.wanted)) <= {1} and self._propose_from_the_band(fitted):
+            return True
         walls = [contact_boundary(rig.oscillator, rig.parameters) for rig in (fitted, self.guess)]
         scaled = self.guess.parameters[forcing] * (walls[0] / walls[1] if walls[0] and walls[1] else 1)
         middle = fitted.parameters | {"omega": self.guess.parameters["omega"], forcing: scaled}
@@ -93,7 +104,7 @@ class Search:
             if len(wanted) >= len(self.wanted or self.window.periods) and {a.name for a in found} >= set(wanted):
                 self.rig = revision.within_device(rig, self._runs.info) if self._runs else rig
                 self.wanted, self.proposed = wanted, True
-                self.notes += self._describe(self.rig, self.window, *proposal)
+                self.notes += self._describe(self.rig, *self.window.spans(*proposal))
                 return True
         if not self.wanted and not self._runs:
             self.notes.append("No nearby forcing has two attractors, so it stays as it was. The file is untried.")
@@ -106,8 +117,31 @@ class Search:
             )
         return False
 
-    def _describe(self, rig: Rig, window: Window, omega: float, amplitude: float) -> list[str]:
-        forcing, (amplitudes, omegas) = rig.model.forcing, window.spans(omega, amplitude)
+    def _propose_from_the_band(self, fitted: Rig) -> bool:
+        """For a rig that was swung across its whole range. The rig file's own forcing is taken if it has a margin."""
+        assert self._runs
+        name, own, reach = str(fitted.model.forcing), fitted.parameters, STEADY * (fitted.travel - abs(fitted.offset))
+        most, wells = self._runs.most_forcing(fitted), find_wells(fitted, make_flow(fitted.model, own))
+        highest = min(max(map(most, np.geomspace(*fitted.band, 9))), 4 * abs(own[name]))
+        found = map_coexistence(fitted, (-reach, reach), wells or [0.0], (highest / 60, highest), lambda done: None)
+        found.worth[found.amplitudes > np.array([most(omega) for omega in found.omegas])[:, None]] = 0
+        nearest = found.cell_at(own["omega"], abs(own[name]))
+        is_kept = not self._cells and found.worth[nearest] and found.margins[nearest] > 1
+        if not (cell := nearest if is_kept else found.proposal(self._cells)):
+            return False
+        self._cells.append(cell)
+        omega, amplitude = (own["omega"], own[name]) if is_kept else (found.omegas[cell[0]], found.amplitudes[cell[1]])
+        rig = revision.change(fitted, {"parameters.omega": float(omega), f"parameters.{name}": float(amplitude)})
+        listed = add_attractors(rig, np.array([orbit.start for orbit in found.orbits[cell]])) or find_attractors(rig)
+        names = [a.name for a in listed if a.period == 1 and np.abs(a.table.states[:, 0]).max() < reach]
+        if len(names) < 2:
+            return False
+        self.rig, self.wanted, self.proposed = revision.within_device(rig, self._runs.info), names, True
+        self.notes += self._describe(self.rig, *found.spans(cell)[::-1])
+        return True
+
+    def _describe(self, rig: Rig, amplitudes: Sequence[float], omegas: Sequence[float]) -> list[str]:
+        forcing, omega, amplitude = rig.model.forcing, rig.parameters["omega"], rig.parameters[str(rig.model.forcing)]
         lines = [
             f"Proposed for {', '.join(self.wanted)}: omega = {omega:.5g} ({forcing_hz(rig):.5g} Hz) "
             f"and {forcing} = {amplitude:.5g}. They coexist at least for {forcing} from {amplitudes[0]:.4g} to "
@@ -132,10 +166,18 @@ def fit_model(
     tell: Callable[[str], None],
     progress: Progress | None,
 ) -> Identification:
-    if not wanted and len(attractors := find_attractors(rig, stage(progress, SEARCHING))) > 1:
+    bare = without_its_model(rig, runs.info) if runs else None
+    if not (wanted or bare) and len(attractors := find_attractors(rig, stage(progress, SEARCHING))) > 1:
         wanted = [attractor.name for attractor in attractors]
     search = Search(rig, wanted, runs, tell)
-    if runs:
+    if runs and bare:
+        rig.refuse(mismatches(rig, runs.info))
+        learning = explore(runs, bare, tell, stage(progress, "Learning the force") or (lambda done: None))
+        if isinstance(learning, str):
+            search.notes = [learning]
+        else:
+            datasets, search.placed = list(learning.datasets), first_guess(rig, learning)
+    elif runs:
         datasets, search.notes = runs.measure()
     if datasets:
         search.run(datasets, progress or (lambda done: None))

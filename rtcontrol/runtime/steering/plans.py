@@ -43,7 +43,9 @@ class Plans:
         self._forced = 0  # forcing periods at full forcing since the last adaptation
         self.guarded: int | None = None  # the table whose shrinking margin is worth a warning
         self._warned, rig = False, session.rig
-        self._has_wells = rig.derivative and session.controller.features.model and len(wells.find_wells(rig, core)) > 1
+        self._has_wells = (
+            rig.derivative and session.controller.features.model and len(wells.find_wells(rig, core.flow)) > 1
+        )
 
     def expect(self, targets: list[int]) -> None:
         """The first is the likeliest, and the second the likeliest to start from."""

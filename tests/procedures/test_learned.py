@@ -1,0 +1,197 @@
+"""From a data sheet to a switch, with no equations. The simulated rigs share none with the controller."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from any_switches import both_ways, has_coexistence, switch
+from any_trials import kind_of, new_lab
+from scipy.integrate import solve_ivp
+from scipy.signal import butter, resample_poly, sosfilt
+from support import cli
+from witness import device
+
+import rtcontrol
+from firmware_sim.any_rig.parts import draw_parts
+from rtcontrol.fitting.wells import find_wells
+from rtcontrol.models.flow import make_flow
+
+HZ, RATE = 20.0, 1000
+
+
+def switched_both_ways(witness, seed, motions):
+    large, *_, small = (motion for motion in motions if motion["measured"])
+    made = [switch(witness, draw_parts(seed), *pair, "planned") for pair in ((small, large), (large, small))]
+    assert all(each["size"] < 0.03 and each["periods"] < 15 for each in made), made
+    return both_ways(kind_of(seed) | {"switches": made}) and max(seen["reach"] for seen in witness.seen()) < 0.9
+
+
+def test_three_commands_switch_a_rig_with_a_stop_and_the_model_then_works_everywhere():
+    with new_lab(28) as witness:
+        outcome = cli("identify", "lab.toml", "--json")
+        assert outcome.code == 0, outcome
+        found, parts = outcome.json, draw_parts(28)
+        assert found["visited"] == ["period-1-large", "period-1-small"] and found["free_simulation_error"] < 0.02
+        assert found["rig_time_s"] * parts.natural_frequency_hz < 3000 and Path("lab-identified.png").exists()
+        (stop,) = (value for name, value in found["si"].items() if name.startswith("stop"))
+        assert abs(stop) * 1e3 / parts.travel_mm == pytest.approx(parts.spring.stop_above, abs=0.05)
+        assert "forcing_hz = " in Path("lab-identified.toml").read_text()
+        assert switched_both_ways(witness, 28, found["motions"])
+
+        rig = rtcontrol.load_rig("lab-identified.toml")
+        listed = {a.name: a.peak_to_peak * rig.scale.length_mm for a in rtcontrol.find_attractors(rig)}
+        measured = {motion["name"]: motion["peak_to_peak_mm"] for motion in found["motions"] if motion["measured"]}
+        assert {name: listed[name] for name in measured} == pytest.approx(measured, rel=0.02)
+        assert (rtcontrol.find_basins(rig, size=6).summary()["attractors"][0]["name"]) == "period-1-large"
+        hz = found["proposal"]["forcing_hz"]
+        branch = rtcontrol.continue_orbit(rig, "period-1-small", "forcing_hz", (0.85 * hz, 1.02 * hz))
+        assert "fold" in [item["kind"] for item in branch.summary()["bifurcations"]]
+        held = rtcontrol.run(rig, None, "period-1-large", hold=True, log="hold.rtlog")
+        assert held.held and held.target.measured and rtcontrol.verify("hold.rtlog").identical
+        assert all(rtcontrol.verify(log).identical for log in Path().glob("rtcontrol-*.rtlog"))
+
+        again = rtcontrol.identify("lab.toml", next(Path().glob("rtcontrol-*-trial.rtlog")))
+        assert not again.tried and again.si["natural_frequency_hz"] == pytest.approx(
+            found["si"]["natural_frequency_hz"], rel=0.02
+        )
+
+
+@pytest.mark.parametrize(("seed", "kind"), [(51, ("wells", "velocity")), (37, ("softening", "acceleration"))])
+def test_a_sensor_of_velocity_or_acceleration_is_enough(seed, kind):
+    assert tuple(kind_of(seed).values())[1:] == kind
+    with new_lab(seed) as witness:
+        found = rtcontrol.identify("lab.toml", out="lab-identified.toml")
+        assert found.ok and "One mode" not in " ".join(found.notes), found.notes
+        assert switched_both_ways(witness, seed, found.motions)
+        assert rtcontrol.verify(max(Path().glob("*.rtlog"), key=lambda log: log.stat().st_mtime)).identical
+
+
+def test_a_rig_with_no_coexistence_is_told_so():
+    assert not has_coexistence(45) and has_coexistence(37)
+    with new_lab(45):
+        found = rtcontrol.identify("lab.toml")
+    assert found.ok and found.notes[-1].startswith("Nothing coexists within these limits") and not found.motions
+
+
+def test_a_dead_amplifier_is_a_fault_and_no_file_is_written():
+    outcome = cli("identify", "shaker-any", "--seed", 28, "--lockstep", "--set", "simulation.amplifier_on=false")
+    assert outcome.code == 3 and "no-response" in outcome.err and not list(Path().glob("*.toml"))
+
+
+def backlash(x):
+    """A kind of force that `shaker-any` lacks: a soft middle, and a stiffer spring beyond 0.5 mm on each side."""
+    return 0.4 * x + 1.1 * (x - np.clip(x, -0.5, 0.5))
+
+
+def record(force, second_mode=0.0, seconds=12):
+    """From scipy, under band-limited noise. The displacement is in mm, and time is scaled by `HZ`."""
+    random, count = np.random.default_rng(1), seconds * RATE
+    drive = sosfilt(butter(4, (8, 60), "bandpass", fs=RATE, output="sos"), random.normal(0, 1, count))
+    tau = 2 * math.pi * HZ * np.arange(count) / RATE
+    fine = resample_poly(drive, 8, 1)
+    times = np.arange(len(fine)) * tau[1] / 8
+
+    def slope(t, y):
+        push = 0.6 * np.interp(t, times, fine)
+        return y[1], push - 0.04 * y[1] - force(y[0]), y[3], second_mode * push - 0.04 * y[3] - 2.9 * y[2]
+
+    y = solve_ivp(slope, tau[[0, -1]], [0.0] * 4, t_eval=tau, rtol=1e-6, atol=1e-8).y
+    np.savez("data.npz", fs=RATE, x_mm=y[0] + y[2] + random.normal(0, 1e-3, count), drive=drive)
+    return rtcontrol.load_rig("shaker-any", {"shaker.band_hz": [10.0, 30.0]}, seed=28)
+
+
+def test_a_recording_gives_the_force_of_a_kind_that_was_never_tried_and_the_rest_is_marked_as_a_guess():
+    found = rtcontrol.identify(record(backlash), "data.npz", validate=8, out="new.toml", plot="new.png")
+    assert found.ok and found.validation_error < 0.05, found.notes
+    rig = rtcontrol.load_rig("new.toml")
+    x = np.linspace(*rig.known_range, 30)[2:-2] * rig.scale.length_mm
+    learned = found.learning.force(x / rig.scale.length_mm) * rig.scale.length_mm
+    assert learned * (rig.scale.natural_frequency_hz / HZ) ** 2 == pytest.approx(backlash(x), abs=0.01)
+    assert find_wells(rig, make_flow(rig.model, rig.parameters)) == pytest.approx([0], abs=0.03)
+
+    hard = rtcontrol.load_rig(rig, {"forcing_hz": 23, "forcing_amplitude": 2, "search.starts": 12})
+    listed = rtcontrol.find_attractors(hard).summary()
+    assert listed["guessed"][0]["name"] == "guessed-period-1" and "only a guess" in " ".join(listed["notes"])
+    with pytest.raises(rtcontrol.InputError, match="beyond the range that was measured"):
+        rtcontrol.run(hard, None, "guessed-period-1", lockstep=True)
+
+
+def test_a_second_mode_is_named():
+    found = rtcontrol.identify(record(backlash, second_mode=1.0, seconds=6), "data.npz")
+    (note,) = (note for note in found.notes if note.startswith("One mode does not explain"))
+    assert float(note.split("near ")[1].split()[0]) == pytest.approx(HZ * math.sqrt(2.9), rel=0.1)
+
+
+def test_an_input_that_did_not_drive_the_rig_gives_no_file():
+    rig = record(backlash, seconds=4)
+    np.savez("data.npz", **{**np.load("data.npz"), "drive": np.load("data.npz")["drive"][::-1]})
+    found = rtcontrol.identify(rig, "data.npz", out="new.toml")
+    assert not found.ok and not Path("new.toml").exists() and "no rig file is written" in found.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"model": "learned"}, "learned is missing"),
+        ({"learned": {"range": [0, 1]}}, "learned.max_speed is missing"),
+        (
+            {
+                "motions": {
+                    "a": {
+                        "forcing_hz": 1,
+                        "forcing_amplitude": 1,
+                        "period": 1,
+                        "cosines_mm": [0, 1],
+                        "sines_mm": [0, 1, 2],
+                    }
+                }
+            },
+            "as many sines",
+        ),
+    ],
+)
+def test_a_broken_learned_file_is_refused_by_its_key(changes, cause):
+    with pytest.raises(rtcontrol.InputError, match=cause):
+        rtcontrol.load_rig("shaker-any", changes)
+
+
+IDEAL_BEAM = {"simulation.ranges": {}, "simulation.choices": {}, "simulation.truth.levelled_hz": 0, "link.rate_hz": 600}
+
+
+def test_a_run_that_reaches_its_motion_at_another_size_measures_it_and_succeeds():
+    """The model's spring is so much too stiff that its large motion is a quarter too small."""
+    true = rtcontrol.load_rig("shaker-beam", IDEAL_BEAM | {"omega": 1.25, "p1": 0.04, "p2": 0.04, "gamma": 0.4})
+    rig, said = rtcontrol.load_rig(true, {"p2": 0.075, "estimator.adapt": False, "safety.max_misfit": 5}), []
+    with device(true, 0) as witness:
+        result = rtcontrol.run(rig, None, "period-1-large", port=witness.port, log="run.rtlog", say=said.append)
+        assert result.switched and any("The rig's own period-1-large" in line for line in said), said
+        size = rtcontrol.find_attractors(true)["period-1-large"].peak_to_peak
+        assert np.ptp(witness.motion()[-5:]) * 1e3 == pytest.approx(size, rel=0.03)
+        assert rtcontrol.verify("run.rtlog").identical
+
+
+def test_a_run_that_ends_on_a_motion_that_the_model_lacks_says_so():
+    """The rig has a second well, where the model has one."""
+    settings = IDEAL_BEAM | {"k": -0.5, "p2": 0.05, "p1": 0.1, "gamma": 0.1, "control.timeout": 30}
+    true, said = rtcontrol.load_rig("shaker-beam", settings), []
+    rig = rtcontrol.load_rig(true, {"k": 1, "estimator.adapt": False, "safety.max_misfit": 1e6})
+    with device(true, 0) as witness:
+        assert not rtcontrol.run(rig, None, "period-1", port=witness.port, say=said.append).switched
+    assert any("a motion that the model lacks, with period 1" in line for line in said), said
+
+
+def test_a_written_twin_well_is_fitted_from_rough_numbers_and_switched():
+    true = rtcontrol.load_rig("shaker-beam", {"k": -0.5, "p2": 0.05, "p1": 0.03, "simulation.truth.levelled_hz": 18})
+    with device(true, 0) as witness:
+        found = rtcontrol.identify(rtcontrol.load_rig(true, {"k": -0.35, "p2": 0.08, "p1": 0.01}), port=witness.port)
+        assert found.ok and max(motion["peak_to_peak_mm"] for motion in found.motions) > 2 * math.sqrt(10), found.notes
+        assert max(seen["reach_mm"] for seen in witness.seen()) < 0.85 * true.safety.travel_mm
+    assert found.rig.parameters["k"] / found.rig.parameters["p2"] == pytest.approx(-10, rel=0.02)
+
+
+def test_small_forces_are_not_taken_for_an_exciter():
+    truth = {"simulation.truth.contact_damping": 0.01, "simulation.truth.friction_um": 2}
+    with device(rtcontrol.load_rig("shaker-zmq", truth), 0) as witness:
+        found = rtcontrol.identify("shaker-zmq", port=witness.port)
+    assert found.ok and found.exciter is None and found.free_simulation_error < 0.02, found.notes

@@ -1,0 +1,187 @@
+"""Seeded trials of `init --port`, `identify` and `run` on rigs whose equations the controller does not have.
+
+They run over pseudo-terminals in lockstep, with no edit to any file. Linux only. Exits with 1 if a target is missed.
+"""
+
+import argparse
+import os
+import sys
+import time
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+import trials
+from any_branches import true_branch
+from any_trials import by_kind, kind_of, new_lab
+from report import heading, row
+from trials import Trial, quiet, run_parts, spread
+from witness import Witness, device
+
+import rtcontrol
+from firmware_sim.any_rig.parts import Parts, draw_parts
+from rtcontrol.procedures.clear import clear_trip
+from rtcontrol.procedures.init.device import start_from_device
+from rtcontrol.rig.any_rig import draw_outline
+from rtcontrol.rig.schema import Access
+
+SIZE, MEAN = 0.03, 0.1  # by which a listed motion may be off: a share of its size, and of the travel
+REACH, WIDTH = 0.7, 0.005  # coexistence counts within this share of the travel, if it is this wide in frequency
+PAPER_PERIODS = 100  # for which that law is tried
+MOST_PERIODS, MOST_SECONDS, MEDIAN_PERIODS = 3000, 90, 15
+TABLE_FACTS = (6.0, 13.0), 4.5, 0.004  # the band, the travel and the greatest forcing of shaker-table
+
+
+def has_coexistence(seed: int) -> bool:
+    """By harmonic balance of the true rig."""
+    parts, sheet = draw_parts(seed), draw_outline(seed).sheet
+    if parts.oscillator == "wells":
+        return True
+    volts = 2e-3 * sheet.max_forcing
+    for _ in range(5):
+        branch = true_branch(parts, volts, *sheet.band_hz)
+        if branch.folds(WIDTH) and branch.reach.max() < 1.03 * REACH:
+            return True
+        volts = min(volts * min(REACH / branch.reach.max(), 4), sheet.max_forcing)
+    return False
+
+
+def switch(witness: Witness, parts: Parts, source: Trial, target: Trial, law: str) -> Trial:
+    """Between two listed motions. It has arrived if the true rig, left forced, ends on one like the target."""
+    rig = rtcontrol.load_rig("lab-identified.toml")
+    trial: Trial = {"law": law, "claimed": False, "fault": None}
+    if law == "paper":
+        rig = rtcontrol.load_rig(rig, {"control.timeout": PAPER_PERIODS * rig.period})
+    try:
+        result = rtcontrol.run(rig, source["name"], target["name"], law=law)
+        periods = ((result.wait_time or 0) + (result.release_time or 0)) / rig.period
+        trial |= {"claimed": result.switched, "periods": periods}
+    except rtcontrol.RigFault as fault:
+        trial["fault"] = fault.name
+        clear_trip(rig, witness.port)
+    end = witness.seen()[-1]
+    size = abs(target["peak_to_peak_mm"] / end["peak_to_peak_mm"] - 1)
+    is_placed = abs(target["mean_mm"] - parts.sensor_sign * end["mean_mm"]) < MEAN * parts.travel_mm
+    crosses = bool(end["peak_to_peak_mm"] > 2 * abs(parts.spring.rest) * parts.travel_mm)
+    return trial | {
+        "size": size,
+        "crosses": crosses,
+        "arrived": end["period"] == target["period"] and size < 0.1 and is_placed,
+    }
+
+
+def learned_rig(seed: int, with_paper: bool = False) -> Trial:
+    parts, trial = draw_parts(seed), kind_of(seed) | {"switches": [], "told": False, "periods": 0.0}
+    with new_lab(seed) as witness:
+        began = time.process_time()
+        try:
+            found = rtcontrol.identify("lab.toml", out="lab-identified.toml", say=quiet)
+            measured = [motion for motion in found.motions if motion["measured"]] * found.ok
+            trial |= {"note": found.notes[-1], "told": found.ok and "Nothing coexists" in found.notes[-1]}
+            trial |= {"periods": found.rig_time_s * parts.natural_frequency_hz, "error": found.free_simulation_error}
+        except rtcontrol.RigFault as fault:
+            measured, trial["note"] = [], str(fault)
+        trial["computing"] = time.process_time() - began
+        for law in ("planned", "paper")[: (1 + with_paper) * (len(measured) > 1)]:
+            large, small = measured[0], measured[-1]
+            trial["switches"] += [switch(witness, parts, *pair, law) for pair in ((small, large), (large, small))]
+        trial["reach"] = max(seen["reach"] for seen in witness.seen())
+    return trial | {"coexist": both_ways(trial) or has_coexistence(seed)}
+
+
+def by_law(trial: Trial, law: str) -> list[Trial]:
+    return [each for each in trial["switches"] if each["law"] == law]
+
+
+def both_ways(trial: Trial) -> bool:
+    switches = by_law(trial, "planned")
+    crosses = trial["oscillator"] != "wells" or any(each["crosses"] for each in switches)
+    return len(switches) == 2 and all(map(trials.succeeded, switches)) and crosses
+
+
+def _median_periods(switches: list[Trial]) -> float:
+    return float(np.median([each["periods"] for each in switches if trials.succeeded(each)] or [np.nan]))
+
+
+def learned(seeds: range, options: argparse.Namespace) -> bool:
+    def cells(some: list[Trial]) -> list[str]:
+        fair, switches = [t for t in some if t["coexist"]], [each for t in some for each in by_law(t, "planned")]
+        size = max((each["size"] for each in switches if trials.succeeded(each)), default=0)
+        figures = f"{_median_periods(switches):.1f}", f"{size:.2%}", f"{max(t['reach'] for t in some):.0%}"
+        return [f"{sum(map(both_ways, fair))}/{len(fair)}", str(len(some) - len(fair)), *figures]
+
+    done = spread(learned_rig, options.details, seeds, [k < options.paper_seeds for k in range(len(seeds))])
+    heading("Kind", "Switched both ways", "No coexistence", "Median periods", "Worst size", "Share of the travel")
+    by_kind(done, cells)
+    fair, apart = ([trial for trial in done if trial["coexist"] == wanted] for wanted in (True, False))
+    planned, paper = ([each for trial in done for each in by_law(trial, law)] for law in ("planned", "paper"))
+    false = sum(each["claimed"] and not each["arrived"] for each in planned + paper)
+    made = sum(map(trials.succeeded, paper))
+    print(
+        f"\nThe paper's law made {made} of {len(paper)} switches, in {_median_periods(paper):.1f} periods at the median."
+    )
+    print(
+        f"False successes: {false}. Of {len(apart)} with no coexistence, {sum(t['told'] for t in apart)} were told so."
+    )
+    most = {key: max(trial[key] for trial in done) for key in ("periods", "computing", "reach")}
+    for key, words in (("periods", "natural periods of the rig's time"), ("computing", "s of computing")):
+        print(
+            f"identify took {np.median([t[key] for t in done]):.0f} {words} at the median, and {most[key]:.0f} at most."
+        )
+    for trial in (trial for trial in fair if not both_ways(trial)):
+        print(f"Seed {trial['seed']}, {trial['oscillator']}: {trial['note']} {by_law(trial, 'planned')}")
+    return (
+        sum(map(both_ways, fair)) >= 0.9 * len(fair)
+        and len(apart) <= len(done) / 5
+        and all(trial["told"] for trial in apart)
+        and all(each["size"] < SIZE for each in planned if each["claimed"])
+        and _median_periods(planned) <= MEDIAN_PERIODS
+        and not false
+        and most["periods"] <= MOST_PERIODS
+        and most["computing"] <= MOST_SECONDS
+        and most["reach"] < 1
+    )
+
+
+def table_rig(seed: int) -> Trial:
+    trial: Trial = {"seed": seed, "switches": [], "ok": False}
+    with device(rtcontrol.load_rig("shaker-table"), seed) as witness:
+        start_from_device(Path("lab.toml"), witness.port, *TABLE_FACTS, Access(), None)
+        began = time.process_time()
+        try:
+            found = rtcontrol.identify("lab.toml", out="fitted.toml", want=["period-2", "period-5"], say=quiet)
+            trial |= {"ok": found.ok, "note": found.notes[-1], "rig_time": found.rig_time_s, "at": found.proposal}
+        except rtcontrol.RigFault as fault:
+            trial["note"] = str(fault)
+        trial["computing"] = time.process_time() - began
+        for pair in trials.DIRECTIONS if trial["ok"] else ():
+            trial["switches"].append(trials.switch(witness, "fitted.toml", "amplitude", *pair))
+        trial["reach_mm"] = max(seen["reach_mm"] for seen in witness.seen())
+    return trial
+
+
+def table(seeds: range, options: argparse.Namespace) -> bool:
+    """The paper's rig on a shaker table, between period-2 and period-5."""
+    done = spread(table_rig, options.details, seeds)
+    met = trials.report_switches(done, {})
+    good = [trial for trial in done if sum(map(trials.succeeded, trial["switches"])) == 2]
+    heading("Both ways", "Rig's time", "Computing", "Furthest")
+    figures = (max(trial.get(key, 0) for trial in done) for key in ("rig_time", "computing", "reach_mm"))
+    row(
+        f"{len(good)}/{len(done)}",
+        *(f"{figure:.3g} {unit}" for figure, unit in zip(figures, ("s", "s", "mm"), strict=True)),
+    )
+    for trial in (trial for trial in done if trial not in good):
+        print(f"Seed {trial['seed']}: {trial['note']}")
+    return met and len(good) >= 0.9 * len(done)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--paper-seeds", type=int, default=10, help="how many also try the paper's law")
+    return run_parts(parser, "each part takes them all", learned, table)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
