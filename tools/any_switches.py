@@ -27,6 +27,7 @@ from rtcontrol.rig.any_rig import draw_outline
 from rtcontrol.rig.schema import Access
 
 SIZE, MEAN = 0.03, 0.1  # by which a listed motion may be off: a share of its size, and of the travel
+SIZES = "peak_to_peak_mm", "mean_mm"  # in one of which the two true motions must differ
 REACH, WIDTH = 0.7, 0.005  # coexistence counts within this share of the travel, if it is this wide in frequency
 PAPER_PERIODS = 100  # for which that law is tried
 MOST_PERIODS, MOST_SECONDS, MEDIAN_PERIODS = 3000, 90, 15
@@ -66,13 +67,15 @@ def switch(witness: Witness, parts: Parts, source: Trial, target: Trial, law: st
     crosses = bool(end["peak_to_peak_mm"] > 2 * abs(parts.spring.rest) * parts.travel_mm)
     return trial | {
         "size": size,
+        "end": end,
         "crosses": crosses,
         "arrived": end["period"] == target["period"] and size < 0.1 and is_placed,
     }
 
 
 def learned_rig(seed: int, with_paper: bool = False) -> Trial:
-    parts, trial = draw_parts(seed), kind_of(seed) | {"switches": [], "told": False, "periods": 0.0}
+    parts = draw_parts(seed)
+    trial: Trial = kind_of(seed) | {"switches": [], "told": False, "periods": 0.0}
     with new_lab(seed) as witness:
         began = time.process_time()
         try:
@@ -97,7 +100,10 @@ def by_law(trial: Trial, law: str) -> list[Trial]:
 def both_ways(trial: Trial) -> bool:
     switches = by_law(trial, "planned")
     crosses = trial["oscillator"] != "wells" or any(each["crosses"] for each in switches)
-    return len(switches) == 2 and all(map(trials.succeeded, switches)) and crosses
+    if not (len(switches) == 2 and all(map(trials.succeeded, switches))):
+        return False
+    large, small = (each["end"] for each in switches)
+    return crosses and any(abs(large[key] - small[key]) > 0.1 * large["peak_to_peak_mm"] for key in SIZES)
 
 
 def _median_periods(switches: list[Trial]) -> float:
@@ -119,10 +125,13 @@ def learned(seeds: range, options: argparse.Namespace) -> bool:
     false = sum(each["claimed"] and not each["arrived"] for each in planned + paper)
     made = sum(map(trials.succeeded, paper))
     print(
-        f"\nThe paper's law made {made} of {len(paper)} switches, in {_median_periods(paper):.1f} periods at the median."
+        f"\nThe paper's law made {made} of {len(paper)} switches, in a median of {_median_periods(paper):.1f} periods."
     )
     print(
         f"False successes: {false}. Of {len(apart)} with no coexistence, {sum(t['told'] for t in apart)} were told so."
+    )
+    print(
+        f"{sum(trial['told'] for trial in fair)} were told that nothing coexists, although the true rig has a window."
     )
     most = {key: max(trial[key] for trial in done) for key in ("periods", "computing", "reach")}
     for key, words in (("periods", "natural periods of the rig's time"), ("computing", "s of computing")):

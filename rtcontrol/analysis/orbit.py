@@ -37,5 +37,6 @@ def average_orbit(motion: Motion, period: int, delay: float = 0.0) -> Periodic |
         return None
     noise = 3 * noise_of(readings) * np.sqrt(2 * (weights @ weights)) / np.abs(motion.sensor.gain(orders))
     harmonics[np.abs(harmonics) < np.minimum(noise, rms)] = 0
-    speeds = np.abs(harmonics) * orders
+    if not (speeds := np.abs(harmonics) * orders).any():
+        return None
     return Periodic(period, np.append(mean, harmonics[: np.flatnonzero(speeds > NEGLIGIBLE * speeds.max())[-1] + 1]))

@@ -13,7 +13,7 @@ from rtcontrol.control.checks import describe_fault
 from rtcontrol.control.core import DIRECT, FILTERED, MODEL_FREE, Core, Tally
 from rtcontrol.control.lookahead import predict_state
 from rtcontrol.control.open_loop import OpenLoop
-from rtcontrol.control.rate_sensor import STABLE_GAIN
+from rtcontrol.control.rate_sensor import STABLE_GAIN, VELOCITY_GAIN
 from rtcontrol.control.requests import Adapt, Engage, Forcing, Goal, PredictedState, Request, Retarget, Signal, Tune
 from rtcontrol.control.rows import ACTED, MEASURED, Layout, Sample
 from rtcontrol.control.setup import NOISE_RADIUS, NOISE_TOLERANCE, WIDEST, Features, Timing, make_core, max_misfit
@@ -220,6 +220,7 @@ class Controller:
         core.filter.noise = max(self._noise, 1e-6)
         if self.rig.derivative:
             fastest = STABLE_GAIN * self.rig.keys.estimator.least_stiffness / core.rate_sensor.corner
+            fastest = VELOCITY_GAIN if self.rig.derivative == 1 else fastest
             core.filter.noise = max(self._noise, core.filter.disturbance / (fastest * math.sqrt(core.h)))
         if tune.model is not None:
             self._use_model(tune.model)

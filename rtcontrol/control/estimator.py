@@ -39,7 +39,7 @@ def _filter(core: Core, readings: Array, samples: int) -> None:
     if core.rate_sensor.derivative:
         readings[0] = restore_velocity(core.rate_sensor, filter.z[1], core.h, samples)
     for sensor in range(core.sensors):
-        if sensor == 0 and core.rate_sensor.derivative:  # allowing for a knock would raise the gain past STABLE_GAIN
+        if sensor == 0 and core.rate_sensor.derivative == 2:  # allowing for a knock would pass STABLE_GAIN
             absorb(filter, core.n, 1, readings[0] - filter.z[1])
         else:
             correct(filter, core.n, core.h, core.measured[sensor], readings[sensor])

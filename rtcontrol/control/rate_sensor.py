@@ -17,9 +17,12 @@ from rtcontrol.rig.rig import Rig
 
 CORNER = 0.25  # of the band's lower end. A motion of half that frequency is then understated by under 1%.
 SETTLING = 16.0  # over the corner: the time in which the filter forgets how it started, to a part in 3000
-# A model's estimate is corrected through this filter, which turns the phase by 180° near 1.5 times its corner. The rate
-# of that correction, times the corner, must stay below about 0.6, or the estimate oscillates and grows.
+# With an accelerometer, a model's estimate is corrected through this filter, which turns the phase by 180° near 1.5
+# times its corner. The rate of that correction, times the corner, must stay below about 0.6 of the mean stiffness, or
+# the estimate oscillates and grows.
 STABLE_GAIN = 0.25
+VELOCITY_GAIN = 4.0  # that rate with a vibrometer, whose readings need no filter
+OFFSET_RATE = 0.1  # of the corner: how fast the offset of those is followed
 STRAIGHT = 0.5  # radians of the forcing, over which a straight line can stand for lost readings
 SPIKE = 12.0  # times the usual fourth difference
 SPIKE_AGE = 3  # samples after which a spike can be told from a contact
@@ -40,6 +43,7 @@ class RateSensor(Struct):
     # With a model, its velocity passes through the same coupling and filter, which shows what they take away.
     modelled: Annotated[Array, ("f8", 4)]
     modelled_mean: float
+    offset: float  # of a vibrometer
 
 
 def make_rate_sensor(rig: Rig) -> RateSensor:
@@ -145,7 +149,12 @@ def restore_velocity(sensor: RateSensor, predicted: float, h: float, samples: in
     state = sensor.modelled
     if not samples:
         state[THIRD] = state[SECOND] = state[FIRST] = state[INPUT] = sensor.modelled_mean = 0.0
+        sensor.offset = sensor.measured[THIRD] * sensor.corner**3
     for _ in range(samples):
         sensor.modelled_mean += sensor.coupling * (predicted - sensor.modelled_mean)
         _advance(state, sensor.corner, h, predicted - sensor.modelled_mean)
-    return float(sensor.v + predicted - state[INPUT])
+    if sensor.derivative == 2:
+        return float(sensor.v + predicted - state[INPUT])
+    restored = sensor.recent[0] - sensor.offset + sensor.modelled_mean
+    sensor.offset += OFFSET_RATE * sensor.corner * h * (restored - predicted)
+    return float(restored)

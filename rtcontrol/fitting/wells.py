@@ -13,30 +13,40 @@ from rtcontrol.models.jit import Array, Record, copy_record, kernel
 from rtcontrol.rig.rig import Rig
 
 PERIODS = 12  # of the forcing, from which it is told
+CLEARLY = 0.8  # the errors in one well must be under this share of those in any other
 WITHIN = 0.8  # of the way between two wells: a motion that swings less than this may be in either
 
 
 @kernel
-def _accelerations(flow: Record, places: Array) -> Array:
+def _accelerations(flow: Record, places: Array, speeds: Array) -> Array:
     found, y, rates = np.empty(len(places)), np.zeros(flow.n), np.empty(flow.n)
     for k in range(len(places)):
-        y[0] = places[k]
+        y[0], y[1] = places[k], speeds[k]
         evaluate(flow, 0.0, y, 0.0, -1, rates)
         found[k] = rates[1]
     return found
 
 
+def free_accelerations(rig: Rig, flow: Record, places: Array, speeds: Array) -> Array:
+    """With no forcing, and with all other states at 0."""
+    flow = copy_record(flow)
+    flow.p[rig.model.parameters.index(str(rig.model.forcing))] = 0.0
+    return _accelerations(flow, np.ascontiguousarray(places), np.ascontiguousarray(speeds))
+
+
 def find_wells(rig: Rig, flow: Record) -> list[float]:
     """The model's positions of rest, within the travel."""
     low, high = np.clip(rig.known_range, -rig.travel, rig.travel)
-    x, flow = np.linspace(low, high, 400), copy_record(flow)
-    flow.p[rig.model.parameters.index(str(rig.model.forcing))] = 0.0
-    pulls = _accelerations(flow, x)
+    x = np.linspace(low, high, 400)
+    pulls = free_accelerations(rig, flow, x, 0 * x)
     return [float(x[k]) for k in np.flatnonzero((pulls[:-1] > 0) & (pulls[1:] <= 0))]
 
 
-def shift_to_its_well(controller: Controller, core: Core, rows: Array) -> float:
-    """What the estimate needs to be in the well where the model predicts these rows best. `core` is a snapshot."""
+def shift_to_its_well(controller: Controller, core: Core, rows: Array) -> float | None:
+    """What the estimate needs to be in the well where the model predicts these rows best, or None if that is unclear.
+
+    `core` is a snapshot.
+    """
     rig, estimate = controller.rig, rows[:, controller.layout.estimate]
     wells = np.array(find_wells(rig, core.flow))
     if len(wells) < 2 or np.ptp(estimate) > WITHIN * np.diff(wells).min():
@@ -53,4 +63,8 @@ def shift_to_its_well(controller: Controller, core: Core, rows: Array) -> float:
         gains = find_gains(flow, wiring, placed, Filter.new(noise=0.01 * x.std(), disturbance=0.01 * x.std()))
         return float(np.nanstd(prediction_errors(flow, wiring, placed, gains, ahead)[0, 2 * ahead : -2 * ahead]))
 
-    return float(min(wells, key=error) - wells[np.abs(wells - estimate.mean()).argmin()])
+    errors = np.array([error(well) for well in wells])
+    if not errors.min() < CLEARLY * np.sort(errors)[1]:
+        return None
+    best, present = errors.argmin(), np.abs(wells - estimate.mean()).argmin()
+    return 0.0 if best == present else float(wells[best] - estimate.mean())

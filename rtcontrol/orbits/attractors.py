@@ -108,6 +108,9 @@ def _describe(rig: Rig, flow: Record, outcome: dict[str, Any], unstable: list[An
     no_period = sum(cloud.share for cloud in clouds) + (0.0 if outcome["flaw"] else outcome[UNSETTLED])
     added = [a.name for a in found if not a.share] + [a.name for a in clouds if not a.share]
     notes = list(_notes(rig, outcome, searched, added, bool(found)))
+    tables = [a.table for a in found]
+    if lacking := [table.name for table in measured_tables(rig) if counterpart(table, tables) is None]:
+        notes.append(f"The model lacks {' and '.join(lacking)}, which the rig file has as measured on the rig.")
     if guessed := [a.name for a in found if a.guessed]:
         notes.append(f"The model is only a guess beyond the range that was measured, as for {', '.join(guessed)}.")
     others = name_orbits(rig, flow, unstable, "unstable-")

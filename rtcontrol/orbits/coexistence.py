@@ -19,8 +19,9 @@ from rtcontrol.progress import Progress
 from rtcontrol.rig.rig import Rig
 from rtcontrol.rig.schema import MAINS_HZ
 
-OMEGA_STEP, LEAST_OMEGA_STEP, AMPLITUDE_STEP = 0.035, 0.003, 0.3  # of the grid, in logarithms
+OMEGA_STEP, LEAST_OMEGA_STEP, AMPLITUDE_STEP = 0.035, 0.002, 0.3  # of the grid, in logarithms
 AMPLE = 0.03, 0.45  # changes of omega and of the amplitude that no drift or error of the model should reach
+NARROW, FINE_AMPLITUDE_STEP = 0.4, 0.05  # a margin that calls for a finer grid
 LEVELS = 14  # free oscillations
 POINTS = 32  # of an orbit
 CLEAR = 0.08  # of the range: a motion of this size stands well out of a sensor's noise
@@ -113,6 +114,30 @@ class _Mapper:
         x = trace(flow, y, 1, POINTS)[0][:, 0]
         return Orbit(y, x) if self._ends[0] < x.min() and x.max() < self._ends[1] else None
 
+    def fill(
+        self,
+        omegas: Array,
+        levels: Array,
+        wells: Sequence[float],
+        cycles: list[tuple[float, Array]],
+        progress: Progress,
+    ) -> dict[Cell, list[Orbit]]:
+        columns = range(len(levels))
+        queue = [((i, 0), well * np.eye(self._flow.n)[0]) for i in range(len(omegas)) for well in wells]
+        for omega, states in cycles:
+            i = int(np.abs(np.log(omegas / omega)).argmin())
+            queue += [((i, j), state) for j in columns[::-3] for state in states]
+        orbits: dict[Cell, list[Orbit]] = collections.defaultdict(list)
+        while queue:
+            (i, j), guess = queue.pop()
+            if not (0 <= i < len(omegas) and j in columns) or self.is_among(guess, orbits[i, j], 0.05):
+                continue
+            if orbit := self.orbit(self.flow_at(omegas[i], levels[j]), guess, orbits[i, j]):
+                orbits[i, j].append(orbit)
+                queue += [(cell, orbit.start) for cell in ((i - 1, j), (i + 1, j), (i, j - 1), (i, j + 1))]
+                progress(len(orbits) / (len(omegas) * len(levels)))
+        return {cell: sorted(some, key=lambda orbit: -orbit.size) for cell, some in orbits.items()}
+
     def is_among(self, y: Array, known: list[Orbit], closeness: float) -> bool:
         return any(math.dist(y[:2], orbit.start[:2]) < closeness * self._span for orbit in known)
 
@@ -121,26 +146,23 @@ def map_coexistence(
     rig: Rig, ends: tuple[float, float], wells: Sequence[float], amplitudes: tuple[float, float], progress: Progress
 ) -> Coexistence:
     """Across the rig's band, between two amplitudes, and for motions whose x stays between the two `ends`."""
-    mapper, (low, high) = _Mapper(rig, ends), rig.band
+    mapper, (low, high), span = _Mapper(rig, ends), rig.band, ends[1] - ends[0]
     cycles = [cycle for cycle in mapper.free_cycles(wells, low) if low <= cycle[0] <= high]
-    omegas = _frequencies([omega for omega, _ in cycles], low, high)
-    levels = np.geomspace(*amplitudes, max(math.ceil(math.log(amplitudes[1] / amplitudes[0]) / AMPLITUDE_STEP), 2) + 1)
-    n, columns = rig.model.size, range(len(levels))
-    queue = [((i, 0), well * np.eye(n)[0]) for i in range(len(omegas)) for well in wells]
-    for omega, states in cycles:
-        i = int(np.abs(np.log(omegas / omega)).argmin())
-        queue += [((i, j), state) for j in columns[::-4] for state in states]
-    orbits: dict[Cell, list[Orbit]] = collections.defaultdict(list)
-    while queue:
-        (i, j), guess = queue.pop()
-        if not (0 <= i < len(omegas) and j in columns) or mapper.is_among(guess, orbits[i, j], 0.05):
-            continue
-        if orbit := mapper.orbit(mapper.flow_at(omegas[i], levels[j]), guess, orbits[i, j]):
-            orbits[i, j].append(orbit)
-            queue += [(cell, orbit.start) for cell in ((i - 1, j), (i + 1, j), (i, j - 1), (i, j + 1))]
-            progress(min(len(orbits) / (len(omegas) * len(levels)), 1.0))
-    found = {cell: sorted(some, key=lambda orbit: -orbit.size) for cell, some in orbits.items()}
-    return Coexistence(omegas, levels, found, *_rate(rig, omegas, levels, found, wells, ends[1] - ends[0]))
+    omegas, levels = _frequencies([omega for omega, _ in cycles], low, high), _levels(*amplitudes, AMPLITUDE_STEP)
+    orbits = mapper.fill(omegas, levels, wells, cycles, progress)
+    found = Coexistence(omegas, levels, orbits, *_rate(rig, omegas, levels, orbits, wells, span))
+    large = [levels[j] for (_, j), some in orbits.items() if some and some[0].size > span / 2]
+    if found.margins.max() >= NARROW or not large:
+        return found
+    # A spring that is nearly linear has only a narrow window, at about the least forcing that gives a large motion.
+    least, most = max(min(large) / 1.3, amplitudes[0]), min(2 * min(large), amplitudes[1])
+    levels = np.sort([*levels[(levels < least) | (levels > most)], *_levels(least, most, FINE_AMPLITUDE_STEP)])
+    orbits = mapper.fill(omegas, levels, wells, cycles, progress)
+    return Coexistence(omegas, levels, orbits, *_rate(rig, omegas, levels, orbits, wells, span))
+
+
+def _levels(least: float, most: float, step: float) -> Array:
+    return np.geomspace(least, most, max(math.ceil(math.log(most / least) / step), 2) + 1)
 
 
 def _frequencies(resonances: list[float], low: float, high: float) -> Array:

@@ -10,8 +10,10 @@ from rtcontrol.models.jit import Array
 from rtcontrol.orbits.table import ROWS_PER_PERIOD, Table
 from rtcontrol.rig.rig import Rig
 
-ALIKE, SIZES = 0.8, (0.6, 1.6)  # a motion may differ from its table by this share of its rms, and be so much larger
-NEARER = 1.5  # times nearer than to any other table
+ALIKE = 0.6  # a motion may differ from its table by this share of its rms
+SAME_SHAPE = 0.97  # their correlation, at the best shift in time
+NEARER = 2.0  # times nearer than to any other table
+POINTS = 64  # in a forcing period, at which motions are compared
 SAME_FORCING = 1e-4
 
 
@@ -27,10 +29,11 @@ def can_be_measured(rig: Rig) -> bool:
     return rig.keys.link is not None and rig.model.units == ("m", "m/s")
 
 
-def table_of(rig: Rig, name: str, orbit: Periodic) -> Table:
+def table_of(rig: Rig, name: str, orbit: Periodic, omega: float | None = None) -> Table:
+    """At the rig file's frequency, or at this one."""
     rows = orbit.period * ROWS_PER_PERIOD
     spectrum = orbit.harmonics * np.append(rows, [rows / 2] * (len(orbit.harmonics) - 1))
-    rates = 1j * rig.parameters["omega"] / orbit.period * np.arange(len(spectrum))
+    rates = 1j * (omega or rig.parameters["omega"]) / orbit.period * np.arange(len(spectrum))
     states = np.ascontiguousarray(np.fft.irfft([spectrum, rates * spectrum], rows).T)
     return Table(name, orbit.period, states, rig.keys.model, dict(rig.parameters), measured=True)
 
@@ -60,12 +63,17 @@ def measured_tables(rig: Rig) -> list[Table]:
     return tables
 
 
+def _wave(table: Table) -> Array:
+    count = POINTS * table.period
+    return np.asarray(table.states[np.arange(count) * len(table.states) // count, 0])
+
+
 def difference(table: Table, other: Table) -> tuple[float, int]:
     """The rms difference in x as a share of `other`'s rms, and the forcing periods to move `table` on by."""
     if table.period != other.period:
         return math.inf, 0
-    x, y = (t.states[np.arange(64 * t.period) * len(t.states) // (64 * t.period), 0] for t in (table, other))
-    return min((float(np.sqrt(np.mean((np.roll(x, -64 * k) - y) ** 2)) / y.std()), k) for k in range(table.period))
+    x, y = _wave(table), _wave(other)
+    return min((float(np.sqrt(np.mean((np.roll(x, -POINTS * k) - y) ** 2)) / y.std()), k) for k in range(table.period))
 
 
 def counterpart(table: Table, others: Sequence[Table]) -> int | None:
@@ -74,9 +82,10 @@ def counterpart(table: Table, others: Sequence[Table]) -> int | None:
     if not apart:
         return None
     best, (least, second, *_) = int(np.argmin(apart)), sorted([*apart, math.inf])
-    own = others[best].states[:, 0].std()
-    is_alike = least < ALIKE * own and SIZES[0] < table.states[:, 0].std() / own < SIZES[1]
-    return best if is_alike and NEARER * least < second else None
+    if not (least < ALIKE * others[best].states[:, 0].std() and NEARER * least < second):
+        return None
+    x, y = (np.fft.rfft((wave - wave.mean()) / wave.std()) for wave in map(_wave, (table, others[best])))
+    return best if np.fft.irfft(x * y.conj()).max() > SAME_SHAPE * POINTS * table.period else None
 
 
 def in_place_of(table: Table, other: Table) -> Table:

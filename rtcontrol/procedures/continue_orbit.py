@@ -1,6 +1,6 @@
 """`continue`: a model's branches and bifurcations. `orbits/branches.py` follows them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -90,7 +90,7 @@ def continue_orbit(
         loci=[{"kind": c.origin.kind, "branch": c.branch, "points": (c.points * factors).tolist()} for c in found.loci],
         cusps=(np.reshape(found.cusps, (-1, 2)) * factors).tolist(),
         region=(found.region * factors[[-1, 0, 0]]).tolist(),
-        notes=found.notes,
+        notes=[*found.notes, *_guessed_parts(rig, found.branches, axes[0])],
         rig=rig,
         survey=found,
         measure=measure.replace("-", "_"),
@@ -98,6 +98,16 @@ def continue_orbit(
     if plot:
         result.plot(plot)
     return result
+
+
+def _guessed_parts(rig: Rig, branches: Sequence[Branch], axis: Axis) -> Iterator[str]:
+    """Where a learned model's orbits are wider than the range that was measured."""
+    low, high = rig.known_range
+    for branch in branches:
+        orbits = (orbit for walk in branch.walks for orbit in walk.orbits)
+        if values := [orbit.value for orbit in orbits if orbit.peak_to_peak > high - low]:
+            between = f"between {axis.spell(min(values))} and {axis.spell(max(values))}"
+            yield f"The branch of {branch.name} is only a guess {between}, where it leaves the measured range."
 
 
 def _describe(rig: Rig, branch: Branch, axis: Axis) -> dict[str, Any]:

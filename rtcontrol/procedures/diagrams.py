@@ -179,7 +179,7 @@ class Diagram(Answer, ABC):
         (low, high), parameter = self.course.span, self.course.axis.parameter
         own, attractors = (
             self.rig.parameters[parameter],
-            list(find_attractors(self.rig)) if self.rig.model.known else [],
+            [a for a in find_attractors(self.rig) if not a.guessed] if self.rig.model.known else [],
         )
         span = min(low, own * 0.999), max(high, own * 1.001)
         return survey(self.rig, attractors, {parameter: span}, 0, lambda done: None).branches if attractors else []

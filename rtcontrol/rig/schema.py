@@ -153,6 +153,7 @@ class Learned(Table):
     exciter: Annotated[list[Positive], _numbers(4)]
     push: Annotated[list[Number], _numbers(4)]
     shift: Annotated[list[Number], _numbers(3)] | None = None
+    first_bounds: Annotated[list[Positive], _numbers(2)] | None = None
 
 
 class MeasuredMotion(Table):

@@ -19,7 +19,7 @@ from rtcontrol.control.requests import Engage, Goal, PredictedState
 from rtcontrol.control.setup import NEVER
 from rtcontrol.control.strategies.excite import Excitation
 from rtcontrol.control.strategies.reference import Aim
-from rtcontrol.errors import InputError, NearLimit, RigFault
+from rtcontrol.errors import CutShort, InputError, NearLimit, RigFault
 from rtcontrol.link import spec
 from rtcontrol.logs.header import Header
 from rtcontrol.models.jit import Array
@@ -30,7 +30,7 @@ from rtcontrol.rig.lab import HZ
 from rtcontrol.rig.loading import load_rig
 from rtcontrol.runtime.forcing import Setting, Shaker, check_forcing
 from rtcontrol.runtime.interlock import State
-from rtcontrol.runtime.measuring import latest_motion, measure_orbit, record
+from rtcontrol.runtime.measuring import CLIPPING_LOOK, latest_motion, latest_swing, measure_orbit, record
 from rtcontrol.runtime.monitor_requests import Requested
 from rtcontrol.runtime.recorder import Keeper
 from rtcontrol.runtime.result import Outcome, Result
@@ -246,8 +246,14 @@ class Experiment:
         self._shaker.leave_model()
         start = PredictedState(session.recorder.index, sample.cycle, sample.phase, [])
         session.loop.request(Engage("excite", Goal(None, None, NEVER, retry=True), start, plan=excitation.plan(signal)))
+        session.remember(CLIPPING_LOOK * samples / session.per_period)
         session.until(lambda: False, samples)
-        return session.latest(2 * samples)()[:, session.controller.layout.estimate]
+        x, clipped = session.compute(latest_swing(session, samples))
+        if clipped:  # no guard can then see the motion, so nothing may feed it
+            self.disarm()
+            self.note(CLIPPED, keep=True)
+            raise CutShort("the sensor is clipped within the travel. Widen its range, centre it, or lower the travel")
+        return x
 
     @verb
     def follow(self, aim: Aim, periods: float = 0, forcing: tuple[float, float] | None = None) -> None:

@@ -10,6 +10,7 @@ from rtcontrol.control.rate_sensor import SETTLING
 from rtcontrol.control.requests import Forcing, Tune
 from rtcontrol.control.rows import MEASURED
 from rtcontrol.errors import InputError, NearLimit, RigFault
+from rtcontrol.fitting.wells import find_wells
 from rtcontrol.link import spec
 from rtcontrol.link.messages import LONGEST_RAMP, MAX_LEAD
 from rtcontrol.models.jit import Array
@@ -74,12 +75,21 @@ class Shaker:
         count = max(LISTEN_SAMPLES, round(LISTEN_TIME / rig.interval))
         if sensor := rig.derivative and session.controller.core.rate_sensor:  # its estimate must be sound by then
             session.until(lambda: session.recorder.rows + count >= SETTLING / sensor.corner / rig.step)
-            if session.controller.in_use and session.controller.tables:  # until now it has misled the model's estimate
-                session.loop.request(Tune(model=True))
+            if session.controller.in_use and session.controller.features.model:
+                self._restart_estimate()
         session.remember(count / session.per_period)
         session.until(lambda: False, count)
         rows, stuck_after = session.latest(count), int(session.controller.core.checks.stuck_after)
         session.tune(session.compute(lambda: _at_rest(rig, rows()[:, MEASURED], stuck_after)))
+
+    def _restart_estimate(self) -> None:
+        """That filter has misled it so far. It starts at 0, and between two wells it could stay balanced there."""
+        session = self._session
+        wells = session.compute(find_wells, self._rig, session.controller.snapshot().flow)
+        session.loop.request(Tune(model=True))
+        session.tick()
+        if len(wells) > 1:
+            session.loop.request(Tune(shift=wells[0] - float(session.controller.core.z[0])))
 
     def disarm(self) -> None:
         session = self._session

@@ -1,14 +1,21 @@
 """From the loop's rows to a `Motion`."""
 
 import math
+from collections.abc import Callable
+
+import numpy as np
 
 from rtcontrol.analysis import orbit
 from rtcontrol.analysis.motion import MAX_PERIOD, TOLERANCE, Motion, Sensor
+from rtcontrol.analysis.noise import find_clipping, find_spikes
 from rtcontrol.control.rate_sensor import reading_gain
 from rtcontrol.control.rows import CYCLE, INDEX, LEVEL, MEASURED, PHASE, U
 from rtcontrol.link import spec
+from rtcontrol.models.jit import Array
 from rtcontrol.orbits.measured import Periodic
 from rtcontrol.runtime.session import Session
+
+CLIPPING_LOOK = 8  # swings
 
 
 def record(session: Session, periods: float, for_good: bool = True) -> Motion:
@@ -23,6 +30,20 @@ def measure_orbit(session: Session, period: int) -> tuple[Periodic | None, Motio
     motion = record(session, max(orbit.PERIODS, 8 * period), for_good=False)
     delay = session.rig.keys.sensor.delay_samples * float(session.controller.core.turns)
     return session.compute(orbit.average_orbit, motion, period, delay), motion
+
+
+def latest_swing(session: Session, samples: int) -> Callable[[], tuple[Array, bool]]:
+    """Work for another thread: the displacement over twice so many samples, and whether the sensor is clipped."""
+    latest, estimate = session.latest(CLIPPING_LOOK * samples), session.controller.layout.estimate
+
+    def seen() -> tuple[Array, bool]:
+        rows = latest()
+        readings, x = rows[:, MEASURED], rows[-2 * samples :, estimate]
+        sound = ~find_spikes(readings)
+        x = np.interp(np.arange(len(x)), np.flatnonzero(sound[-len(x) :]), x[sound[-len(x) :]])
+        return x, bool(find_clipping(readings[sound], session.controller.settings()["noise"]).any())
+
+    return seen
 
 
 def latest_motion(

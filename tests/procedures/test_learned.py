@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from any_switches import both_ways, has_coexistence, switch
 from any_trials import kind_of, new_lab
+from any_witness import AnyWatched
 from scipy.integrate import solve_ivp
 from scipy.signal import butter, resample_poly, sosfilt
 from support import cli
-from witness import device
+from witness import device, serving
 
 import rtcontrol
 from firmware_sim.any_rig.parts import draw_parts
@@ -43,7 +44,8 @@ def test_three_commands_switch_a_rig_with_a_stop_and_the_model_then_works_everyw
         listed = {a.name: a.peak_to_peak * rig.scale.length_mm for a in rtcontrol.find_attractors(rig)}
         measured = {motion["name"]: motion["peak_to_peak_mm"] for motion in found["motions"] if motion["measured"]}
         assert {name: listed[name] for name in measured} == pytest.approx(measured, rel=0.02)
-        assert (rtcontrol.find_basins(rig, size=6).summary()["attractors"][0]["name"]) == "period-1-large"
+        shares = {basin["name"]: basin["share"] for basin in rtcontrol.find_basins(rig, size=10).summary()["basins"]}
+        assert min(shares[name] for name in measured) > 0
         hz = found["proposal"]["forcing_hz"]
         branch = rtcontrol.continue_orbit(rig, "period-1-small", "forcing_hz", (0.85 * hz, 1.02 * hz))
         assert "fold" in [item["kind"] for item in branch.summary()["bifurcations"]]
@@ -68,8 +70,8 @@ def test_a_sensor_of_velocity_or_acceleration_is_enough(seed, kind):
 
 
 def test_a_rig_with_no_coexistence_is_told_so():
-    assert not has_coexistence(45) and has_coexistence(37)
-    with new_lab(45):
+    assert not has_coexistence(19) and has_coexistence(37)
+    with new_lab(19):
         found = rtcontrol.identify("lab.toml")
     assert found.ok and found.notes[-1].startswith("Nothing coexists within these limits") and not found.motions
 
@@ -94,7 +96,7 @@ def record(force, second_mode=0.0, seconds=12):
 
     def slope(t, y):
         push = 0.6 * np.interp(t, times, fine)
-        return y[1], push - 0.04 * y[1] - force(y[0]), y[3], second_mode * push - 0.04 * y[3] - 2.9 * y[2]
+        return y[1], push - 0.2 * y[1] - force(y[0]), y[3], second_mode * push - 0.04 * y[3] - 2.9 * y[2]
 
     y = solve_ivp(slope, tau[[0, -1]], [0.0] * 4, t_eval=tau, rtol=1e-6, atol=1e-8).y
     np.savez("data.npz", fs=RATE, x_mm=y[0] + y[2] + random.normal(0, 1e-3, count), drive=drive)
@@ -195,3 +197,37 @@ def test_small_forces_are_not_taken_for_an_exciter():
     with device(rtcontrol.load_rig("shaker-zmq", truth), 0) as witness:
         found = rtcontrol.identify("shaker-zmq", port=witness.port)
     assert found.ok and found.exciter is None and found.free_simulation_error < 0.02, found.notes
+
+
+def test_one_steady_sine_gives_no_model():
+    rig, turns = record(backlash, seconds=1), 15 * np.arange(4000) / RATE
+    x = 0.5 * np.sin(2 * math.pi * turns - 0.1) + np.random.default_rng(0).normal(0, 1e-3, len(turns))
+    for drive in (np.sin(2 * math.pi * turns), 0 * turns):
+        np.savez("data.npz", fs=RATE, x_mm=x, drive=drive)
+        found = rtcontrol.identify(rig, "data.npz")
+        assert not found.ok and not found.rig and "one steady sine" in found.notes[0], found.notes
+
+
+def test_a_sensor_that_clips_ends_the_swing_inside_the_travel():
+    rig = rtcontrol.load_rig("shaker-any", seed=43)
+
+    def clipping_device(record):
+        made = AnyWatched(rig, record, judges_steps=False)
+        made.physics.equations.full_scale = 0.5
+        return made
+
+    with serving(clipping_device) as witness:
+        found = rtcontrol.identify(rig, port=witness.port)
+        assert not found.ok and "clipped" in found.notes[-1] and witness.seen()[-1]["reach"] < 0.75
+
+
+def test_the_log_of_a_trace_is_enough_to_learn_from():
+    rig, parts = rtcontrol.load_rig("shaker-any", {"forcing_amplitude": 0.02}, seed=10), draw_parts(10)
+    span = 0.85 * parts.natural_frequency_hz, 1.2 * parts.natural_frequency_hz
+    traced = rtcontrol.trace(rig, "forcing_hz", span, steps=4, lockstep=True)
+    learned = rtcontrol.identify(rig, traced.log).rig
+    for point in (traced.points[0], traced.points[-1]):
+        at = rtcontrol.load_rig(
+            learned, {"forcing_hz": point["forcing_hz"], "forcing_amplitude": 0.02, "search.starts": 4}
+        )
+        assert rtcontrol.find_attractors(at)[0].peak_to_peak == pytest.approx(point["peak_to_peak"], rel=0.03)

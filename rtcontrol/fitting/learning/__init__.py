@@ -24,6 +24,7 @@ from rtcontrol.rig.schema import LEARNED
 
 FREE_PERIODS = 2  # in each free simulation. Between two wells, even an exact model could predict no further.
 POOR_ERROR, POOR_SHARE = 0.5, 0.7  # beyond either `error` or `unexplained`, a model does not describe its data
+STEADY_SHARE = 0.1  # of the drive's effect, that must be its own
 DISTURBANCE = 0.003  # of the range, for the Kalman filter
 WELL_DEPTH = 0.002  # of the greatest energy. A shallower dip is no well.
 
@@ -77,16 +78,12 @@ class Learning:
         numbers, size = self.balance.numbers, np.ptp(self.balance.numbers["range"]) / 20
         sine = np.sin(np.linspace(0, 2 * math.pi, 64, endpoint=False))
         omega = math.sqrt(max(2 * float(np.mean(self.force(self.zero + well + size * sine) * sine)) / size, 1e-12))
-        damping = (
-            numbers["damping"]
-            @ (omega * size * np.array([0.0, 8 / (3 * math.pi), 0.0]) + [1, 0, 0.75 * (omega * size) ** 2])[
-                : len(numbers["damping"])
-            ]
-        )
+        linear, quadratic, cubic = np.pad(numbers["damping"], (0, 2))[:3]
+        speed = omega * size
+        damping = linear + 8 / (3 * math.pi) * quadratic * speed + 0.75 * cubic * speed**2  # with the same loss
         if "joint" in numbers:
-            damping += (
-                4 * numbers["joint"][0] * max(1 - math.exp(numbers["slip"][0]) / size, 0) / (math.pi * omega * size)
-            )
+            slipping = max(1 - math.exp(numbers["slip"][0]) / size, 0)
+            damping += 4 * numbers["joint"][0] * slipping / (math.pi * speed)
         return omega, float(damping / (2 * omega))
 
     @property
@@ -123,7 +120,7 @@ class Learning:
             "search.ranges": {"x": rounded(ends, 3), "v": rounded([-0.8 * fastest, 0.8 * fastest], 3)},
             "estimator.disturbance": rounded(DISTURBANCE * np.ptp(ends) * omega**1.5, 2),
         }
-        if "coupling" in numbers:
+        if "coupling" in numbers and self.guess.derivative == 2 and self.is_of_the_link:
             changes["sensor.coupling_hz"] = rounded(numbers["coupling"][0] * scale.natural_frequency_hz, 3)
         return load_rig(self.guess, changes)
 
@@ -140,16 +137,30 @@ class Learning:
         return min(float(np.sqrt(np.mean(errors**2)) / np.std(self.balance.x[rows])), 1e3)
 
     @functools.cached_property
+    def _drive_effects(self) -> tuple[float, float]:
+        """On the errors: in all, and that part which no other spring or damping could have had instead."""
+        balance = self.balance
+        idle = {name: 0 * balance.numbers[name] for name in ("push", "shift") if name in balance.numbers}
+        effect = Balance(self.data, balance.numbers | idle, balance).errors - balance.errors
+        others = np.hstack([balance.effects("force"), balance.effects("damping")])
+        own = effect - others @ np.linalg.lstsq(others, effect, rcond=None)[0]
+        return float(np.abs(effect).mean()), float(np.abs(own).mean())
+
+    @property
+    def is_too_steady(self) -> bool:
+        """Under one steady sine, or under no input, the drive cannot be told from the rig's own forces."""
+        whole, own = self._drive_effects
+        return own <= STEADY_SHARE * whole
+
+    @property
     def unexplained(self) -> float:
         """The force that the model leaves unexplained, as a share of the drive's. Chaos does not swell this one."""
-        numbers = self.balance.numbers
-        idle = {name: 0 * numbers[name] for name in ("push", "shift") if name in numbers}
-        effect = Balance(self.data, numbers | idle, self.balance).errors - self.balance.errors
-        return min(float(np.abs(self.balance.errors).mean() / (np.abs(effect).mean() + 1e-300)), 1e3)
+        return min(float(np.abs(self.balance.errors).mean() / (self._drive_effects[1] + 1e-300)), 1e3)
 
     @property
     def is_poor(self) -> bool:
-        return not (self.error < POOR_ERROR and self.unexplained < POOR_SHARE)
+        is_sound = self.error < POOR_ERROR and self.unexplained < POOR_SHARE and self.at_rest(self.wells[0])[1] > 0
+        return self.is_too_steady or not is_sound
 
     def unexplained_hz(self) -> float:
         """Where most of what the model leaves unexplained lies."""
@@ -163,11 +174,11 @@ class Learning:
 
     def free_run_error(self, dataset: Dataset) -> tuple[float, float]:
         """Through other data, from one estimate. Returns the rms of the error and of the motion, in metres."""
-        data = Stretches(self.guess, [dataset], self.data.omega)
+        data = Stretches(self.guess, [dataset], self.data.omega, whole=True)
         x = data.x + self.balance.numbers.get("coupling", 0.0) * data.integral
         errors = _simulate(self.rig, data, x, math.inf) - x
-        errors, metre = errors[data.rows[0] : -8], self.guess.scale.si("m")
-        return metre * float(np.sqrt(np.nanmean(errors**2))), metre * float(np.std(x))
+        errors, metre = np.nan_to_num(errors[data.rows], nan=1e3), self.guess.scale.si("m")
+        return metre * float(np.sqrt(np.mean(errors**2))), metre * float(np.std(x))
 
 
 def rounded(values: Any, digits: int = 6) -> Any:

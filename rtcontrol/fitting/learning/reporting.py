@@ -42,9 +42,15 @@ def describe_learning(learning: Learning) -> list[str]:
 
 
 def diagnose_learning(learning: Learning) -> list[str]:
+    if learning.is_too_steady:
+        return [
+            "The input is absent, or is one steady sine, so the shaker's force cannot be told from the rig's own. "
+            "Give a sweep, a trace or a random input."
+        ]
     if learning.unexplained < DOUBTFUL and not learning.is_poor:
         return list(learning.data.flaws)
     return learning.data.flaws or [
         f"One mode does not explain this rig: what is left over is {learning.unexplained:.0%} of the drive's effect. "
-        f"Most of it lies near {learning.unexplained_hz():.3g} Hz. Look there for another mode, a rattle or hum, and check that the input is the one that drove the rig."
+        f"Most of it lies near {learning.unexplained_hz():.3g} Hz. Look there for another mode, a rattle or hum, "
+        "and check that the input is the one that drove the rig."
     ]

@@ -46,7 +46,9 @@ class Stretch:
 class Stretches:
     """Arrays run through all the stretches."""
 
-    def __init__(self, rig: Rig, datasets: Sequence[Dataset], omega: float | None = None) -> None:
+    def __init__(self, rig: Rig, datasets: Sequence[Dataset], omega: float | None = None, whole: bool = False) -> None:
+        """Unless it is to be `whole`, a long dataset is cut into excerpts."""
+        self._whole = whole
         first, self.notes, self.flaws = datasets[0], list[str](), list[str]()
         self._rig, self.order, self.source = rig, first.order, first.source
         self.omega = omega or _dominant_omega(rig, first)
@@ -98,11 +100,11 @@ class Stretches:
             part = dataset.part(slice(run[0], run[-1] + 1))
             bridged = CubicSpline(run, readings[run])(np.arange(run[0], run[-1] + 1))
             parts.append(dataclasses.replace(part, readings=bridged))
-        if sum(len(part.readings) for part in parts) <= MOST_PERIODS * per_period:
+        if self._whole or sum(len(part.readings) for part in parts) <= MOST_PERIODS * per_period:
             return parts
         self.notes.append(f"Of {dataset.source.name}, {MOST_PERIODS} periods are used, in evenly spread excerpts.")
-        size = round(EXCERPT * per_period)
-        excerpts = [p.part(slice(k, k + size)) for p in parts for k in range(0, len(p.readings) - size // 3, size)]
+        size, least = round(EXCERPT * per_period), round(SHORTEST * per_period) - 1
+        excerpts = [p.part(slice(k, k + size)) for p in parts for k in range(0, len(p.readings) - least, size)]
         return [excerpts[k] for k in np.unique(np.linspace(0, len(excerpts) - 1, MOST_PERIODS // EXCERPT).astype(int))]
 
     def _resampled(self, values: Array) -> Array:

@@ -15,7 +15,9 @@ from rtcontrol.analysis.noise import noise_of
 from rtcontrol.errors import InputError
 from rtcontrol.fitting.dataset import Dataset
 from rtcontrol.fitting.physical import acceleration
+from rtcontrol.fitting.wells import free_accelerations
 from rtcontrol.link.spec import forcing_hz
+from rtcontrol.models.flow import make_flow
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.table import ROWS_PER_PERIOD, Table
 from rtcontrol.rig.rig import Rig
@@ -107,7 +109,11 @@ def _mean_position(rig: Rig, x: Array, v: Array) -> float:
     """No velocity or acceleration shows it. It is where the model's forces average to 0, as in any periodic motion."""
     points = np.transpose([x, v])[:: len(x) // 400 + 1]
 
+    flow = make_flow(rig.model, rig.parameters) if rig.model.learned else None
+
     def mean_force(shift: float) -> float:
+        if flow is not None:
+            return float(free_accelerations(rig, flow, points[:, 0] + shift, points[:, 1]).mean())
         return float(np.mean([acceleration(rig, position + shift, speed) for position, speed in points]))
 
     shifts = np.linspace(-2, 2, 21) * max(np.ptp(x), 1.0)

@@ -23,13 +23,14 @@ from rtcontrol.rig.rig import Rig
 
 OF_MAX_FORCING = 0.6  # that a proposal may use, which leaves the rest for steering
 OF_MARGIN = 0.95  # of the travel margin, within which a motion stays
-INSIDE = 0.03  # of the measured range: a motion stays this far from its ends, so that a plan can reach it
+INSIDE = 0.02  # of the measured range: a motion stays this far from its ends, so that a plan can reach it
 # Accelerations are shares of half the range, times the motion's frequency squared.
 FORCINGS = 0.003, 0.5  # that are mapped
 STEERING = 0.14  # the bound on u. Steering harder would be quicker, and lean more on the model.
 SLEW = 2.0  # u can change as fast as a sine of that size at this many times the forcing's frequency
 AUTHORITY = 0.65  # of the bounds for a plan, which leaves the rest to make up for the model
 TOLERANCE = 0.4  # of the smallest radius within which the rig counts as on a motion
+MOST_CELLS = 40  # of the map, that are looked at
 LOOKS = 3  # forcings in a window that are checked on the model
 SEARCH_STARTS = 120
 
@@ -59,11 +60,12 @@ def set_for_switching(learning: Learning, forcing: Forcing, tables: Sequence[Tab
     changes: dict[str, Any] = {
         f"channels.{rig.channel}.max_input": rounded(0.99 * most, 3),
         f"channels.{rig.channel}.max_rate": rounded(0.99 * min(SLEW * omega * most, bounds.max_rate), 3),
+        "learned.first_bounds": [bounds.max_input, bounds.max_rate],
         "control.law": "planned",
         "control.tolerance": rounded(TOLERANCE * min(hold_radius(table, list(tables)) for table in tables), 2),
         "planned.authority": AUTHORITY,
     }
-    if rig.derivative:
+    if rig.derivative == 2:
         least = min(learning.mean_stiffness(table.states[:, 0]) for table in tables)
         changes["estimator.least_stiffness"] = rounded(min(max(least, 0.2 * omega**2), 1.0), 2)
     return load_rig(rig, changes)
@@ -102,13 +104,15 @@ class Chooser:
     def _from_the_map(self, learning: Learning) -> Proposal | None:
         while cell := self.map.proposal(self._cells):
             self._cells.append(cell)
+            if len(self.map.orbits[cell]) < len(self._periods) or len(self._cells) > MOST_CELLS:
+                continue
             forcing = self._in_lab_units(self.map.omegas[cell[0]], self.map.amplitudes[cell[1]])
             forced = at_forcing(learning, forcing)
             flow = make_flow(forced.model, forced.parameters, accuracy=FINE)
             found = (stable_orbit(flow, orbit.start, 1) for orbit in self.map.orbits[cell])
             orbits = name_orbits(forced, flow, [(points[0], 1, 0.0) for points in found if points is not None], "")
             tables = [orbit.table for orbit in orbits if not orbit.guessed]
-            if len(tables) == len(self.map.orbits[cell]) >= len(self._periods):
+            if len(tables) == len(self.map.orbits[cell]) and {table.name for table in tables} >= set(self._wanted):
                 return self._proposal(learning, forcing, tables, self._extent(*self.map.spans(cell)))
         return None
 
@@ -150,8 +154,8 @@ class Chooser:
             f"{least} to {most}."
         )
 
-    def lack(self) -> str:
-        """What to say if there is no proposal."""
+    def lack(self, is_trusted: bool) -> tuple[bool, str]:
+        """What to say if there is no proposal, and whether that is a good answer."""
         rig = self._rig
         (low, high), (first, last) = np.multiply(rig.band, rig.scale.natural_frequency_hz), self._ends
         most = spelled(self.map.amplitudes[-1] * rig.command_per_forcing(), rig.forcing_unit())
@@ -160,5 +164,7 @@ class Chooser:
             f"{first * rig.scale.length_mm:.3g} and {last * rig.scale.length_mm:.3g} mm."
         )
         if self._wanted:
-            return f"No forcing was found that has {' and '.join(self._wanted)} {limits}"
-        return f"Nothing coexists {limits} That is for period 1; --want period-N looks for a subharmonic."
+            return False, f"No forcing was found that has {' and '.join(self._wanted)} {limits}"
+        if self.map.counts.max() > 1 or not is_trusted:
+            return False, f"It could not be told whether motions coexist {limits}"
+        return True, f"Nothing coexists {limits} That is for period 1; --want period-N looks for a subharmonic."

@@ -2,24 +2,28 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 from rtcontrol.fitting.dataset import Dataset
 from rtcontrol.fitting.learning import Learning, learn, learn_more
-from rtcontrol.fitting.learning.reporting import describe_learning, diagnose_learning, learned_in_si
+from rtcontrol.fitting.learning.reporting import DOUBTFUL, describe_learning, diagnose_learning, learned_in_si
 from rtcontrol.orbits.attractors import SEARCHING, find_attractors
 from rtcontrol.orbits.measured import counterpart, table_of
+from rtcontrol.procedures.identify.bare import through_the_shaker, without_what_was_learned
 from rtcontrol.procedures.identify.forcing import Chooser, Proposal, set_for_switching
 from rtcontrol.procedures.identify.result import Identification, listed_motions, validated
 from rtcontrol.procedures.identify.runs import Held, Runs, keeping_motions
-from rtcontrol.procedures.identify.swinging import explore, through_the_shaker
+from rtcontrol.procedures.identify.swinging import explore
 from rtcontrol.progress import Progress, stage
-from rtcontrol.rig.loading import load_rig
 from rtcontrol.rig.rig import Rig
-from rtcontrol.rig.schema import NO_MODEL
+from rtcontrol.rig.schema import LAB_NAMES
 
 TRIALS = 3  # forcings that are tried on the rig
 MOST_PERIODS = 2000  # of the rig's time, after which no further trial is begun
+NO_FILE = "This data gives no model that can be trusted, so no rig file is written."
+FROM_A_RECORDING = (
+    "The recording's input is taken as the shaker's signal, and its delay as the link's. Check those before the new "
+    "file drives a rig."
+)
 UNTRIED = "The new file is untried. `rtcontrol identify` with no data would try it on the rig."
 
 
@@ -33,7 +37,7 @@ def learn_model(
     progress: Progress | None,
 ) -> Identification:
     """From the datasets, or else from the rig. A model that was learned before is set aside."""
-    bare = load_rig(rig, {"model": NO_MODEL, "learned": None})
+    bare = without_what_was_learned(rig)
     learning_stage = stage(progress, "Learning the model") or progress or (lambda done: None)
     if runs:
         learning = explore(runs, through_the_shaker(bare, runs.info), tell, learning_stage)
@@ -41,16 +45,14 @@ def learn_model(
         learning = learn(through_the_shaker(bare, None), datasets, learning_stage)
     if isinstance(learning, str):
         return Identification(notes=[learning], guess=rig, rig_time_s=runs.seconds if runs else 0.0)
-    found = Identification(notes=[], guess=rig, learning=learning)
-    if learning.is_poor:
-        found.notes.append("No model of one mode describes this data, so no rig file is written.")
-    elif learning.is_of_the_link:
+    found = Identification(notes=[NO_FILE], guess=rig, learning=learning)
+    if not learning.is_poor:
         found = _choose_and_try(found, learning, wanted, runs, tell, progress)
-    else:
-        found = dataclasses.replace(found, rig=learning.rig, ok=True, notes=[FROM_A_RECORDING])
     assert found.learning
     learning, validation = found.learning, None
-    notes = [*describe_learning(learning), *diagnose_learning(learning), *found.notes]
+    notes = [*describe_learning(learning), *diagnose_learning(learning)] if found.rig else diagnose_learning(learning)
+    if found.rig and not learning.is_of_the_link:
+        notes.append(FROM_A_RECORDING)
     if found.rig and unseen:
         validation, note = validated(unseen, *learning.free_run_error(unseen), "mm")
         notes.append(note)
@@ -60,15 +62,9 @@ def learn_model(
         free_simulation_error=learning.error,
         validation_error=validation,
         rig_time_s=runs.seconds if runs else 0.0,
-        notes=notes,
+        notes=[*notes, *found.notes],
         source=learning.data.source,
     )
-
-
-FROM_A_RECORDING = (
-    "The recording's input is taken as the shaker's signal, and its delay as the link's. Check those before the new "
-    "file drives a rig, or run `rtcontrol identify` on the rig itself."
-)
 
 
 def _choose_and_try(
@@ -81,8 +77,9 @@ def _choose_and_try(
 ) -> Identification:
     tell("Mapping where motions coexist.")
     chooser = Chooser(learning, wanted, stage(progress, "Mapping") or (lambda done: None))
-    found = dataclasses.replace(found, rig=learning.rig, coexistence=chooser.map, ok=not wanted, notes=[chooser.lack()])
-    for _ in range(TRIALS):
+    is_answered, lack = chooser.lack(learning.unexplained < DOUBTFUL)
+    found = dataclasses.replace(found, rig=learning.rig, coexistence=chooser.map, ok=is_answered, notes=[lack])
+    for trials_left in reversed(range(TRIALS)):
         if not (proposal := chooser.propose(learning)):
             break
         held = Held()
@@ -90,49 +87,46 @@ def _choose_and_try(
             tell(proposal.account)
             held, dataset = runs.try_out(proposal.rig, proposal.tables, [table.name for table in proposal.tables])
             learning = learn_more(learning, [dataset])
-        missing = [table.name for table in proposal.tables if runs and table.name not in held]
-        found = dataclasses.replace(
-            found, learning=learning, tried=bool(runs), ok=not missing, notes=[proposal.account]
+        found = _at_the_proposal(
+            dataclasses.replace(found, learning=learning, tried=bool(runs)), proposal, held, progress
         )
-        out_of_time = runs and runs.seconds * learning.natural_hz > MOST_PERIODS
-        if missing and not out_of_time:
-            tell(f"{' and '.join(missing)} did not hold there. The model is corrected, and the forcing is moved.")
-        found = _with_motions(found, proposal, held, progress)
-        if not missing or out_of_time:
+        if found.ok or not (runs and trials_left) or runs.seconds * learning.natural_hz > MOST_PERIODS:
             break
+        tell("Not every motion held there. The model is corrected, and the forcing is moved.")
     return found
 
 
-def _with_motions(found: Identification, proposal: Proposal, held: Held, progress: Progress | None) -> Identification:
+def _at_the_proposal(
+    found: Identification, proposal: Proposal, held: Held, progress: Progress | None
+) -> Identification:
     """The motions get the names that a search of the corrected model gives them, since `run` goes by those."""
     assert found.learning
     rig = keeping_motions(set_for_switching(found.learning, proposal.forcing, proposal.tables), proposal.tables, held)
     tables = [a.table for a in find_attractors(rig, stage(progress, SEARCHING)) if not a.guessed]
-    named, missing = Held(), list[str]()
+    renamed = Held()
     for table in proposal.tables:
-        orbit = held.get(table.name)
-        place = counterpart(table_of(rig, table.name, orbit) if orbit else table, tables)
-        if place is None and orbit:  # only the rig has it
-            tables.append(dataclasses.replace(table, name=f"measured-{table.name}"))
-        name = tables[place].name if place is not None else tables[-1].name if orbit else table.name
-        named |= {name: orbit} if orbit else {}
-        missing += [name] * (not orbit)
-    rig = keeping_motions(rig, tables, named)
+        if orbit := held.get(table.name):
+            measured = table_of(rig, f"measured-{table.name}", orbit)
+            if (place := counterpart(measured, tables)) is None or tables[place].name in renamed:
+                place, tables = len(tables), [*tables, measured]  # only the rig has it
+            renamed[tables[place].name] = orbit
+    rig, notes = keeping_motions(rig, tables, renamed), [proposal.account]
+    missing = [table.name for table in proposal.tables if table.name not in held]
     if not found.tried:
-        verdict = UNTRIED
+        notes.append(UNTRIED)
     elif missing:
-        verdict = f"Tried on the rig, where {' and '.join(missing)} did not hold. Do not rely on the new file."
+        notes.append(f"Tried on the rig, where {' and '.join(missing)} did not hold. Do not rely on the new file.")
     else:
-        verdict = f"Tried on the rig: it was steered to {' and '.join(named)}, and stayed on each."
-    others = [table.name for table in tables if table.name not in (*named, *missing)]
-    notes = [f"The model also has {', '.join(others)} there, which nothing has measured."] * bool(
-        others and found.tried
+        if others := [table.name for table in tables if table.name not in renamed]:
+            notes.append(f"The model also has {', '.join(others)} there, which nothing has measured.")
+        notes.append(f"Tried on the rig: it was steered to {' and '.join(renamed)}, and stayed on each.")
+    forcing = {name: rig.parameters[name] for name in ("omega", "amplitude")}
+    return dataclasses.replace(
+        found,
+        rig=rig,
+        ok=not (found.tried and missing),
+        notes=notes,
+        proposal=forcing | dict(zip(LAB_NAMES, proposal.forcing, strict=True)),
+        visited=list(renamed),
+        motions=listed_motions(rig, tables, renamed),
     )
-    forcing: dict[str, Any] = {name: rig.parameters[name] for name in ("omega", "amplitude")}
-    forcing |= {"forcing_hz": proposal.forcing[0], "forcing_amplitude": proposal.forcing[1]}
-    changes: dict[str, Any] = {
-        "proposal": forcing,
-        "visited": list(named),
-        "motions": listed_motions(rig, tables, named),
-    }
-    return dataclasses.replace(found, rig=rig, notes=[*found.notes, *notes, verdict], **changes)

@@ -14,7 +14,7 @@ from rtcontrol.fitting.dataset import Dataset, from_log
 from rtcontrol.link import spec
 from rtcontrol.link.messages import LONGEST_RAMP
 from rtcontrol.models.model import SHAKER_CHANNELS
-from rtcontrol.orbits.measured import Periodic, as_keys, can_be_measured, difference, table_of
+from rtcontrol.orbits.measured import Periodic, as_keys, can_be_measured, counterpart, difference, table_of
 from rtcontrol.orbits.table import Table
 from rtcontrol.plants.linked import open_client
 from rtcontrol.procedures.data import record_log
@@ -38,13 +38,19 @@ Held = dict[str, Periodic | None]  # the motions that the rig stayed on, each as
 
 def visit(experiment: Experiment, targets: list[Target]) -> Held:
     """The one that the rig starts on comes last, so that each is reached by steering."""
+
+    def is_of(target: Target, orbit: Periodic) -> bool:
+        """The rig may have left for another motion since it was watched."""
+        tables = [each.table for each in targets if each.table]
+        return counterpart(table_of(experiment.rig, "", orbit), tables) == targets.index(target)
+
     here, held = experiment.recognise([target.name for target in targets]) or [], Held()
     for target in sorted(targets, key=lambda target: target.name in here):
         if not experiment.approach(target):
             continue
         if not can_be_measured(experiment.rig):
             held[target.name] = None
-        elif orbit := experiment.measure_orbit(target.period):
+        elif (orbit := experiment.measure_orbit(target.period)) and experiment.compute(is_of, target, orbit):
             held[target.name] = orbit
     return held
 

@@ -5,29 +5,26 @@ wells. It sets the size of the motion directly, where a step in the forcing coul
 """
 
 import cmath
+import contextlib
+import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import signal
 
-from rtcontrol.analysis.noise import find_spikes
+from rtcontrol.control.margins import LAST_RESORT
 from rtcontrol.control.strategies.excite import Excitation
 from rtcontrol.errors import CutShort, NearLimit
 from rtcontrol.fitting.learning import Learning, learn, learn_more
 from rtcontrol.link import spec
-from rtcontrol.link.messages import Info
-from rtcontrol.models.driven import find_drive
 from rtcontrol.models.jit import Array
-from rtcontrol.models.model import SHAKER_CHANNELS
-from rtcontrol.orbits.measured import can_be_measured
 from rtcontrol.procedures.identify.runs import Runs
 from rtcontrol.procedures.trace.feedback import Feedback
 from rtcontrol.procedures.trace.response import Response
 from rtcontrol.progress import Progress
-from rtcontrol.rig.loading import build_rig, load_rig
 from rtcontrol.rig.rig import Rig
-from rtcontrol.rig.sheet import bound_keys
 from rtcontrol.runtime.experiment import Experiment
 from rtcontrol.runtime.forcing import QUIET
 
@@ -42,49 +39,15 @@ MOST_PUSH = 0.022  # besides what the damping takes. This adds 7% of the travel 
 RANDOM = 0.022, 0.007  # rms, on a rig at rest and at the largest size
 MOST_DAMPING = 0.15  # ratio
 OF_BOUND = 0.7, 0.12  # of the bound on u: the most for the feedback, and the rms of the random input
+FADING = 15  # natural periods over which the random input ends
 LASTS = 3  # natural periods for which the feedback goes on if it is not renewed
-AIM, ACROSS_WELLS = 0.71, 0.76  # of the travel. A motion across two wells needs the most room, and overshoots least.
-ENOUGH = 0.94  # of the aim
+AIM, ACROSS_WELLS = 0.73, 0.76  # of the travel. A motion across two wells needs the most room, and overshoots least.
+ENOUGH = 0.95  # of the aim
 # Half the swing that is aimed at first, if the sensor cannot tell the mean. The rig then stays within the travel
 # however far off its rest position is.
 FIRST_AIM = 0.48
 FURTHER_RUNS = 2
 QUIET_PERIODS = 40  # of the probe, that are fitted too
-
-
-def through_the_shaker(rig: Rig, info: Info | None) -> Rig:
-    """With a channel whose u adds to the shaker's own signal, since that is all that a learned model knows."""
-    if rig.channel in SHAKER_CHANNELS:
-        return rig
-    offered = {each[0]: each for each in info.channels} if info else {"drive": ("drive", rig.forcing_unit(), 1e9, 1e9)}
-    if not (names := [name for name in SHAKER_CHANNELS[::-1] if name in offered]):
-        raise rig.error("model", "is missing, and learning one needs the channel drive or amplitude. Update the device")
-    assert rig.keys.shaker
-    bounds = bound_keys(rig.scale, offered[names[0]], rig.keys.shaker.max_forcing, rig.keys.shaker.band_hz[1])
-    return load_rig(rig, {"control.channel": names[0], "channels": {names[0]: bounds}})
-
-
-def without_its_model(rig: Rig, info: Info) -> Rig | None:
-    """A rig with a written model as one with none, if that model's motion cannot be raised safely in steps.
-
-    That is so unless it has a wall: with none, the motion may be in either of two wells, or jump at a step.
-    """
-    if not can_be_measured(rig) or rig.channel not in SHAKER_CHANNELS or rig.oscillator.switching:
-        return None
-    keys, scale, unit = rig.keys.model_dump(exclude_none=True), rig.scale, rig.forcing_unit()
-    offered = next((each for each in info.channels if each[0] == rig.channel), None)
-    if not offered or len(rig.measured) > 1 or not find_drive(rig.oscillator, rig.parameters):
-        return None
-    band, most = [end * scale.natural_frequency_hz for end in rig.band], spec.max_forcing(rig, info)
-    reach, speed = np.minimum(spec.input_limits(rig, rig.channel), offered[2:]).tolist()
-    bare = {table: keys[table] for table in ("version", "scale", "link", "safety", "access", "host")} | {
-        "shaker": {"band_hz": band, "max_forcing": most, "unit": unit},
-        "parameters": {"omega": rig.parameters["omega"]},
-        "control": {"channel": rig.channel},
-        "channels": {rig.channel: bound_keys(scale, (rig.channel, unit, reach, speed), most, band[1])},
-        "sensor": {name: keys["sensor"][name] for name in ("measures", "coupling_hz")},
-    }
-    return build_rig(rig.name, rig.folder, bare, None)
 
 
 def explore(runs: Runs, rig: Rig, tell: Callable[[str], None], progress: Progress) -> Learning | str:
@@ -94,38 +57,54 @@ def explore(runs: Runs, rig: Rig, tell: Callable[[str], None], progress: Progres
         f"A small random input on {rig.channel} finds the resonance. Feedback then swings the rig up and down, out to "
         f"about {AIM * rig.safety.travel_mm:.2g} mm. A model is made from that, and is tried by switching."
     )
-    aim, found = FIRST_AIM if rig.derivative else AIM, list[tuple[Response, float]]()
-
-    def swing(experiment: Experiment) -> str | None:
-        try:
-            if not found:
-                response = Feedback(experiment).probe(*rig.band, forced_at=rig.parameters["omega"])
-                found.append((response, experiment.outcome().steps * rig.step))
-        except (CutShort, NearLimit) as error:
-            return f"Nothing was learned: {error}."
-        if not experiment.armed:
-            experiment.set_forcing(amplitude=QUIET * experiment.forcing[1])
-            experiment.arm()
-        experiment.note(f"Swinging the rig out to {aim * rig.safety.travel_mm:.2g} mm.")
-        Swing(experiment, found[0][0]).run(aim, TOP if learning else COURSE, round(100 * runs.seconds))
-        return None
-
-    learning: Learning | None = None
-    trouble, dataset = runs.record(rig, swing, "")
-    if trouble:
-        return trouble
-    start = (found[0][1] - QUIET_PERIODS * 2 * math.pi / found[0][0].natural) * rig.scale.si("s")
-    learning = learn(rig, [dataset.between(dataset.start + start, math.inf)], progress)
-    for _ in range(FURTHER_RUNS):
-        reach = max(abs(end + rig.offset) for end in learning.rig.known_range) / rig.travel
+    aim = FIRST_AIM if rig.derivative else AIM
+    probed, dataset = runs.record(rig, functools.partial(probe_and_swing, aim=aim), "")
+    if isinstance(probed, str):
+        return f"Nothing was learned: {probed}."
+    learning = learn(rig, [dataset.between(dataset.start + probed.fitted_from_s, math.inf)], progress)
+    for seed in range(1, FURTHER_RUNS + 1):
+        low, high = (np.array(learning.rig.known_range) + rig.offset) / rig.travel
+        reach, goal = max(-low, high), AIM if len(learning.wells) == 1 else ACROSS_WELLS
         is_at_its_bound = np.abs(dataset.inputs).max() > OF_BOUND[0] * spec.input_limits(rig, rig.channel)[0]
-        goal = AIM if len(learning.wells) == 1 else ACROSS_WELLS
         if reach >= ENOUGH * goal or learning.is_poor or (reach < 0.8 * aim and is_at_its_bound):
             break
-        aim = min(aim * goal / reach, goal) if rig.derivative else goal
-        dataset = runs.record(rig, swing, "-further")[1]
+        # With a stop, all that the swing grows by may go to the other side.
+        growth = min(goal - reach, (LAST_RESORT - reach) / 2)
+        aim = min(aim, (high - low) / 2) + growth if rig.derivative else goal
+        again = functools.partial(_swing_further, response=probed.response, aim=aim, seed=seed)
+        clipped, dataset = runs.record(rig, again, "-further")
+        if clipped:
+            break
         learning = learn_more(learning, [dataset], progress)
     return learning
+
+
+class Probed(NamedTuple):
+    response: Response
+    fitted_from_s: float  # before this, the motion is too small to be worth fitting
+
+
+def probe_and_swing(experiment: Experiment, aim: float) -> Probed | str:
+    """Or why that could not be done."""
+    rig = experiment.rig
+    try:
+        response = Feedback(experiment).probe(*rig.band, forced_at=rig.parameters["omega"])
+        now = experiment.outcome().steps * rig.step
+        Swing(experiment, response).run(aim, COURSE, 0)
+    except (CutShort, NearLimit) as error:
+        return str(error).removesuffix(".")
+    return Probed(response, (now - QUIET_PERIODS * 2 * math.pi / response.natural) * rig.scale.si("s"))
+
+
+def _swing_further(experiment: Experiment, response: Response, aim: float, seed: int) -> bool:
+    """True if the sensor clipped."""
+    experiment.set_forcing(amplitude=QUIET * experiment.forcing[1])
+    experiment.arm()
+    try:
+        Swing(experiment, response).run(aim, TOP, seed)
+    except CutShort:
+        return True
+    return False
 
 
 class Swing:
@@ -141,23 +120,23 @@ class Swing:
         self._reached = 0.0
         self._rest = 0.0 if rig.derivative else abs(response.rest + rig.offset)
 
-    def run(self, largest: float, course: tuple[tuple[int, float], ...], seed: int) -> bool:
-        """`largest` is a share of the travel. False if the motion passed the travel margin, which ends it."""
+    def run(self, largest: float, course: tuple[tuple[int, float], ...], seed: int) -> None:
+        """`largest` is a share of the travel. The travel margin ends it early, with the rig ramped down."""
+        experiment, top, end = self._experiment, largest * self._rig.travel, course[-1][0]
+        experiment.note(f"Swinging the rig out to {largest * self._rig.safety.travel_mm:.2g} mm.")
+        random, x = experiment.compute(self._random, end + LASTS, seed), np.full(8, self._response.rest)
         times, shares = np.transpose(course)
-        random, x = self._random(course[-1][0] + LASTS, seed), np.full(2, self._response.rest)
-        try:
-            for period in range(course[-1][0]):
-                share = float(np.interp(period, times, shares))
-                top = largest * self._rig.travel
-                wanted, fading = self._rest + share * (top - self._rest), min((course[-1][0] - period) / 15, 1) ** 2
-                size = fading * np.interp(self._reach(x) / top, (0.5, 0.9), RANDOM) * self._room * self._natural**2
-                size = min(size / abs(self._effect(self._natural)), OF_BOUND[1] * self._bound)
+        with contextlib.suppress(NearLimit):
+            for period in range(end):
+                wanted = self._rest + float(np.interp(period, times, shares)) * (top - self._rest)
+                size = self._random_size(self._reach(x) / top) * min((end - period) / FADING, 1) ** 2
                 played = size * random[period * self._samples : (period + LASTS) * self._samples]
-                x = self._experiment.excite(self._feedback(x, wanted), played, self._samples)
-                x = x[~find_spikes(x)]
-        except NearLimit:
-            return False
-        return True
+                x = experiment.excite(experiment.compute(self._feedback, x, wanted), played, self._samples)
+
+    def _random_size(self, share: float) -> float:
+        """The rms of the random input, when the motion has this share of its largest size."""
+        acceleration = float(np.interp(share, (0.5, 0.9), RANDOM)) * self._room * self._natural**2
+        return min(acceleration / abs(self._effect(self._natural)), OF_BOUND[1] * self._bound)
 
     def _random(self, periods: int, seed: int) -> Array:
         """With an rms of 1. Far below the band, an armature would move a long way to no purpose."""
@@ -179,6 +158,10 @@ class Swing:
         return self._response.drive(omega) / self._response.step**2 * cmath.exp(-1j * omega * late)
 
     def _feedback(self, x: Array, wanted: float) -> Excitation:
+        """A push in step with the velocity: what the damping takes, and ω² lack / (π CATCHING_UP) besides.
+
+        The lack is that of the motion `x` from the `wanted` reach. The damping is learned from what stays lacking.
+        """
         size, centre = float(np.ptp(x)) / 2, float(x.max() + x.min()) / 2
         if len(x) < 8 or not size:
             return Excitation(0.0, 0.0, 0.0, 0.0)

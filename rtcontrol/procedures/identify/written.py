@@ -20,9 +20,10 @@ from rtcontrol.models.flow import make_flow
 from rtcontrol.orbits.attractors import SEARCHING, add_attractors, find_attractors
 from rtcontrol.orbits.coexistence import Cell, map_coexistence
 from rtcontrol.orbits.window import Window, find_window, periods_of
+from rtcontrol.procedures.identify.bare import without_its_model
 from rtcontrol.procedures.identify.result import Identification, listed_motions, validated
 from rtcontrol.procedures.identify.runs import Runs, keeping_motions
-from rtcontrol.procedures.identify.swinging import explore, without_its_model
+from rtcontrol.procedures.identify.swinging import explore
 from rtcontrol.progress import Progress, stage
 from rtcontrol.rig.rig import Rig
 
@@ -36,6 +37,7 @@ class Search:
 
     def __init__(self, guess: Rig, wanted: list[str], runs: Runs | None, tell: Callable[[str], None]) -> None:
         self.guess, self.wanted, self._runs, self._tell = guess, wanted, runs, tell
+        self._asked_for = wanted  # by the user. Otherwise the rig file's own attractors are wanted.
         self.fit: fitting.Fit | None = None
         self.placed: dict[str, float] = {}
         self.rig: Rig | None = None
@@ -87,7 +89,8 @@ class Search:
         """Set the forcing of `self.rig` to one at which the wanted attractors coexist. False if none is found."""
         self._tell("Looking for a forcing at which the attractors coexist...")
         forcing, self.proposed = str(fitted.model.forcing), False
-        if self.placed and set(periods_of(self.wanted)) <= {1} and self._propose_from_the_band(fitted):
+        of_period_1 = set(periods_of(self.wanted)) <= {1}
+        if self.placed and of_period_1 and self._propose_from_the_band(fitted):
             return True
         walls = [contact_boundary(rig.oscillator, rig.parameters) for rig in (fitted, self.guess)]
         scaled = self.guess.parameters[forcing] * (walls[0] / walls[1] if walls[0] and walls[1] else 1)
@@ -106,6 +109,8 @@ class Search:
                 self.wanted, self.proposed = wanted, True
                 self.notes += self._describe(self.rig, *self.window.spans(*proposal))
                 return True
+        if self.placed and not (of_period_1 or self._asked_for) and self._propose_from_the_band(fitted):
+            return True
         if not self.wanted and not self._runs:
             self.notes.append("No nearby forcing has two attractors, so it stays as it was. The file is untried.")
             self.ok = True
@@ -134,7 +139,7 @@ class Search:
         rig = revision.change(fitted, {"parameters.omega": float(omega), f"parameters.{name}": float(amplitude)})
         listed = add_attractors(rig, np.array([orbit.start for orbit in found.orbits[cell]])) or find_attractors(rig)
         names = [a.name for a in listed if a.period == 1 and np.abs(a.table.states[:, 0]).max() < reach]
-        if len(names) < 2:
+        if len(names) < 2 or not set(names) >= set(self._asked_for):
             return False
         self.rig, self.wanted, self.proposed = revision.within_device(rig, self._runs.info), names, True
         self.notes += self._describe(self.rig, *found.spans(cell)[::-1])
@@ -167,9 +172,9 @@ def fit_model(
     progress: Progress | None,
 ) -> Identification:
     bare = without_its_model(rig, runs.info) if runs else None
-    if not (wanted or bare) and len(attractors := find_attractors(rig, stage(progress, SEARCHING))) > 1:
-        wanted = [attractor.name for attractor in attractors]
     search = Search(rig, wanted, runs, tell)
+    if not wanted and len(attractors := find_attractors(rig, stage(progress, SEARCHING))) > 1:
+        search.wanted = [attractor.name for attractor in attractors]
     if runs and bare:
         rig.refuse(mismatches(rig, runs.info))
         learning = explore(runs, bare, tell, stage(progress, "Learning the force") or (lambda done: None))

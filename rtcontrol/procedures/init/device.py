@@ -34,7 +34,7 @@ COMMENTS = {
     "max_input": "the bounds on the feedback and its rate, in model units",
 }
 PREFACE = """\
-# A rig with no model. docs/rig-files.md lists every key.
+# A rig with no model. `rtcontrol identify` learns one. docs/rig-files.md lists every key.
 # A sweep or a trace finds an amplitude that suits the rig. To choose the forcing yourself, add [parameters] with
 # forcing_hz and forcing_amplitude, or give those with --set.
 """

@@ -68,6 +68,10 @@ class Steering:
         controller = self._controller
         flow = controller.forced(controller.flow_with(controller.learnt), omega, level)
         starts = carry_orbits(controller, flow)
+        forcing = omega, float(flow.p[controller.core.forcing])
+        for k, table in enumerate(controller.tables):  # at its own forcing, a measured motion outranks the model's
+            own = [table.parameters.get(name, 0) for name in ("omega", str(controller.rig.model.forcing))]
+            starts[k] = None if table.measured and np.allclose(own, forcing, 1e-9, 0) else starts[k]
         return Forcing(omega, level, starts, controller.tables_from(flow, starts))
 
     def _known_start(self) -> PredictedState | None:
@@ -83,7 +87,7 @@ class Steering:
         if self._is_delayed:
             session.wait(SETTLE_PERIODS)
             return [recogniser.name] if recogniser.name else []
-        self._plans.find_the_well()
+        self._plans.correct_the_well()
         session.until(lambda: recogniser.offsets, SETTLE_PERIODS * session.per_period)
         name = recogniser.name
         session.note(f"The rig is on {name}." if name else "The rig has settled on no known attractor.")

@@ -9,7 +9,7 @@ from rtcontrol.control.controller import Score
 from rtcontrol.control.requests import Goal, PredictedState, Retarget
 from rtcontrol.control.rows import DISTANCE
 from rtcontrol.orbits.measured import can_be_measured, counterpart, in_place_of, table_of
-from rtcontrol.orbits.table import is_copy
+from rtcontrol.orbits.table import Table, is_copy
 from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.measuring import measure_orbit
 from rtcontrol.runtime.session import Session
@@ -19,7 +19,7 @@ from rtcontrol.runtime.targets import Target
 KNOCKED_RADII = 3.0  # this far from the target, the rig has left it, even if the watch has not yet said so
 MISSES = 3  # after which the rig is left alone, to see where it goes
 SETTLE_PERIODS = 40  # that a rig is given to reach an attractor by itself
-GRACE_PERIODS = 30  # for steering to a table that has just been measured
+GRACE_PERIODS = 30  # for a rig that has come to its target just as the time ran out
 OUTRANKED = "The measured motion is used from here on. `rtcontrol identify` would correct the rig file."
 
 
@@ -30,7 +30,6 @@ class Free:
     target: Target
     laws: list[str] = dataclasses.field(default_factory=list)  # that have steered
     residual_input: float | None = None  # the rms of u, where the feedback stays on
-    _remeasured: bool = False
 
     @property
     def number(self) -> int:
@@ -39,7 +38,7 @@ class Free:
     def reach(self, to_phase: int | None = None, start: PredictedState | None = None) -> str | None:
         """Try again while there is time. Returns why the rig is not there, or None."""
         session, controller = self.session, self.session.controller
-        goal, misses = Goal(self.number, to_phase, 0), 0
+        goal, misses, had_grace = Goal(self.number, to_phase, 0), 0, False
         while True:
             request = self.plans.prepare(goal, start)
             if request.strategy not in ("probe", controller.law):
@@ -47,43 +46,53 @@ class Free:
             self.laws += [request.strategy] * (request.strategy not in ("probe", *self.laws))
             session.loop.request(request)
             session.until(lambda: controller.state in (supervisor.HOLDING, supervisor.LOST, supervisor.FAILED))
-            if not self.plans.find_the_well() and controller.state == supervisor.HOLDING:
+            was_misplaced = self.plans.correct_the_well()
+            if controller.state == supervisor.HOLDING and not was_misplaced:
                 return self._stayed(session.rig.keys.control.watch_periods, "with no control")
-            misses, out_of_time, missed_at = misses + 1, controller.state == supervisor.FAILED, session.recorder.index
-            if not out_of_time:
+            misses, deadline = misses + 1, request.goal.deadline
+            if controller.state == supervisor.FAILED:
+                if had_grace or not self._let_it_settle():
+                    return "control.timeout passed"
+                deadline, had_grace = session.recorder.index + GRACE_PERIODS * session.per_period, True
+            else:
                 self.plans.adapt_now()
-            deadline, looked_at = request.goal.deadline, session.recorder.index
-            if (out_of_time or misses % MISSES == 0) and self._has_arrived_anyway():
-                deadline = max(deadline, missed_at + GRACE_PERIODS * session.per_period)
-            elif out_of_time:
-                return "control.timeout passed"
-            goal, start = Goal(goal.target, None, deadline + session.recorder.index - looked_at, retry=True), None
+                began = session.recorder.index
+                if misses == MISSES:
+                    self._let_it_settle()
+                deadline += session.recorder.index - began
+            goal, start = Goal(goal.target, None, deadline, retry=True), None
 
-    def _has_arrived_anyway(self) -> bool:
-        """See where a linked rig goes by itself. If that is the target at another size, it becomes the table."""
-        session, tables, recogniser = self.session, self.session.controller.tables, self.session.loop.recogniser
-        if self._remeasured or not can_be_measured(session.rig):
+    def _let_it_settle(self) -> bool:
+        """See where a linked rig goes by itself. True if that is the target, which is then only to be watched."""
+        session, recogniser = self.session, self.session.loop.recogniser
+        if not can_be_measured(session.rig):
             return False
-        if session.until(lambda: recogniser.name, SETTLE_PERIODS * session.per_period):
+        if session.until(lambda: recogniser.name not in (None, self.target.name), SETTLE_PERIODS * session.per_period):
             return False
         orbit, motion = measure_orbit(session, self.target.period)
-        table = orbit and session.compute(table_of, session.rig, self.target.name, orbit)
+        tables, omega = session.controller.tables, session.controller.omega
+        table = orbit and session.compute(table_of, session.rig, self.target.name, orbit, omega)
         place = session.compute(counterpart, table, tables) if table else None
-        if table and place == self.number and not is_copy(table, tables[place]):
-            sizes = (_in_mm(session.rig, np.ptp(each.states[:, 0])) for each in (table, tables[place]))
+        if table and place == self.number:
+            self._adopt(table)
+            return True
+        if place is None and not recogniser.name and (period := orbit.period if orbit else motion.period):
+            size = f"{_in_mm(session.rig, motion.peak_to_peak)} from peak to peak"
+            session.note(f"The rig is on a motion that the model lacks, with period {period} and {size}.")
+        return False
+
+    def _adopt(self, measured: Table) -> None:
+        """In place of the target's table."""
+        session, tables = self.session, list(self.session.controller.tables)
+        if not is_copy(measured, own := tables[self.number]):
+            its_size, own_size = (_in_mm(session.rig, np.ptp(each.states[:, 0])) for each in (measured, own))
             session.note(
-                "The rig's own {} is {} from peak to peak, and the table's {}. ".format(table.name, *sizes) + OUTRANKED
+                f"The rig's own {own.name} is {its_size} from peak to peak, and the table's {own_size}. {OUTRANKED}"
             )
-            measured = session.compute(in_place_of, table, tables[place])
-            session.loop.request(Retarget([measured if k == place else other for k, other in enumerate(tables)]))
-            session.until(lambda: session.loop.recogniser.offsets, 4 * (table.period + 4) * session.per_period)
-            self._remeasured = True
-        elif place is None and not recogniser.name and (period := orbit.period if orbit else motion.period):
-            size = _in_mm(session.rig, motion.peak_to_peak)
-            session.note(
-                f"The rig is on a motion that the model lacks, with period {period} and {size} from peak to peak."
-            )
-        return self._remeasured
+            tables[self.number] = session.compute(in_place_of, measured, own)
+            session.loop.request(Retarget(tables))
+        session.release()
+        session.until(lambda: session.loop.recogniser.offsets, 4 * (own.period + 4) * session.per_period)
 
     def _stayed(self, periods: int, how: str) -> str | None:
         self.session.note(f"On {self.target.name}: it stayed for {periods} forcing periods {how}.")

@@ -120,14 +120,17 @@ class Plans:
             self._doing = None
             take(self._session.wait_for(future))
 
-    def find_the_well(self) -> bool:
-        """A sensor of velocity or acceleration does not show which it is. True if the estimate was in the wrong one."""
+    def correct_the_well(self) -> bool:
+        """A sensor of velocity or acceleration does not show which it is. True if the estimate had to be moved."""
         session, controller = self._session, self._controller
         if not self._has_wells:
             return False
         session.until(lambda: self._forced >= wells.PERIODS)
         rows, snapshot = session.latest(wells.PERIODS * session.per_period), controller.snapshot()
-        if shift := session.compute(lambda: wells.shift_to_its_well(controller, snapshot, rows())):
+        shift = session.compute(lambda: wells.shift_to_its_well(controller, snapshot, rows()))
+        if shift is None:
+            session.note("The sensor does not show which well the rig is in, and the motion would fit either.")
+        elif shift:
             session.loop.request(Tune(shift=shift))
             session.wait(1)
         return bool(shift)

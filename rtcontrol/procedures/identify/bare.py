@@ -1,0 +1,58 @@
+"""A rig as `identify` explores it: with no model, and with its input added to the shaker's signal."""
+
+from typing import Any
+
+import numpy as np
+
+from rtcontrol.link import spec
+from rtcontrol.link.messages import Info
+from rtcontrol.models.driven import find_drive
+from rtcontrol.models.model import SHAKER_CHANNELS
+from rtcontrol.orbits.measured import can_be_measured
+from rtcontrol.rig.loading import build_rig, load_rig
+from rtcontrol.rig.rig import Rig
+from rtcontrol.rig.schema import NO_MODEL
+from rtcontrol.rig.sheet import bound_keys
+
+
+def through_the_shaker(rig: Rig, info: Info | None) -> Rig:
+    """With a channel whose u adds to the shaker's own signal, since that is all that a learned model knows."""
+    if rig.channel in SHAKER_CHANNELS:
+        return rig
+    offered = {each[0]: each for each in info.channels} if info else {"drive": ("drive", rig.forcing_unit(), 1e9, 1e9)}
+    if not (names := [name for name in SHAKER_CHANNELS[::-1] if name in offered]):
+        raise rig.error("model", "is missing, and learning one needs the channel drive or amplitude. Update the device")
+    assert rig.keys.shaker
+    bounds = bound_keys(rig.scale, offered[names[0]], rig.keys.shaker.max_forcing, rig.keys.shaker.band_hz[1])
+    return load_rig(rig, {"control.channel": names[0], "channels": {names[0]: bounds}})
+
+
+def without_its_model(rig: Rig, info: Info) -> Rig | None:
+    """A rig with a written model as one with none, if that model's motion cannot be raised safely in steps.
+
+    That is so unless it has a wall: with none, the motion may be in either of two wells, or jump at a step.
+    """
+    if not can_be_measured(rig) or rig.channel not in SHAKER_CHANNELS or rig.oscillator.switching:
+        return None
+    keys, scale, unit = rig.keys.model_dump(exclude_none=True), rig.scale, rig.forcing_unit()
+    offered = next((each for each in info.channels if each[0] == rig.channel), None)
+    if not offered or len(rig.measured) > 1 or not find_drive(rig.oscillator, rig.parameters):
+        return None
+    band, most = [end * scale.natural_frequency_hz for end in rig.band], spec.max_forcing(rig, info)
+    reach, speed = np.minimum(spec.input_limits(rig, rig.channel), offered[2:]).tolist()
+    bare = {table: keys[table] for table in ("version", "scale", "link", "safety", "access", "host")} | {
+        "shaker": {"band_hz": band, "max_forcing": most, "unit": unit},
+        "parameters": {"omega": rig.parameters["omega"]},
+        "control": {"channel": rig.channel},
+        "channels": {rig.channel: bound_keys(scale, (rig.channel, unit, reach, speed), most, band[1])},
+        "sensor": {name: keys["sensor"][name] for name in ("measures", "coupling_hz")},
+    }
+    return build_rig(rig.name, rig.folder, bare, None)
+
+
+def without_what_was_learned(rig: Rig) -> Rig:
+    """Its bounds were narrowed for switching, and are again those with which it was explored."""
+    changes: dict[str, Any] = {"model": NO_MODEL, "learned": None}
+    if rig.keys.learned and (bounds := rig.keys.learned.first_bounds):
+        changes |= {f"channels.{rig.channel}.max_input": bounds[0], f"channels.{rig.channel}.max_rate": bounds[1]}
+    return load_rig(rig, changes)
