@@ -4,11 +4,10 @@ import copy
 import math
 import time
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from firmware_sim.any_rig.parts import draw_parts
-from firmware_sim.any_rig.physics import AnyPhysics, describe_any
 from firmware_sim.core import FULL_LEVEL, Core
 from firmware_sim.faults import Faults, Wire
 from firmware_sim.physics import Physics
@@ -18,6 +17,9 @@ from rtcontrol.link.messages import decode, encode
 from rtcontrol.link.transport import Transport
 from rtcontrol.rig.rig import Rig
 from rtcontrol.timing import Pacer
+
+if TYPE_CHECKING:
+    from firmware_sim.any_rig.physics import AnyPhysics
 
 LATE_AFTER = 1e-3  # seconds, for a block
 FEW = 6  # ticks, which are quicker to make one by one than as arrays
@@ -34,8 +36,11 @@ class Device:
             self.core = Core(describe(rig, lockstep), shaker_limits(rig), first_index)
             self.physics = Physics(rig, self.core.info, seed)
         else:
-            self.core = Core(*describe_any(rig, parts := draw_parts(drawn), lockstep), first_index)
-            self.physics = AnyPhysics(rig, parts, self.core.info, drawn)
+            from firmware_sim.any_rig import physics  # these import scipy's solvers, which is slow
+            from firmware_sim.any_rig.parts import draw_parts
+
+            self.core = Core(*physics.describe_any(rig, parts := draw_parts(drawn), lockstep), first_index)
+            self.physics = physics.AnyPhysics(rig, parts, self.core.info, drawn)
         self._rate = self.core.info.rate_hz
         self._wire = Wire(faults, self._rate, seed)
         self._owner = b""

@@ -9,11 +9,26 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["QT_QPA_PLATFORM"] = "offscreen"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+IN_LOCKSTEP = ("test_commands.py", "test_sweep.py", "test_guards.py", "test_delayed.py", "test_hold.py")
 
 
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def on_one_core(request):
+    """In lockstep a controller and its device take turns, which is quickest if both are on one core."""
+    worker = os.environ.get("PYTEST_XDIST_WORKER")
+    in_lockstep = request.path.parent.name == "procedures" or request.path.name in IN_LOCKSTEP
+    if not (worker and in_lockstep and hasattr(os, "sched_setaffinity")) or "[check-" in request.node.name:
+        yield
+        return
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
+    yield
+    os.sched_setaffinity(0, cores)
 
 
 @pytest.fixture

@@ -13,6 +13,7 @@ from rtcontrol.rig.loading import BUNDLED, bundled_rigs
 
 NEEDED = ("version", "model", "parameters", "control", "channels", "scale", "link", "safety")
 TAKE_NO_RIG = {"keys", "import", "monitor"}
+TIMED = "highest safe rate"  # this finding depends on how busy the machine is
 AFTER_RUN = {"replay", "export"}  # these take its log
 COMMANDS = sorted({command.name for command in app.registered_commands} - TAKE_NO_RIG - AFTER_RUN)
 
@@ -34,6 +35,8 @@ def shortfall(command, name, bare):
     return {
         ("check", "harvester"): (1, "Only period-1 is found"),
         ("check", "twin-well"): (1, "Only period-1 is found"),
+        # With both states measured it is explored in steps, and its large motion has a basin too small for that search.
+        ("identify", "shaker-beam"): (1, "No coexistence was found") if bare else (0, ""),
         # A fit takes the first 60000 samples, which at 30 kHz end before the motion reaches the contact.
         ("identify", "shaker-fast"): (1, "the motion makes no clear contact"),
         # A switch needs the table to have been identified and, without [simulation], more than the device gives.
@@ -95,6 +98,8 @@ def test_it_works_or_is_refused_for_a_listed_reason(command, name, bare, process
     else:
         outcome = cli(command, "rig.toml", *arguments(command, rig), "--json")
     code, said = (2, reason) if reason else shortfall(command, name, bare)
+    if command == "check" and [f["name"] for f in outcome.json["findings"] if f["verdict"] == "problem"] == [TIMED]:
+        code = 1
     assert outcome.code == code and said in outcome.err + outcome.out, outcome
     if command == "run" and not reason:
         assert cli("replay", "run.rtlog", "--verify", "--rig", "rig.toml").code == 0

@@ -7,7 +7,6 @@ from rtcontrol.control.core import Core
 from rtcontrol.control.kalman import Filter
 from rtcontrol.fitting.adaptation import latest_signals, wiring_of
 from rtcontrol.fitting.prediction import find_gains, prediction_errors
-from rtcontrol.fitting.resampling import SLOWEST_POSITION, integral
 from rtcontrol.models.flow import NORMAL, evaluate, rescaled
 from rtcontrol.models.jit import Array, Record, copy_record, kernel
 from rtcontrol.rig.rig import Rig
@@ -51,6 +50,8 @@ def shift_to_its_well(controller: Controller, core: Core, rows: Array) -> float 
     wells = np.array(find_wells(rig, core.flow))
     if len(wells) < 2 or np.ptp(estimate) > WITHIN * np.diff(wells).min():
         return 0.0
+    from rtcontrol.fitting.resampling import SLOWEST_POSITION, integral  # slow to import. The warm-up gets here first.
+
     signals, wiring = latest_signals(rows), wiring_of(controller, core)
     ticks, known = np.arange(len(signals.readings)), np.isfinite(signals.readings)
     x = np.interp(ticks, ticks[known], signals.readings[known])

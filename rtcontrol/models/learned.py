@@ -49,7 +49,8 @@ def learned_model(rig_name: str, forcing_unit: str, numbers: Mapping[str, Any]) 
     """`numbers` are a rig file's [learned], with the delay in model units."""
     (low, high), force = numbers["range"], numbers["force"]
     given = {"stop_above": [NO_STOP], "stop_below": [-NO_STOP], "joint": [0, 1, 1], "shift": [], **numbers}
-    given |= {"pieces": len(force) - 3, "least_stiffness": np.ptp(force) / (high - low) / 2}
+    at_knots = np.convolve(force, [1 / 6, 4 / 6, 1 / 6], "valid")
+    given |= {"pieces": len(force) - 3, "least_stiffness": np.ptp(at_knots) / (high - low) / 2}
     constants: dict[str, float] = {}
     for name, size in _SIZES.items():
         values = np.ravel(given[name]).astype(float).tolist()

@@ -20,7 +20,7 @@ def registered(monkeypatch):
     )
     Path("damper.py").write_text(source, encoding="utf-8")
     monkeypatch.setattr(strategies, "__path__", [*strategies.__path__, str(Path.cwd())])
-    for name in ("control.controller", "control.strategies.base", "runtime.launch", "runtime.replay", "rig.rig"):
+    for name in ("control.controller", "control.strategies.base", "runtime.launch", "runtime.replay", "rig.checking"):
         monkeypatch.setattr(f"rtcontrol.{name}.LAWS", (*LAWS, "damper"))
     yield
     sys.modules.pop("rtcontrol.control.strategies.damper", None)

@@ -66,11 +66,13 @@ def test_a_range_that_is_not_one_is_refused(span, steps):
 
 
 def test_neither_hum_nor_a_dying_beat_is_taken_for_a_subharmonic():
-    turns, random = np.arange(1500) / 35.7, np.random.default_rng(0)
+    turns, random = np.arange(9000) / 35.7, np.random.default_rng(0)
     x = np.sin(2 * np.pi * turns) + random.normal(0, 0.002, len(turns))
-    assert judged(turns, x + 0.1 * 0.97**turns * np.sin(2 * np.pi * turns * 5 / 7)).period is None
+    beating = x + 0.1 * 0.97**turns * np.sin(2 * np.pi * turns * 5 / 7)
+    assert judged(turns[:1500], beating[:1500]).period is None
     hummed = x - 0.95 * np.sin(2 * np.pi * turns) + 0.005 * np.sin(2 * np.pi * turns * 60 / 28)
-    assert judged(turns, hummed).period == 1
+    early = judged(turns[:1500], hummed[:1500])  # too short to rule out a light transient under that noise
+    assert (early.period == 1 or early.settling) and judged(turns, hummed).period == 1
 
 
 def test_a_rig_is_swept_with_no_model_and_turns_back_before_the_travel_limit():

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from any_branches import true_branch
 from any_switches import both_ways, has_coexistence, switch
 from any_trials import kind_of, new_lab
 from any_witness import AnyWatched
@@ -17,6 +18,7 @@ import rtcontrol
 from firmware_sim.any_rig.parts import draw_parts
 from rtcontrol.fitting.wells import find_wells
 from rtcontrol.models.flow import make_flow
+from rtcontrol.rig.any_rig import draw_outline
 
 HZ, RATE = 20.0, 1000
 
@@ -59,7 +61,7 @@ def test_three_commands_switch_a_rig_with_a_stop_and_the_model_then_works_everyw
         )
 
 
-@pytest.mark.parametrize(("seed", "kind"), [(51, ("wells", "velocity")), (37, ("softening", "acceleration"))])
+@pytest.mark.parametrize(("seed", "kind"), [(20, ("wells", "velocity")), (37, ("softening", "acceleration"))])
 def test_a_sensor_of_velocity_or_acceleration_is_enough(seed, kind):
     assert tuple(kind_of(seed).values())[1:] == kind
     with new_lab(seed) as witness:
@@ -70,10 +72,14 @@ def test_a_sensor_of_velocity_or_acceleration_is_enough(seed, kind):
 
 
 def test_a_rig_with_no_coexistence_is_told_so():
-    assert not has_coexistence(19) and has_coexistence(37)
-    with new_lab(19):
-        found = rtcontrol.identify("lab.toml")
+    """Within a quarter of its travel, this spring is all but linear."""
+    parts, sheet = draw_parts(43), draw_outline(43).sheet
+    rig = rtcontrol.load_rig("shaker-any", {"safety.travel_mm": sheet.travel_mm / 4}, seed=43)
+    found = rtcontrol.identify(rig, lockstep=True)
     assert found.ok and found.notes[-1].startswith("Nothing coexists within these limits") and not found.motions
+    gentle = true_branch(parts, 0.01, *sheet.band_hz)
+    assert not true_branch(parts, 0.01 * 0.25 / gentle.reach.max(), *sheet.band_hz).folds(1e-4)
+    assert has_coexistence(43)
 
 
 def test_a_dead_amplifier_is_a_fault_and_no_file_is_written():
@@ -120,7 +126,7 @@ def test_a_recording_gives_the_force_of_a_kind_that_was_never_tried_and_the_rest
 
 
 def test_a_second_mode_is_named():
-    found = rtcontrol.identify(record(backlash, second_mode=1.0, seconds=6), "data.npz")
+    found = rtcontrol.identify(record(backlash, second_mode=0.5, seconds=6), "data.npz")
     (note,) = (note for note in found.notes if note.startswith("One mode does not explain"))
     assert float(note.split("near ")[1].split()[0]) == pytest.approx(HZ * math.sqrt(2.9), rel=0.1)
 

@@ -97,9 +97,9 @@ class Continuation:
         if self._way_back:
             first = self._way_back[0]
             while self._way_back:
-                self._feedback.move(*self._way_back.pop())
+                self._feedback.move(*self._way_back.pop(), insist=True)
             rest, quiet = np.array([self.response.rest, 0j]), QUIET * first.forcing
-            self._feedback.move(rest, Gains(0j), omega, quiet)
+            self._feedback.move(rest, Gains(0j), omega, quiet, insist=True)
 
     def _forcing_as_input(self, omega: float, most: float) -> Callable[[float], complex]:
         """The input's phasor that would do as a unit of forcing does, at each omega."""
