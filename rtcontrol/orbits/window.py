@@ -9,6 +9,7 @@ import itertools
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +31,15 @@ STARTS, MAX_SEEDS, LONGEST = 8, 40, 8
 
 Cell = tuple[int, int]
 Limit = Callable[[float], float]  # the greatest amplitude at each omega
+
+
+class Seed(NamedTuple):
+    """An orbit that is already known."""
+
+    omega: float
+    amplitude: float
+    period: int
+    point: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +79,13 @@ class _Map:
         limits, grid = [most(omega) for omega in self.omegas], np.ndindex(len(OMEGAS), len(AMPLITUDES))
         self.cells = {(i, j) for i, j in grid if abs(self.amplitudes[j]) <= limits[i]}
         self.seeds = {cell: self._settled(cell) for cell in sorted(_lattice(self.cells, SEED_STRIDE))}
+
+    def add(self, seed: Seed) -> None:
+        """In the nearest cell, and in those around it, since its window may be narrower than a cell."""
+        i, j = int(np.abs(self.omegas - seed.omega).argmin()), int(np.abs(self.amplitudes - seed.amplitude).argmin())
+        if 0 < i < len(OMEGAS) - 1 and 0 < j < len(AMPLITUDES) - 1:
+            for cell in itertools.product((i - 1, i, i + 1), (j - 2, j, j + 2)):
+                self.seeds.setdefault(cell, []).append((seed.period, seed.point[None]))
 
     def _flow_at(self, cell: Cell) -> Record:
         flow = copy_record(self._flow, period=2 * np.pi / self.omegas[cell[0]])
@@ -144,10 +161,12 @@ class _Map:
 
 
 def find_window(
-    model: Model, values: Mapping[str, float], periods: Sequence[int], travel: float, most: Limit
+    model: Model, values: Mapping[str, float], periods: Sequence[int], travel: float, most: Limit, seeds: Sequence[Seed] = ()
 ) -> Window | None:
     """Near `values`, and within `travel`. With no `periods`, for whichever two attractors coexist best."""
     grid = _Map(model, values, travel, most)
+    for seed in seeds:
+        grid.add(seed)
     windows = [grid.window(choice) for choice in ([periods] if periods else itertools.islice(grid.pairs(), 3))]
     return max((window for window in windows if window.coexist.any()), key=lambda w: w.margins.max(), default=None)
 

@@ -14,7 +14,7 @@ from rtcontrol.models.flow import FINE, make_flow
 from rtcontrol.orbits.attractors import find_attractors, name_orbits
 from rtcontrol.orbits.coexistence import Cell, map_coexistence
 from rtcontrol.orbits.search import stable_orbit
-from rtcontrol.orbits.subharmonics import likely_places
+from rtcontrol.orbits.subharmonics import Place, likely_places
 from rtcontrol.orbits.table import Table, hold_radius
 from rtcontrol.orbits.window import find_window, periods_of
 from rtcontrol.progress import Progress
@@ -102,9 +102,9 @@ class Chooser:
         return Proposal(forcing, set_for_switching(learning, forcing, tables), tables, account)
 
     def _from_the_map(self, learning: Learning) -> Proposal | None:
-        while cell := self.map.proposal(self._cells):
+        while len(self._cells) < MOST_CELLS and (cell := self.map.proposal(self._cells)):
             self._cells.append(cell)
-            if len(self.map.orbits[cell]) < len(self._periods) or len(self._cells) > MOST_CELLS:
+            if len(self.map.orbits[cell]) < len(self._periods):
                 continue
             forcing = self._in_lab_units(self.map.omegas[cell[0]], self.map.amplitudes[cell[1]])
             forced = at_forcing(learning, forcing)
@@ -117,15 +117,15 @@ class Chooser:
         return None
 
     @functools.cached_property
-    def _places(self) -> list[tuple[float, float]]:
+    def _places(self) -> list[Place]:
         return likely_places(self._rig, self._periods, self._ends, self._most, self._progress)
 
     def _from_windows(self, learning: Learning) -> Proposal | None:
         """Each is mapped afresh, since a narrow one moves when the model is corrected."""
         while self._places:
-            (omega, amplitude), furthest = self._places[0], max(map(abs, self._ends))
+            (omega, amplitude, seeds), furthest = self._places[0], max(map(abs, self._ends))
             middle = {"omega": omega, "amplitude": amplitude}
-            window = find_window(learning.rig.model, middle, self._periods, furthest, lambda omega: self._most)
+            window = find_window(learning.rig.model, middle, self._periods, furthest, lambda omega: self._most, seeds)
             for _ in range(LOOKS):
                 if not (window and (best := window.proposal(self._forcings))):
                     break
