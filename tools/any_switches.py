@@ -4,6 +4,7 @@ They run over pseudo-terminals in lockstep, with no edit to any file. Linux only
 """
 
 import argparse
+import math
 import os
 import sys
 import time
@@ -12,6 +13,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+import tomlkit
 import trials
 from any_branches import true_branch
 from any_trials import by_kind, kind_of, new_lab
@@ -153,6 +155,54 @@ def learned(seeds: range, options: argparse.Namespace) -> bool:
     )
 
 
+MAGNETS = """
+from math import sin
+
+STATES, CHANNELS, FORCING = ("x", "v"), ("amplitude",), "a"
+PARAMETERS = ("a", "omega", "zeta", "k", "pull", "above", "below", "height")
+
+
+def rhs(tau, y, u, p):
+    x, v = y[0], y[1]
+    force = p.k * x + 2 * p.zeta * v
+    for place in (p.above, p.below):
+        force += 3 * p.pull * (x - place) / p.height / (1 + ((x - place) / p.height) ** 2) ** 2.5
+    return v, (p.a + u.amplitude) * sin(p.omega * tau) - force
+"""
+ROUGH = 0.2  # by which each number that is written may be off
+
+
+def written_rig(seed: int) -> Trial:
+    """The rig file has the law of the magnets, with rough numbers, and nothing of the shaker or the sensor."""
+    parts, random = draw_parts(seed), np.random.default_rng(seed)
+    spring, mm, trial = parts.spring, parts.travel_mm, kind_of(seed) | {"switches": []}
+    numbers = {"zeta": 0.01, "k": spring.stiffness, "pull": spring.pull / spring.magnet_height**4 * mm}
+    numbers |= {"above": spring.magnet_above * mm, "below": spring.magnet_below * mm, "height": spring.magnet_height * mm}
+    numbers = {name: value * random.uniform(1 - ROUGH, 1 + ROUGH) for name, value in numbers.items()}
+    with new_lab(seed) as witness:
+        Path("magnets.py").write_text(MAGNETS)
+        keys = tomlkit.parse(Path("lab.toml").read_text()).unwrap()
+        bare = rtcontrol.load_rig("lab.toml")
+        keys["parameters"] = numbers | {name: bare.parameters[own] for name, own in (("a", "amplitude"), ("omega",) * 2)}
+        Path("lab.toml").write_text(tomlkit.dumps({"model": "magnets.py"} | keys))
+        began = time.process_time()
+        found = rtcontrol.identify("lab.toml", out="lab-identified.toml", say=quiet)
+        trial |= {"note": " ".join(found.notes), "computing": time.process_time() - began, "error": found.free_simulation_error}
+        if len(measured := [motion for motion in found.motions if motion["measured"]] * found.ok) > 1:
+            pairs = (measured[-1], measured[0]), (measured[0], measured[-1])
+            trial["switches"] = [switch(witness, parts, *pair, "planned") for pair in pairs]
+    return trial
+
+
+def written(seeds: range, options: argparse.Namespace) -> bool:
+    """Those of the seeds that have magnets."""
+    done = spread(written_rig, options.details, [seed for seed in seeds if kind_of(seed)["oscillator"] == "magnets"])
+    heading("Seed", "Sensor", "Error", "Switched both ways")
+    for trial in done:
+        row(str(trial["seed"]), trial["sensor"], f"{trial['error'] or math.nan:.1%}", str(both_ways(trial)))
+    return all(map(both_ways, done))
+
+
 def table_rig(seed: int) -> Trial:
     trial: Trial = {"seed": seed, "switches": [], "ok": False}
     with device(rtcontrol.load_rig("shaker-table"), seed) as witness:
@@ -189,7 +239,7 @@ def table(seeds: range, options: argparse.Namespace) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--paper-seeds", type=int, default=10, help="how many also try the paper's law")
-    return run_parts(parser, "each part takes them all", learned, table)
+    return run_parts(parser, "each part takes them all", learned, table, written)
 
 
 if __name__ == "__main__":

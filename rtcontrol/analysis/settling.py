@@ -60,7 +60,7 @@ def _repeats(rows: Array, period: int, doubts: Doubts) -> bool:
     noise = doubts.noise * math.sqrt(2 * TAPER_NOISE * period / width)
     noise += 2 * doubts.hum * (period / width) ** 2  # what a short taper lets through
     to_come = max(1 / math.expm1(LEAST_DECAY * width), 1.0)  # for each unit of change
-    lost_in_noise = change <= 2 * noise and noise * to_come <= 2 * allowed
+    lost_in_noise = change <= 2 * noise and max(change, noise) * to_come <= 2 * allowed
     if not (change * to_come <= allowed or lost_in_noise):
         return False
     # Hum and a dying beat can each repeat over several forcing periods.

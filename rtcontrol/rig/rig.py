@@ -184,7 +184,7 @@ class Rig:
 
     @property
     def parameters(self) -> dict[str, float]:
-        if self.keys.shaker and not self.model.written:
+        if self.keys.shaker and not self.oscillator.written:
             usual = USUAL_FORCING * self.keys.shaker.max_forcing / self.command_per_forcing()
             return Parameters({"amplitude": usual} | self.keys.parameters)
         return Parameters(self.keys.parameters)
