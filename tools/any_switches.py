@@ -175,19 +175,30 @@ ROUGH = 0.2  # by which each number that is written may be off
 def written_rig(seed: int) -> Trial:
     """The rig file has the law of the magnets, with rough numbers, and nothing of the shaker or the sensor."""
     parts, random = draw_parts(seed), np.random.default_rng(seed)
-    spring, mm, trial = parts.spring, parts.travel_mm, kind_of(seed) | {"switches": []}
+    spring, mm = parts.spring, parts.travel_mm
+    trial: Trial = kind_of(seed) | {"switches": []}
     numbers = {"zeta": 0.01, "k": spring.stiffness, "pull": spring.pull / spring.magnet_height**4 * mm}
-    numbers |= {"above": spring.magnet_above * mm, "below": spring.magnet_below * mm, "height": spring.magnet_height * mm}
+    numbers |= {
+        "above": spring.magnet_above * mm,
+        "below": spring.magnet_below * mm,
+        "height": spring.magnet_height * mm,
+    }
     numbers = {name: value * random.uniform(1 - ROUGH, 1 + ROUGH) for name, value in numbers.items()}
     with new_lab(seed) as witness:
         Path("magnets.py").write_text(MAGNETS)
         keys = tomlkit.parse(Path("lab.toml").read_text()).unwrap()
         bare = rtcontrol.load_rig("lab.toml")
-        keys["parameters"] = numbers | {name: bare.parameters[own] for name, own in (("a", "amplitude"), ("omega",) * 2)}
+        keys["parameters"] = numbers | {
+            name: bare.parameters[own] for name, own in (("a", "amplitude"), ("omega",) * 2)
+        }
         Path("lab.toml").write_text(tomlkit.dumps({"model": "magnets.py"} | keys))
         began = time.process_time()
         found = rtcontrol.identify("lab.toml", out="lab-identified.toml", say=quiet)
-        trial |= {"note": " ".join(found.notes), "computing": time.process_time() - began, "error": found.free_simulation_error}
+        trial |= {
+            "note": " ".join(found.notes),
+            "computing": time.process_time() - began,
+            "error": found.free_simulation_error,
+        }
         if len(measured := [motion for motion in found.motions if motion["measured"]] * found.ok) > 1:
             pairs = (measured[-1], measured[0]), (measured[0], measured[-1])
             trial["switches"] = [switch(witness, parts, *pair, "planned") for pair in pairs]

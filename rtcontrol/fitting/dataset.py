@@ -14,9 +14,9 @@ from rtcontrol.logs.reader import Log
 from rtcontrol.models.jit import Array
 from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.models.units import UNITS, Scale
+from rtcontrol.recordings.channels import Recording
 from rtcontrol.recordings.clock import Column
-from rtcontrol.recordings.formats.units import parse_unit
-from rtcontrol.recordings.recording import Recording
+from rtcontrol.recordings.units import parse_unit
 from rtcontrol.rig.rig import MOTION_UNITS, USUAL_FORCING, Rig
 from rtcontrol.rig.schema import LEARNED, MEASURES, NO_MODEL
 

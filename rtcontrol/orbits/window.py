@@ -161,7 +161,12 @@ class _Map:
 
 
 def find_window(
-    model: Model, values: Mapping[str, float], periods: Sequence[int], travel: float, most: Limit, seeds: Sequence[Seed] = ()
+    model: Model,
+    values: Mapping[str, float],
+    periods: Sequence[int],
+    travel: float,
+    most: Limit,
+    seeds: Sequence[Seed] = (),
 ) -> Window | None:
     """Near `values`, and within `travel`. With no `periods`, for whichever two attractors coexist best."""
     grid = _Map(model, values, travel, most)

@@ -8,7 +8,8 @@ from typing import TypeVar
 from rtcontrol.fitting.dataset import Dataset, from_export, from_log, from_recording
 from rtcontrol.logs.reader import Log, is_log, read_log
 from rtcontrol.progress import Progress, stage
-from rtcontrol.recordings.recording import Recording, read_recording
+from rtcontrol.recordings.channels import Recording
+from rtcontrol.recordings.recording import read_recording
 from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.experiment import Experiment
 from rtcontrol.runtime.launch import Connection, Needs, Setup, conduct

@@ -9,7 +9,7 @@ import numpy as np
 
 from rtcontrol.errors import InputError
 from rtcontrol.models.jit import Array
-from rtcontrol.recordings.formats.units import is_time, parse_unit
+from rtcontrol.recordings.units import is_time, parse_unit
 
 MAX_JITTER = 0.3  # of a step. One missing sample puts some time half a step off the line.
 MAX_DRIFT = 0.02  # of the rate
@@ -23,12 +23,39 @@ class Column:
     unit: str  # as written, or empty
     values: Array
     flaw: str | None = None  # where its first missing or unreadable value is
+    start: float | None = None  # seconds, on the file's own clock, if that is known
 
 
 def find_clocks(columns: list[Column]) -> list[Column]:
     """Time may come once for each channel, under another name or none."""
     clocks = [column for column in columns if _is_clock(column)]
     return [column for column in columns if column in clocks or any(_repeats(column, clock) for clock in clocks)]
+
+
+def find_unnamed_clocks(columns: list[Column]) -> list[Column]:
+    """For a file that gives no rate in any other way: the first columns of matrices, if they rise evenly."""
+    firsts = [(c, np.diff(c.values)) for c in columns if c.name.endswith(" 1") and not c.unit]
+    return [column for column, steps in firsts if np.ptp(steps) < MAX_DRIFT * steps.mean()]
+
+
+def owners(columns: list[Column], clocks: list[Column]) -> dict[Column, Column]:
+    """The clock of each channel: the nearest before it or, if a file puts each time after its channel, after it."""
+    found, clock = {}, None
+    for column in reversed(columns) if columns[0] not in clocks and columns[-1] in clocks else columns:
+        if column in clocks:
+            clock = column
+        else:
+            found[column] = clock or clocks[0]
+    return found
+
+
+def refuse_spectrum(path: Path, first: Column) -> None:
+    is_frequency = (parse_unit(first.unit) or ("",))[0] == "Hz" or re.fullmatch("freq(uency)?", first.name, re.I)
+    if is_frequency and (np.diff(first.values) > 0).all():
+        raise InputError(
+            f"{path}: it is a spectrum, since its first column, {first.name}, is a frequency. Save the signals "
+            "against time. If it is not, give --time none and --rate-hz."
+        )
 
 
 def _is_clock(column: Column) -> bool:

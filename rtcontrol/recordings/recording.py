@@ -1,77 +1,32 @@
-"""A recording from another instrument: evenly spaced channels, and an account of how the file was read."""
+"""Reading a recording: which columns are time, the stretch that is wanted, and the step."""
 
 import array
 import itertools
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from rtcontrol.errors import InputError, suggest
+from rtcontrol.errors import InputError
 from rtcontrol.models.jit import Array
-from rtcontrol.recordings.clock import Column, even_step, find_clocks, seconds_in
+from rtcontrol.recordings.alignment import align
+from rtcontrol.recordings.channels import OF_AN_EXPORT, Recording, pick, sound
+from rtcontrol.recordings.clock import (
+    Column,
+    even_step,
+    find_clocks,
+    find_unnamed_clocks,
+    owners,
+    refuse_spectrum,
+    seconds_in,
+)
 from rtcontrol.recordings.formats import open_sheet
 from rtcontrol.recordings.formats.sheet import Block, Sheet
 
 _MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
-_OF_AN_EXPORT = {"index", "cycle", "phase", "level", "u_sampled", "acted"}
 HEAD_ROWS = 1000  # by which time is told from the channels
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Recording:
-    """Index it by a channel's name or number for that channel's values."""
-
-    path: Path
-    step_s: float
-    columns: list[Column]
-    notes: list[str]
-    start_s: float = 0.0  # of a stretch, from the file's first sample
-
-    def __repr__(self) -> str:
-        names = ", ".join(column.name + f" ({column.unit})" * bool(column.unit) for column in self.columns)
-        return f"<Recording {self.path.name}: {self.samples} samples at {1 / self.step_s:.7g} Hz of {names}>"
-
-    def __getitem__(self, name: str) -> Array:
-        return _pick(self.path, self.columns, str(name)).values
-
-    @property
-    def samples(self) -> int:
-        return len(self.columns[0].values)
-
-    @property
-    def time(self) -> Array:
-        """Seconds from the file's first sample."""
-        return self.start_s + np.arange(self.samples, dtype=np.float64) * self.step_s
-
-    @property
-    def is_export(self) -> bool:
-        """Of one of rtcontrol's own logs."""
-        return _OF_AN_EXPORT - {"index"} <= {column.name for column in self.columns}
-
-    @property
-    def channels(self) -> list[dict[str, Any]]:
-        described = []
-        for column in self.columns:
-            values = column.values[np.isfinite(column.values)] if column.flaw else column.values
-            least, most = (float(values.min()), float(values.max())) if len(values) else (None, None)
-            described.append({"name": column.name, "unit": column.unit, "min": least, "max": most})
-        return described
-
-    def column(self, name: str) -> Column:
-        return _sound(self.path, _pick(self.path, self.columns, name))
-
-    def account(self) -> list[str]:
-        """How it was read."""
-        return [f"{self.samples} samples, {self.step_s:.7g} s apart ({1 / self.step_s:.7g} Hz).", *self.notes]
-
-    def summary(self) -> dict[str, Any]:
-        """The object that `--json` prints."""
-        return {"samples": self.samples, "step_s": self.step_s, "channels": self.channels, "notes": self.notes}
 
 
 def read_recording(
@@ -94,7 +49,7 @@ def read_recording(
         raise InputError("decimal must be 'point' or 'comma'.")
     if rate_hz is not None and not 0 < rate_hz < math.inf:
         raise InputError("--rate-hz must be above 0.")
-    with open_sheet(path, decimal) as sheet:
+    with open_sheet(path, decimal, time) as sheet:
         reading = _Reading(path, sheet, time, rate_hz, _tau_s)
         reading.gather(-math.inf if start is None else start, math.inf if end is None else end, progress)
     return reading.finish()
@@ -112,17 +67,19 @@ class _Reading:
             raise InputError(f"{path}: it holds only one row of numbers. Save it with one sample in each line.")
         values = np.concatenate([block.values for block in self._head]).T
         headings = enumerate(sheet.headings)
-        self.columns = [Column(name or f"column {k + 1}", unit, values[k]) for k, (name, unit) in headings]
+        self.columns = [
+            Column(h.name or f"column {k + 1}", h.unit, values[k][: h.samples], start=h.start) for k, h in headings
+        ]
         by_name = {column.name: column for column in self.columns}
-        self._index = by_name["index"] if by_name.keys() >= _OF_AN_EXPORT else None
-        if time:
-            self.clocks = [] if time.lower() == "none" else [_pick(path, self.columns, time)]
-        else:
-            self.clocks = find_clocks(self.columns)
+        self._index = by_name["index"] if by_name.keys() >= OF_AN_EXPORT else None
+        self._is_named = bool(time)
+        self.clocks = self._find_clocks(time)
         self._label()
         self._seconds = {clock: seconds_in(clock, bool(rate_hz or sheet.step)) for clock in self.clocks}
-        if tau_s and self._index and "tau" in by_name:
-            self.clocks, self._seconds = [by_name["tau"], self._index], {by_name["tau"]: tau_s}
+        if self._index and "tau" in by_name and (tau_s or not (rate_hz or any(self._seconds.values()))):
+            if not tau_s:
+                sheet.notes.append("It is an export in model units. Its time, tau, is shown as if it were seconds.")
+            self.clocks, self._seconds = [by_name["tau"], self._index], {by_name["tau"]: tau_s or 1.0}
         if not (rate_hz or sheet.step or any(self._seconds.values())):
             names = ", ".join(column.name for column in self.columns)
             said = "".join(f" {note}" for note in sheet.notes if "left out" in note)
@@ -133,12 +90,27 @@ class _Reading:
             raise InputError(f"{path}: it holds times and nothing else. Save the channels too.")
         self._lines, self._first_row, self._start = array.array("I"), 0, 0.0
 
+    def _find_clocks(self, time: str | None) -> list[Column]:
+        """One that the user names comes first. Others then count only if each channel has its own."""
+        found = find_clocks(self.columns)
+        if not time:
+            if not found and not self.sheet.step:
+                refuse_spectrum(self.path, self.columns[0])
+            return found or ([] if self.rate_hz or self.sheet.step else find_unnamed_clocks(self.columns))
+        if time.lower() == "none":
+            return []
+        named = pick(self.path, self.columns, time)
+        alternate = named in found and set(owners(self.columns, found).values()) == set(found)
+        return [named, *(clock for clock in found if alternate and clock is not named)]
+
     def _label(self) -> None:
         """With what the metadata lists."""
         sheet, channels = self.sheet, [column for column in self.columns if column not in self.clocks]
         for listed, what in ((sheet.names, "name"), (sheet.units, "unit")):
             columns = self.columns if len(listed) == len(self.columns) else channels
-            lacking = [c for c in columns if (not c.unit if what == "unit" else re.fullmatch(r".+ \d+", c.name))]
+            names = [column.name for column in columns]
+            nameless = [c for c in columns if re.fullmatch(r".+ \d+", c.name) or names.count(c.name) > 1]
+            lacking = nameless if what == "name" else [column for column in columns if not column.unit]
             if len(listed) == len(columns):
                 for column, text in zip(columns, listed, strict=True):
                     setattr(column, what, text if column in lacking else getattr(column, what))
@@ -164,6 +136,8 @@ class _Reading:
             if block.lines is not None:
                 self._lines.frombytes(block.lines[first:last].tobytes())
             for k, (column, values) in enumerate(zip(self.columns, block.values[first:last].T, strict=True)):
+                if (samples := self.sheet.headings[k].samples) is not None:
+                    values = values[: max(samples - row - first, 0)]
                 if not column.flaw and not np.isfinite(values).all():
                     bad = int(np.argmin(np.isfinite(values)))
                     cell = (block.cells or {}).get((first + bad, k))
@@ -175,7 +149,7 @@ class _Reading:
                 break
             if progress and block.done < 1:
                 progress(block.done)
-        if len(kept[0]) < 2:
+        if min(map(len, kept)) < 2:
             raise InputError(f"{self.path}: it has no samples in that stretch. Check --start and --end.")
         for column, numbers in zip(self.columns, kept, strict=True):
             column.values = np.frombuffer(numbers)
@@ -194,55 +168,66 @@ class _Reading:
                 if column not in self.clocks:
                     column.values[lost], column.flaw = np.nan, column.flaw or "samples were lost"
 
+    def _steps(self) -> dict[Column, float]:
+        """In seconds, of each clock that tells it. Those that differ from one which the user named are dropped."""
+        steps, notes = dict[Column, float](), self.sheet.notes
+        for clock in self.clocks:
+            is_spare = self._is_named and clock is not self.clocks[0]
+            if is_spare and clock.flaw:
+                continue
+            step = even_step(self.path, sound(self.path, clock), self._place, notes) * (self._seconds.get(clock) or 0)
+            if step and steps and not math.isclose(step, next(iter(steps.values())), rel_tol=1e-3):
+                if not is_spare:
+                    raise InputError(
+                        f"{self.path}: its time columns have different steps. Name the right one with --time."
+                    )
+            elif step:
+                if not clock.unit and clock.name != "tau" and not steps:
+                    notes.append(f"{clock.name} has no unit, and is read as seconds. If that is wrong, give --rate-hz.")
+                steps[clock] = step
+        if len(steps) > 1:
+            notes.append(f"It gives the time {len(steps)} times over. Those columns are not channels.")
+        return steps
+
+    def _timed_channels(self, steps: dict[Column, float], step: float) -> list[Column]:
+        """Each gets its start from its own clock, or else from the metadata."""
+        channels = [column for column in self.columns if column not in self.clocks]
+        clocks = [clock for clock in self.clocks if self._seconds.get(clock)]
+        own = owners([c for c in self.columns if c in clocks or c in channels], clocks) if clocks else {}
+        for channel in list(channels):
+            clock = own.get(channel)
+            if clock and clock not in steps:
+                self.sheet.notes.append(f"{channel.name} has a sample rate of its own, and is left out.")
+                channels.remove(channel)
+            elif clock and (len(set(own.values())) > 1 or channel.start is None):
+                middle = float(clock.values.mean()) * (self._seconds[clock] or 0)  # rounding hardly moves this
+                channel.start = middle - (len(clock.values) - 1) / 2 * step
+            elif channel.start is not None:
+                channel.start += self._first_row * step
+        if not channels:
+            raise InputError(f"{self.path}: no channel goes with {self.clocks[0].name}. Name another with --time.")
+        return channels
+
     def finish(self) -> Recording:
         path, sheet, rate_hz, notes = self.path, self.sheet, self.rate_hz, self.sheet.notes
         if self._index:
             self._restore_lost_samples(self._index.values)
-        steps = []
-        for clock in self.clocks:
-            step = even_step(path, _sound(path, clock), self._place, notes)
-            if seconds := self._seconds.get(clock):
-                steps.append(step * seconds)
-                if not clock.unit and clock.name != "tau" and len(steps) == 1:
-                    notes.append(f"{clock.name} has no unit, and is read as seconds. If that is wrong, give --rate-hz.")
-        if len(steps) > 1:
-            notes.append(f"It gives the time {len(steps)} times over. Those columns are not channels.")
-        if steps and max(steps) > 1.001 * min(steps):
-            raise InputError(f"{path}: its time columns have different steps. Name the right one with --time.")
+        by_clock = self._steps()
+        steps = list(by_clock.values())
         stated = None if rate_hz else sheet.step
         if steps and stated and abs(steps[0] - stated) > 0.02 * stated + sheet.step_rounding:
             raise InputError(f"{path}: its times are {steps[0]:g} s apart, but it states {stated:g} s. Give --rate-hz.")
         own = steps[0] if steps else sheet.step
         if rate_hz and own and not math.isclose(own * rate_hz, 1, rel_tol=1e-4):
             notes.append(f"The file gives {1 / own:g} Hz, which --rate-hz overrides.")
-        channels = [column for column in self.columns if column not in self.clocks]
+        step = 1 / rate_hz if rate_hz else own or 0.0
+        channels, cut = align(self._timed_channels(by_clock, own or step), own or step, notes)
         flaws = [f"{column.name} has a gap: {column.flaw}." for column in channels if column.flaw]
         flaws = [] if self._index else flaws
-        step = 1 / rate_hz if rate_hz else own or 0.0
-        return Recording(path, step, channels, list(dict.fromkeys(notes)) + flaws, self._start)
+        return Recording(
+            path, step, channels, list(dict.fromkeys(notes)) + flaws, self._start + cut * step / (own or step)
+        )
 
 
 def _shown(cell: str | None, value: float) -> str:
     return "no value" if cell == "" else repr(cell or str(value))
-
-
-def _pick(path: Path, columns: list[Column], name: str) -> Column:
-    """By name, with or without its unit, or else by number."""
-    wanted = re.sub(r"[\W_]", "", name).lower()
-    for with_unit in (True, False):
-        matches = [c for c in columns if re.sub(r"[\W_]", "", c.name + c.unit * with_unit).lower() == wanted]
-        if len(matches) > 1:
-            raise InputError(f"{path}: {len(matches)} columns are called '{name}'. Give the number of one.")
-        if matches:
-            return matches[0]
-    if name.isdecimal() and 1 <= int(name) <= len(columns):
-        return columns[int(name) - 1]
-    raise InputError(f"{path}: it has no column '{name}'. {suggest(name, (column.name for column in columns))}")
-
-
-def _sound(path: Path, column: Column) -> Column:
-    if column.flaw:
-        raise InputError(
-            f"{path}: {column.name} has a gap: {column.flaw}. Choose an unbroken stretch with --start and --end."
-        )
-    return column

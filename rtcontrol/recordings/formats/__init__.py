@@ -7,26 +7,25 @@ from pathlib import Path
 
 from rtcontrol.errors import InputError
 from rtcontrol.files import FALLBACK, text_encoding
-from rtcontrol.recordings.formats import arrays, instruments
+from rtcontrol.recordings.formats import arrays, instruments, tdms
 from rtcontrol.recordings.formats.delimited import read_delimited
 from rtcontrol.recordings.formats.labview import is_labview, read_labview
-from rtcontrol.recordings.formats.sheet import MAX_BYTES, Sheet
+from rtcontrol.recordings.formats.sheet import MAX_BYTES, Sheet, from_signals
 from rtcontrol.recordings.formats.text import Text
 
 _READERS = {
     ".mat": arrays.read_mat,
     ".npz": arrays.read_npz,
-    ".tdms": instruments.read_tdms,
+    ".tdms": tdms.read_tdms,
     ".uff": instruments.read_uff,
     ".unv": instruments.read_uff,
     ".wav": instruments.read_wav,
-    ".mcap": instruments.read_mcap,
 }
 _SIGNATURES = {rb"MATLAB \d": ".mat", rb"TDSm": ".tdms", rb"RIFF....WAVE": ".wav", rb" +-1 *\r?\n +\d+": ".uff"}
 
 
 @contextlib.contextmanager
-def open_sheet(path: Path, decimal: str | None) -> Iterator[Sheet]:
+def open_sheet(path: Path, decimal: str | None, time: str | None) -> Iterator[Sheet]:
     """Its blocks can be read within this block."""
     kind = path.suffix.lower()
     try:
@@ -36,8 +35,12 @@ def open_sheet(path: Path, decimal: str | None) -> Iterator[Sheet]:
                 raise InputError(f"{path}: larger than the limit of {MAX_BYTES >> 30} GB. Save a part of it.")
             head = file.read(8000)
             kind = next((known for mark, known in _SIGNATURES.items() if re.match(mark, head, re.S)), kind)
+            if kind == ".mcap":
+                yield instruments.read_mcap(file)
+                return
             if kind in _READERS:
-                yield _READERS[kind](path, stack)
+                sheet = Sheet()
+                yield from_signals(path, _READERS[kind](path, stack, sheet), sheet, time)
                 return
             file.seek(0)
             start = head.decode(text_encoding(head), FALLBACK).removeprefix("\ufeff")
@@ -50,6 +53,6 @@ def open_sheet(path: Path, decimal: str | None) -> Iterator[Sheet]:
     except Exception as error:  # each library has errors of its own
         if isinstance(error, OSError) and error.strerror:
             raise InputError(f"{path}: cannot read it ({error.strerror}). Check the path.") from None
-        if kind not in _READERS:
+        if kind not in (*_READERS, ".mcap"):
             raise
         raise InputError(f"{path}: not a usable {kind} file ({error}). Save it again, or as CSV.") from None

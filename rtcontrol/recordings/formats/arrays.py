@@ -4,16 +4,18 @@ import contextlib
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rtcontrol.recordings.formats.sheet import MAX_BYTES, MAX_COLUMNS, Sheet, Signal, from_signals
-from rtcontrol.recordings.formats.units import is_time, split_heading, step_from
+from rtcontrol.recordings.alignment import Signal
+from rtcontrol.recordings.formats.sheet import MAX_BYTES, MAX_COLUMNS, Sheet
+from rtcontrol.recordings.units import is_time, parse_unit, split_heading, step_from
 
 MAX_DEPTH = 8  # of structs within structs
+_OF_TIME = re.compile(r"(^|\.)(x_?(values|axis)|abscissa|time)\.", re.I).search
 
 
 class _Lane:
@@ -29,25 +31,25 @@ class _Lane:
         return self._matrix[(self._number, rows) if self._axis else (rows, self._number)]
 
 
-def read_npz(path: Path, stack: contextlib.ExitStack) -> Sheet:
+def read_npz(path: Path, stack: contextlib.ExitStack, sheet: Sheet) -> list[Signal]:
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
             raise ValueError(f"its arrays are larger than {MAX_BYTES >> 30} GB")
     with np.load(path, allow_pickle=False) as arrays:
-        return _from_variables(path, dict(arrays))
+        return _from_variables(dict(arrays), sheet)
 
 
-def read_mat(path: Path, stack: contextlib.ExitStack) -> Sheet:
+def read_mat(path: Path, stack: contextlib.ExitStack, sheet: Sheet) -> list[Signal]:
     import h5py
     import scipy.io
 
     if h5py.is_hdf5(path):
         file = stack.enter_context(h5py.File(path, "r", locking=False))
-        return _from_variables(path, {key: _from_hdf5(file, file[key], 0) for key in file if not key.startswith("#")})
+        return _from_variables({key: _from_hdf5(file, file[key], 0) for key in file if not key.startswith("#")}, sheet)
     with warnings.catch_warnings(action="ignore"):
         variables = scipy.io.loadmat(str(path), appendmat=False, squeeze_me=True, struct_as_record=False)
     named = {"a table, string or other object" if key == "None" else key: value for key, value in variables.items()}
-    return _from_variables(path, {key: value for key, value in named.items() if not key.startswith("__")})
+    return _from_variables({key: value for key, value in named.items() if not key.startswith("__")}, sheet)
 
 
 def _from_hdf5(file: Any, node: Any, depth: int) -> Any:
@@ -104,51 +106,97 @@ def _leaves(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, Any]]:
         yield name, value if kind and kind in "fiub" and not hasattr(value, "nnz") else None
 
 
-def _from_variables(path: Path, variables: dict[str, Any]) -> Sheet:
-    leaves, sheet, signals, used = dict(_leaves("", variables)), Sheet(), list[Signal](), set[str]()
-    arrays = {key: value for key, value in leaves.items() if hasattr(value, "shape") and value.size > 1}
+class _Workspace:
+    """Variables by their dotted names. What describes an array is beside it, or anywhere in a struct of its own."""
 
-    def beside(key: str, pattern: str, kind: Any) -> Any:
-        """What describes this array: KEY_unit, or a field of the same struct if it holds no other signal."""
-        parent = key[: key.rfind(".") + 1]
-        alone = [k for k in arrays if k[: k.rfind(".") + 1] == parent and not is_time(split_heading(k)[0])] == [key]
-        owner = re.escape(key) + "_?" + f"|{re.escape(parent)}" * alone
-        found = next((k for k in leaves if re.fullmatch(f"({owner})({pattern})", k, re.I)), "")
-        if not isinstance(leaves.get(found), kind):
-            return None
-        used.add(found)
-        return leaves[found]
+    def __init__(self, variables: dict[str, Any]) -> None:
+        self.leaves, self.used = dict(_leaves("", variables)), set[str]()
+        self.arrays = {key: value for key, value in self.leaves.items() if getattr(value, "size", 0) > 1}
+        self._channels = [key for key in self.arrays if not is_time(split_heading(key)[0])]
 
-    steps: dict[str, float] = {}
-    for key, value in leaves.items():
-        is_scalar = hasattr(value, "shape") and value.size == 1
-        if is_scalar and (step := step_from(key.rpartition(".")[2], float(np.ravel(value)[0]))):
-            steps.setdefault(key.rpartition(".")[0], step)
-            used.add(key)
-    sheet.step = next(iter(steps.values()), None)
-    for key, values in arrays.items():
+    def _home(self, key: str) -> str | None:
+        """The outermost struct that holds no other channel."""
+        homes = (key[: k + 1] for k in range(-1, len(key)) if k < 0 or key[k] == ".")
+        return next((home for home in homes if [k for k in self._channels if k.startswith(home)] == [key]), None)
+
+    def _about(self, key: str, shared: bool = False) -> Iterator[tuple[str, str, Any]]:
+        """The key, the last word and the value of each, the nearest first. With `shared`, those of all its struct."""
+        home, parent = self._home(key), key[: key.rfind(".") + 1]
+        for other in sorted(self.leaves, key=lambda k: (not k.startswith(key), not k.startswith(parent), k.count("."))):
+            is_beside = other[: other.rfind(".") + 1] == parent
+            if other.startswith(key) and other != key and is_beside:
+                yield other, other.removeprefix(key).removeprefix("_"), self.leaves[other]
+            if (
+                (is_beside and (shared or home is not None))
+                or (home and other.startswith(home))
+                or (home == "" and parent and other.startswith(parent.partition(".")[0] + "."))
+            ):
+                yield other, other.rpartition(".")[2], self.leaves[other]
+
+    def numbers(self, key: str, meaning: Callable[[str, float], float | None]) -> float | None:
+        for other, word, value in self._about(key, shared=True):
+            if getattr(value, "size", 0) == 1 and (found := meaning(word, float(np.ravel(value)[0]))) is not None:
+                self.used.add(other)
+                return found
+        return None
+
+    def texts(self, key: str, what: str, count: int) -> list[str]:
+        """Its "name" or its "unit", for each of its columns. A label may be either."""
+        for other, word, value in self._about(key):
+            texts = [value] if isinstance(value, str) else value
+            if not isinstance(texts, list) or len(texts) != count or _OF_TIME(other):
+                continue
+            is_label = re.fullmatch("labels?", word, re.I)
+            is_unit = re.fullmatch("units?", word, re.I) or (is_label and re.search("quantity|unit", other, re.I))
+            if is_unit if what == "unit" else not is_unit and (is_label or re.fullmatch("names?|title", word, re.I)):
+                self.used.add(other)
+                return texts
+        return []
+
+    def is_against_time(self, key: str) -> bool:
+        texts = (value for other, _, value in self._about(key) if _OF_TIME(other) and isinstance(value, str))
+        return not any((parse_unit(text) or ("",))[0] == "Hz" for text in texts)
+
+
+def _start(word: str, value: float) -> float | None:
+    return value if re.fullmatch(r"t_?0|t_?start|x0|start(_?(time|value))?", word, re.I) else None
+
+
+def _factor(word: str, value: float) -> float | None:
+    return value if word.lower() == "factor" else None
+
+
+def _from_variables(variables: dict[str, Any], sheet: Sheet) -> list[Signal]:
+    space, signals = _Workspace(variables), list[Signal]()
+    for key, value in space.leaves.items():
+        if getattr(value, "size", 0) == 1 and (step := step_from(key.rpartition(".")[2], float(np.ravel(value)[0]))):
+            sheet.step = sheet.step or step
+            space.used.add(key)
+    for key, values in space.arrays.items():
         values = np.squeeze(values) if isinstance(values, np.ndarray) else values
         if values.ndim > 2 or (values.ndim == 2 and min(values.shape) > MAX_COLUMNS):
             continue
-        used.add(key)
+        space.used.add(key)
         axis = int(np.argmax(values.shape))
         lanes = [values] if values.ndim == 1 else [_Lane(values, axis, k) for k in range(min(values.shape))]
         name, unit = split_heading(key)
-        names = [name] if len(lanes) == 1 else [f"{name} {k}" for k in range(1, len(lanes) + 1)]
-        units = [unit] * len(lanes)
-        for given, pattern in ((names, "names?|labels?|title"), (units, "units?")):
-            texts = beside(key, pattern, str | list)
-            if texts and len(texts := [texts] if isinstance(texts, str) else texts) == len(lanes):
-                given[:] = texts
-        step = steps.get(key.rpartition(".")[0])
-        signals += [Signal(*described, step) for described in zip(names, units, lanes, strict=True)]
-    for key, value in leaves.items():
-        if isinstance(value, list) and key not in used and (listed := re.search(r"(names|labels)$|units$", key, re.I)):
+        numbered = [name] if len(lanes) == 1 else [f"{name} {k}" for k in range(1, len(lanes) + 1)]
+        names = space.texts(key, "name", len(lanes)) or numbered
+        units = space.texts(key, "unit", len(lanes)) or [unit] * len(lanes)
+        if not space.is_against_time(key):
+            sheet.notes.append(f"{names[0]} is not against time, and is left out.")
+            continue
+        if any(units) and space.numbers(key, _factor) not in (None, 1):
+            sheet.notes.append(f"{names[0]} has a factor beside its unit, {units[0]}, so that unit is left out.")
+            units = [""] * len(lanes)
+        timing = space.numbers(key, step_from), space.numbers(key, _start)
+        signals += [Signal(*described, *timing) for described in zip(names, units, lanes, strict=True)]
+    for key, value in space.leaves.items():
+        listed = re.search(r"(names|labels)$|units$", key, re.I)
+        if isinstance(value, list) and key not in space.used and listed:
             setattr(sheet, "names" if listed[1] else "units", value)
-            used.add(key)
-    if others := [key for key in leaves if key not in used]:
+            space.used.add(key)
+    if others := [key for key in space.leaves if key not in space.used]:
         named = ", ".join(others[:20]) + ", ..." * (len(others) > 20)
         sheet.notes.append(f"Left out, as they are no channels: {named}.")
-    lengths = [len(signal.values) for signal in signals]
-    timed = [len(s.values) for s in signals if is_time(s.name) and lengths.count(len(s.values)) > 1]
-    return from_signals(path, signals, sheet, max(timed, default=None))
+    return signals

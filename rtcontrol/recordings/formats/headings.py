@@ -4,20 +4,34 @@ import re
 from collections.abc import Callable, Iterator
 
 from rtcontrol.recordings.formats.sheet import Heading, Sheet
-from rtcontrol.recordings.formats.text import NUMBER, Dialect
-from rtcontrol.recordings.formats.units import parse_unit, split_heading, step_from
+from rtcontrol.recordings.formats.text import NUMBER, Dialect, is_number
+from rtcontrol.recordings.units import is_time, parse_unit, split_heading, step_from
 
 _NAMES = re.compile(
-    r"source|(channel|trace|signal)[ _]?(names?|labels?|title)|channels?|names?|labels?", re.I
+    r"source|(channel|trace|signal)[ _]?(names?|labels?|title|data|id)|channels?|names?|labels?", re.I
 ).fullmatch
 _UNITS = re.compile(r"(vertical|y|v|channel|eu)?[ _]?units?( ?label)?", re.I).fullmatch
 _TIME_UNIT = re.compile(r"(horizontal|x|h|time)[ _]?units?", re.I).fullmatch
+HIGHEST = 12  # lines above the numbers in which headings are looked for
 Rows = list[list[str]]
 
 
 def find_headings(above: list[str], dialect: Dialect, places: list[int]) -> list[Heading]:
-    """From the last lines above the numbers: a row of names, and a row of units on either side of it."""
-    rows = [_at_places(line, dialect, places) for line in above[-2:]]
+    """From the last lines above the numbers, unless only higher ones say what the first column is."""
+    rows = [_at_places(line, dialect, places) for line in above[-HIGHEST:]]
+    choices = [_headings_in(rows[max(end - 2, 0) : end], places) for end in range(len(rows), 0, -1)]
+    for choice in choices:
+        base = (parse_unit(choice[0].unit) or ("",))[0]
+        is_whole = all(re.fullmatch("[^=:]+", heading.name) and not is_number(heading.name) for heading in choice)
+        if any(heading.unit for heading in choices[0]) or (
+            is_whole and (base in ("s", "Hz") or is_time(choice[0].name))
+        ):
+            return choice
+    return choices[0] if choices else [Heading("", "")] * len(places)
+
+
+def _headings_in(rows: Rows, places: list[int]) -> list[Heading]:
+    """A row of names, and a row of units on either side of it."""
     names = units = [""] * len(places)
     if len(rows) == 2 and _are_units(rows[1]) and _are_names(rows[0]) and not _are_units(rows[0], every=True):
         names, units = rows

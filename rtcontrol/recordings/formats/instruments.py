@@ -1,83 +1,64 @@
-"""TDMS, UFF 58, WAV and MCAP files, each through its own library."""
+"""UFF 58, WAV and MCAP files, each through its own library."""
 
 import contextlib
 import json
-import logging
 import math
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from rtcontrol.recordings.formats.sheet import Block, Heading, Sheet, Signal, from_signals
-from rtcontrol.recordings.formats.units import parse_unit, split_heading
+from rtcontrol.recordings.alignment import Signal
+from rtcontrol.recordings.formats.sheet import Block, Heading, Sheet
+from rtcontrol.recordings.units import parse_unit, split_heading
 
 TIME_RESPONSE = (0, 1)  # UFF's function types: general, and time response
 UFF_TIME = (0, 17)  # and its kinds of abscissa: unknown, and time
+UFF_DIRECTIONS = "X", "Y", "Z", "RX", "RY", "RZ"
 
 
-class _Notes(logging.Handler):
-    def __init__(self, notes: list[str]) -> None:
-        super().__init__(logging.WARNING)
-        self._notes = notes
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if (text := f"{record.getMessage().rstrip('.')}.") not in self._notes:
-            self._notes.append(text)
-
-
-def read_tdms(path: Path, stack: contextlib.ExitStack) -> Sheet:
-    from nptdms import TdmsFile
-
-    sheet, signals = Sheet(), []
-    logger, handler = logging.getLogger("nptdms"), _Notes(sheet.notes)  # it only logs that a file was cut short
-    logger.addHandler(handler)
-    stack.callback(logger.removeHandler, handler)
-    groups = stack.enter_context(TdmsFile.open(stack.enter_context(path.open("rb")))).groups()
-    channels = [channel for group in groups for channel in group.channels()]
-    repeated = len({channel.name for channel in channels}) < len(channels)
-    for channel in channels:
-        name, unit = split_heading(f"{channel.group_name}/{channel.name}" if repeated else channel.name)
-        if not len(channel) or channel.dtype.kind not in "fiub":
-            sheet.notes.append(f"{name} holds no numbers, and is left out.")
-            continue
-        about = channel.properties
-        unit = str(about.get("unit_string") or about.get("NI_UnitDescription") or unit)
-        base, factor = parse_unit(str(about.get("wf_xunit_string") or "s")) or ("s", 1.0)
-        if base != "s":
-            sheet.notes.append(f"{name} is not against time, and is left out.")
-            continue
-        signals.append(Signal(name, unit, channel, float(about.get("wf_increment", 0)) * factor or None))
-    return from_signals(path, signals, sheet)
-
-
-def read_uff(path: Path, stack: contextlib.ExitStack) -> Sheet:
+def read_uff(path: Path, stack: contextlib.ExitStack, sheet: Sheet) -> list[Signal]:
     import pyuff
 
-    sheet, signals, file = Sheet(), list[Signal](), pyuff.UFF(str(path))
+    signals, file, sets = list[Signal](), pyuff.UFF(str(path)), {}
     for number, kind in enumerate(file.get_set_types()):
-        if kind != 58:
+        if kind == 58:
+            sets[number] = file.read_sets(number)
+        else:
             sheet.notes.append(f"Data set {number + 1} is of type {kind}, not 58, and is left out.")
-            continue
-        found = file.read_sets(number)
-        label, title, unit = (_given(found[key]) for key in ("ordinate_axis_lab", "id1", "ordinate_axis_units_lab"))
-        name = title or label or f"node {found['rsp_node']}"
+    for found, name in zip(sets.values(), _uff_names(list(sets.values())), strict=True):
         base, factor = parse_unit(found["abscissa_axis_units_lab"]) or ("s", 1.0)
         is_time = found["func_type"] in TIME_RESPONSE and found["abscissa_spec_data_type"] in UFF_TIME and base == "s"
         if not is_time or np.iscomplexobj(found["data"]):
             sheet.notes.append(f"{name} is not against time, and is left out.")
             continue
-        count = found["num_pts"]
+        count, unit = found["num_pts"], _given(found["ordinate_axis_units_lab"])
         if len(found["data"]) < count:
             sheet.notes.append(f"{name} promises {count} samples, but holds {len(found['data'])}: it was cut short.")
-        if any(signal.name == name for signal in signals):
-            name = f"{name} {found['rsp_node']}"
-        step = found["abscissa_inc"] * factor if found["abscissa_spacing"] else None
-        signals += [] if step else [Signal("time", "s", found["x"][:count] * factor)]
-        signals.append(Signal(name, unit, found["data"][:count], step))
-    return from_signals(path, signals, sheet)
+        if found["abscissa_spacing"]:
+            step, start = (found[key] * factor for key in ("abscissa_inc", "abscissa_min"))
+            signals.append(Signal(name, unit, found["data"][:count], step, start))
+        else:
+            signals += [Signal("time", "s", found["x"][:count] * factor), Signal(name, unit, found["data"][:count])]
+    return signals
+
+
+def _uff_names(sets: list[dict[str, Any]]) -> list[str]:
+    """A title that repeats gets its node. If that repeats too, all with the title get their node and direction."""
+    titles = [_given(each["id1"]) or _given(each["ordinate_axis_lab"]) or f"node {each['rsp_node']}" for each in sets]
+    places = [(title, each["rsp_node"]) for title, each in zip(titles, sets, strict=True)]
+    names = []
+    for k, (title, node) in enumerate(places):
+        way = sets[k]["rsp_dir"]
+        if any(other[0] == title and places.count(other) > 1 for other in places) and 0 < abs(way) <= 6:
+            names.append(
+                f"{title.removesuffix(f' {node}')} {node}{'+' if way > 0 else '-'}{UFF_DIRECTIONS[abs(way) - 1]}"
+            )
+        else:
+            names.append(f"{title} {node}" if title in titles[:k] else title)
+    return names
 
 
 def _given(text: str) -> str:
@@ -99,7 +80,7 @@ class _FullScale:
         return (self._values[rows] - (span.min + half)) / half
 
 
-def read_wav(path: Path, stack: contextlib.ExitStack) -> Sheet:
+def read_wav(path: Path, stack: contextlib.ExitStack, sheet: Sheet) -> list[Signal]:
     from scipy.io import wavfile
 
     with warnings.catch_warnings(record=True, action="always") as caught:
@@ -107,17 +88,18 @@ def read_wav(path: Path, stack: contextlib.ExitStack) -> Sheet:
             rate, data = wavfile.read(str(path), mmap=True)
         except ValueError:  # 24 bits cannot be mapped, nor can a file that was cut short
             rate, data = wavfile.read(str(path))
-    sheet = Sheet(step=1 / rate, notes=["A WAV file has no units. Its full scale is read as 1."])
+    sheet.notes.append("A WAV file has no units. Its full scale is read as 1.")
     sheet.notes += list(dict.fromkeys(str(warning.message) for warning in caught or ()))
     lanes = [lane if data.dtype.kind == "f" else _FullScale(lane) for lane in data.reshape(len(data), -1).T]
-    return from_signals(path, [Signal(f"channel {k}", "", lane) for k, lane in enumerate(lanes, 1)], sheet)
+    return [Signal(f"channel {k}", "", lane, 1 / rate) for k, lane in enumerate(lanes, 1)]
 
 
-def read_mcap(path: Path, stack: contextlib.ExitStack) -> Sheet:
+def read_mcap(file: BinaryIO) -> Sheet:
     """Only as `export` writes it."""
     from mcap.reader import make_reader
 
-    reader = make_reader(stack.enter_context(path.open("rb")))
+    file.seek(0)
+    reader = make_reader(file)
     summary = reader.get_summary()
     schemas = [s for s in (summary.schemas.values() if summary else ()) if s.name == "rtcontrol.Sample"]
     if not schemas or not summary or not summary.statistics:

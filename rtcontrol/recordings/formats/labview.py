@@ -9,7 +9,10 @@ import re
 from collections.abc import Iterator
 from decimal import Decimal, InvalidOperation
 
+import numpy as np
+
 from rtcontrol.errors import InputError
+from rtcontrol.recordings.alignment import Signal, of_one_rate
 from rtcontrol.recordings.formats.sheet import Block, Heading, Sheet
 from rtcontrol.recordings.formats.text import Chunk, Dialect, Parser, Text
 
@@ -32,6 +35,7 @@ class _Reader:
         self.path, self.sheet = text.path, Sheet()
         self._runs = self._runs_of_data(text.chunks())
         self._fields: Fields = {}
+        self._left_out = set[int]()  # the places of channels at another rate
         self._is_new = False  # whether a header has come since the last data
 
     def _runs_of_data(self, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
@@ -69,12 +73,20 @@ class _Reader:
                 sheet.notes.append(f"The channel {_unescaped(name)} has no samples, and is left out.")
         if not used:
             raise InputError(f"{self.path}: none of its channels has samples. Record again.")
+        signals = [self._signal(_unescaped(names[place]), place) for place in used]
+        kept, _ = of_one_rate(signals, max(len(signal.values) for signal in signals), sheet.notes)
+        self._left_out = {place for k, place in enumerate(used) if k not in kept}
+        starts = {used[k]: signals[k].start for k in kept}
+        used = list(starts)
         clocks = [k for k, name in enumerate(names) if name.lower() == "x_value" and any(row[k : k + 1])]
+        if len(clocks) > 1:  # each channel has its own
+            self._left_out |= {place - 1 for place in self._left_out} & set(clocks)
+            clocks = [place for place in clocks if place not in self._left_out]
         places = sorted(clocks + used)
         sheet.headings = [
             Heading("time", "s")
             if k in clocks
-            else Heading(*map(_unescaped, (names[k], self._cell("y_unit_label", k))))
+            else Heading(_unescaped(names[k]), _unescaped(self._cell("y_unit_label", k)), starts[k])
             for k in places
         ]
         if any(self._cell("x_dimension", place).lower() not in ("time", "") for place in used):
@@ -85,13 +97,22 @@ class _Reader:
         sheet.blocks = self._blocks(first, places, used, bool(clocks))
         return sheet
 
+    def _signal(self, name: str, place: int) -> Signal:
+        """As the first segment's header describes it. X0 counts from the time of day."""
+        count, step = self._cell("samples", place), self.dialect.number(self._cell("delta_x", place))
+        most = max((int(cell) for cell in self._fields.get("samples", ()) if cell.isdecimal()), default=1)
+        start = float(np.nansum(self._starts(place)))
+        return Signal(
+            name, "", range(int(count) or most if count.isdecimal() else most), step if step > 0 else None, start
+        )
+
     def _is_used(self, place: int, row: list[str]) -> bool:
         return self._cell("samples", place) != "0" or any(row[place : place + 1])
 
     def _step(self, used: list[int]) -> float | None:
         steps = {self.dialect.number(cell) for place in used if (cell := self._cell("delta_x", place))}
         if len(steps | {self.sheet.step} - {None}) > 1:
-            raise InputError(f"{self.path}: Delta_X differs between its channels or segments. Record all at one rate.")
+            raise InputError(f"{self.path}: Delta_X differs between its segments. Record all at one rate.")
         return next((step for step in steps if 0 < step < math.inf), None)
 
     def _starts(self, place: int) -> tuple[float, float]:
@@ -103,6 +124,7 @@ class _Reader:
     def _blocks(self, first: Chunk, places: list[int], used: list[int], timed: bool) -> Iterator[Block]:
         sheet, names = self.sheet, [self._cell("x_value", place) for place in used]
         parser, starts = Parser(self.path, self.dialect, places, sheet.notes), self._starts(used[0])
+        parser.passed_over |= self._left_out
         rows = promised = joined = segment = 0  # in all; before the latest join; and since it
         span = 0.0  # seconds before the latest join
         for run in itertools.chain([first], self._runs):

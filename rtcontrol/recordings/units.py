@@ -21,6 +21,10 @@ _BASES = {
 def parse_unit(text: str) -> tuple[str, float] | None:
     """The base unit and how many of it make one of `text`. Only a frequency can be mega, so MS is milliseconds."""
     text = text.strip(" ()[]")
+    if torque := re.fullmatch(r"([mck]?)N[ .·*-]?m", text):
+        return "N m", _PREFIXES.get(torque[1], 1.0)
+    if text.lower() == "kg":  # which is not a thousand times gravity
+        return "kg", 1.0
     for word, letter in _WORDS.items():
         text = re.sub(f"(?i)^{word}", letter, text)
     for prefix in ("", text[:1]):
@@ -44,6 +48,11 @@ def split_heading(heading: str) -> tuple[str, str]:
         if (match := re.fullmatch(pattern, heading)) and (parse_unit(match[2]) or ("sample",))[0] != "sample":
             return match[1], match[2]
     return heading, ""
+
+
+def plain_name(name: str) -> str:
+    """As a column's name is compared with what a user typed."""
+    return re.sub(r"[\W_]", "", name).lower()
 
 
 _STEP = (
