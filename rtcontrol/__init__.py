@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from rtcontrol.procedures.simulate import simulate as simulate
     from rtcontrol.procedures.sweep import sweep as sweep
     from rtcontrol.procedures.trace import trace as trace
+    from rtcontrol.procedures.validate import validate as validate
     from rtcontrol.recordings.recording import read_recording as read_recording
     from rtcontrol.rig.loading import load_rig as load_rig
     from rtcontrol.rig.loading import make_rig as make_rig
@@ -60,6 +61,7 @@ _HOMES = {
     "simulate": "procedures.simulate",
     "sweep": "procedures.sweep",
     "trace": "procedures.trace",
+    "validate": "procedures.validate",
     "verify": "runtime.replay",
 }
 __all__ = list(_HOMES)

@@ -1,19 +1,22 @@
 """Reading text as people save it, and writing files without losing any."""
 
-import atexit
 import codecs
+import collections
 import contextlib
 import datetime
+import errno
 import functools
 import itertools
 import os
-import shutil
-import tempfile
+import sys
+import threading
+import zlib
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import platformdirs
 
+from rtcontrol.cache import cache_folder
 from rtcontrol.errors import InputError
 
 AnyPath = str | Path
@@ -24,6 +27,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 FALLBACK = "rtcontrol-cp1252"  # the handler of bytes that do not decode
+_DATING, _dated = threading.Lock(), collections.deque[Path](maxlen=100)
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
@@ -95,23 +99,42 @@ def atomic_write(path: Path, *, replace: bool = False) -> Iterator[Path]:
 def dated_name(suffix: str) -> Path:
     """A name that is not taken, in this folder or, if that is read-only, in the user's log folder."""
     folder = Path() if os.access(".", os.W_OK) else platformdirs.user_log_path("rtcontrol", ensure_exists=True)
-    return free_name(folder / f"rtcontrol-{datetime.datetime.now():%Y%m%d-%H%M%S}{suffix}")
+    with _DATING:  # another thread may not have made its file yet
+        name = free_name(folder.absolute() / f"rtcontrol-{datetime.datetime.now():%Y%m%d-%H%M%S}{suffix}", _dated)
+        _dated.append(name)
+    return folder / name.name
 
 
-def free_name(path: Path) -> Path:
-    """`path`, with a number added if it is taken."""
+def free_name(path: Path, but: Collection[Path] = ()) -> Path:
+    """`path`, with a number added if it is taken, or if another process of ours means to take it."""
     names = (path.with_stem(f"{path.stem}-{n}") if n > 1 else path for n in itertools.count(1))
-    return next(name for name in names if not os.path.lexists(name))
+    return next(name for name in names if not os.path.lexists(name) and name not in but and _claim(name))
 
 
 @functools.cache
-def cache_folder() -> Path:
-    """Where compiled code and found attractors are kept. Deleting it loses nothing but time."""
-    folder = Path(os.environ.get("RTCONTROL_CACHE") or platformdirs.user_cache_dir("rtcontrol"))
-    with contextlib.suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-        return folder
-    folder = Path(tempfile.mkdtemp(prefix="rtcontrol-"))
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return folder
+def _claims() -> int:
+    return os.open(cache_folder() / "names.lock", os.O_CREAT | os.O_RDWR, 0o600)
+
+
+def _claim(path: Path) -> bool:
+    """Lock a byte that stands for this name, until this process ends. False if another process has done so."""
+    place = zlib.crc32(os.fsencode(os.path.realpath(path))) >> 2
+    try:
+        claims = _claims()
+    except OSError:
+        return True
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            os.lseek(claims, place, os.SEEK_SET)
+            with contextlib.suppress(OSError):  # Windows refuses a byte that this process has locked, too
+                msvcrt.locking(claims, msvcrt.LK_UNLCK, 1)
+            msvcrt.locking(claims, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.lockf(claims, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, place)
+    except OSError as error:
+        return error.errno not in (errno.EACCES, errno.EAGAIN)  # some file systems have no locks
+    return True

@@ -56,7 +56,7 @@ def try_lowest() -> None:
             "install",
             "--quiet",
             ".",
-            *(need.replace(">=", "==") for need in needs),
+            *(need.replace(">=", "==").partition(",")[0] for need in needs),
             *helpers,
             program=other,
         )

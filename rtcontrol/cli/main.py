@@ -27,7 +27,7 @@ def _top(
 
 for _command in (
     *(orbits.attractors, run.run, rigs.init, device.device, rigs.check, rigs.clear, rigs.keys),
-    *(logs.monitor, logs.replay, logs.export, measure.import_, measure.identify, measure.capture),
+    *(logs.monitor, logs.replay, logs.export, measure.import_, measure.identify, measure.validate, measure.capture),
     *(orbits.basins, orbits.continue_, diagrams.sweep, diagrams.trace),
 ):
     app.command(_command.__name__.rstrip("_"))(with_groups(_command))

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 
 Source = Annotated[Path | None, typer.Argument(metavar="[DATA]", help="A log or recording; else the rig is run.")]
+Band = Annotated[tuple[float, float] | None, typer.Option(metavar="LO HI", help="Keep a recording to one mode's band.")]
 
 
 def import_(
@@ -33,12 +34,15 @@ def import_(
 def identify(
     chosen: options.Driven,
     measured: options.Measured,
-    data: Source = None,
+    data: Annotated[
+        list[Path] | None, typer.Argument(metavar="[DATA]...", help="Logs or recordings; else the rig is run.")
+    ] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="The new rig file: RIG-identified.toml.")] = None,
     want: Annotated[
         list[str] | None, typer.Option(metavar="A", help="An attractor that must exist. [default: RIG's, or any two]")
     ] = None,
     validate: Annotated[float | None, options.number("Fit up to here, and run free after it.", "SECONDS")] = None,
+    band_hz: Band = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
@@ -50,8 +54,18 @@ def identify(
     out = out or free_name(Path(f"{Path(chosen.rig).stem}-identified.toml"))
     plot = plot or free_name(out.with_suffix(".png"))
     with terminal.computing("Fitting") as update:
-        found = identify(rig, data, out=out, want=want, plot=plot, validate=validate, progress=update, **given)
-    terminal.answer(found, as_json, _show_fit if found.rig else None, found.notes)
+        found = identify(
+            rig,
+            data or None,
+            out=out,
+            want=want,
+            plot=plot,
+            validate=validate,
+            band_hz=band_hz,
+            progress=update,
+            **given,
+        )
+    terminal.answer(found, as_json, _show_fit if found.si else None, found.notes)
     terminal.finish(found.ok, wrote=out if found.rig_file else None, drew=plot if found.can_plot else None)
 
 
@@ -78,6 +92,24 @@ def _show_parameters(found: "Identification") -> None:
         rows.append(("noise_um", f"{found.fit.tuning.noise * found.guess.scale.length_mm * 1e3:.3g}", ""))
     terminal.show_table(("parameter", "fitted", "± (1σ)"), rows)
     terminal.show("")
+
+
+def validate(
+    chosen: options.Chosen,
+    measured: options.Measured,
+    data: Annotated[list[Path], typer.Argument(metavar="DATA...", help="Logs or recordings.")],
+    band_hz: Band = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+) -> None:
+    """Run a fitted model free through other data, with no new fit."""
+    from rtcontrol.procedures.validate import validate
+
+    rig, plot = chosen.load(), chosen.file(plot, "validation.png", as_json)
+    with terminal.computing("Validating") as update:
+        found = validate(rig, data, band_hz=band_hz, plot=plot, progress=update, say=terminal.say, **vars(measured))
+    terminal.answer(found, as_json, lines=found.notes)
+    terminal.finish(found.ok, drew=plot)
 
 
 def capture(

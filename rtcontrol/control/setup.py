@@ -44,12 +44,13 @@ class Features:
     whole_horizon: int = 0  # inputs in each command, if the log has only the first and their sum
     steady: bool = True  # the forcing's frequency cannot change
     guarded: bool = True  # input with no response is a fault, and a hold lets go at the travel margin
+    scaled: bool = True  # the integrator's steps are sized in the model's natural units
     watched_sensors: int = NEVER  # how many, from the first, must keep changing and must agree with the model
 
     @staticmethod
     def of_log(rig: Rig, recorded: dict[str, Any] | None) -> "Features":
         """What a log does not record is as it was before that feature existed."""
-        earliest: dict[str, Any] = {"travel": False, "spike_gate": False, "guarded": False}
+        earliest: dict[str, Any] = {"travel": False, "spike_gate": False, "guarded": False, "scaled": False}
         earliest["watched_sensors"] = 1 if rig.keys.link else 0
         return Features(**earliest | (recorded or {}))
 
@@ -120,7 +121,9 @@ def _make_checks(rig: Rig, tables: list[Table], features: Features) -> Checks:
 def _add_model(core: Core, rig: Rig, features: Features) -> None:
     keys, forcing = rig.keys, rig.model.forcing
     core.estimation = FILTERED
-    core.flow = make_flow(rig.composed if features.adaptive else rig.model, rig.parameters, rig.channel)
+    core.flow = make_flow(
+        rig.composed if features.adaptive else rig.model, rig.parameters, rig.channel, scaled=features.scaled
+    )
     core.lag = rig.lag
     if rig.channel in SHAKER_CHANNELS:  # what is left after whole samples counts as lag
         delay = max(rig.exciter_delay, 0.0)

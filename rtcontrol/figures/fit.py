@@ -1,50 +1,74 @@
-"""How well a fitted model describes the data, and where the wanted attractors then coexist."""
+"""How well a model predicts measured motion and, for a written one, where the wanted attractors then coexist."""
 
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from rtcontrol.figures import BLUE, ORANGE, RED, SKY
 from rtcontrol.figures.canvas import picture
-from rtcontrol.fitting.fit import FREE_PERIODS, Fit
+from rtcontrol.fitting.scoring import SHORT_PERIODS, Score
 from rtcontrol.orbits.window import Window
-from rtcontrol.rig.rig import Rig
+from rtcontrol.rig.schema import MEASURES
+
+SHOWN_PERIODS = 15
 
 
 def draw_fit(
-    path: str | Path | None, rig: Rig, fit: Fit, window: Window | None, proposal: tuple[float, ...] | None
+    path: str | Path | None,
+    title: str,
+    score: Score,
+    window: Window | None = None,
+    proposal: tuple[float, ...] | None = None,
+    forcing: str = "",
 ) -> Figure:
-    """`rig` is the rig before the fit, and `proposal` is omega and the amplitude. The datasets are put end to end."""
-    datasets = fit.problem.datasets
-    x = np.concatenate([dataset.compared for dataset in datasets]) * 1e3
-    simulated, (name, per) = fit.simulated * 1e3, ("v", "/s") if fit.problem.by_velocity else ("x", "")
-    t = datasets[0].start + np.arange(len(x)) * datasets[0].step
-    seen = np.isfinite(x)
-    blocks = np.flatnonzero(np.diff(fit.problem.held_out, prepend=False, append=False)).reshape(-1, 2)
+    """The data's name follows the `title`. `proposal` is omega and the amplitude, whose name is `forcing`."""
     with picture(path, 12, 7.5) as figure:
         axes = figure.subplot_mosaic("aaa;bbd;ccd" if window else "a;b;c")
-        figure.suptitle(f"{Path(rig.name).name} fitted to {datasets[0].source.name}")
-        axes["a"].plot(t[seen], x[seen], color=BLUE, linewidth=0.4)
-        title = "(a) The data. The shaded stretches were not fitted"
-        axes["a"].set(title=title, xlabel="time (s)", ylabel=f"{name} (mm{per})")
-        for first, last in blocks:
-            axes["a"].axvspan(t[first], t[last - 1], color="0.88", zorder=0)
-        scored = [np.arange(*block)[np.isfinite(simulated[slice(*block)])] for block in blocks]
-        if len(shown := max(scored, key=lambda rows: np.sum((x[rows] - np.nanmean(x)) ** 2))):
-            axes["b"].plot(t[shown], x[shown], color=BLUE, label="measured")
-            axes["b"].plot(t[shown], simulated[shown], color=ORANGE, linestyle="--", label="simulated")
-            axes["b"].legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=2, borderpad=0)
-            axes["c"].plot(t[shown], (simulated - x)[shown] * 1e3, color=BLUE, linewidth=0.6)
-        axes["b"].set(title=f"(b) Free simulation, restarted every {FREE_PERIODS} periods", ylabel=f"{name} (mm{per})")
-        title = f"(c) Its error. Over all shaded stretches it is {fit.error:.2%} of the motion"
-        axes["c"].set(title=title, xlabel="time (s)", ylabel=f"error (µm{per})")
+        figure.suptitle(f"{title} {score.parts[0].dataset.source.name}")
+        draw_predictions(score, axes["a"], axes["b"], axes["c"])
         if window:
             colours = ListedColormap(["white", SKY])
             axes["d"].pcolormesh(window.amplitudes, window.omegas, window.coexist, cmap=colours, vmin=0)
             if proposal:
                 axes["d"].plot(proposal[1], proposal[0], "o", color=RED, label="proposed")
                 axes["d"].legend(loc="upper right")
-            axes["d"].set(title="(d) Where the attractors coexist", xlabel=rig.model.forcing, ylabel="omega")
+            axes["d"].set(title="(d) Where the attractors coexist", xlabel=forcing, ylabel="omega")
     return figure
+
+
+def draw_predictions(score: Score, whole: Axes, part: Axes, errors: Axes | None = None) -> None:
+    """The datasets are put end to end. `part` shows the largest motion in the later half of the first."""
+    first = score.parts[0]
+    readings = 1e3 * np.concatenate([each.dataset.sensed for each in score.parts])
+    misses = 1e3 * np.concatenate([each.misses for each in score.parts])
+    t, label = (
+        first.dataset.start + np.arange(len(readings)) * first.dataset.step,
+        f"{MEASURES[first.dataset.order]} ({score.unit})",
+    )
+    rows, count, length = (
+        np.flatnonzero(np.isfinite(readings)),
+        round(SHOWN_PERIODS * first.per_period),
+        len(first.misses),
+    )
+    loudest = length // 2 + np.nanargmax(np.abs(np.append(readings[length // 2 : length] - np.nanmean(readings), 0)))
+    start = max(min(int(loudest) - count // 2, length - count), 0)
+    shown = rows[(start <= rows) & (rows < start + count)]
+    whole.plot(t[rows], readings[rows], color=BLUE, linewidth=0.4, label="measured")
+    whole.plot(t[rows], misses[rows], color=RED, linewidth=0.4, label="measured less predicted")
+    whole.axvspan(t[start], t[min(start + count, length) - 1], color="0.88", zorder=0)
+    whole.set(
+        title=f"(a) The data{', end to end' * (len(score.parts) > 1)}. The model is off by {score.error:.2%} of it"
+    )
+    part.plot(t[shown], readings[shown], color=BLUE, label="measured")
+    part.plot(t[shown], (readings - misses)[shown], color=ORANGE, linestyle="--", label="predicted")
+    how = f"predicts {SHORT_PERIODS} periods at a time" if first.is_sensitive else "has run free from the start"
+    part.set(title=f"(b) The shaded stretch. The model {how}")
+    for axes in (whole, part):
+        axes.set(xlabel="time (s)", ylabel=label)
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=2, borderpad=0)
+    if errors:
+        errors.plot(t[shown], misses[shown], color=RED, linewidth=0.6)
+        errors.set(title="(c) Its error there", xlabel="time (s)", ylabel=f"error ({score.unit})")

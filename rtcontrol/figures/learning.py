@@ -11,49 +11,33 @@ from matplotlib.patches import Patch
 
 from rtcontrol.figures import BLUE, GREEN, ORANGE, RED, SKY
 from rtcontrol.figures.canvas import logarithmic, picture
-from rtcontrol.fitting.learning import FREE_PERIODS, Learning
+from rtcontrol.figures.fit import draw_predictions
+from rtcontrol.fitting.learning import Learning
 from rtcontrol.fitting.learning.balance import spline
+from rtcontrol.fitting.scoring import Score
 from rtcontrol.orbits.coexistence import Coexistence
 from rtcontrol.orbits.measured import measured_tables
 from rtcontrol.rig.lab import shown_axis
 from rtcontrol.rig.rig import Rig
 
-SHOWN_PERIODS = 15
 REGIONS = {"white": "none within the range", "0.9": "one motion", SKY: "two", BLUE: "three or more"}
 
 
-def draw_learning(path: str | Path | None, learning: Learning, found: Coexistence | None, forced: Rig | None) -> Figure:
+def draw_learning(
+    path: str | Path | None, learning: Learning, score: Score, found: Coexistence | None, forced: Rig | None
+) -> Figure:
     """`forced` has the forcing that was chosen."""
     layout = ("aaa;bbb;cde" if forced and forced.keys.motions else "aa;bb;cd") if found else "a;b;c"
     with picture(path, 12, 9) as figure:
         axes = figure.subplot_mosaic(layout, height_ratios=[1, 1, 2])
         figure.suptitle(f"{Path(learning.guess.name).name}: the model learned from {learning.data.source.name}")
-        _draw_data(axes["a"], axes["b"], learning)
+        draw_predictions(score, axes["a"], axes["b"])
         _draw_force(axes["c"], learning)
         if found:
             _draw_map(axes["d"], learning.rig, found, forced)
         if forced and "e" in axes:
             _draw_motions(axes["e"], forced)
     return figure
-
-
-def _draw_data(whole: Axes, part: Axes, learning: Learning) -> None:
-    data, scale = learning.data, learning.guess.scale
-    x, simulated = ((values - learning.zero) * scale.length_mm for values in (learning.balance.x, learning.simulated))
-    x[~np.isfinite(simulated)] = np.nan  # where a stretch begins, an integral's drift is not known
-    t, count = np.arange(len(x)) * data.h * scale.si("s"), round(SHOWN_PERIODS * data.per_period)
-    whole.plot(t, x, color=BLUE, linewidth=0.4)
-    whole.set(title="(a) The data, end to end", xlabel="time (s)", ylabel="x (mm)")
-    first = max(min(int(np.nanargmax(np.abs(x[: data.ends[0]]))) - count // 2, data.ends[0] - count), 0)
-    shown = slice(first, first + count)
-    whole.axvspan(t[shown][0], t[shown][-1], color="0.88", zorder=0)
-    part.plot(t[shown], x[shown], color=BLUE, label="measured")
-    part.plot(t[shown], simulated[shown], color=ORANGE, linestyle="--", label="simulated")
-    part.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=2, borderpad=0)
-    title = (
-        f"(b) Free simulation, restarted every {FREE_PERIODS} periods. On held-out data it is {learning.error:.2%} off"
-    )
-    part.set(title=title, xlabel="time (s)", ylabel="x (mm)")
 
 
 def _draw_force(axes: Axes, learning: Learning) -> None:

@@ -47,6 +47,8 @@ class Dataset:
     order: int = 0  # of that derivative
     # Preparing for a fit sets these. It gives a derivative as velocities, and as a rough displacement.
     velocities: Array | None = None
+    rates: Array | None = None  # the derivative, as it was read
+    base: Array | None = None  # the part of that which is the motion of the base
     input_size: float = 1.0
     ticks_per_sample: float = 1.0  # of the source
 
@@ -58,8 +60,17 @@ class Dataset:
 
     @property
     def compared(self) -> Array:
-        """What a fit compares with its model."""
+        """What a Kalman filter compares with its model."""
         return self.readings if self.velocities is None else self.velocities
+
+    @property
+    def sensed(self) -> Array:
+        """What the sensor read."""
+        return self.readings if self.rates is None else self.rates
+
+    @property
+    def is_driven(self) -> bool:
+        return bool(np.ptp(self.inputs) or (self.amplitude is not None and self.amplitude.any()))
 
     @property
     def compared_unit(self) -> str:
@@ -75,6 +86,18 @@ class Dataset:
     def part(self, chosen: slice) -> "Dataset":
         arrays = {key: value[chosen] for key, value in vars(self).items() if isinstance(value, np.ndarray)}
         return dataclasses.replace(self, start=self.start + (chosen.start or 0) * self.step, **arrays)  # type: ignore[arg-type]
+
+
+def drive_signal(dataset: Dataset) -> Array:
+    """In the device's unit. A device takes its sine half a sample on."""
+    if dataset.turns is None or dataset.amplitude is None:
+        return dataset.inputs
+    sine = np.sin(2 * math.pi * (dataset.turns + np.gradient(dataset.turns) / 2))
+    if dataset.channel == "amplitude":
+        return np.asarray((dataset.amplitude + dataset.inputs) * sine)
+    if dataset.channel != "drive" and dataset.inputs.any():
+        raise InputError(f"{dataset.source}: it steers on {dataset.channel}. Give a log that uses only the shaker.")
+    return np.asarray(dataset.amplitude * sine + dataset.inputs)
 
 
 def from_log(log: Log, rig: Rig, start: float, end: float) -> Dataset:
@@ -188,6 +211,11 @@ def from_recording(
     else:
         named = [column for column in others if _INPUT(column.name)]
         driver = given or _only(recording, named or others, "--input", "the input, or none")
+    if driver.start is not None and driver.start != response.start:
+        raise InputError(
+            f"{path}: {driver.name} and {response.name} were not recorded at the same time, so the one did not drive "
+            "the other. Choose others with --x and --input. If only the clocks differ, give --time none and --rate-hz."
+        )
     base, factor = parse_unit(response.unit) or ("", 1.0)
     order = MEASURES.index(measures.lower()) if measures else _order(response) or 0
     wanted, unit = ("mm", "mm/s", "mm/s²")[order], response.unit or "unit"
@@ -203,6 +231,11 @@ def from_recording(
     readings, inputs = response.values * si, driver.values * factor
     said = f"The {MEASURES[order]} is {response.name}, at {si * 1e3:g} {wanted} per {unit}. The input is {driver.name}."
     return Dataset(path, recording.step_s, recording.start_s, readings, "force", inputs, base, order=order), said
+
+
+def is_input(column: Column) -> bool:
+    """By its name or its unit."""
+    return bool(_INPUT(column.name)) or (parse_unit(column.unit) or ("",))[0] == "N"
 
 
 def _order(column: Column) -> int | None:

@@ -1,5 +1,6 @@
 """An oscillator's values in SI, found by calling its equations."""
 
+import contextlib
 import math
 from collections.abc import Mapping
 from types import SimpleNamespace
@@ -8,6 +9,8 @@ import numpy as np
 
 from rtcontrol.models.contact import contact_boundary
 from rtcontrol.rig.rig import Rig
+
+STEP = 1e-2
 
 
 def acceleration(
@@ -23,15 +26,32 @@ def acceleration(
     if contact and side and model.switching and model.surfaces:
         depths = model.switching(0.0, y, u, p)
         side = (tuple(depth == max(depths) for depth in depths),)
-    return float(model.rhs(0.0, y, u, p, *side)[1])
+    with np.errstate(all="ignore"), contextlib.suppress(ArithmeticError, ValueError):
+        return float(model.rhs(0.0, y, u, p, *side)[1])
+    return math.nan
+
+
+def linear_terms(rig: Rig, changes: Mapping[str, float] | None = None) -> tuple[float, float]:
+    """The stiffness and the damping about x = 0, in model units. They are NaN if the equations fail there."""
+    stiffness, _ = _springs(rig, changes)
+    return stiffness, (acceleration(rig, 0, -STEP, False, changes) - acceleration(rig, 0, STEP, False, changes)) / (
+        2 * STEP
+    )
+
+
+def _springs(rig: Rig, changes: Mapping[str, float] | None = None) -> tuple[float, float]:
+    """The linear and the cubic stiffness."""
+    near, far = (
+        (acceleration(rig, -x, 0, False, changes) - acceleration(rig, x, 0, False, changes)) / 2
+        for x in (STEP, 2 * STEP)
+    )
+    return (8 * near - far) / (6 * STEP), (far - 2 * near) / (6 * STEP**3)
 
 
 def in_si(rig: Rig) -> dict[str, float]:
     """About x = 0, for a mass of `scale.mass_kg`. What the oscillator lacks is left out."""
-    scale, d, forces = rig.scale, 1e-2, rig.keys.forces
-    near, far = ((acceleration(rig, -k * d, 0, False) - acceleration(rig, k * d, 0, False)) / 2 for k in (1, 2))
-    stiffness, cubic = (8 * near - far) / (6 * d), (far - 2 * near) / (6 * d**3) + (forces.cubic if forces else 0)
-    damping = (acceleration(rig, 0, -d, False) - acceleration(rig, 0, d, False)) / (2 * d)
+    scale, d, forces = rig.scale, STEP, rig.keys.forces
+    (stiffness, damping), cubic = linear_terms(rig), _springs(rig)[1] + (forces.cubic if forces else 0)
     found = {"mass_kg": scale.mass_kg}
     if stiffness > 0:
         found["natural_frequency_hz"] = scale.natural_frequency_hz * math.sqrt(stiffness)

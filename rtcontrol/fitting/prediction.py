@@ -1,4 +1,4 @@
-"""A model run against measured motion: corrected by a Kalman filter for fitting, and freely for judging the fit.
+"""A model run against measured motion: corrected by a Kalman filter, or freely from given states.
 
 Time is the sensor's, so its delay is a delay of all that drives the model. The filter's gains are found once and then
 held while the parameters are varied, which makes a run several times cheaper and its errors smooth.
@@ -11,10 +11,11 @@ import numpy as np
 
 from rtcontrol.control.kalman import Filter, absorb, allow_for_knock, is_surprise, predict, restart
 from rtcontrol.control.sampled import WIDTH, move
-from rtcontrol.models.flow import copy
+from rtcontrol.models.flow import copy, evaluate
 from rtcontrol.models.jit import Array, Record, Struct, inner, kernel
 
 LONG_GAP = 100  # missing readings, after which the filter starts afresh
+NUDGE = 1e-7
 
 
 class Wiring(Struct):
@@ -35,6 +36,8 @@ class Wiring(Struct):
     sensor_gain: float
     offset: float
     warm_up: int  # ticks after a start that are not scored
+    first: float  # the first state at the start, and its variance, for a sensor that does not read it
+    doubt: float
 
 
 class Signals(NamedTuple):
@@ -47,7 +50,7 @@ class Signals(NamedTuple):
 
 
 @inner
-def _between(values: Array, place: float, cubic: bool) -> float:
+def between(values: Array, place: float, cubic: bool) -> float:
     last = len(values) - 1
     k = min(max(math.floor(place), 0), last - 1)
     s, b, c = min(max(place - k, 0.0), 1.0), values[k], values[k + 1]
@@ -59,10 +62,13 @@ def _between(values: Array, place: float, cubic: bool) -> float:
 
 
 @inner
-def _drive(flow: Record, wiring: Wiring, signals: Signals, k: int) -> tuple[float, float]:
+def drive_at(flow: Record, wiring: Wiring, signals: Signals, k: int) -> tuple[float, float]:
     """Set the forcing for the tick `k`. Returns its time and its input."""
-    flow.p[wiring.forcing] = wiring.amplitude_gain * _between(signals.amplitudes, k - wiring.delay, False)
-    u = _between(signals.inputs, k - wiring.input_delay + 0.5 * wiring.sampled, wiring.sampled)
+    flow.p[wiring.forcing] = wiring.amplitude_gain * between(signals.amplitudes, k - wiring.delay, False)
+    place = k - wiring.input_delay + 0.5 * wiring.sampled
+    u = between(signals.inputs, place, wiring.sampled)
+    if wiring.sampled:  # holding it for a tick weakens it by this much
+        u -= (between(signals.inputs, place - 1, True) - 2 * u + between(signals.inputs, place + 1, True)) / 24
     tau = signals.turns[k] % 1 * 2 * math.pi / wiring.omega - wiring.delay * wiring.h
     return tau, wiring.input_gain * (u - wiring.input_offset)
 
@@ -80,6 +86,7 @@ def find_gains(flow: Record, wiring: Wiring, signals: Signals, filter: Filter) -
         if math.isfinite(reading):
             if missing >= LONG_GAP or not math.isfinite(filter.z[0] + p[0]):
                 restart(filter, n)
+                filter.z[0], p[0] = wiring.first, wiring.doubt or 1.0
                 age = 0
             if filter.patient and is_surprise(filter, n, m, reading - filter.z[m]):
                 allow_for_knock(filter, n, wiring.h, m, reading - filter.z[m])
@@ -92,7 +99,7 @@ def find_gains(flow: Record, wiring: Wiring, signals: Signals, filter: Filter) -
         else:
             missing += 1
         if missing < LONG_GAP:
-            tau, u = _drive(flow, wiring, signals, k)
+            tau, u = drive_at(flow, wiring, signals, k)
             predict(filter, flow, n, wiring.lag, tau, wiring.h, u)
             age += 1
     return gains
@@ -110,6 +117,7 @@ def prediction_errors(flow: Record, wiring: Wiring, signals: Signals, gains: Arr
         reading = (signals.readings[k] - wiring.offset) * wiring.sensor_gain
         if gains[k, n] < 0:  # the filter started afresh here
             z[:], age = 0.0, -1
+            z[0] = wiring.first
         if free and gains[k, n] > 0 and (age < 0 or age >= free):
             copy(z, unaided, size + 1)
             age = 0
@@ -120,9 +128,60 @@ def prediction_errors(flow: Record, wiring: Wiring, signals: Signals, gains: Arr
             error = reading - z[m]
             for i in range(n):
                 z[i] += gains[k, i] * error
-        tau, u = _drive(flow, wiring, signals, k)
+        tau, u = drive_at(flow, wiring, signals, k)
         move(flow, wiring.lag, tau, wiring.h, z, u)
         if age >= 0:
             move(flow, wiring.lag, tau, wiring.h, unaided, u)
             age += 1
+    return found
+
+
+@kernel
+def estimates(flow: Record, wiring: Wiring, signals: Signals, gains: Array) -> tuple[Array, Array]:
+    """The filter's state at each tick, and the logarithm of how far a small error has grown along those by then."""
+    n, size, count = wiring.n, flow.n + 1, len(signals.readings)
+    states, growth, z, other = np.zeros((count, size)), np.zeros(count), np.zeros(WIDTH), np.zeros(WIDTH)
+    error, total = np.full(n, NUDGE / math.sqrt(n)), 0.0
+    for k in range(count):
+        reading = (signals.readings[k] - wiring.offset) * wiring.sensor_gain
+        if gains[k, n] < 0:
+            z[:] = 0.0
+            z[0] = wiring.first
+        if math.isfinite(reading):
+            innovation = reading - z[wiring.measured]
+            for i in range(n):
+                z[i] += gains[k, i] * innovation
+        copy(z, states[k], size)
+        copy(z, other, size)
+        for i in range(n):
+            other[i] += error[i]
+        tau, u = drive_at(flow, wiring, signals, k)
+        move(flow, wiring.lag, tau, wiring.h, z, u)
+        move(flow, wiring.lag, tau, wiring.h, other, u)
+        squares = 0.0
+        for i in range(n):
+            squares += ((other[i] - z[i]) / NUDGE) ** 2
+        growth[k] = total
+        if 1e-12 < squares < 1e12:
+            total += math.log(squares) / 2
+            for i in range(n):
+                error[i] = (other[i] - z[i]) / math.sqrt(squares)
+    return states, growth
+
+
+@kernel
+def run_free(flow: Record, wiring: Wiring, signals: Signals, edges: Array, starts: Array, order: int) -> Array:
+    """The first state, its rate or its acceleration. At each of the ticks `edges`, the model is put at a start."""
+    found, z, rates, run = np.empty(len(signals.readings)), np.zeros(WIDTH), np.zeros(WIDTH), 0
+    for k in range(len(found)):
+        if run < len(edges) and k == edges[run]:
+            copy(starts[run], z, flow.n + 1)
+            run += 1
+        tau, u = drive_at(flow, wiring, signals, k)
+        if order == 2:  # a held input steps at the sample, and counts half
+            now = between(signals.inputs, k - wiring.input_delay - 0.5 * (not wiring.sampled), wiring.sampled)
+            felt = z[flow.n] if wiring.lag > 0 else wiring.input_gain * (now - wiring.input_offset)
+            evaluate(flow, tau, z, felt, -1, rates)
+        found[k] = rates[1] if order == 2 else z[order]
+        move(flow, wiring.lag, tau, wiring.h, z, u)
     return found

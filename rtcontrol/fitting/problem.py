@@ -1,5 +1,6 @@
 """One fitting problem: datasets, a structure of model, and the least squares of its prediction errors."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,15 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
-from rtcontrol.control.kalman import Filter
 from rtcontrol.fitting.dataset import Dataset
-from rtcontrol.fitting.prediction import Signals, Wiring, find_gains, prediction_errors
+from rtcontrol.fitting.free_run import Played, placed
+from rtcontrol.fitting.prediction import Signals, Wiring, prediction_errors
 from rtcontrol.models.driven import compose, drive_response, find_drive
 from rtcontrol.models.flow import make_flow
 from rtcontrol.models.jit import Array, Record, copy_record
 from rtcontrol.models.model import SHAKER_CHANNELS, Model
 from rtcontrol.models.units import Scale
-from rtcontrol.rig.rig import Rig
+from rtcontrol.rig.rig import MOTION_UNITS, Rig
 
 # What is fitted besides the oscillator's own parameters. The gain is the whole one at the forcing frequency, and the
 # delay the whole one from the drive signal to the reading. A channel with an actuator of its own has its own delay.
@@ -59,6 +60,7 @@ class Stretch:
         arrays = readings, turns, amplitudes, dataset.inputs / dataset.input_size
         self.signals = Signals(*map(np.ascontiguousarray, arrays))
         self.per_period = 1 / (rig.scale.natural_frequency_hz * dataset.step)
+        self.first = self.doubt = 0.0  # as in `Wiring`, for the latest model
         block = min(BLOCK_PERIODS * self.per_period, count / HELD_OUT_EVERY)
         self.held_out = np.arange(count) // block % HELD_OUT_EVERY == HELD_OUT_EVERY // 2
 
@@ -66,8 +68,11 @@ class Stretch:
 class Problem:
     """`exciter` is "base" or "force" for one with dynamics, or else None."""
 
-    def __init__(self, rig: Rig, datasets: Sequence[Dataset], exciter: str | None) -> None:
-        self.rig, self.datasets, self.exciter = rig, datasets, exciter
+    def __init__(
+        self, rig: Rig, datasets: Sequence[Dataset], exciter: str | None, notable: Values | None = None
+    ) -> None:
+        """`notable` has the least change that matters, of some of the oscillator's parameters."""
+        self.rig, self.datasets, self.exciter, self.notable = rig, datasets, exciter, notable or {}
         self.by_velocity = datasets[0].velocities is not None
         self.stretches = [Stretch(rig, dataset) for dataset in datasets]
         self.model: Model = rig.oscillator
@@ -76,11 +81,18 @@ class Problem:
             self.model = compose(rig.oscillator, rig.parameters, exciter is not None, constants)
         self._flow = make_flow(self.model, rig.parameters, accuracy=ACCURACY)
         self.held_out = np.concatenate([stretch.held_out for stretch in self.stretches])
+        # Of the motion, in model units. A device's rig file has a scale that suits it, and a recording need not.
+        sizes = (2 * float(np.nanstd(stretch.signals.readings)) for stretch in self.stretches)
+        self.motion = min(max(sizes), 1.0) if self.stretches[0].recorded else 1.0
 
     def _set_up(self, stretch: Stretch, values: Mapping[str, float]) -> tuple[Record, Wiring]:
         rig, model, dataset = self.rig, self.model, stretch.dataset
         scale = Scale(values[FREQUENCY], rig.scale.length_mm, rig.scale.mass_kg, rig.scale.voltage_v)
-        h, omega, channel = dataset.step / scale.si("s"), rig.parameters["omega"], dataset.channel
+        h, omega, channel = (
+            dataset.step / scale.si("s"),
+            1.0 if model.drive else rig.parameters["omega"],
+            dataset.channel,
+        )
         if dataset.turns is not None:
             omega = dataset.hertz / values[FREQUENCY]
         wiring = Wiring.new(
@@ -94,11 +106,13 @@ class Problem:
             measured=int(self.by_velocity),
             sensor_gain=values[SENSOR_SIGN] * (rig.scale.natural_frequency_hz / values[FREQUENCY]) ** self.by_velocity,
             offset=values[OFFSET] / scale.length_mm,
+            first=stretch.first,
+            doubt=stretch.doubt,
             warm_up=min(stretch.per_period, len(dataset.readings) / 20),
         )
-        if stretch.recorded:  # its gain is an acceleration
+        if stretch.recorded:  # its gain is an acceleration, at the natural frequency
             channel = "drive" if model.drive else "force"
-            wiring.input_gain = values[GAIN] / (omega**model.drive.power * model.drive.shares[1] if model.drive else 1)
+            wiring.input_gain = values[GAIN] / (model.drive.shares[1] if model.drive else 1)
             wiring.input_offset = values.get(INPUT_OFFSET, 0.0)
         else:
             gain = values[GAIN]
@@ -120,17 +134,35 @@ class Problem:
         flow.p[: len(model.all_parameters)] = [given[name] for name in model.all_parameters]
         return flow, wiring
 
+    def played(self, values: Values) -> list[Played]:
+        scale, order = (
+            dataclasses.replace(self.rig.scale, natural_frequency_hz=values[FREQUENCY]),
+            self.datasets[0].order,
+        )
+        unit, offset = values[SENSOR_SIGN] * scale.si(MOTION_UNITS[order]), None if order else values[OFFSET] * 1e-3
+        return [
+            Played(s.dataset, *self._set_up(s, values), s.signals, s.per_period, unit, offset) for s in self.stretches
+        ]
+
+    def place(self, values: Values) -> list[Played]:
+        """Start the filter of each dataset in the well that suits this model."""
+        for stretch, played in zip(self.stretches, self.played(values), strict=True):
+            wiring = placed(played, values[SENSOR_SIGN] * stretch.positions)
+            stretch.first, stretch.doubt = wiring.first, wiring.doubt
+        return self.played(values)
+
     def gains(self, values: Values, tuning: Tuning) -> list[Array]:
-        levels = {"noise": tuning.noise, "disturbance": tuning.disturbance}
-        return [find_gains(*self._set_up(s, values), s.signals, Filter.new(**levels)) for s in self.stretches]
+        return [played.gains(tuning.noise, tuning.disturbance) for played in self.place(values)]
 
     def errors(self, values: Values, gains: list[Array], ahead: float = 0.0) -> Array:
-        """Rows as from `prediction_errors`, through all the datasets."""
+        """Rows as from `prediction_errors`, through all the datasets. A velocity's are in the rig file's unit."""
         parts = [
             prediction_errors(*self._set_up(s, values), s.signals, own_gains, math.ceil(ahead * s.per_period))
             for s, own_gains in zip(self.stretches, gains, strict=True)
         ]
-        return np.concatenate(parts, axis=1)
+        found = np.concatenate(parts, axis=1)
+        found[0] *= (values[FREQUENCY] / self.rig.scale.natural_frequency_hz) ** self.by_velocity
+        return found
 
     def residuals(self, values: Values, gains: list[Array], ahead: float) -> Array:
         """[signal, tick], weighted, and 0 where there is nothing to score. A second signal is the exciter's sensor."""
@@ -161,28 +193,41 @@ class Problem:
     def size(self, name: str, values: Mapping[str, float]) -> float:
         """A change that matters."""
         step_ms = 1e3 * self.datasets[0].step
-        fixed = {OFFSET: self.rig.scale.length_mm, INPUT_OFFSET: 1.0, REACTION: 0.1, EXCITER_DAMPING: 1.0}
-        fixed |= {f"forces.{CONTACT_DAMPING}": 0.3, f"forces.{FRICTION}": 0.01, f"forces.{CUBIC}": 0.02}
+        motion = self.motion
+        fixed = {OFFSET: self.rig.scale.length_mm * motion, INPUT_OFFSET: 1.0, REACTION: 0.1, EXCITER_DAMPING: 1.0}
+        fixed |= {
+            f"forces.{CONTACT_DAMPING}": 0.3,
+            f"forces.{FRICTION}": 0.01 * motion,
+            f"forces.{CUBIC}": 0.02 / motion**2,
+        }
         if name.endswith(DELAY):
             return 3.0 * max(self.datasets[0].ticks_per_sample, 1)
         if name.endswith(LAG):
             return max(4 * step_ms, values[name])
+        if name == GAIN and self.stretches[0].recorded:
+            return max(abs(values[name]), 0.03 * motion)
+        if name in self.notable:
+            return max(abs(values[name]), self.notable[name])
         return fixed.get(name) or abs(values[name]) or abs(self.rig.parameters.get(name, 0)) or 0.1
 
-    def _bounded(self, values: Values) -> Values:
+    def bounded(self, values: Values) -> Values:
         natural = self.rig.scale.natural_frequency_hz
         ranges = {FREQUENCY: (natural / 10, natural * 10), REACTION: (-0.1, 0.3)}
+        ranges |= {EXCITER_HZ: (natural / 10, natural * 30), EXCITER_DAMPING: (0.01, 2 * MAX_DAMPING)}
         ranges |= {name: (0.0, 1e3) for name in values if name.endswith(LAG)}
         return values | {n: min(max(values[n], low), high) for n, (low, high) in ranges.items() if n in values}
 
-    def _shifted(self, values: Values, names: Sequence[str], steps: Array) -> Values:
-        """After these steps, each in units of its parameter's size.
+    def moved(self, values: Values, names: Sequence[str], steps: Array) -> Values:
+        """After these steps, each in units of its parameter's size."""
+        changes = zip(names, steps.tolist(), strict=True)
+        return values | {name: values[name] + step * self.size(name, values) for name, step in changes}
 
-        An exciter steps in its two time constants, and keeps the whole delay as it was. In those terms the errors are
-        nearly linear, where in frequency and damping they lie along a bent valley.
+    def _shifted(self, values: Values, names: Sequence[str], steps: Array) -> Values:
+        """As `moved`, but an exciter steps in its two time constants, and keeps the whole delay as it was.
+
+        In those terms the errors are nearly linear, where in frequency and damping they lie along a bent valley.
         """
-        by_name = dict(zip(names, steps.tolist(), strict=True))
-        moved = values | {name: values[name] + step * self.size(name, values) for name, step in by_name.items()}
+        by_name, moved = dict(zip(names, steps.tolist(), strict=True)), self.moved(values, names, steps)
         if EXCITER_HZ in by_name and EXCITER_DAMPING in by_name:
             natural, hertz = self.rig.scale.natural_frequency_hz, values[EXCITER_HZ]
             lag = values[EXCITER_DAMPING] / hertz
@@ -192,7 +237,7 @@ class Problem:
             moved[EXCITER_HZ] = min(inertia**-0.5, MAX_DAMPING / new_lag)
             moved[EXCITER_DAMPING] = new_lag * moved[EXCITER_HZ]
             moved[DELAY] -= (new_lag - lag) / (math.pi * self.datasets[0].step)
-        return self._bounded(moved)
+        return self.bounded(moved)
 
     def jacobian(self, values: Values, names: Sequence[str], gains: list[Array], ahead: float, at: Array) -> Array:
         """Of the residuals `at`, for a change of each parameter's size."""
@@ -218,4 +263,4 @@ class Problem:
         return self._shifted(values, names, found.x - 1)
 
     def using(self, datasets: Sequence[Dataset] | None = None, exciter: str | None = "") -> "Problem":
-        return Problem(self.rig, datasets or self.datasets, self.exciter if exciter == "" else exciter)
+        return Problem(self.rig, datasets or self.datasets, self.exciter if exciter == "" else exciter, self.notable)

@@ -3,10 +3,11 @@
 import functools
 import math
 import operator
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rtcontrol.fitting import problem as p
+from rtcontrol.fitting.dataset import Dataset
 from rtcontrol.fitting.fit import Fit
 from rtcontrol.fitting.problem import DELAY, FREQUENCY, GAIN, LAG, OFFSET, SENSOR_SIGN, own
 from rtcontrol.link.messages import Info
@@ -28,15 +29,14 @@ def static_gain(rig: Rig, fit: Fit) -> float:
     values, model = fit.values, fit.problem.model
     if not (fit.exciter and model.drive):
         return values[GAIN]
-    recorded = fit.problem.stretches[0].recorded
-    omega = rig.parameters["omega"] if recorded else fit.problem.datasets[0].hertz / values[FREQUENCY]
+    omega = fit.problem.datasets[0].hertz / values[FREQUENCY]
     constants = {**model.constants, **values, "exciter_frequency": values[p.EXCITER_HZ] / values[FREQUENCY]}
     return values[GAIN] / drive_response(model.drive, constants, omega)
 
 
-def revise(rig: Rig, fit: Fit) -> Rig:
-    """The forcing keeps its frequency in hertz."""
-    values = {name: value for name, value in fit.values.items() if name not in fit.unfixed}
+def revise(rig: Rig, fit: Fit, band_hz: Sequence[float] | None = None) -> Rig:
+    """The forcing keeps its frequency in hertz. `band_hz` is that to which a recording was kept."""
+    values = {name: value for name, value in fit.values.items() if name not in fit.kept}
     changes: dict[str, Any] = {f"parameters.{name}": value for name, value in values.items() if name in rig.parameters}
     hertz = changes["scale.natural_frequency_hz"] = values.get(FREQUENCY, rig.scale.natural_frequency_hz)
     changes["parameters.omega"] = forcing_hz(rig) / hertz
@@ -45,20 +45,45 @@ def revise(rig: Rig, fit: Fit) -> Rig:
         changes |= {"exciter.kind": fit.exciter, "exciter.frequency_hz": values[p.EXCITER_HZ]}
         changes |= {"exciter.damping": values[p.EXCITER_DAMPING], "exciter.reaction": values[p.REACTION]}
     # A recording may have come through other electronics, so it says nothing of the link's sensor and actuators.
-    if rig.keys.link and not fit.problem.stretches[0].recorded:
-        changes |= {"exciter.frequency_hz": None} if rig.keys.exciter and not fit.exciter else {}
+    if rig.keys.exciter and not fit.exciter and fit.problem.datasets[0].is_driven:
+        changes["exciter.frequency_hz"] = None
+    if fit.problem.stretches[0].recorded:
+        changes["recording"] = recording_keys(fit.problem.datasets[0], band_hz) | _of_the_recording(rig, fit)
+    elif rig.keys.link:
         changes |= _of_the_link(rig, fit)
     return change(rig, changes)
+
+
+def recording_keys(dataset: Dataset, band_hz: Sequence[float] | None) -> dict[str, Any]:
+    unit = dataset.input_unit if dataset.is_driven else None
+    return {"input_unit": unit, "band_hz": band_hz and list(map(float, band_hz))}
+
+
+def _of_the_recording(rig: Rig, fit: Fit) -> dict[str, Any]:
+    values, dataset = fit.values, fit.problem.datasets[0]
+    numbers = {} if dataset.order else {"offset_mm": values[OFFSET]}
+    if dataset.is_driven:
+        numbers["input_gain"] = values[GAIN] * recorded_gain_unit(rig, fit)
+        numbers["input_offset"] = values.get(p.INPUT_OFFSET, 0.0) * dataset.input_size
+        numbers["delay_ms"] = values[DELAY] * dataset.step * 1e3
+    meaning = {"sign": round(values[SENSOR_SIGN]), "input_moves_base": fit.moves_base, "absolute": fit.absolute}
+    return meaning | {name: float(f"{value:.6g}") for name, value in numbers.items()}
+
+
+def recorded_gain_unit(rig: Rig, fit: Fit) -> float:
+    """The m/s² for each unit of a recorded input, at a fitted gain of 1."""
+    return rig.scale.length_mm * 1e-3 * (2 * math.pi * fit.values[FREQUENCY]) ** 2 / fit.problem.datasets[0].input_size
 
 
 def _of_the_link(rig: Rig, fit: Fit) -> dict[str, Any]:
     values, keys, ms = fit.values, rig.keys, 1e3 * fit.problem.datasets[0].step
     changes: dict[str, Any] = {
-        "sensor.noise_um": float(f"{fit.tuning.noise * rig.scale.length_mm * 1e3:.3g}"),
-        "sensor.offset_mm": values[OFFSET],
         "sensor.sign": round(values[SENSOR_SIGN]),
         "estimator.disturbance": LOOSENING * fit.tuning.disturbance,
     }
+    if not fit.problem.by_velocity:
+        changes["sensor.noise_um"] = float(f"{fit.tuning.noise * rig.scale.length_mm * 1e3:.3g}")
+        changes["sensor.offset_mm"] = values[OFFSET]
     if LAG in values:
         changes["actuator.lag_ms"] = values[LAG]
     if GAIN in fit.unfixed:

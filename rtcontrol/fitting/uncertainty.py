@@ -1,18 +1,15 @@
 """What the data can and cannot tell of each parameter, from the fit linearised about its values."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from rtcontrol.fitting.problem import INPUT_OFFSET, SENSOR_SIGN, Problem, Tuning, Values
+from rtcontrol.fitting.problem import Problem, Tuning, Values
 from rtcontrol.models.jit import Array
 
 BLOCKS = 24  # for uncertainties that allow for errors that are not white
 SUPPORTED = 0.995  # an optional term must bring the held-out sum of squares down to this share
-REDUNDANT = 2e-3  # the share of its effect that must be a parameter's own
 
 
 def _linearise(problem: Problem, values: Values, names: Sequence[str], tuning: Tuning) -> tuple[Array, Array]:
@@ -24,7 +21,7 @@ def _linearise(problem: Problem, values: Values, names: Sequence[str], tuning: T
     return residuals[0] * weights, jacobian * weights[:, None]
 
 
-def _independent(jacobian: Array, least: float) -> list[int]:
+def independent(jacobian: Array, least: float) -> list[int]:
     """The columns that have an effect which those before them cannot imitate."""
     triangle, kept = np.linalg.qr(jacobian).R, list[int]()
     for k, column in enumerate(triangle.T):
@@ -34,37 +31,29 @@ def _independent(jacobian: Array, least: float) -> list[int]:
     return kept
 
 
-def _own_motion(problem: Problem, values: Values, tuning: Tuning) -> Problem:
-    """With the readings that the model itself would give. Where it misses them, the filter's gains also have a say."""
-    datasets, field = [], "velocities" if problem.by_velocity else "readings"
-    unit = values[SENSOR_SIGN] * problem.rig.scale.si(problem.datasets[0].compared_unit)
-    for dataset in problem.datasets:
-        one = problem.using([dataset])
-        errors = one.errors(values, one.gains(values, tuning), len(dataset.readings))[0]
-        own: dict[str, Any] = {field: dataset.compared - unit * np.where(np.abs(errors) < 1e3, errors, np.nan)}
-        datasets.append(dataclasses.replace(dataset, **own))
-    return problem.using(datasets)
-
-
-def find_redundant(problem: Problem, values: Values, names: Sequence[str], tuning: Tuning) -> list[str]:
-    """The oscillator's parameters and further forces that have an effect, but only one that earlier names have too."""
-    _, jacobian = _linearise(_own_motion(problem, values, tuning), values, names, tuning)
-    kept = _independent(jacobian, REDUNDANT)
-    optional = *problem.rig.parameters, INPUT_OFFSET, *(name for name in names if "forces." in name)
-    return [name for k, name in enumerate(names) if k not in kept and name in optional and jacobian[:, k].any()]
-
-
 def find_uncertainties(problem: Problem, values: Values, names: Sequence[str], tuning: Tuning) -> dict[str, float]:
     """One standard deviation. It is infinite for a parameter that has no effect of its own."""
     errors, jacobian = (a[~problem.held_out] for a in _linearise(problem, values, names, tuning))
     result = dict.fromkeys(names, math.inf)
-    if kept := _independent(jacobian, 1e-4):
-        inverse = np.linalg.pinv(jacobian[:, kept])
-        plain = (inverse**2).sum(axis=1) * np.mean(errors[errors != 0] ** 2)
-        blocked = sum(part.sum(axis=1) ** 2 for part in np.array_split(inverse * errors, BLOCKS, axis=1))
-        for k, variance in zip(kept, np.maximum(plain, blocked), strict=True):
+    if kept := independent(jacobian, 1e-4):
+        for k, variance in zip(kept, _variances(errors, np.linalg.pinv(jacobian[:, kept])), strict=True):
             result[names[k]] = math.sqrt(variance) * problem.size(names[k], values)
     return result
+
+
+def deviations(errors: Array, effects: Array) -> Array:
+    """Of the numbers that have these effects on the errors. Any that others can stand in for get a vast one."""
+    sizes = np.linalg.norm(effects, axis=0) + 1e-150
+    ways, strengths, mixes = np.linalg.svd(effects / sizes, full_matrices=False)
+    inverse = (mixes.T / np.maximum(strengths, 1e-9)) @ ways.T
+    return np.asarray(np.sqrt(_variances(errors, inverse)) / sizes)
+
+
+def _variances(errors: Array, inverse: Array) -> Array:
+    """For white errors, or else from blocks of them, whichever is greater."""
+    plain = (inverse**2).sum(axis=1) * np.sum(errors**2) / max(np.count_nonzero(errors), 1)
+    blocked = sum(part.sum(axis=1) ** 2 for part in np.array_split(inverse * errors, BLOCKS, axis=1))
+    return np.asarray(np.maximum(plain, blocked))
 
 
 def unsupported(

@@ -26,19 +26,23 @@ def _accelerations(flow: Record, places: Array, speeds: Array) -> Array:
     return found
 
 
-def free_accelerations(rig: Rig, flow: Record, places: Array, speeds: Array) -> Array:
-    """With no forcing, and with all other states at 0."""
+def free_accelerations(flow: Record, forcing: int, places: Array, speeds: Array) -> Array:
+    """With the parameter at the place `forcing` at 0, as are all other states."""
     flow = copy_record(flow)
-    flow.p[rig.model.parameters.index(str(rig.model.forcing))] = 0.0
+    flow.p[forcing] = 0.0
     return _accelerations(flow, np.ascontiguousarray(places), np.ascontiguousarray(speeds))
+
+
+def rest_positions(flow: Record, forcing: int, low: float, high: float) -> list[float]:
+    x = np.linspace(low, high, 400)
+    pulls = free_accelerations(flow, forcing, x, 0 * x)
+    return [float(x[k]) for k in np.flatnonzero((pulls[:-1] > 0) & (pulls[1:] <= 0))]
 
 
 def find_wells(rig: Rig, flow: Record) -> list[float]:
     """The model's positions of rest, within the travel."""
     low, high = np.clip(rig.known_range, -rig.travel, rig.travel)
-    x = np.linspace(low, high, 400)
-    pulls = free_accelerations(rig, flow, x, 0 * x)
-    return [float(x[k]) for k in np.flatnonzero((pulls[:-1] > 0) & (pulls[1:] <= 0))]
+    return rest_positions(flow, rig.model.parameters.index(str(rig.model.forcing)), low, high)
 
 
 def shift_to_its_well(controller: Controller, core: Core, rows: Array) -> float | None:

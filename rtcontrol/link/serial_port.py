@@ -18,6 +18,7 @@ from rtcontrol.link.transport import Transport
 from rtcontrol.timing import BusyPoll
 
 CHUNK = 4096
+SELECT_LIMIT = 1024  # on the number of a descriptor
 MAX_CHUNKS = 64  # taken in one call, so that a flood cannot hold the caller
 
 
@@ -39,6 +40,10 @@ class Stream(Transport):
         self._prefix = b"\0"  # ends whatever half frame the far end holds
 
     def _readable(self, timeout: float = 0) -> bool:
+        if self._descriptor >= SELECT_LIMIT:  # below that, select is finer in time, and works for terminals on macOS
+            poll = select.poll()
+            poll.register(self._descriptor, select.POLLIN)
+            return bool(poll.poll(timeout * 1e3))
         return bool(select.select((self._descriptor,), (), (), timeout)[0])
 
     def _read(self, timeout: float) -> bytes:

@@ -5,14 +5,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from rtcontrol.models.angles import wrap
+from rtcontrol.models.angles import is_angle, wrap, wrapped
 from rtcontrol.models.jit import Array, Record, call, copy_record, inner, kernel, new_record
-from rtcontrol.models.model import MAX_PARAMETERS, Model
+from rtcontrol.models.model import MAX_PARAMETERS, MAX_STATES, Model
 
 # Radians of the fastest motion per Runge-Kutta step. The error per radian is about the fourth power / 120.
 COARSE, NORMAL, FINE = 0.2, 0.06, 0.015
 EXCITER_EASE = 5.0
 MAX_STEPS_PER_PERIOD = 1e6
+NEAR_ONE = 16.0  # a model whose natural sizes are all within this factor of 1 is left in its own units
 
 FLOW = np.dtype(
     [
@@ -26,6 +27,11 @@ FLOW = np.dtype(
         ("free_step", "f8"),
         ("contact_step", "f8"),
         ("p", "f8", (MAX_PARAMETERS,)),
+        (
+            "units",
+            "f8",
+            (MAX_STATES,),
+        ),  # a natural size for each state. All are 1 unless the model's are far from that.
     ]
 )
 
@@ -59,6 +65,29 @@ def copy(source: Array, target: Array, n: int) -> None:
         target[i] = source[i]
 
 
+@inner
+def separation(flow: Record, a: Array, b: Array) -> float:
+    """As `lengths`, for the difference of two states."""
+    total = 0.0
+    for i in range(flow.n):
+        total += (wrapped(a[i] - b[i], flow.angles, i) / flow.units[i]) ** 2
+    return float(math.sqrt(total) * flow.units[0])
+
+
+def proportions(flow: Record) -> Array:
+    """Of each state's natural size to the first's."""
+    return np.asarray(flow.units[: flow.n] / flow.units[0])
+
+
+def lengths(flow: Record, differences: Array) -> Array:
+    """In the first state's unit, with each state weighed by its natural size. The last axis is the state."""
+    return np.asarray(np.linalg.norm(differences / proportions(flow)[: differences.shape[-1]], axis=-1))
+
+
+def distances(flow: Record, states: Array, y: Array) -> Array:
+    return lengths(flow, wrap(states - y, flow.angles))
+
+
 @kernel
 def trace(flow: Record, start: Array, periods: int, per_period: int) -> tuple[Array, Array, float]:
     """Free motion from forcing phase 0: the states, the switching function, and the time in contact."""
@@ -79,23 +108,26 @@ def trace(flow: Record, start: Array, periods: int, per_period: int) -> tuple[Ar
 @kernel
 def _jacobians(flow: Record, states: Array, side: int) -> Array:
     result, base, moved = np.empty((len(states), flow.n, flow.n)), np.empty(flow.n), np.empty(flow.n)
-    behind = np.empty(flow.n)
+    behind, rate = np.empty(flow.n), flow.units[min(1, flow.n - 1)] / flow.units[0]
     for k in range(len(states)):
         evaluate(flow, 0.3 * k, states[k], 0.0, side, base)
         for j in range(flow.n):
-            y = states[k].copy()
-            y[j] += 1e-6
+            y, nudge = states[k].copy(), 1e-6 * flow.units[j]
+            y[j] += nudge
             evaluate(flow, 0.3 * k, y, 0.0, side, moved)
-            y[j] -= 2e-6
+            y[j] -= 2 * nudge
             evaluate(flow, 0.3 * k, y, 0.0, side, behind)
             for i in range(flow.n):
-                slope = (moved[i] - base[i]) / 1e-6
-                jumps = abs(slope) > 1e3 * (1 + abs(base[i] - behind[i]) / 1e-6)  # as friction does
-                result[k, i, j] = 0.0 if jumps else slope
+                unit = 1e-6 * flow.units[i]
+                ahead, back = (moved[i] - base[i]) / unit, (base[i] - behind[i]) / unit
+                jumps = abs(ahead) > 1e3 * (rate + abs(back))  # as friction does
+                result[k, i, j] = 0.0 if jumps else ahead
     return result
 
 
-def make_flow(model: Model, values: Mapping[str, float], channel: str = "", accuracy: float = NORMAL) -> Record:
+def make_flow(
+    model: Model, values: Mapping[str, float], channel: str = "", accuracy: float = NORMAL, scaled: bool = True
+) -> Record:
     """Steps are sized, on each side of the contact, by the fastest motion met when starting near rest."""
     flow = new_record(
         FLOW,
@@ -106,13 +138,67 @@ def make_flow(model: Model, values: Mapping[str, float], channel: str = "", accu
         rigid=model.reset is not None,
         channel=list(model.channels).index(channel) if channel else -1,
         period=2 * math.pi / values["omega"],
+        units=1.0,
     )
     values = {**model.constants, **values}
     flow.p[: len(model.all_parameters)] = [values[name] for name in model.all_parameters]
+    if scaled and not model.drive:  # a rig with an exciter has a scale already
+        flow.units[: flow.n] = _natural_sizes(flow)
     own = len(model.states)
-    _size_steps(flow, np.full((1, flow.n), 0.1), own, NORMAL)
+    _size_steps(flow, 0.1 * flow.units[None, : flow.n], own, NORMAL)
     _size_steps(flow, _from_rest(flow, 10)[::5], own, accuracy)
     return flow
+
+
+def _natural_sizes(flow: Record) -> Array:
+    """The first state's is where its force stops being linear or, failing that, how far the forcing moves it.
+
+    The others' are in proportion to their part in that motion. Each is a power of 2, so that it rounds nothing.
+    """
+    swings = _first_swings(flow, np.zeros(flow.n))
+    forced, bend = swings[0], _bend(flow, swings[0])
+    first = (
+        1.0 if flow.angles & 1 else bend if bend < 1e5 * forced or (not forced and bend < math.inf) else forced or 1.0
+    )
+    if not forced:
+        swings = _first_swings(flow, 0.01 * first * np.eye(flow.n)[0])
+    if not swings[0]:
+        return np.ones(flow.n)
+    sizes = np.where(is_angle(flow.angles, flow.n), 1.0, first * np.where(swings > 0, swings / swings[0], 1.0))
+    is_usual = np.abs(np.log(sizes)).max() <= math.log(NEAR_ONE)
+    return np.ones(flow.n) if is_usual else np.asarray(2.0 ** np.round(np.log2(sizes)))
+
+
+def _first_swings(flow: Record, start: Array) -> Array:
+    """Of each state over two forcing periods, with ever shorter steps until those agree. 0 if they never do."""
+    before = np.full(flow.n, np.nan)
+    for steps in 4.0 ** np.arange(3, 9):
+        trial = copy_record(flow, free_step=flow.period / steps, contact_step=flow.period / steps)
+        swings = np.abs(trace(trial, start, 2, 16)[0]).max(axis=0)
+        if np.isfinite(swings).all() and np.allclose(swings, before, 0.2, 0):
+            return np.asarray(swings)
+        before = swings
+    return np.zeros(flow.n)
+
+
+@kernel
+def _bend(flow: Record, least: float) -> float:
+    """The least size of the first state, from `least` on, at which it meets a contact or its force bends."""
+    y, rates, forces = np.zeros(flow.n), np.empty(flow.n), np.empty(3)
+    stiffness, row = (2 * math.pi / flow.period) ** (1 + (flow.n > 1)), min(1, flow.n - 1)
+    size = least if least else 1e-15
+    for _ in range(200):
+        for sign in (1.0, -1.0):
+            contacts = 0
+            for k in range(3):
+                y[0] = sign * size * k / 2
+                contacts += evaluate(flow, 0.0, y, 0.0, -1, rates) > 0
+                forces[k] = rates[row]
+            curvature, slope = abs(forces[2] - 2 * forces[1] + forces[0]), abs(forces[2] - forces[0])
+            if contacts % 3 or not curvature <= 0.2 * (slope + stiffness * size):
+                return size if size > 1e-15 else math.inf
+        size *= 1.4
+    return math.inf
 
 
 def fastest_motion(flow: Record, states: Array) -> float:
@@ -154,9 +240,9 @@ def extent(flow: Record) -> Array:
 
 
 def _from_rest(flow: Record, periods: int) -> Array:
-    states = trace(flow, np.full(flow.n, 0.01), periods, 16)[0]
+    states = trace(flow, 0.01 * flow.units[: flow.n], periods, 16)[0]
     states = wrap(states, flow.angles)
-    return np.asarray(states[np.abs(states).max(axis=1) < 1e3])
+    return np.asarray(states[np.abs(states / flow.units[: flow.n]).max(axis=1) < 1e3])
 
 
 def _size_steps(flow: Record, states: Array, own: int, accuracy: float) -> None:

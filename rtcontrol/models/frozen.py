@@ -15,11 +15,19 @@ import numpy as np
 _LIBRARIES = ("builtins", "math", "cmath", "numpy", "numba", "scipy")
 
 
+def _plain_function(value: Any) -> FunctionType | None:
+    """The one that numba's `njit`, `vectorize` or `cfunc` was given."""
+    if type(value).__module__.split(".")[0] != "numba":
+        return None
+    function = getattr(value, "py_func", None) or getattr(value, "__wrapped__", None)
+    return function if inspect.isfunction(function) else None
+
+
 class Freezer:
     def __init__(self) -> None:
         self.copies: dict[Callable[..., Any], FunctionType] = {}  # of every function met, helpers included
         self._hash = hashlib.sha256()
-        self._modules: set[tuple[str, str]] = set()
+        self._modules: dict[ModuleType, ModuleType] = {}
 
     @property
     def digest(self) -> str:
@@ -56,17 +64,20 @@ class Freezer:
 
     def _value(self, value: Any, names: list[str]) -> Any:
         owner = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
-        if inspect.isfunction(getattr(value, "py_func", None)):  # compiled by the user
-            self.freeze(value.py_func)
-        elif (callable(value) or isinstance(value, ModuleType)) and str(owner).split(".")[0] in _LIBRARIES:
+        is_library = str(owner).split(".")[0] in _LIBRARIES
+        if plain := _plain_function(value):  # the user compiled it, with the values of that moment
+            return self.freeze(plain)
+        if is_library and (callable(value) or isinstance(value, ModuleType)):
             self._add(owner, getattr(value, "__name__", ""))
         elif inspect.isfunction(value):
             return self.freeze(value)
         elif isinstance(value, ModuleType):
+            frozen = self._modules.setdefault(value, ModuleType(value.__name__))
             for name in names:
-                if name in vars(value) and (value.__name__, name) not in self._modules:
-                    self._modules.add((value.__name__, name))
-                    self._value(vars(value)[name], names)
+                if name in vars(value) and name not in vars(frozen):
+                    vars(frozen)[name] = None  # modules may name each other
+                    vars(frozen)[name] = self._value(vars(value)[name], names)
+            return frozen
         elif isinstance(value, np.ndarray):
             self._add(value.dtype, value.shape, value.tobytes())
             return copy.copy(value)

@@ -18,7 +18,7 @@ import numpy as np
 from numba import carray, types
 
 from rtcontrol.models.driven import make_slope
-from rtcontrol.models.jit import Array, Record, cached_under, scratch
+from rtcontrol.models.jit import Array, Record, cached_c_function, scratch
 from rtcontrol.models.learned import LAYOUT, make_equations
 
 MODEL = globals()["MODEL"]
@@ -241,10 +241,5 @@ def _evaluate(tau: float, state: Any, channel: int, value: float, numbers: Any, 
 
 CUBIC = 3 * N
 _real, _whole, _reals = types.float64, types.int64, types.CPointer(types.float64)
-with cached_under(__name__):
-    advance = numba.cfunc(
-        _real(_real, _real, _reals, _whole, _real, types.voidptr, _real, _real), cache=True, error_model="numpy"
-    )(_advance)
-    evaluate = numba.cfunc(
-        _real(_real, _reals, _whole, _real, types.voidptr, _whole, _reals), cache=True, error_model="numpy"
-    )(_evaluate)
+advance = cached_c_function(_advance, __name__, _real, _real, _reals, _whole, _real, types.voidptr, _real, _real)
+evaluate = cached_c_function(_evaluate, __name__, _real, _reals, _whole, _real, types.voidptr, _whole, _reals)

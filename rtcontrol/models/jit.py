@@ -8,8 +8,10 @@ import contextlib
 import functools
 import hashlib
 import inspect
+import pickle
 import re
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar, cast
 
@@ -17,10 +19,14 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, event, types
+from numba.core.caching import NullCache
+from numba.core.ccallback import CFunc
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from rtcontrol.files import cache_folder
+from rtcontrol.cache import recall, remember
 
 Array: TypeAlias = NDArray[np.float64]
 Record: TypeAlias = Any  # one element of a structured array; compiled code gets it by reference
@@ -76,8 +82,8 @@ def copy_record(record: Record, **fields: Any) -> Record:
 def source_digest(file: str) -> str:
     """A hash of a source file and of all it imports from this package.
 
-    numba notices changes to a function's own file only, and would go on using stale copies of its callees. Compiled
-    code uses nothing from the package `rig`, so that is left out.
+    Compiled code holds copies of its callees, so a change to any of them must count. It uses
+    nothing from the package `rig`, so that is left out.
     """
     digest = hashlib.sha256(numba.__version__.encode())
     path = Path(file)
@@ -90,20 +96,41 @@ def source_digest(file: str) -> str:
     return digest.hexdigest()[:16]
 
 
-@contextlib.contextmanager
-def cached_under(key: str) -> Iterator[None]:
-    """Functions decorated inside this block keep their machine code in the user's cache folder."""
-    previous = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(cache_folder() / "kernels" / key)
-    try:
-        yield
-    finally:
-        numba.config.CACHE_DIR = previous
+class _Cache(NullCache):  # type: ignore[misc]
+    """In place of numba's own, which trusts a damaged file, and whose index two processes can mix up."""
+
+    def __init__(self, function: Callable[..., Any], key: str) -> None:
+        self._folder, self._function = f"kernels/{key}", function
+
+    def _name(self, signature: Any, codegen: Any) -> str:
+        code, closure = self._function.__code__, [cell.cell_contents for cell in self._function.__closure__ or ()]
+        depends_on = sys.version, codegen.magic_tuple(), str(signature), code.co_code, code.co_firstlineno, closure
+        return f"{self._folder}/{code.co_name}-{hashlib.sha256(repr(depends_on).encode()).hexdigest()[:16]}.nbc"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        with contextlib.suppress(Exception):  # as when a module that it names has moved
+            if stored := recall(self._name(signature, context.codegen())):
+                return CompileResult._rebuild(context, *pickle.loads(stored))
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if not compiled.library.has_dynamic_globals:  # those are addresses in this process
+            remember(self._name(signature, compiled.codegen), dumps(compiled._reduce()))
 
 
 def _entry(function: F, **options: Any) -> F:
-    with cached_under(source_digest(function.__code__.co_filename)):
-        return cast(F, numba.njit(cache=True, error_model="numpy", **options)(function))
+    entry: Any = numba.njit(error_model="numpy", **options)(function)
+    entry._cache = _Cache(function, source_digest(function.__code__.co_filename))
+    return cast(F, entry)
+
+
+def cached_c_function(function: Callable[..., float], key: str, *arguments: Any, **options: Any) -> Any:
+    """It returns a float. `key` must change with all that it depends on."""
+    compiled: Any = CFunc(function, (arguments, types.float64), {}, {"error_model": "numpy", **options})
+    compiled._cache = _Cache(function, key)
+    compiled.compile()
+    return compiled
 
 
 def kernel(function: F) -> F:
@@ -123,9 +150,8 @@ def inner(function: F) -> F:
 
 def c_function(function: Callable[..., float], *records: np.dtype[Any]) -> Any:
     """Compile a function of these records, which returns a float, so that `call` can reach it at its `address`."""
-    with cached_under(source_digest(function.__code__.co_filename)):
-        signature = types.float64(*map(numba.from_dtype, records))
-        return numba.cfunc(signature, cache=True, error_model="numpy", _nrt=False)(function)
+    key = source_digest(function.__code__.co_filename)
+    return cached_c_function(function, key, *map(numba.from_dtype, records), _nrt=False)
 
 
 def _array_on(context: Any, builder: Any, data: Any, count: Any) -> Any:

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from rtcontrol.models.angles import apart, wrap, wrapped
-from rtcontrol.models.flow import copy, evaluate, trace
+from rtcontrol.models.angles import wrap, wrapped
+from rtcontrol.models.flow import copy, evaluate, lengths, proportions, separation, trace
 from rtcontrol.models.jit import Array, Record, inner, kernel
 from rtcontrol.orbits.shooting import next_period
 
@@ -19,15 +19,16 @@ def wander(flow: Record, y: Array, periods: int, scale: float) -> tuple[Array, f
     """The states at forcing phase 0, and the largest Lyapunov exponent for one forcing period."""
     points, other, total, nudge = np.full((periods, flow.n), np.nan), y.copy(), 0.0, 1e-7 * scale
     for i in range(flow.n):
-        other[i] += nudge / math.sqrt(flow.n)
+        other[i] += nudge * flow.units[i] / flow.units[0] / math.sqrt(flow.n)
     for k in range(periods):
         if not (next_period(flow, y) and next_period(flow, other)):
             break
         copy(y, points[k], flow.n)
-        growth = max(apart(y, other, flow.n, flow.angles) / nudge, 1e-6)
+        growth = max(separation(flow, y, other) / nudge, 1e-6)
         total += math.log(growth) if k >= periods // 10 else 0.0
         for i in range(flow.n):
-            other[i] = y[i] + (wrapped(other[i] - y[i], flow.angles, i) / growth if growth > 1e-6 else nudge)
+            afresh = nudge * flow.units[i] / flow.units[0]
+            other[i] = y[i] + (wrapped(other[i] - y[i], flow.angles, i) / growth if growth > 1e-6 else afresh)
     return points, total / (periods - periods // 10)
 
 
@@ -67,12 +68,13 @@ def joins(flow: Record, y: Array, periods: int, cells: Array, visited: NDArray[n
 class Clouds:
     """The cells that each aperiodic attractor visits at forcing phase 0, in up to three of its states."""
 
-    def __init__(self, states: int) -> None:
-        self.cells, self.visited = np.zeros((0, min(states, 3))), np.zeros((0, SLOTS), bool)
+    def __init__(self, proportions: Array) -> None:
+        self._proportions = proportions[:3]
+        self.cells, self.visited = np.zeros((0, len(self._proportions))), np.zeros((0, SLOTS), bool)
 
     def add(self, points: Array) -> None:
-        spans = np.ptp(points[:, : self.cells.shape[1]], axis=0)
-        cells = np.maximum(spans, 0.02 * spans.max() + 1e-300) / (80 if len(spans) < 3 else 24)
+        spans = np.ptp(points[:, : self.cells.shape[1]], axis=0) / self._proportions
+        cells = self._proportions * np.maximum(spans, 0.02 * spans.max() + 1e-300) / (80 if len(spans) < 3 else 24)
         visited = np.zeros(SLOTS, bool)
         _mark(points, cells, visited)
         self.cells, self.visited = np.vstack([self.cells, cells]), np.vstack([self.visited, visited])
@@ -90,24 +92,25 @@ def find_flaw(flow: Record, start: Array) -> str | None:
 
     places = np.column_stack([np.arange(len(states)) % rows * flow.period / rows, states])
     rates = np.array([at(place)[0] for place in places])
-    changes = np.linalg.norm(np.diff(rates, axis=0), axis=1) * (np.diff(places[:, 0]) > 0)
+    changes = lengths(flow, np.diff(rates, axis=0)) * (np.diff(places[:, 0]) > 0)
     roughness = np.abs(changes[1:-1] - np.minimum(changes[2:], changes[:-2]))
     for k in np.argsort(-roughness)[:12] + 1:
         a, b = places[k], places[k + 1]
         for _ in range(40):
             middle = (a + b) / 2
-            before, after = (np.linalg.norm(at(middle)[0] - at(end)[0]) for end in (a, b))
+            before, after = (lengths(flow, at(middle)[0] - at(end)[0]) for end in (a, b))
             a, b = (a, middle) if before > after else (middle, b)
         (one, depth), (other, later) = at(a), at(b)
-        if not np.linalg.norm(one - other) > 1e-4 * np.abs(rates).max():
+        if not lengths(flow, one - other) > 1e-4 * np.abs(rates / proportions(flow)).max():
             continue
-        where = ", ".join(f"{value:.3g}" for value in np.round(wrap(a[1:], flow.angles), 6) + 0.0)
+        units = flow.units[: flow.n]
+        where = ", ".join(f"{value:.3g}" for value in np.round(wrap(a[1:], flow.angles) / units, 6) * units + 0.0)
         if (depth > 0) == (later > 0):
             return (
                 f"rhs jumps at the state ({where}), where no surface is declared. Declare it with `switching`. "
                 "Friction that sticks is not supported: smooth it, as with tanh(v / 0.01)."
             )
-        onward = [at(end + 1e-6 * np.append(1, slope))[1] > 0 for end, slope in ((a, one), (b, other))]
+        onward = [at(end + 2e-7 * flow.period * np.append(1, slope))[1] > 0 for end, slope in ((a, one), (b, other))]
         if onward == [later > 0, depth > 0]:
             return (
                 f"The motion sticks to the switching surface at the state ({where}), which is not supported. "
@@ -123,4 +126,4 @@ def _evaluate(flow: Record, tau: float, y: Array, out: Array) -> float:
 
 def is_blocked(flow: Record, y: Array) -> bool:
     """Whether that state, at forcing phase 0, is beyond a rigid wall."""
-    return bool(flow.rigid) and _evaluate(flow, 0.0, y, np.zeros(flow.n)) > 1e-9
+    return bool(flow.rigid) and _evaluate(flow, 0.0, y, np.zeros(flow.n)) > 1e-9 * float(flow.units[0])

@@ -1,18 +1,16 @@
 """Finding a rig's attractors and unstable orbits, keeping them in the cache, and naming them."""
 
-import contextlib
 import dataclasses
 import functools
 import hashlib
 import json
 from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from rtcontrol.cache import recall, remember
 from rtcontrol.errors import InputError
-from rtcontrol.files import atomic_write, cache_folder
 from rtcontrol.models.flow import FINE, make_flow, trace
 from rtcontrol.models.jit import Array, Record, source_digest
 from rtcontrol.orbits.measured import counterpart, in_place_of, measured_tables
@@ -33,7 +31,7 @@ def find_attractors(rig: Rig, progress: Progress | None = None, *, unstable: int
     if not 0 <= unstable <= MAX_UNSTABLE_PERIOD:
         raise InputError(f"--unstable is {unstable}. Give a longest period of up to {MAX_UNSTABLE_PERIOD}.")
     flow, tell = make_flow(rig.model, rig.parameters, accuracy=FINE), progress or (lambda done: None)
-    outcome = _cached(_path(rig), lambda: Search(rig, flow).run(tell))
+    outcome = _cached(_entry(rig), lambda: Search(rig, flow).run(tell))
 
     def search_unstable(period: int) -> dict[str, Any]:
         tell((period - 1) ** 2 / unstable**2)
@@ -41,14 +39,14 @@ def find_attractors(rig: Rig, progress: Progress | None = None, *, unstable: int
         orbits = find_unstable(flow, period, np.array(outcome["region"]), clouds, max(rig.keys.search.starts // 2, 2))
         return {"orbits": [[points[0].tolist(), period, 0.0] for points in orbits]}
 
-    others = [_cached(_path(rig, p), functools.partial(search_unstable, p))["orbits"] for p in range(1, unstable + 1)]
+    others = [_cached(_entry(rig, p), functools.partial(search_unstable, p))["orbits"] for p in range(1, unstable + 1)]
     return _describe(rig, flow, outcome, [orbit for orbits in others for orbit in orbits])
 
 
 def add_attractors(rig: Rig, starts: Array) -> Attractors | None:
     """Follow further starts. If they lead to anything new, it joins the rig's list, which is returned."""
     flow = make_flow(rig.model, rig.parameters, accuracy=FINE)
-    outcome = _cached(_path(rig), lambda: Search(rig, flow).run(lambda done: None))
+    outcome = _cached(_entry(rig), lambda: Search(rig, flow).run(lambda done: None))
     search = Search(rig, flow, outcome)
     search.allow_for(starts)
     for start in starts:
@@ -58,7 +56,7 @@ def add_attractors(rig: Rig, starts: Array) -> Attractors | None:
     if not any(new.values()):
         return None
     outcome |= {key: outcome[key] + found for key, found in new.items()}
-    _remember(_path(rig), outcome)
+    remember(_entry(rig), json.dumps(outcome).encode())
     return _describe(rig, flow, outcome, [])
 
 
@@ -73,25 +71,19 @@ def with_measured(attractors: Attractors) -> Attractors:
     return dataclasses.replace(attractors, found=found)
 
 
-def _path(rig: Rig, unstable_period: int = 0) -> Path:
+def _entry(rig: Rig, unstable_period: int = 0) -> str:
     depends_on: list[Any] = [rig.model.compiled.__name__, source_digest(__file__), rig.parameters]
     depends_on += [rig.keys.search.model_dump(), rig.model.constants, unstable_period]
     depends_on += [table.points[0].tolist() for table in measured_tables(rig)]
     key = hashlib.sha256(json.dumps(depends_on, sort_keys=True).encode()).hexdigest()[:24]
-    return cache_folder() / f"attractors-{key}.json"
+    return f"attractors-{key}"
 
 
-def _cached(path: Path, search: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-    with contextlib.suppress(OSError, ValueError, TypeError):
-        if "orbits" in (outcome := dict(json.loads(path.read_text()))):
-            return outcome
-    _remember(path, outcome := search())
+def _cached(name: str, search: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    if stored := recall(name):
+        return dict(json.loads(stored))
+    remember(name, json.dumps(outcome := search()).encode())
     return outcome
-
-
-def _remember(path: Path, outcome: dict[str, Any]) -> None:
-    with contextlib.suppress(InputError), atomic_write(path, replace=True) as draft:
-        draft.write_text(json.dumps(outcome))
 
 
 def _describe(rig: Rig, flow: Record, outcome: dict[str, Any], unstable: list[Any]) -> Attractors:
@@ -144,13 +136,14 @@ def name_orbits(rig: Rig, flow: Record, listed: Iterable[Any], prefix: str) -> l
     orbits, own = [], len(rig.model.states)
     for point, period, share in listed:
         states, depths, contact_time = trace(flow, np.array(point).reshape(flow.n), period, ROWS_PER_PERIOD)
-        sticks = bool(flow.rigid and contact_time > 1e-6)
+        sticks = bool(flow.rigid and contact_time > 2e-7 * flow.period)
         orbits.append(((period, sticks), float(f"{np.ptp(states[:, 0]):.4e}"), states, depths > 0, share))
     orbits.sort(key=lambda orbit: (orbit[0], -orbit[1], orbit[2][0, 0]))
     found, (low, high) = [], rig.known_range
     known = [orbit for orbit in orbits if low <= orbit[2][:, 0].min() and orbit[2][:, 0].max() <= high]
     guessed = [orbit for orbit in orbits if not any(orbit is other for other in known)]
-    names = [*_names([o[:2] for o in known]), *(GUESSED + name for name in _names([o[:2] for o in guessed]))]
+    unit = float(flow.units[0])
+    names = [*_names([o[:2] for o in known], unit), *(GUESSED + n for n in _names([o[:2] for o in guessed], unit))]
     for name, ((period, _), _, states, touching, share) in zip(names, known + guessed, strict=True):
         multipliers = np.linalg.eigvals(monodromy(flow, states[0], period)).astype(complex)
         own_states = np.ascontiguousarray(states[:, :own])
@@ -160,13 +153,13 @@ def name_orbits(rig: Rig, flow: Record, listed: Iterable[Any], prefix: str) -> l
     return found
 
 
-def _names(orbits: list[tuple[tuple[int, bool], float]]) -> Iterator[str]:
+def _names(orbits: list[tuple[tuple[int, bool], float]], unit: float) -> Iterator[str]:
     """Each orbit is its period with whether it chatters, and its peak-to-peak. They are sorted, the larger first."""
     for kind in sorted({kind for kind, _ in orbits}):
         sizes, stem = [size for other, size in orbits if other == kind], f"period-{kind[0]}{'-chatter' * kind[1]}"
         if len(sizes) == 1:
             yield stem
-        elif len(sizes) == 2 and sizes[0] - sizes[1] > 2e-4 * min(sizes[0], 1):
+        elif len(sizes) == 2 and sizes[0] - sizes[1] > 2e-4 * min(sizes[0], unit):
             yield from (f"{stem}-large", f"{stem}-small")
         else:
             yield from (f"{stem}-{k + 1}" for k in range(len(sizes)))

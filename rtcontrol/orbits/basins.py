@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtcontrol.errors import InputError
-from rtcontrol.models.angles import apart, wrap
-from rtcontrol.models.flow import FINE, copy, evaluate, make_flow, suited_to
+from rtcontrol.models.angles import wrap
+from rtcontrol.models.flow import FINE, copy, evaluate, make_flow, proportions, separation, suited_to
 from rtcontrol.models.jit import Array, Record, kernel
 from rtcontrol.orbits.aperiodic import Clouds, stays
 from rtcontrol.orbits.attractors import add_attractors
@@ -25,7 +25,7 @@ from rtcontrol.orbits.augmented import augmented_state, augmented_table
 from rtcontrol.orbits.motions import Attractors
 from rtcontrol.orbits.search import cloud_of
 from rtcontrol.orbits.shooting import ESCAPED, next_period
-from rtcontrol.orbits.table import size
+from rtcontrol.orbits.table import natural_size
 from rtcontrol.rig.rig import Rig
 
 UNSETTLED, UNBOUNDED, BLOCKED, UNSURE = -1, -2, -3, -4  # BLOCKED is beyond a rigid wall
@@ -65,7 +65,7 @@ def _classify(
     for k in range(len(starts)):
         copy(starts[k], y, n)
         streaks[:] = 0
-        if flow.rigid and evaluate(flow, tau, y, 0.0, -1, rates) > 1e-9:
+        if flow.rigid and evaluate(flow, tau, y, 0.0, -1, rates) > 1e-9 * flow.units[0]:
             labels[k] = BLOCKED
             continue
         for period in range(periods):
@@ -74,7 +74,7 @@ def _classify(
             if cloud >= 0:
                 label = first_cloud + cloud
             for trap in traps:
-                if apart(y, trap, n, flow.angles) < trap[n]:
+                if separation(flow, y, trap) < trap[n]:
                     label = int(trap[n + 1])
             if label == UNSURE:
                 i, j = (y[1] - grid[1]) / grid[3], (y[0] - grid[0]) / grid[2]
@@ -95,10 +95,14 @@ class _Judge:
         corners = np.tile(self.rest, (4, 1))
         corners[:, :2] = list(itertools.product(*box))
         self._flow = suited_to(self._flow, corners, self.n, 3 * ACCURACY)
-        self._clouds, fine = Clouds(self.n), make_flow(rig.model, rig.parameters, accuracy=FINE)
+        self._clouds, fine = (
+            Clouds(proportions(self._flow)[: self.n]),
+            make_flow(rig.model, rig.parameters, accuracy=FINE),
+        )
         for cloud in attractors.aperiodic:
             self._clouds.add(cloud_of(fine, cloud.start))
-        rows = [[*point, 2e-3 * (size(t) or 1), label] for label, t in enumerate(self._tables) for point in t.points]
+        self._sizes = [natural_size(self._flow, table) for table in self._tables]
+        rows = [[*point, 2e-3 * self._sizes[k], k] for k, table in enumerate(self._tables) for point in table.points]
         whole = len(self.rest)
         self._traps = np.array(rows).reshape(-1, whole + 2)
         self.known, self.grid = np.zeros((0, 0), np.int16), np.ones(4)
@@ -106,7 +110,7 @@ class _Judge:
         if self.n == 2:
             directions = np.exp(2j * np.pi * np.arange(RING) / RING).view(float).reshape(-1, 2)
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        directions = np.pad(directions, ((0, 0), (0, whole - self.n)))
+        directions = np.pad(directions, ((0, 0), (0, whole - self.n))) * proportions(self._flow)
         for trap in self._traps:
             radius, widest = 2 * trap[whole], 500 * rows[0][whole]
             while radius < widest and np.isin(self(trap[:whole] + radius * directions), (trap[-1], BLOCKED)).all():
@@ -130,7 +134,7 @@ class _Judge:
             ends = (self(states[k] + sign * kick, times[k]) for k in range(KICK_PHASES) for sign in (-1, 1))
             return all((labels == label).all() for labels in ends)
 
-        safe, scale = 0.0, size(table) or 1.0
+        safe, scale = 0.0, self._sizes[label] * proportions(self._flow)[1]
         for change in scale * 1.2 ** np.arange(-30, 10):
             if not survives(change):
                 return float(max(itertools.takewhile(survives, np.linspace(safe, change, 9)[1:-1]), default=safe))
@@ -141,14 +145,19 @@ class _Judge:
 def default_box(attractors: Attractors) -> Box:
     angles = attractors.rig.model.angles
     motions = [*(wrap(a.table.states, angles) for a in attractors), *(a.points for a in attractors.aperiodic)]
-    reach = np.max([np.abs(states[:, :2]).max(axis=0) for states in motions] or [[2.0, 2.0]], axis=0)
-    x, v = (np.pi if angles >> k & 1 else float(f"{1.3 * r if r > 1e-9 else 0.1:.2g}") for k, r in enumerate(reach))
+    units = make_flow(attractors.rig.model, attractors.rig.parameters).units[:2]
+    reach = np.max([np.abs(states[:, :2]).max(axis=0) for states in motions] or [2 * units], axis=0)
+    reach = np.where(reach > 1e-9 * units, 1.3 * reach, 0.1 * units)
+    x, v = (np.pi if angles >> k & 1 else float(f"{r:.2g}") for k, r in enumerate(reach))
     return (-x, x), (-v, v)
 
 
 def map_basins(rig: Rig, attractors: Attractors, box: Box, cells: int, progress: Callable[[float], None]) -> Basins:
     """Starts are at forcing phase 0, with any further states at 0. An attractor that the list lacks is added."""
-    if not 2 <= cells <= MAX_SIZE or not all(-ESCAPED < low < high < ESCAPED for low, high in box):
+    furthest = ESCAPED * make_flow(rig.model, rig.parameters).units
+    if not 2 <= cells <= MAX_SIZE or not all(
+        -most < low < high < most for (low, high), most in zip(box, furthest, strict=False)
+    ):
         raise InputError(f"--size must be 2 to {MAX_SIZE}, and each range must give its lower end first.")
     side = min(cells, SCOUTS)
     while True:

@@ -14,7 +14,6 @@ from rtcontrol.orbits.curves import Curve, Point, Stuck
 from rtcontrol.orbits.family import Family
 from rtcontrol.orbits.motions import Attractor
 from rtcontrol.orbits.shooting import period_map
-from rtcontrol.orbits.table import size
 from rtcontrol.rig.rig import Rig
 
 FOLD, DOUBLING, GRAZING, BRANCH_POINT, TORUS = "fold", "period-doubling", "grazing", "branch-point", "torus"
@@ -37,10 +36,12 @@ class Orbit:
     mean: float
     stable: bool  # from here to the next orbit of its walk
     kind: str | None = None  # of bifurcation
+    units: tuple[float, float] = 1.0, 1.0  # the natural sizes of the parameter and of x
 
     def is_same(self, other: "Orbit") -> bool:
         """Whether two walks have met one bifurcation, perhaps at different phases of the orbit."""
-        alike = np.allclose([self.value, self.peak_to_peak], [other.value, other.peak_to_peak], [1e-6, 1e-3], 1e-7)
+        own, others = (np.divide([each.value, each.peak_to_peak], self.units) for each in (self, other))
+        alike = np.allclose(own, others, [1e-6, 1e-3], 1e-7)
         return (self.kind, self.period) == (other.kind, other.period) and alike
 
 
@@ -99,9 +100,8 @@ class _Walker:
     def orbit(self, point: Point, kind: str | None = None) -> Orbit:
         shape, found, z = self._shape(point), self.multipliers(point), point.z
         value, state, stable = self.family.values(z)[0], self.family.state(z), bool(abs(found[0]) < 1)
-        return Orbit(
-            self.family.period, value, state, found, shape.contact_time, shape.peak_to_peak, shape.mean, stable, kind
-        )
+        sizes, units = (shape.contact_time, shape.peak_to_peak, shape.mean), (self.family.units[-1], self.family.size)
+        return Orbit(self.family.period, value, state, found, *sizes, stable, kind, units)
 
     def events(self, a: Point, b: Point) -> Iterator[tuple[Point, str | None]]:
         """The point just past each bifurcation between two points, with its kind. None marks a break in the curve."""
@@ -158,7 +158,7 @@ class _Walker:
 
     def _longest(self, point: Point) -> float:
         """Near a grazing, a whole loop of bifurcations can fit within a usual step."""
-        nearest = np.abs(self._shape(point).extrema[:, 1]).min(initial=np.inf) / self.family.size
+        nearest = np.abs(self._shape(point).extrema[:, 1]).min(initial=np.inf)
         grown = max(float(np.linalg.norm(point.z[:-1])) / 2, 1.0)  # an orbit may become many times as large as it began
         in_parameter = LONGEST_STEP / (abs(point.tangent[-1]) + 1e-9)
         return float(min(LONGEST_STEP * grown, in_parameter, 2 * nearest + FIRST_STEP))
@@ -167,12 +167,13 @@ class _Walker:
         """Beyond the point where its two halves are equal, a branch only retraces itself with them swapped."""
         if self.family.period % 2 or (way := self._split(a)) @ self._split(b) >= 0:
             return None
-        apart = 1e-4 * self.family.size * np.linalg.norm(way)  # at the point itself the equations are singular
+        apart = 1e-4 * np.linalg.norm(way)  # at the point itself the equations are singular
         return next(self.curve.changes(a, b, lambda point: bool(self._split(point) @ way > apart)), (a,))[0]
 
     def _split(self, point: Point) -> Array:
         state = self.family.state(point.z)
-        return period_map(self.family.flow(point.z), state, self.family.period // 2) - state
+        half_way = period_map(self.family.flow(point.z), state, self.family.period // 2)
+        return (half_way - state) / self.family.units[: len(state)]
 
 
 def _passes(offset: Array, chord: Array) -> bool:
@@ -184,7 +185,7 @@ def follow(
     rig: Rig, attractor: Attractor, parameter: str, low: float, high: float, only_stable: bool = False
 ) -> Branch:
     """Both ways from the rig's own value, round folds, until the branch leaves the range."""
-    family = Family(rig, attractor.period, {parameter: (low, high)}, size(attractor.table) or 1.0)
+    family = Family(rig, attractor.period, {parameter: (low, high)}, attractor)
     walker, walks = _Walker(family), list[Walk]()
     phases = [family.pack(point, rig.parameters[parameter]) for point in family.points(attractor)]
     for direction in (-1, 1):
@@ -204,8 +205,7 @@ def follow_doubled(
     rig: Rig, attractor: Attractor, parent: Branch, at: Orbit, parameter: str, low: float, high: float
 ) -> Branch:
     """The branch of twice the period that leaves `parent` at a period doubling, along the multiplier -1's vector."""
-    ranges, scale = {parameter: (low, high)}, size(attractor.table) or 1.0
-    single, double = (Family(rig, k * parent.period, ranges, scale) for k in (1, 2))
+    single, double = (Family(rig, k * parent.period, {parameter: (low, high)}, attractor) for k in (1, 2))
     z = single.pack(at.state, at.value)
     values, vectors = np.linalg.eig(single.monodromy(single.equations(z)[1]))
     direction = np.append(vectors[:, np.abs(values + 1).argmin()].real, 0)
@@ -214,4 +214,5 @@ def follow_doubled(
         if start := walker.curve.correct(z + offset * direction, direction):
             walk = walker.walk(start)
             break
-    return Branch(f"period-{double.period} from {parameter} = {at.value:.5f}", double.period, [walk])
+    where = f"{at.value:.5f}" if abs(at.value) >= 0.01 else f"{at.value:.5g}"
+    return Branch(f"period-{double.period} from {parameter} = {where}", double.period, [walk])

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtcontrol.models.flow import make_flow, trace
+from rtcontrol.models.flow import make_flow, proportions, trace
 from rtcontrol.models.jit import Array, Record
 from rtcontrol.orbits.augmented import augmented_table
 from rtcontrol.orbits.motions import Attractor
 from rtcontrol.orbits.shooting import linearise
+from rtcontrol.orbits.table import natural_size
 from rtcontrol.rig.lab import find_axis
 from rtcontrol.rig.rig import Rig
 
@@ -25,14 +26,14 @@ class Shape:
     contact_time: float
     peak_to_peak: float
     mean: float
-    extrema: Array  # of the switching function, as rows of (share of the orbit, value). One at 0 is a grazing.
+    extrema: Array  # of the switching function, as rows of (share of the orbit, share of the size). 0 is a grazing.
 
 
 class Family:
-    """Within z, a parameter is measured in widths of its range, and the state in units of `size`."""
+    """Within z, a parameter is measured in widths of its range, and the state in sizes of the attractor."""
 
-    def __init__(self, rig: Rig, period: int, ranges: Ranges, size: float) -> None:
-        self.rig, self.period, self.ranges, self.size, self.n = rig, period, ranges, size, rig.model.size
+    def __init__(self, rig: Rig, period: int, ranges: Ranges, attractor: Attractor) -> None:
+        self.rig, self.period, self.ranges, self.n = rig, period, ranges, rig.model.size
         names, values = rig.model.parameters, rig.parameters
         self._flow = make_flow(rig.model, values, accuracy=ACCURACY)
         for name, (low, high) in ranges.items():
@@ -41,8 +42,10 @@ class Family:
                 other = make_flow(rig.model, values | {name: value}, accuracy=ACCURACY)
                 for key in ("free_step", "contact_step"):
                     self._flow[key] = max(min(self._flow[key], other[key]), self._flow[key] / 4)
-        self._places, self._omega = np.array([names.index(name) for name in ranges], float), names.index("omega")
-        self.units = np.array([size] * self.n + [high - low for low, high in ranges.values()])
+        self._varied = np.array([(names.index(name), high - low) for name, (low, high) in ranges.items()], float)
+        self._omega, self.size = names.index("omega"), natural_size(self._flow, attractor.table)
+        self._sizes = self.size * proportions(self._flow)
+        self.units = np.append(self._sizes, self._varied[:, 1])
 
     def points(self, attractor: Attractor) -> Array:
         """Its whole state at each phase."""
@@ -52,7 +55,7 @@ class Family:
         return np.asarray(np.append(state, values) / self.units)
 
     def state(self, z: Array) -> Array:
-        return z[: self.n] * self.size
+        return z[: self.n] * self._sizes
 
     def values(self, z: Array) -> list[float]:
         return [float(value) for value in (z * self.units)[self.n :]]
@@ -63,13 +66,13 @@ class Family:
 
     def flow(self, z: Array) -> Record:
         """Valid until the next call."""
-        self._flow.p[self._places.astype(int)] = self.values(z)
-        self._flow.period = 2 * np.pi / max(self._flow.p[self._omega], 5e-4)
+        self._flow.p[self._varied[:, 0].astype(int)] = self.values(z)
+        self._flow.period = 2 * np.pi / max(self._flow.p[self._omega], 5e-4 * self.rig.parameters["omega"])
         return self._flow
 
     def equations(self, z: Array) -> tuple[Array, Array]:
-        end, jacobian = linearise(self.flow(z), self.state(z), self.period, self._places, self._omega)
-        return end / self.size - z[: self.n], jacobian * self.units / self.size - np.eye(self.n, len(z))
+        end, jacobian = linearise(self.flow(z), self.state(z), self.period, self._varied, self._omega)
+        return end / self._sizes - z[: self.n], jacobian * self.units / self._sizes[:, None] - np.eye(self.n, len(z))
 
     def monodromy(self, jacobian: Array) -> Array:
         return jacobian[: self.n, : self.n] + np.eye(self.n)
@@ -86,5 +89,5 @@ class Family:
             contact_time,
             float(np.ptp(states[:, 0])),
             float(states[:, 0].mean()),
-            np.transpose([turning / len(depths), values]),
+            np.transpose([turning / len(depths), values / self.size]),
         )

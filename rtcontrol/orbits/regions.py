@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rtcontrol.models.flow import lengths
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.branches import DOUBLING, FOLD, GRAZING, Branch, Orbit, Walk
 from rtcontrol.orbits.curves import Curve, Point, Stuck
 from rtcontrol.orbits.family import Family, Ranges
 from rtcontrol.orbits.motions import Attractor
 from rtcontrol.orbits.search import stable_orbit
-from rtcontrol.orbits.table import size
 from rtcontrol.rig.rig import Rig
 
 PRECISION = 1e-6
@@ -87,7 +87,7 @@ class _Tracer:
 
 
 def follow_locus(rig: Rig, attractor: Attractor, branch: Branch, origin: Orbit, ranges: Ranges) -> Locus:
-    family = Family(rig, origin.period, ranges, size(attractor.table) or 1.0)
+    family = Family(rig, origin.period, ranges, attractor)
     z = family.pack(origin.state, origin.value, rig.parameters[list(ranges)[1]])
     tracer, cusps, halves, ends = _Tracer(family, str(origin.kind), z), list[list[float]](), [], []
     for direction in (-1, 1):
@@ -163,7 +163,7 @@ def _single_valued(locus: Locus) -> Array:
 
 def _holds(rig: Rig, attractor: Attractor, ranges: Ranges, rows: Sequence[Array], share: float) -> int:
     """For how many of the rows the attractor can be carried along, at this share of their width."""
-    family = Family(rig, attractor.period, ranges, 1.0)
+    family = Family(rig, attractor.period, ranges, attractor)
     at = np.array([rig.parameters[name] for name in ranges])
     state, slope = family.points(attractor)[0], np.zeros(family.n)
     for count, (level, low, high) in enumerate(rows):
@@ -172,10 +172,10 @@ def _holds(rig: Rig, attractor: Attractor, ranges: Ranges, rows: Sequence[Array]
             part = min(part, 1 - done)
             trial = origin + (done + part) * (goal - origin)
             guess = state + part * slope
-            points = stable_orbit(family.flow(family.pack(state, *trial)), guess, attractor.period)
+            points = stable_orbit(flow := family.flow(family.pack(state, *trial)), guess, attractor.period)
             if points is not None and len(points) == attractor.period:
-                found = points[np.linalg.norm(points - guess, axis=1).argmin()]
-                if np.linalg.norm(found - guess) < 0.1 * size(attractor.table):
+                found = points[lengths(flow, points - guess).argmin()]
+                if lengths(flow, found - guess) < 0.1 * family.size:
                     slope = (found - state) / part * (count > 0)
                     state, at, done, part = found, trial, done + part, 2 * part
                     continue

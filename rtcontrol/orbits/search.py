@@ -8,7 +8,18 @@ from typing import Any
 import numpy as np
 
 from rtcontrol.models.angles import is_angle, wrap
-from rtcontrol.models.flow import COARSE, FINE, extent, fastest_motion, rescaled, suited_to, trace
+from rtcontrol.models.flow import (
+    COARSE,
+    FINE,
+    distances,
+    extent,
+    fastest_motion,
+    lengths,
+    proportions,
+    rescaled,
+    suited_to,
+    trace,
+)
 from rtcontrol.models.jit import Array, Record
 from rtcontrol.orbits.aperiodic import Clouds, find_flaw, is_blocked, joins, wander
 from rtcontrol.orbits.augmented import augmented_table
@@ -32,8 +43,8 @@ def least_orbit(flow: Record, guess: Array, period: int) -> tuple[Array, float] 
     y = shoot(flow, guess, period)
     if y is None or is_blocked(flow, y):
         return None
-    close = 1e-6 * (np.abs(y).max() + 1e-3)
-    periods = (p for p in range(1, period) if period % p == 0 and np.abs(period_map(flow, y, p) - y).max() < close)
+    close = 1e-6 * (lengths(flow, y) + 1e-3 * flow.units[0])
+    periods = (p for p in range(1, period) if period % p == 0 and lengths(flow, period_map(flow, y, p) - y) < close)
     period = next(periods, period)
     points = wrap(trace(flow, y, period, 1)[0], flow.angles)
     growth = float(np.abs(np.linalg.eigvals(np.nan_to_num(monodromy(flow, y, period)))).max())
@@ -45,9 +56,9 @@ def stable_orbit(flow: Record, guess: Array, period: int) -> Array | None:
     return found[0] if found and found[1] <= 1 - 1e-6 else None
 
 
-def place_among(orbits: list[Array], y: Array, closeness: float, period: int, angles: int) -> int | None:
+def place_among(flow: Record, orbits: list[Array], y: Array, closeness: float, period: int) -> int | None:
     for place, points in enumerate(orbits):
-        if period % len(points) == 0 and np.linalg.norm(wrap(points - y, angles), axis=1).min() < closeness:
+        if period % len(points) == 0 and distances(flow, points, y).min() < closeness:
             return place
     return None
 
@@ -58,12 +69,12 @@ class Search:
     def __init__(self, rig: Rig, flow: Record, earlier: dict[str, Any] | None = None) -> None:
         self._rig, self._flow, self._own, self._keys = rig, flow, len(rig.model.states), rig.keys.search
         self._coarse, self._near_rest = rescaled(flow, COARSE / FINE), extent(flow)
-        self._closeness = 1e-3 * float(np.linalg.norm(self._near_rest))
+        self._closeness = 1e-3 * float(lengths(flow, self._near_rest))
         earlier = earlier or {"orbits": [], "clouds": [], "flaw": None}
         self.orbits = [wrap(trace(flow, np.array(y), period, 1)[0], flow.angles) for y, period, _ in earlier["orbits"]]
         self.aperiodic = [(np.array(y), exponent) for y, exponent, _ in earlier["clouds"]]  # a state, and the exponent
         self.flaw: str | None = earlier["flaw"]
-        self._clouds, self._long_runs = Clouds(self._own), 0
+        self._clouds, self._long_runs = Clouds(proportions(flow)[: self._own]), 0
         for y, _ in self.aperiodic:
             self._clouds.add(cloud_of(flow, y))
 
@@ -119,7 +130,7 @@ class Search:
         """The motion just after a kick from rest, in both directions."""
         flow, kick = self._coarse, speed * np.eye(self._flow.n)[min(1, self._own - 1)]
         states = np.concatenate([trace(rescaled(flow, 0.1), sign * kick, 1, 48)[0] for sign in (1, -1)])
-        return np.asarray(wrap(states[np.abs(states).max(axis=1) < 1e5], flow.angles))
+        return np.asarray(wrap(states[np.abs(states / flow.units[: flow.n]).max(axis=1) < 1e5], flow.angles))
 
     def _wider(self) -> Iterator[tuple[Array, bool]]:
         """The half-widths of ever wider boxes, each as far as a kick twice as hard carries the motion.
@@ -179,12 +190,11 @@ class Search:
         return UNSETTLED
 
     def _orbit_near(self, y: Array, period: int) -> int | None:
-        angles = self._flow.angles
-        if (known := place_among(self.orbits, y, 3 * self._closeness, period, angles)) is not None:
+        if (known := place_among(self._flow, self.orbits, y, 3 * self._closeness, period)) is not None:
             return known
         if (points := stable_orbit(self._flow, y, period)) is None:
             return None
-        if (known := place_among(self.orbits, points[0], 1e-3 * self._closeness, len(points), angles)) is not None:
+        if (known := place_among(self._flow, self.orbits, points[0], 1e-3 * self._closeness, len(points))) is not None:
             return known
         self.flaw = self.flaw or find_flaw(self._flow, points[0])
         self.orbits.append(points)
@@ -201,8 +211,8 @@ class Search:
         points, exponent = wander(flow, y, LONG_RUN, scale)
         if not np.isfinite(points).all():
             return UNBOUNDED
-        early = np.linalg.norm(points[: LONG_RUN // 4].std(axis=0))
-        late = np.linalg.norm(points[-LONG_RUN // 20 :].std(axis=0))
+        early = lengths(flow, points[: LONG_RUN // 4].std(axis=0))
+        late = lengths(flow, points[-LONG_RUN // 20 :].std(axis=0))
         repeats = settle(flow, y.copy(), 3 * SPELL, self._keys.max_period, self._closeness)
         if repeats or exponent < -NEUTRAL or late < (0.5 if exponent > NEUTRAL else 0.9) * early:
             return UNSETTLED
@@ -223,7 +233,7 @@ def _for_clouds(flow: Record) -> Record:
 
 def cloud_of(flow: Record, start: Array, periods: int = LONG_RUN) -> Array:
     """The states of an aperiodic attractor at forcing phase 0. `flow` is the fine one."""
-    return wander(_for_clouds(flow), start.copy(), periods, 1.0)[0]
+    return wander(_for_clouds(flow), start.copy(), periods, float(flow.units[0]))[0]
 
 
 def find_unstable(flow: Record, period: int, region: Array, clouds: list[Array], starts: int) -> list[Array]:
@@ -235,17 +245,17 @@ def find_unstable(flow: Record, period: int, region: Array, clouds: list[Array],
     guesses = [middle + half * random.uniform(-1, 1, len(half)) * 0.5 ** (k % 6) for k in range(starts)]
     guesses = [np.pad(guess, (0, flow.n - len(guess))) for guess in guesses]
     for points in clouds:
-        misses = np.linalg.norm(wrap(points[period:] - points[:-period], flow.angles), axis=1)
+        misses = distances(flow, points[period:], points[:-period])
         guesses += list(points[np.argsort(misses)[: starts // 2]])
     rough, orbits, seen = rescaled(flow, 0.1 / FINE), list[Array](), list[Array]()
-    closeness = 1e-6 * float(np.linalg.norm(half))
+    closeness = 1e-6 * float(lengths(flow, half))
     for guess in guesses:
         y = None if is_blocked(flow, guess) else shoot(rough, guess, period)
-        if y is None or place_among(seen, y, closeness, period, flow.angles) is not None:
+        if y is None or place_among(flow, seen, y, closeness, period) is not None:
             continue
         seen.append(y[None])
         found = least_orbit(flow, y, period)
         is_wanted = found and len(found[0]) == period and found[1] > 1 + 1e-6
-        if found and is_wanted and place_among(orbits, found[0][0], closeness, period, flow.angles) is None:
+        if found and is_wanted and place_among(flow, orbits, found[0][0], closeness, period) is None:
             orbits.append(found[0])
     return orbits

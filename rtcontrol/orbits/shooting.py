@@ -4,12 +4,12 @@ import functools
 
 import numpy as np
 
-from rtcontrol.models.angles import apart, wrap, wrapped
-from rtcontrol.models.flow import advance, copy
+from rtcontrol.models.angles import wrap, wrapped
+from rtcontrol.models.flow import advance, copy, separation
 from rtcontrol.models.jit import Array, Record, inner, kernel
 from rtcontrol.orbits.newton import newton
 
-ESCAPED = 1e6
+ESCAPED = 1e6  # natural sizes
 
 
 @inner
@@ -26,7 +26,7 @@ def next_period(flow: Record, y: Array, tau: float = 0.0) -> bool:
     size = 0.0
     for i in range(flow.n):
         y[i] = wrapped(y[i], flow.angles, i)
-        size += abs(y[i])
+        size += abs(y[i]) / flow.units[i]
     return size < ESCAPED
 
 
@@ -42,8 +42,9 @@ def period_map(flow: Record, start: Array, periods: int) -> Array:
 
 @kernel
 def linearise(flow: Record, start: Array, periods: int, varied: Array, omega: int) -> tuple[Array, Array]:
-    """Where the period map leads, and its derivatives by the state and then by the parameters at the places `varied`.
+    """Where the period map leads, and its derivatives by the state and then by some parameters.
 
+    Each row of `varied` is the place of one, and its natural size.
     The map itself is differenced, with its contacts located, so the jump that a contact makes in the
     sensitivity is included and the model needs no derivatives. One forcing period at a time keeps each
     difference small even where the orbit is unstable.
@@ -55,9 +56,9 @@ def linearise(flow: Record, start: Array, periods: int, varied: Array, omega: in
     for _ in range(periods):
         step, before = np.zeros((n, width)), total.copy()
         for j in range(width):
-            place = int(varied[j - n]) if j >= n else 0
+            place = int(varied[j - n, 0]) if j >= n else 0
             value = flow.p[place]
-            nudge = 1e-7 * max(1.0, abs(y[j] if j < n else value))
+            nudge = 1e-7 * (max(flow.units[j], abs(y[j])) if j < n else max(varied[j - n, 1], abs(value)))
             for sign in (1.0, -1.0):
                 copy(y, z, n)
                 if j < n:
@@ -79,32 +80,37 @@ def linearise(flow: Record, start: Array, periods: int, varied: Array, omega: in
 
 
 def monodromy(flow: Record, start: Array, periods: int) -> Array:
-    return linearise(flow, start, periods, np.zeros(0), 0)[1]
+    return linearise(flow, start, periods, np.zeros((0, 2)), 0)[1]
 
 
-def _returning(flow: Record, periods: int, y: Array) -> tuple[Array, Array]:
-    end, jacobian = linearise(flow, y, periods, np.zeros(0), 0)
-    return end - y, jacobian - np.eye(len(y))
+def _returning(flow: Record, periods: int, z: Array) -> tuple[Array, Array]:
+    """`z` is the state in natural sizes."""
+    units = flow.units[: flow.n]
+    end, jacobian = linearise(flow, z * units, periods, np.zeros((0, 2)), 0)
+    return end / units - z, jacobian * units / units[:, None] - np.eye(len(z))
 
 
 def shoot(flow: Record, guess: Array, periods: int) -> Array | None:
     """A point that returns to itself, from a rough guess, or None."""
+    units = flow.units[: flow.n]
 
-    def damping(y: Array, step: Array, miss: Array) -> float:
+    def damping(z: Array, step: Array, miss: Array) -> float:
         for share in (1, 0.3, 0.1):
-            if np.linalg.norm(period_map(flow, y + share * step, periods) - y - share * step) < np.linalg.norm(miss):
+            moved = z + share * step
+            if np.linalg.norm(period_map(flow, moved * units, periods) / units - moved) < np.linalg.norm(miss):
                 return share
         return 0
 
-    precision = 1e-8 * max(1.0, float(np.abs(guess).max()))
-    found = newton(functools.partial(_returning, flow, periods), guess, precision, 30, damping=damping)
-    return wrap(found[0], flow.angles) if found else None
+    precision = 1e-8 * max(1.0, float(np.abs(guess / units).max()))
+    found = newton(functools.partial(_returning, flow, periods), guess / units, precision, 30, damping=damping)
+    return wrap(found[0] * units, flow.angles) if found else None
 
 
 def nearby_orbit(flow: Record, guess: Array, periods: int) -> tuple[Array, float]:
     """Quickly, from a good guess. Returns a point of the orbit and its greatest |multiplier|, or infinity."""
-    if found := newton(functools.partial(_returning, flow, periods), np.array(guess), 1e-4, 8, growth=2):
-        return found[0], float(np.abs(np.linalg.eigvals(found[1]) + 1).max())
+    units = flow.units[: flow.n]
+    if found := newton(functools.partial(_returning, flow, periods), guess / units, 1e-4, 8, growth=2):
+        return found[0] * units, float(np.abs(np.linalg.eigvals(found[1]) + 1).max())
     return guess, np.inf
 
 
@@ -118,7 +124,7 @@ def settle(flow: Record, y: Array, periods: int, max_period: int, closeness: flo
             return -1
         copy(y, history[k % len(history)], flow.n)
         for period in range(1, max_period + 1):
-            repeats = apart(y, history[(k - period) % len(history)], flow.n, flow.angles) < closeness
+            repeats = separation(flow, y, history[(k - period) % len(history)]) < closeness
             streaks[period] = streaks[period] + 1 if repeats else 0
             if streaks[period] > 2 * period + 4:
                 return period

@@ -9,9 +9,10 @@ import numpy as np
 
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.branches import DOUBLING, FOLD, GRAZING, Branch, Orbit, Walk, follow, follow_doubled
-from rtcontrol.orbits.family import Family, Ranges
+from rtcontrol.orbits.family import Ranges
 from rtcontrol.orbits.motions import Attractor
 from rtcontrol.orbits.regions import Locus, boundary, coexistence, follow_locus, is_soon
+from rtcontrol.rig.lab import find_axis
 from rtcontrol.rig.rig import Rig
 
 
@@ -29,14 +30,15 @@ class Survey:
         """Two folds that meet in a cusp both find it."""
         distinct: list[list[float]] = []
         for cusp in (cusp for locus in self.loci for cusp in locus.cusps):
-            distinct += [] if any(np.allclose(cusp, other, 1e-3) for other in distinct) else [cusp]
+            distinct += [] if any(np.allclose(cusp, other, 1e-3, 0) for other in distinct) else [cusp]
         return distinct
 
 
 def survey(
     rig: Rig, attractors: Sequence[Attractor], ranges: Ranges, doublings: int, progress: Callable[[float], None]
 ) -> Survey:
-    Family(rig, 1, ranges, 1.0)  # refuses bad names and ranges
+    for name, ends in ranges.items():
+        find_axis(rig, name).in_model(ends)  # refuses bad names and ranges
     notes, wide = [], {}
     for name, (low, high) in ranges.items():
         wide[name] = min(low, rig.parameters[name]), max(high, rig.parameters[name])

@@ -9,7 +9,7 @@ import numpy as np
 
 from rtcontrol.errors import InputError
 from rtcontrol.models.angles import wrap
-from rtcontrol.models.flow import NORMAL, make_flow, suited_to, trace
+from rtcontrol.models.flow import NORMAL, distances, lengths, make_flow, proportions, suited_to, trace
 from rtcontrol.models.jit import Array, Record
 from rtcontrol.orbits.search import stable_orbit
 from rtcontrol.orbits.shooting import period_map, settle
@@ -31,6 +31,7 @@ class Step:
     waves: Array  # [forcing period, phase]: x, or its sine if it is an angle
     mean: float
     judged: bool = True  # False if it was still a transient, or clipped, so that it cannot show a jump
+    least: float = 1e-12  # a smaller motion is rest
 
 
 def check_steps(steps: int, most: int) -> None:
@@ -40,11 +41,11 @@ def check_steps(steps: int, most: int) -> None:
 
 def _change(one: Step, other: Step) -> float:
     """From one motion to the other, as a share of their size."""
-    size = max(one.peak_to_peak, other.peak_to_peak, 1e-12)
+    size = max(one.peak_to_peak, other.peak_to_peak, one.least)
     if one.period is None and other.period is None:  # two samples of one chaos differ in all but their extent
         return 0.5 * abs(one.peak_to_peak - other.peak_to_peak) / size
     apart = np.sqrt(((one.waves[:, None] - other.waves[None]) ** 2).mean(axis=2))
-    widest = max(np.ptp(one.waves), np.ptp(other.waves), 1e-12)
+    widest = max(np.ptp(one.waves), np.ptp(other.waves), one.least)
     return float(max(apart.min(axis=0).mean(), apart.min(axis=1).mean()) / (0.35 * widest))
 
 
@@ -93,7 +94,8 @@ def step_model(rig: Rig, parameter: str, direction: str, values: Array, y: Array
     for value in values.tolist():
         flow = make_flow(rig.model, rig.parameters | {parameter: value})
         flow = suited_to(flow, states[:: len(states) // 8 + 1], len(rig.model.states), NORMAL)
-        if (period := _settle(rig, flow, y, float(np.abs(wrap(states, flow.angles)).max()) + 1e-3)) < 0:
+        reach = float(np.abs(wrap(states, flow.angles) / proportions(flow)).max()) + 1e-3 * float(flow.units[0])
+        if (period := _settle(rig, flow, y, reach)) < 0:
             return
         rows = 8 if period else 2  # for each phase that is kept, so that no peak is missed
         states = trace(flow, y, period or APERIODIC_PERIODS, rows * PHASES)[0]
@@ -101,7 +103,16 @@ def step_model(rig: Rig, parameter: str, direction: str, values: Array, y: Array
         points = wrap(states[:: rows * PHASES], flow.angles)[:, 0]
         size = float(np.ptp(states[:, 0]))
         waves = np.sin(waves) if flow.angles & 1 else waves
-        yield Step(direction, value, period or None, size, points, waves, float(states[:, 0].mean()))
+        yield Step(
+            direction,
+            value,
+            period or None,
+            size,
+            points,
+            waves,
+            float(states[:, 0].mean()),
+            least=1e-12 * float(flow.units[0]),
+        )
 
 
 def _settle(rig: Rig, flow: Record, y: Array, size: float) -> int:
@@ -114,7 +125,7 @@ def _settle(rig: Rig, flow: Record, y: Array, size: float) -> int:
             return period
         if period:
             points, closeness = stable_orbit(flow, y, period), closeness / 100
-            misses = np.linalg.norm(wrap(points - y, flow.angles), axis=1) if points is not None else np.array([size])
+            misses = distances(flow, points, y) if points is not None else np.array([size])
             if points is not None and misses.min() < 0.02 * size:
                 y[:] = points[misses.argmin()]
                 return len(points)
@@ -124,5 +135,5 @@ def _settle(rig: Rig, flow: Record, y: Array, size: float) -> int:
 
 
 def _is_chaotic(flow: Record, y: Array, size: float) -> bool:
-    ends = [period_map(flow, y + nudge * size, APERIODIC_PERIODS) for nudge in (0, 1e-9)]
-    return bool(np.abs(ends[1] - ends[0]).max() > 1e-6 * size)
+    ends = [period_map(flow, y + nudge * size * proportions(flow), APERIODIC_PERIODS) for nudge in (0, 1e-9)]
+    return bool(lengths(flow, ends[1] - ends[0]) > 1e-6 * size)

@@ -1,5 +1,6 @@
 """The lookup table of a desired motion, indexed by forcing cycle and phase."""
 
+import dataclasses
 import json
 import math
 import zipfile
@@ -11,8 +12,9 @@ import numpy as np
 
 from rtcontrol.errors import InputError
 from rtcontrol.files import atomic_write
-from rtcontrol.models.angles import on_circles, wrap, wrapped
-from rtcontrol.models.jit import Array, inner, kernel
+from rtcontrol.models.angles import is_angle, on_circles, wrap, wrapped
+from rtcontrol.models.flow import proportions
+from rtcontrol.models.jit import Array, Record, inner, kernel
 
 VERSION = 1
 ROWS_PER_PERIOD = 2048
@@ -126,6 +128,13 @@ def unpack_table(packed: dict[str, Any]) -> Table:
 def size(table: Table) -> float:
     """The rms distance of the orbit from its own centre."""
     return float(np.sqrt(on_circles(table.states, table.angles).var(axis=0).sum()))
+
+
+def natural_size(flow: Record, table: Table) -> float:
+    """The same in the first state's unit. A state of rest has none, and gets that of the motions that may leave it."""
+    weights = np.where(is_angle(table.angles, flow.n), 1.0, proportions(flow))[: table.states.shape[1]]
+    own = size(dataclasses.replace(table, states=table.states / weights))
+    return own if own > 1e-6 * flow.units[0] else 0.3 * float(flow.units[0])
 
 
 def _apart(table: Table, other: Table, rows: int = 64) -> Array:

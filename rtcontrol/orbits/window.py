@@ -16,8 +16,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import distance_transform_edt
 
 from rtcontrol.errors import InputError
-from rtcontrol.models.angles import wrap
-from rtcontrol.models.flow import extent, make_flow, rescaled, trace
+from rtcontrol.models.flow import distances, extent, lengths, make_flow, rescaled, trace
 from rtcontrol.models.jit import Array, Record, copy_record
 from rtcontrol.models.model import Model
 from rtcontrol.orbits.shooting import nearby_orbit, settle
@@ -74,7 +73,7 @@ class _Map:
         self._travel, self._random = travel, np.random.default_rng(0)
         self._places = [model.parameters.index(name) for name in ("omega", str(model.forcing))]
         self._box = 1.5 * extent(self._flow) * (np.arange(self._flow.n) < len(model.states))
-        self._close = 4e-3 * float(np.linalg.norm(self._box))
+        self._close = 4e-3 * float(lengths(self._flow, self._box))
         self.omegas, self.amplitudes = values["omega"] * OMEGAS, values[str(model.forcing)] * AMPLITUDES
         limits, grid = [most(omega) for omega in self.omegas], np.ndindex(len(OMEGAS), len(AMPLITUDES))
         self.cells = {(i, j) for i, j in grid if abs(self.amplitudes[j]) <= limits[i]}
@@ -102,8 +101,7 @@ class _Map:
         return found
 
     def _among(self, y: Array, orbits: Sequence[Array], closeness: float) -> bool:
-        distances = (np.linalg.norm(wrap(points - y, self._flow.angles), axis=1).min() for points in orbits)
-        return any(distance < closeness * self._close for distance in distances)
+        return any(distances(self._flow, points, y).min() < closeness * self._close for points in orbits)
 
     def _orbit(self, cell: Cell, guess: Array, period: int) -> Array | None:
         """The points of a stable orbit with just that period, inside the travel."""

@@ -137,6 +137,7 @@ class Diagram(Answer, ABC):
     notes: list[str]
     course: Course = field(repr=False)
     outcome: Outcome | None = field(default=None, repr=False)  # of the run, on a linked rig
+    interrupted: bool = field(default=False, repr=False)  # on a model
 
     @property
     def rig(self) -> Rig:
@@ -172,6 +173,8 @@ class Diagram(Answer, ABC):
                 say(f"{verb} {path}.")
         if self.outcome:
             self.outcome.raise_if_cut_short()
+        if self.interrupted:
+            raise KeyboardInterrupt
         return self
 
     def _branches(self) -> list[Branch]:

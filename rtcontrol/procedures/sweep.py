@@ -177,23 +177,33 @@ def _legs(course: Course, count: int, outwards: bool) -> Legs:
 
 
 def _on_model(course: Course, legs: Legs, source: AnyOrbit | None, progress: Progress) -> Swept:
-    rig, steps, notes = course.rig, list[Listed](), []
+    steps, notes = list[Listed](), list[str]()
+    try:
+        for step in _model_steps(course, legs, source, notes):
+            steps.append(_listed(course, step, {}))
+            progress(len(steps) / sum(map(len, legs.values())))
+    except KeyboardInterrupt:
+        return steps, {"notes": [*notes, "It was interrupted."], "interrupted": True}
+    return steps, {"notes": notes}
+
+
+def _model_steps(course: Course, legs: Legs, source: AnyOrbit | None, notes: list[str]) -> Iterator[Step]:
+    rig = course.rig
     flow = make_flow(rig.model, rig.parameters)
     y = augmented_state(flow, np.zeros(len(rig.model.states)))
     for direction, values in legs.items():
         if source is not None:
             y = augmented_table(flow, find_table(rig, source)).points[0].copy()
-        before = len(steps)
+        made = 0
         for step in step_model(rig, course.axis.parameter, direction, values, y):
-            steps.append(_listed(course, step, {}))
-            progress(len(steps) / sum(map(len, legs.values())))
-        if (made := len(steps) - before) < len(values):
+            made += 1
+            yield step
+        if made < len(values):
             notes.append(
                 f"The sweep {direction} ended at {course.shown.spell(values[made])}: the motion was unbounded."
             )
             if source is None:
                 break
-    return steps, {"notes": notes}
 
 
 def _on_rig(course: Course, legs: Legs, source: AnyOrbit | None, dwell_s: float | None, setup: Setup) -> Swept:

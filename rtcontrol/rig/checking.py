@@ -18,9 +18,10 @@ def check_rig(rig: Rig) -> None:
     if keys.control.law not in LAWS and not keys.control.law.endswith(".py"):
         raise rig.error("control.law", f"is not a .py file or a built-in law. {suggest(keys.control.law, LAWS)}")
     _check_parameters(rig)
-    if not 1e-3 <= keys.parameters["omega"] <= 1e3:
+    most = 1e3 if keys.scale else 1e6
+    if not 1 / most <= keys.parameters["omega"] <= most:
         what = "parameters.omega" + ", which is forcing_hz over scale.natural_frequency_hz," * bool(rig.keys.scale)
-        raise rig.error(what, "must lie between 0.001 and 1000. Scale time by the natural frequency")
+        raise rig.error(what, f"must lie between {1 / most:g} and {most:g}. Scale time by the natural frequency")
     _check_shaker(rig)
     _check_learned(rig)
     try_out(rig.oscillator, rig.parameters)
@@ -152,6 +153,8 @@ def _check_timing(rig: Rig) -> None:
             raise rig.error("link", "needs a model whose first state is a length, with no ANGLES. Use a Plant")
         if keys.link.horizon_ms > rig.safety.watchdog_ms:
             raise rig.error("link.horizon_ms", "is longer than safety.watchdog_ms. Shorten it")
+    if (keys.control.step or 1) < (least := 1e-5 / max(keys.parameters["omega"], 1)):
+        raise rig.error("control.step", f"must be at least {least:.2g}. Raise it")
     if rig.step > rig.period / 8:
         key = "link.rate_hz" if keys.link else "control.step"
         raise rig.error(key, f"gives {rig.period / rig.step:.2g} samples per forcing period. Sample at least 8")

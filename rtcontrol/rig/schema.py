@@ -10,6 +10,7 @@ VERSION = 1
 MAX_RATE_HZ = 100_000
 MAX_PACE_HZ = 20_000  # of a simulated plant in real time
 BAUD = 921_600
+LARGEST = 1e30  # of a parameter. In SI, a cubic stiffness per unit of mass is often above 1e12.
 MAINS_HZ = (50, 60)
 NO_MODEL, LEARNED = "none", "learned"
 LAB_NAMES = "forcing_hz", "forcing_amplitude"  # these may stand for a model's parameters
@@ -27,8 +28,8 @@ class Table(BaseModel):
 
 
 class Channel(Table):
-    max_input: Positive
-    max_rate: Positive
+    max_input: float = Field(gt=0, le=LARGEST)
+    max_rate: float = Field(gt=0, le=LARGEST)
     actuator_max_mm: Positive | None = None
     actuator_max_mm_per_s: Positive | None = None
     actuator_max_n: Positive | None = None
@@ -39,7 +40,7 @@ class Channel(Table):
 class Control(Table):
     channel: str
     law: str = "paper"
-    step: float | None = Field(default=None, ge=1e-5)
+    step: float | None = Field(default=None, gt=0)
     tolerance: Positive = 0.001
     timeout: float = Field(default=1500, gt=0, le=1e5)
     watch_periods: int = Field(default=20, ge=20, le=10_000)
@@ -62,7 +63,9 @@ class Search(Table):
     starts: int = Field(default=600, ge=1, le=100_000)
     settle_periods: int = Field(default=1500, ge=100, le=100_000)
     max_period: int = Field(default=32, ge=1, le=128)
-    ranges: dict[str, Annotated[list[Annotated[float, Field(gt=-1e6, lt=1e6)]], Field(min_length=2, max_length=2)]] = {}
+    ranges: dict[
+        str, Annotated[list[Annotated[float, Field(gt=-1e12, lt=1e12)]], Field(min_length=2, max_length=2)]
+    ] = {}
 
 
 class Scale(Table):
@@ -156,6 +159,21 @@ class Learned(Table):
     first_bounds: Annotated[list[Positive], _numbers(2)] | None = None
 
 
+class Recorded(Table):
+    """How the recording that was fitted meets the model. Only `validate` reads these."""
+
+    sign: Literal[1, -1] = 1
+    offset_mm: float | None = None
+    coupling_hz: Amount = 0
+    absolute: bool = False
+    input_unit: str | None = None
+    input_gain: float | None = None  # m/s² for each of that unit
+    input_offset: float = 0
+    input_moves_base: bool = False
+    delay_ms: Number = 0
+    band_hz: Annotated[list[Amount], _numbers(2)] | None = None
+
+
 class MeasuredMotion(Table):
     forcing_hz: Positive
     forcing_amplitude: Positive
@@ -210,7 +228,7 @@ class RigFile(Table):
     version: int
     model: str = NO_MODEL
     plant: str | None = None
-    parameters: dict[str, Number] = {}
+    parameters: dict[str, Annotated[float, Field(ge=-LARGEST, le=LARGEST)]] = {}
     control: Control
     channels: dict[str, Channel]
     paper: Paper = Field(default_factory=Paper)
@@ -227,6 +245,7 @@ class RigFile(Table):
     forces: Forces | None = None
     learned: Learned | None = None
     motions: dict[str, MeasuredMotion] | None = None
+    recording: Recorded | None = None
     estimator: Estimator = Field(default_factory=Estimator)
     simulation: Simulation = Field(default_factory=Simulation)
     access: Access = Field(default_factory=Access)

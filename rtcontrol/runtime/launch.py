@@ -109,7 +109,7 @@ class Connection(Reach, total=False):
 
 def set_up(
     rig: AnyRig,
-    keywords: Connection,
+    keywords: Mapping[str, Any],
     channel: str | None = None,
     law: str | Law | None = None,
     kind: type = Connection,

@@ -97,7 +97,7 @@ def find_start(rig: Rig, source: Source | None, number: int) -> Array | None:
     except (TypeError, ValueError):
         raise InputError(f"{source!r:.60} is no motion. Give an attractor, its name, a table or a state.") from None
     names, flow = rig.model.states, make_flow(rig.model, rig.parameters)
-    if y.shape != (len(names),) or not (np.abs(y) < ESCAPED).all():
+    if y.shape != (len(names),) or not (np.abs(y) < ESCAPED * flow.units[: len(names)]).all():
         raise InputError(f"The start is {y.tolist()}. Give one finite number for each of {', '.join(names)}.")
     if is_blocked(flow, y := augmented_state(flow, y)) and not isinstance(source, Aperiodic):
         raise InputError(f"The start {y.tolist()} is beyond the model's rigid wall. Give one on this side.")

@@ -9,21 +9,18 @@ from typing import Any
 import numpy as np
 from scipy.signal import find_peaks, welch
 
-from rtcontrol.control.kalman import Filter
 from rtcontrol.fitting.dataset import Dataset
 from rtcontrol.fitting.learning.balance import JOINT_RATE, SIDES, Balance, spline, stop_terms
-from rtcontrol.fitting.learning.stretches import RUN_IN, Stretches
+from rtcontrol.fitting.learning.stretches import Stretches
 from rtcontrol.fitting.learning.structure import choose_model, extend_model
-from rtcontrol.fitting.prediction import Signals, Wiring, find_gains, prediction_errors
-from rtcontrol.models.flow import make_flow
+from rtcontrol.fitting.revision import recording_keys
 from rtcontrol.models.jit import Array
 from rtcontrol.progress import Progress
 from rtcontrol.rig.loading import load_rig
 from rtcontrol.rig.rig import Rig
 from rtcontrol.rig.schema import LEARNED
 
-FREE_PERIODS = 2  # in each free simulation. Between two wells, even an exact model could predict no further.
-POOR_ERROR, POOR_SHARE = 0.5, 0.7  # beyond either `error` or `unexplained`, a model does not describe its data
+POOR_SHARE = 0.7  # of `unexplained`, beyond which a model does not describe its data
 STEADY_SHARE = 0.1  # of the drive's effect, that must be its own
 DISTURBANCE = 0.003  # of the range, for the Kalman filter
 WELL_DEPTH = 0.002  # of the greatest energy. A shallower dip is no well.
@@ -34,6 +31,7 @@ class Learning:
     guess: Rig  # with no model
     datasets: Sequence[Dataset]
     balance: Balance
+    band_hz: Sequence[float] | None = None  # to which recordings were kept
 
     @property
     def data(self) -> Stretches:
@@ -120,21 +118,14 @@ class Learning:
             "search.ranges": {"x": rounded(ends, 3), "v": rounded([-0.8 * fastest, 0.8 * fastest], 3)},
             "estimator.disturbance": rounded(DISTURBANCE * np.ptp(ends) * omega**1.5, 2),
         }
-        if "coupling" in numbers and self.guess.derivative == 2 and self.is_of_the_link:
-            changes["sensor.coupling_hz"] = rounded(numbers["coupling"][0] * scale.natural_frequency_hz, 3)
+        coupling = rounded(numbers.get("coupling", [0.0])[0] * scale.natural_frequency_hz, 3)
+        if not self.is_of_the_link:
+            sensor, first = self.guess.keys.sensor, self.datasets[0]
+            own = {"sign": sensor.sign, "offset_mm": None if first.order else sensor.offset_mm, "coupling_hz": coupling}
+            changes["recording"] = recording_keys(first, self.band_hz) | own
+        elif self.guess.derivative == 2:
+            changes["sensor.coupling_hz"] = coupling
         return load_rig(self.guess, changes)
-
-    @functools.cached_property
-    def simulated(self) -> Array:
-        """The displacement in free simulations of `FREE_PERIODS`, each from an estimate. NaN where there is none."""
-        return _simulate(self.rig, self.data, self.balance.x - self.zero, FREE_PERIODS) + self.zero
-
-    @functools.cached_property
-    def error(self) -> float:
-        """Their rms error on the data that was held out, as a share of the motion's."""
-        rows = self.data.rows[self.data.held_out]
-        errors = np.nan_to_num(self.simulated - self.balance.x, nan=1e3)[rows]
-        return min(float(np.sqrt(np.mean(errors**2)) / np.std(self.balance.x[rows])), 1e3)
 
     @functools.cached_property
     def _drive_effects(self) -> tuple[float, float]:
@@ -159,7 +150,7 @@ class Learning:
 
     @property
     def is_poor(self) -> bool:
-        is_sound = self.error < POOR_ERROR and self.unexplained < POOR_SHARE and self.at_rest(self.wells[0])[1] > 0
+        is_sound = self.unexplained < POOR_SHARE and self.at_rest(self.wells[0])[1] > 0
         return self.is_too_steady or not is_sound
 
     def unexplained_hz(self) -> float:
@@ -172,33 +163,10 @@ class Learning:
             omegas[np.argmax(power / (omegas**2 + data.omega**2) ** 2)] * self.guess.scale.natural_frequency_hz
         )
 
-    def free_run_error(self, dataset: Dataset) -> tuple[float, float]:
-        """Through other data, from one estimate. Returns the rms of the error and of the motion, in metres."""
-        data = Stretches(self.guess, [dataset], self.data.omega, whole=True)
-        x = data.x + self.balance.numbers.get("coupling", 0.0) * data.integral
-        errors = _simulate(self.rig, data, x, math.inf) - x
-        errors, metre = np.nan_to_num(errors[data.rows], nan=1e3), self.guess.scale.si("m")
-        return metre * float(np.sqrt(np.mean(errors**2))), metre * float(np.std(x))
-
 
 def rounded(values: Any, digits: int = 6) -> Any:
     """A number or a list, as a file will have it."""
     return [rounded(value, digits) for value in values] if np.ndim(values) else float(f"{values:.{digits}g}")
-
-
-def _simulate(rig: Rig, data: Stretches, x: Array, periods: float) -> Array:
-    """By the compiled model, as it is saved."""
-    flow = make_flow(rig.model, rig.parameters, "drive", accuracy=0.15)
-    wiring = Wiring.new(n=2, h=data.h, omega=rig.parameters["omega"], forcing=1, input_gain=1.0, sampled=True)
-    wiring.input_delay, wiring.sensor_gain = (rig.exciter_delay + data.held) / data.h, 1.0
-    wiring.warm_up = round(RUN_IN * data.per_period)
-    span, parts = float(np.ptp(rig.known_range)), []
-    for own, drive in zip(np.split(x, data.ends[:-1]), np.split(data.drive, data.ends[:-1]), strict=True):
-        signals = Signals(own, 0 * own, 0 * own, drive)
-        gains = find_gains(flow, wiring, signals, Filter.new(noise=2e-3 * span, disturbance=1e-3 * span))
-        free = math.ceil(min(periods * data.per_period, len(own)))
-        parts.append(own - prediction_errors(flow, wiring, signals, gains, free)[0])
-    return np.concatenate(parts)
 
 
 def learn(rig: Rig, datasets: Sequence[Dataset], progress: Progress) -> Learning:

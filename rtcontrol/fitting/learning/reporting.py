@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtcontrol.fitting.learning import FREE_PERIODS, Learning
+from rtcontrol.fitting.learning import Learning
 from rtcontrol.fitting.learning.balance import SIDES
 
 DOUBTFUL = 0.25  # of the drive's effect. If more is left unexplained, one mode is not the whole of the rig.
@@ -36,8 +36,6 @@ def describe_learning(learning: Learning) -> list[str]:
         f"The model has {', '.join(parts)}. It is known from {low:.3g} to {high:.3g} mm, and is a guess beyond that.",
         "Its frequency and damping are those of the oscillator and the shaker together, since one sensor cannot tell "
         "them apart. The shaker may give most of the damping.",
-        f"On data that it did not fit, a free simulation of {FREE_PERIODS} periods is off by {learning.error:.2%} of "
-        "the motion.",
     ]
 
 

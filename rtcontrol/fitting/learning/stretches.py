@@ -15,7 +15,7 @@ from scipy.sparse.linalg import spsolve
 
 from rtcontrol.analysis.noise import find_clipping, find_spikes, noise_of
 from rtcontrol.errors import InputError
-from rtcontrol.fitting.dataset import Dataset
+from rtcontrol.fitting.dataset import Dataset, drive_signal
 from rtcontrol.fitting.resampling import upsampled
 from rtcontrol.models.jit import Array
 from rtcontrol.rig.rig import MOTION_UNITS, Rig
@@ -35,7 +35,6 @@ MOST_PERIODS, EXCERPT = 700, 50  # of a longer dataset, evenly spread excerpts a
 
 @dataclass(eq=False)
 class Stretch:
-    start: float  # seconds
     x: Array  # of an integral, less its slow part
     drive: Array  # the shaker's whole signal
     integral: Array  # of x, where that came from an accelerometer, whose coupling hides a share of this
@@ -46,9 +45,8 @@ class Stretch:
 class Stretches:
     """Arrays run through all the stretches."""
 
-    def __init__(self, rig: Rig, datasets: Sequence[Dataset], omega: float | None = None, whole: bool = False) -> None:
-        """Unless it is to be `whole`, a long dataset is cut into excerpts."""
-        self._whole = whole
+    def __init__(self, rig: Rig, datasets: Sequence[Dataset], omega: float | None = None) -> None:
+        """A long dataset is cut into excerpts."""
         first, self.notes, self.flaws = datasets[0], list[str](), list[str]()
         self._rig, self.order, self.source = rig, first.order, first.source
         self.omega = omega or _dominant_omega(rig, first)
@@ -100,7 +98,7 @@ class Stretches:
             part = dataset.part(slice(run[0], run[-1] + 1))
             bridged = CubicSpline(run, readings[run])(np.arange(run[0], run[-1] + 1))
             parts.append(dataclasses.replace(part, readings=bridged))
-        if self._whole or sum(len(part.readings) for part in parts) <= MOST_PERIODS * per_period:
+        if sum(len(part.readings) for part in parts) <= MOST_PERIODS * per_period:
             return parts
         self.notes.append(f"Of {dataset.source.name}, {MOST_PERIODS} periods are used, in evenly spread excerpts.")
         size, least = round(EXCERPT * per_period), round(SHORTEST * per_period) - 1
@@ -117,7 +115,7 @@ class Stretches:
         x = self._resampled(dataset.readings / scale.si(MOTION_UNITS[dataset.order]) * self._rig.keys.sensor.sign)
         drive = self._resampled(drive_signal(dataset) / scale.si(self._rig.forcing_unit()))
         if not dataset.order:
-            return Stretch(dataset.start, x - self._rig.offset, drive, 0 * x, sparse.csr_array((len(x), 0)))
+            return Stretch(x - self._rig.offset, drive, 0 * x, sparse.csr_array((len(x), 0)))
         times, spacing = np.arange(len(x), dtype=float) * self.h, DRIFT[dataset.order] * self.per_period
         first = RUN_IN * self.per_period * self.h  # no error is counted before this, so nothing could fix a drift there
         drift = bsplines(np.maximum(times, first), first, times[-1], math.ceil(len(x) / spacing))
@@ -132,7 +130,7 @@ class Stretches:
         guesses = [0 * slow, slow - slow_part(self._steady_drift(times, x))][: 3 - dataset.order]
         x = x - drift @ slow
         integral = CubicSpline(times, x).antiderivative()(times) * (dataset.order == 2)
-        return Stretch(dataset.start, x, drive, integral - drift @ slow_part(integral), drift, guesses)
+        return Stretch(x, drive, integral - drift @ slow_part(integral), drift, guesses)
 
     def _steady_drift(self, times: Array, x: Array) -> Array:
         """What a vibrometer's offset has added, if that changes evenly. A rig with two wells has a slow part too."""
@@ -180,18 +178,6 @@ def bsplines(places: Array, low: float, high: float, pieces: int) -> sparse.csr_
     """[place, spline] for the evenly spaced cubic ones. Beyond the two ends, the last pieces go on."""
     knots = low + (high - low) / pieces * np.arange(-3, pieces + 4)
     return sparse.csr_array(BSpline.design_matrix(places, knots, 3, extrapolate=True))
-
-
-def drive_signal(dataset: Dataset) -> Array:
-    """In the device's unit. A device takes its sine half a sample on."""
-    if dataset.turns is None or dataset.amplitude is None:
-        return dataset.inputs
-    sine = np.sin(2 * math.pi * (dataset.turns + np.gradient(dataset.turns) / 2))
-    if dataset.channel == "amplitude":
-        return np.asarray((dataset.amplitude + dataset.inputs) * sine)
-    if dataset.channel != "drive" and dataset.inputs.any():
-        raise InputError(f"{dataset.source}: it steers on {dataset.channel}. Give a log that uses only the shaker.")
-    return np.asarray(dataset.amplitude * sine + dataset.inputs)
 
 
 def _dominant_omega(rig: Rig, dataset: Dataset) -> float:

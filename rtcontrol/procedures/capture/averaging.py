@@ -113,7 +113,11 @@ def _mean_position(rig: Rig, x: Array, v: Array) -> float:
 
     def mean_force(shift: float) -> float:
         if flow is not None:
-            return float(free_accelerations(rig, flow, points[:, 0] + shift, points[:, 1]).mean())
+            return float(
+                free_accelerations(
+                    flow, rig.model.parameters.index(str(rig.model.forcing)), points[:, 0] + shift, points[:, 1]
+                ).mean()
+            )
         return float(np.mean([acceleration(rig, position + shift, speed) for position, speed in points]))
 
     shifts = np.linspace(-2, 2, 21) * max(np.ptp(x), 1.0)

@@ -13,8 +13,9 @@ from rtcontrol.files import AnyPath, check_output
 from rtcontrol.fitting.dataset import Dataset
 from rtcontrol.fitting.preparation import check_dataset
 from rtcontrol.orbits.window import periods_of
-from rtcontrol.procedures.data import Data, Reading, read_dataset
+from rtcontrol.procedures.data import Data, Reading, of_one_mode, read_datasets
 from rtcontrol.procedures.identify.learned import learn_model
+from rtcontrol.procedures.identify.result import Given, validated
 from rtcontrol.procedures.identify.result import Identification as Identification
 from rtcontrol.procedures.identify.runs import Runs
 from rtcontrol.procedures.identify.written import fit_model
@@ -26,16 +27,17 @@ from rtcontrol.runtime.launch import set_up
 
 def identify(
     rig: AnyRig,
-    data: Data | None = None,
+    data: Data | Sequence[Data] | None = None,
     *,
     out: AnyPath | None = None,
     want: Sequence[str] | None = None,
     plot: AnyPath | None = None,
     validate: float | None = None,
+    band_hz: Sequence[float] | None = None,
     progress: Progress | None = None,
     **keywords: Unpack[Reading],
 ) -> Identification:
-    """Fit the rig's model to a log or a recording, or learn one if it has none.
+    """Fit the rig's model to logs or recordings, or learn one if it has none.
 
     With no data, **this moves the rig**, to measure it and try the result.
     """
@@ -47,25 +49,36 @@ def identify(
     _ = rig.scale if data else rig.link
     wanted = list(dict.fromkeys(name.lower() for name in ([want] if isinstance(want, str) else want or ())))
     periods_of(wanted)
-    datasets, unseen = list[Dataset](), None
+    datasets, unseen = list[Dataset](), list[Dataset]()
     if data is not None:
-        datasets = [dataset := read_dataset(rig, data, keywords, setup, progress)]
+        datasets = read_datasets(rig, data, keywords, setup, progress)
         if validate is not None:
-            if not dataset.start < validate < dataset.start + (len(dataset.readings) - 2) * dataset.step:
-                raise InputError(f"{dataset.source}: --validate {validate:g} is not a time within it. Give seconds.")
-            datasets, unseen = [dataset.between(-math.inf, validate)], dataset.between(validate + 1e-9, math.inf)
-            check_dataset(rig, unseen)
-        check_dataset(rig, datasets[0])
-    elif validate is not None:
-        raise InputError("--validate parts a log or a recording. Give one, or leave it out.")
-    rig = load_rig(rig, {"motions": None}) if rig.keys.motions else rig  # they were measured for an earlier fit
+            datasets, unseen = _parted(datasets, validate)
+        datasets, unseen = (of_one_mode(rig, some, band_hz, setup) for some in (datasets, unseen))
+        for dataset in (*datasets, *unseen):
+            check_dataset(rig, dataset)
+    elif validate is not None or band_hz:
+        raise InputError(
+            f"--{'band-hz' if band_hz else 'validate'} parts a log or a recording. Give one, or leave it out."
+        )
+    rig = load_rig(rig, {"motions": None, "recording": None})  # they belong to an earlier fit
     with contextlib.ExitStack() as stack:
         runs = Runs(stack, rig, setup) if data is None else None
         find = fit_model if rig.model.written else learn_model
-        result = find(rig, datasets, unseen, wanted, runs, setup.tell, progress)
+        result = find(rig, Given(datasets, band_hz, wanted), runs, setup.tell, progress)
+    if result.rig and unseen:
+        result = validated(result, unseen)
     if result.rig and result.source and out:
         save_rig(result.rig, Path(out), [f"Fitted to {result.source.name} by `rtcontrol identify`.", *result.notes])
         result = dataclasses.replace(result, rig_file=str(out))
     if plot and result.can_plot:
         result.plot(plot)
     return result
+
+
+def _parted(datasets: list[Dataset], at: float) -> tuple[list[Dataset], list[Dataset]]:
+    """What comes before that time, and what follows it."""
+    for each in datasets:
+        if not each.start < at < each.start + (len(each.readings) - 2) * each.step:
+            raise InputError(f"{each.source}: --validate {at:g} is not a time within it. Give seconds.")
+    return [each.between(-math.inf, at) for each in datasets], [each.between(at + 1e-9, math.inf) for each in datasets]

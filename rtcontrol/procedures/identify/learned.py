@@ -3,14 +3,14 @@
 import dataclasses
 from collections.abc import Callable
 
-from rtcontrol.fitting.dataset import Dataset
 from rtcontrol.fitting.learning import Learning, learn, learn_more
 from rtcontrol.fitting.learning.reporting import DOUBTFUL, describe_learning, diagnose_learning, learned_in_si
+from rtcontrol.fitting.scoring import NOTHING, POOR, PREDICTS_NOTHING, score
 from rtcontrol.orbits.attractors import SEARCHING, find_attractors
 from rtcontrol.orbits.measured import counterpart, table_of
 from rtcontrol.procedures.identify.bare import through_the_shaker, without_what_was_learned
 from rtcontrol.procedures.identify.forcing import Chooser, Proposal, set_for_switching
-from rtcontrol.procedures.identify.result import Identification, listed_motions, validated
+from rtcontrol.procedures.identify.result import Given, Identification, listed_motions
 from rtcontrol.procedures.identify.runs import Held, Runs, keeping_motions
 from rtcontrol.procedures.identify.swinging import explore
 from rtcontrol.progress import Progress, stage
@@ -28,13 +28,7 @@ UNTRIED = "The new file is untried. `rtcontrol identify` with no data would try 
 
 
 def learn_model(
-    rig: Rig,
-    datasets: list[Dataset],
-    unseen: Dataset | None,
-    wanted: list[str],
-    runs: Runs | None,
-    tell: Callable[[str], None],
-    progress: Progress | None,
+    rig: Rig, given: Given, runs: Runs | None, tell: Callable[[str], None], progress: Progress | None
 ) -> Identification:
     """From the datasets, or else from the rig. A model that was learned before is set aside."""
     bare = without_what_was_learned(rig)
@@ -42,25 +36,26 @@ def learn_model(
     if runs:
         learning = explore(runs, through_the_shaker(bare, runs.info), tell, learning_stage)
     else:
-        learning = learn(through_the_shaker(bare, None), datasets, learning_stage)
+        learning = learn(through_the_shaker(bare, None), given.datasets, learning_stage)
+        learning = dataclasses.replace(learning, band_hz=given.band_hz)
     if isinstance(learning, str):
         return Identification(notes=[learning], guess=rig, rig_time_s=runs.seconds if runs else 0.0)
     found = Identification(notes=[NO_FILE], guess=rig, learning=learning)
-    if not learning.is_poor:
-        found = _choose_and_try(found, learning, wanted, runs, tell, progress)
+    judged = None if runs else score(learning.rig, learning.datasets)
+    if not (learning.is_poor or (judged and judged.error > NOTHING and not learning.is_of_the_link)):
+        found = _choose_and_try(found, learning, given.wanted, runs, tell, progress)
     assert found.learning
-    learning, validation = found.learning, None
-    notes = [*describe_learning(learning), *diagnose_learning(learning)] if found.rig else diagnose_learning(learning)
-    if found.rig and not learning.is_of_the_link:
-        notes.append(FROM_A_RECORDING)
-    if found.rig and unseen:
-        validation, note = validated(unseen, *learning.free_run_error(unseen), "mm")
-        notes.append(note)
+    learning = found.learning
+    judged = judged or score(learning.rig, learning.datasets)
+    notes = [*diagnose_learning(learning), *(judged.describe("this data") if judged.error < 1 else [PREDICTS_NOTHING])]
+    if found.rig:
+        notes = [*describe_learning(learning), *notes, *[FROM_A_RECORDING] * (not learning.is_of_the_link)]
+    is_ring_down = not learning.datasets[0].is_driven and judged.error < POOR
     return dataclasses.replace(
         found,
-        si=learned_in_si(learning) if found.rig else {},
-        free_simulation_error=learning.error,
-        validation_error=validation,
+        si=learned_in_si(learning) if found.rig or is_ring_down else {},
+        free_simulation_error=min(judged.error, 1.0),
+        score=judged,
         rig_time_s=runs.seconds if runs else 0.0,
         notes=[*notes, *found.notes],
         source=learning.data.source,

@@ -1,9 +1,10 @@
 """What `identify` found."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,12 +15,21 @@ from rtcontrol.files import AnyPath
 from rtcontrol.fitting.dataset import Dataset
 from rtcontrol.fitting.fit import Fit
 from rtcontrol.fitting.learning import Learning
+from rtcontrol.fitting.scoring import Score, score
 from rtcontrol.orbits.coexistence import Coexistence
 from rtcontrol.orbits.measured import Periodic, table_of
 from rtcontrol.orbits.table import Table
 from rtcontrol.orbits.window import Window
 from rtcontrol.rig.lab import sizes
 from rtcontrol.rig.rig import Rig
+
+
+class Given(NamedTuple):
+    """By the user."""
+
+    datasets: list[Dataset]
+    band_hz: Sequence[float] | None  # to which they have been kept
+    wanted: list[str]  # the attractors that must coexist
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -41,6 +51,7 @@ class Identification(Answer):
     ok: bool = field(default=False, repr=False)
     guess: Rig = field(repr=False)
     source: Path | None = field(default=None, repr=False)
+    score: Score | None = field(default=None, repr=False)
     fit: Fit | None = field(default=None, repr=False)
     window: Window | None = field(default=None, repr=False)
     learning: Learning | None = field(default=None, repr=False)
@@ -53,18 +64,25 @@ class Identification(Answer):
 
     @property
     def can_plot(self) -> bool:
-        return bool(self.fit or self.learning)
+        return self.score is not None
 
     def plot(self, path: AnyPath | None = None) -> Figure:
         from rtcontrol.figures.fit import draw_fit
         from rtcontrol.figures.learning import draw_learning
 
-        if self.learning:
-            return draw_learning(path, self.learning, self.coexistence, self.rig if self.proposal else None)
-        if self.fit is None:
+        if self.score is None:
             raise InputError("Nothing was fitted, so there is nothing to draw. See the result's notes.")
+        if self.learning:
+            return draw_learning(path, self.learning, self.score, self.coexistence, self.rig if self.proposal else None)
         proposal = tuple(self.proposal.values()) if self.proposal else None
-        return draw_fit(path, self.guess, self.fit, self.window, proposal)
+        return draw_fit(
+            path,
+            f"{Path(self.guess.name).name} fitted to",
+            self.score,
+            self.window,
+            proposal,
+            str(self.guess.model.forcing),
+        )
 
 
 def listed_motions(rig: Rig, tables: Sequence[Table], held: Mapping[str, Periodic | None]) -> list[dict[str, Any]]:
@@ -78,9 +96,8 @@ def listed_motions(rig: Rig, tables: Sequence[Table], held: Mapping[str, Periodi
     return listed
 
 
-def validated(unseen: Dataset, error: float, motion: float, unit: str) -> tuple[float, str]:
-    """From the rms of a free run's error and of the motion, in SI. Returns their ratio, and a note."""
-    return min(error / motion, 1e3), (
-        f"Run free through all that follows {unseen.start:g} s, it is off by {error * 1e3:.3g} {unit} rms, "
-        f"in a motion of {motion * 1e3:.3g} {unit} rms."
-    )
+def validated(found: Identification, unseen: list[Dataset]) -> Identification:
+    assert found.rig
+    judged = score(found.rig, unseen)
+    notes = judged.describe(f"all that follows {unseen[0].start:g} s")
+    return dataclasses.replace(found, validation_error=judged.error, notes=[*found.notes, *notes])

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from rtcontrol.control.margins import STEADY
+from rtcontrol.errors import InputError
 from rtcontrol.fitting import fit as fitting
 from rtcontrol.fitting import revision
 from rtcontrol.fitting.dataset import Dataset
 from rtcontrol.fitting.learning.first_guess import first_guess
-from rtcontrol.fitting.physical import in_si
-from rtcontrol.fitting.reporting import describe_fit, diagnose, fitted_parameters
+from rtcontrol.fitting.problem import FREQUENCY
+from rtcontrol.fitting.reporting import describe_fit, describe_unfixed, diagnose, fitted_parameters, fixed_in_si
+from rtcontrol.fitting.scoring import NOTHING, POOR, PREDICTS_NOTHING, Score, score
 from rtcontrol.fitting.wells import find_wells
 from rtcontrol.link.spec import forcing_hz, mismatches
 from rtcontrol.models.contact import contact_boundary
@@ -21,7 +23,7 @@ from rtcontrol.orbits.attractors import SEARCHING, add_attractors, find_attracto
 from rtcontrol.orbits.coexistence import Cell, map_coexistence
 from rtcontrol.orbits.window import Window, find_window, periods_of
 from rtcontrol.procedures.identify.bare import without_its_model
-from rtcontrol.procedures.identify.result import Identification, listed_motions, validated
+from rtcontrol.procedures.identify.result import Given, Identification, listed_motions
 from rtcontrol.procedures.identify.runs import Runs, keeping_motions
 from rtcontrol.procedures.identify.swinging import explore
 from rtcontrol.progress import Progress, stage
@@ -35,10 +37,12 @@ AGREES = 0.02  # of its rms. A measured motion that is this near the model's is 
 class Search:
     """Fit, propose a forcing and, if there is a rig, try it and move it."""
 
-    def __init__(self, guess: Rig, wanted: list[str], runs: Runs | None, tell: Callable[[str], None]) -> None:
-        self.guess, self.wanted, self._runs, self._tell = guess, wanted, runs, tell
-        self._asked_for = wanted  # by the user. Otherwise the rig file's own attractors are wanted.
+    def __init__(self, guess: Rig, given: Given, runs: Runs | None, tell: Callable[[str], None]) -> None:
+        self.guess, self.wanted, self._runs, self._tell = guess, given.wanted, runs, tell
+        self._band_hz = given.band_hz
+        self._asked_for = given.wanted  # by the user. Otherwise the rig file's own attractors are wanted.
         self.fit: fitting.Fit | None = None
+        self.score: Score | None = None
         self.placed: dict[str, float] = {}
         self.rig: Rig | None = None
         self.window: Window | None = None
@@ -52,18 +56,11 @@ class Search:
     def run(self, datasets: list[Dataset], progress: Progress) -> None:
         for _ in range(TRIALS):
             self.fit = fit = fitting.identify(self.guess, datasets, progress, self.fit, self.placed)
-            self.notes = describe_fit(self.guess, fit)
-            if not fit.error < fitting.POOR:
-                self.rig = None
-                self.notes.append("The model does not describe this data, so no rig file is written.")
-                self.notes += diagnose(self.guess, fit)
+            self.rig = self._saved(fit, datasets)
+            if not self.rig:
                 return
-            self.rig = revision.revise(self.guess, fit)
-            for name, why in fit.unfixed.items():
-                ending = "." if fit.flaws else f": {why}"
-                self.notes.append(f"{name} is not fixed by this data, and stays as it was{ending}")
-            self.notes += fit.flaws
-            if fit.flaws or any(name in self.guess.parameters for name in fit.unfixed) or not self._propose(self.rig):
+            is_loose = any(name in (FREQUENCY, *self.guess.parameters) for name in fit.unfixed)
+            if fit.flaws or is_loose or not self._propose(self.rig):
                 return
             if not self._runs:
                 self.notes.append("The new file is untried. `rtcontrol identify` with --port would try it on the rig.")
@@ -84,6 +81,21 @@ class Search:
                 return
             self._tell(f"{missing} did not hold there, so the forcing is moved.")
             datasets = [*datasets, dataset]
+
+    def _saved(self, fit: fitting.Fit, datasets: list[Dataset]) -> Rig | None:
+        """The fitted rig, if it describes the data. On a device, the trial is the judge of long runs."""
+        try:
+            fitted = revision.revise(self.guess, fit, self._band_hz)
+        except InputError:  # no rig file could hold such values
+            self.score, self.notes = None, list(fit.notes)
+        else:
+            self.score = judged = score(fitted, datasets)
+            if judged.short_error < POOR and (judged.error < NOTHING or datasets[0].turns is not None):
+                self.notes = [*describe_fit(fit), *judged.describe("this data"), *describe_unfixed(fit), *fit.flaws]
+                return fitted
+            self.notes = [*fit.notes, *(judged.describe("this data") if judged.error < 1 else [PREDICTS_NOTHING])]
+        self.notes += ["The model does not describe this data, so no rig file is written.", *diagnose(self.guess, fit)]
+        return None
 
     def _propose(self, fitted: Rig) -> bool:
         """Set the forcing of `self.rig` to one at which the wanted attractors coexist. False if none is found."""
@@ -163,17 +175,11 @@ class Search:
 
 
 def fit_model(
-    rig: Rig,
-    datasets: list[Dataset],
-    unseen: Dataset | None,
-    wanted: list[str],
-    runs: Runs | None,
-    tell: Callable[[str], None],
-    progress: Progress | None,
+    rig: Rig, given: Given, runs: Runs | None, tell: Callable[[str], None], progress: Progress | None
 ) -> Identification:
     bare = without_its_model(rig, runs.info) if runs else None
-    search = Search(rig, wanted, runs, tell)
-    if not wanted and len(attractors := find_attractors(rig, stage(progress, SEARCHING))) > 1:
+    search, datasets = Search(rig, given, runs, tell), given.datasets
+    if not given.wanted and len(attractors := find_attractors(rig, stage(progress, SEARCHING))) > 1:
         search.wanted = [attractor.name for attractor in attractors]
     if runs and bare:
         rig.refuse(mismatches(rig, runs.info))
@@ -191,18 +197,13 @@ def fit_model(
         has_truth = simulation.truth or simulation.ranges or simulation.mismatch_percent or simulation.as_built
         simulated = has_truth or (runs and runs.info.name == "firmware_sim")
         fitted = revision.keeping_the_simulation(rig, fitted) if simulated else revision.with_a_stand_in(fitted)
-    validation, forcing = None, ("omega", str(rig.model.forcing))
-    if fitted and fit and unseen:
-        validation, note = validated(
-            unseen, *fitting.free_run_error(rig, fit, unseen), "mm/s" if unseen.order else "mm"
-        )
-        search.notes.append(note)
+    forcing = "omega", str(rig.model.forcing)
     return Identification(
         parameters=fitted_parameters(rig, fit) if fit and fitted else {},
         unfixed=fit.unfixed if fit and fitted else {},
-        si=in_si(fitted) if fitted else {},
-        free_simulation_error=fit.error if fit else None,
-        validation_error=validation,
+        si=fixed_in_si(fitted, fit) if fit and fitted else {},
+        free_simulation_error=min(search.score.error if search.score else 1.0, 1.0) if fit else None,
+        score=search.score,
         proposal={name: fitted.parameters[name] for name in forcing} if fitted and search.proposed else None,
         exciter=fit.exciter if fit and fitted else None,
         tried=search.tried,

@@ -1,0 +1,52 @@
+"""Telling blocks of one test from an input and a response that were saved apart, and pairing the latter."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from rtcontrol.errors import InputError
+from rtcontrol.fitting.dataset import is_input
+from rtcontrol.recordings.channels import Recording, join
+from rtcontrol.recordings.units import plain_name
+
+
+class Test(NamedTuple):
+    recording: Recording
+    x: str | None  # its response and its input, as the user would name them
+    drive: str | None
+
+
+def _named(recording: Recording, name: str) -> list[int]:
+    """The places of the columns that it names. A file's own name stands for its only channel."""
+    if len(recording.columns) == 1 and name in (str(recording.path), recording.path.name, recording.path.stem):
+        return [0]
+    spellings = ({plain_name(column.name), plain_name(column.name + column.unit)} for column in recording.columns)
+    return [place for place, own in enumerate(spellings) if plain_name(name) in own]
+
+
+def paired(recordings: Sequence[Recording], x: str | None, drive: str | None) -> list[Test]:
+    """A file with no response holds an input. The first of those goes with the first response, and so on."""
+
+    def holds_only_input(recording: Recording) -> bool:
+        if x and any(_named(each, x) for each in recordings):
+            return not _named(recording, x)
+        if drive:
+            return len(_named(recording, drive)) == len(recording.columns)
+        return all(map(is_input, recording.columns))
+
+    inputs = [each for each in recordings if holds_only_input(each)]
+    responses = [each for each in recordings if each not in inputs]
+    if not inputs:
+        return [Test(each, x, drive) for each in recordings]
+    if len(inputs) != len(responses):
+        raise InputError(
+            f"{inputs[0].path} holds no response, so it is taken as an input that was saved apart. But {len(inputs)} "
+            f"such files cannot be paired with {len(responses)} others. Check --x, or give them in pairs."
+        )
+    tests = []
+    for response, own in zip(responses, inputs, strict=True):
+        count = len(response.columns)
+        seen = _named(response, x) if x else [0] * (count == 1)
+        driving = _named(own, drive) if drive else [0] * (len(own.columns) == 1)
+        numbers = str(seen[0] + 1) if len(seen) == 1 else x, str(count + driving[0] + 1) if len(driving) == 1 else drive
+        tests.append(Test(join([response, own]), *numbers))
+    return tests
