@@ -104,7 +104,7 @@ def placed(played: Played, positions: Array) -> Record:
             head.flow, wiring, head.signals, Filter.new(noise=0.02 * played.size, disturbance=0.02 * played.size)
         )
         errors = prediction_errors(head.flow, wiring, head.signals, gains, 0)[0][gains[:, -1] > 0]
-        return float(np.mean(np.nan_to_num(errors, nan=1e6) ** 2)) if len(errors) else math.inf
+        return float(np.mean(np.nan_to_num(errors, nan=1e6).clip(-1e6, 1e6) ** 2)) if len(errors) else math.inf
 
     return min((copy_record(played.wiring, first=x, doubt=(np.ptp(rests) / 10) ** 2) for x in firsts), key=error)
 

@@ -25,7 +25,9 @@ INPUT_OFFSET = "input_offset"
 EXCITER = EXCITER_HZ, EXCITER_DAMPING, REACTION = "exciter_frequency_hz", "exciter_damping", "exciter_reaction"
 FORCES = CONTACT_DAMPING, FRICTION, CUBIC = "contact_damping", "friction", "cubic"
 SENSOR_SIGN = "sensor_sign"  # is chosen, and not varied
-ACCURACY = 0.25  # radians in a step of the integrator
+# Radians in a step of the integrator. In a long free run, a coarse step would pass for damping.
+ACCURACY, FREE_RUN_STEP = 0.25, 0.1
+MOST_RESTARTS = 0.02  # of the filter, for each reading that is scored. With more, the model keeps diverging.
 HELD_OUT_EVERY, BLOCK_PERIODS = 5, 6  # one block in so many is not fitted, and a block is so many natural periods
 BLOWN_UP = 10.0  # the error that stands for one that is not finite
 TETHER = 0.3  # holds a parameter that the data leaves loose near its start, as firmly as a tenth of one reading would
@@ -140,9 +142,12 @@ class Problem:
             self.datasets[0].order,
         )
         unit, offset = values[SENSOR_SIGN] * scale.si(MOTION_UNITS[order]), None if order else values[OFFSET] * 1e-3
-        return [
+        played = [
             Played(s.dataset, *self._set_up(s, values), s.signals, s.per_period, unit, offset) for s in self.stretches
         ]
+        for each in played if self.stretches[0].recorded else ():
+            each.flow.free_step = min(each.flow.free_step, FREE_RUN_STEP)
+        return played
 
     def place(self, values: Values) -> list[Played]:
         """Start the filter of each dataset in the well that suits this model."""
@@ -187,7 +192,11 @@ class Problem:
 
     def cost(self, values: Values, tuning: Tuning, held_out: bool = False) -> float:
         """The mean size of the errors in displacement."""
-        residuals = self.residuals(values, self.gains(values, tuning), tuning.ahead)[0]
+        gains = self.gains(values, tuning)
+        weights = np.concatenate([own_gains[:, -1] for own_gains in gains])
+        if (weights < 0).sum() > MOST_RESTARTS * (weights > 0).sum():
+            return BLOWN_UP
+        residuals = self.residuals(values, gains, tuning.ahead)[0]
         return float(np.abs(residuals[self.held_out == held_out]).mean())
 
     def size(self, name: str, values: Mapping[str, float]) -> float:
@@ -246,6 +255,8 @@ class Problem:
 
     def improve(self, values: Values, names: Sequence[str], tuning: Tuning, steps: int = 8) -> Values:
         """Vary `names` to fit the data that is not held out."""
+        if not names:
+            return values
         gains = self.gains(values, tuning)
         first = self.residuals(values, gains, tuning.ahead)
         fitted = np.tile(~self.held_out, len(first))

@@ -126,7 +126,7 @@ class Stages:
         if not (wall := contact_boundary(rig.oscillator, rig.parameters)):
             signs = (1, -1) if rig.oscillator.switching else (1,)
             return [values | {SENSOR_SIGN: sign, GAIN: sign * values[GAIN]} for sign in signs]
-        found, of_wall = [], wall_parameters(rig.oscillator, rig.parameters)
+        found, of_wall = [], set(wall_parameters(rig.oscillator, rig.parameters)) - set(self.kept)
         zero = (not problem.by_velocity) * values[OFFSET] / rig.scale.length_mm
         for sign in (1, -1) if contact else (1,):
             reach = np.nanmax((x - zero) * sign * math.copysign(1, wall))
@@ -194,7 +194,7 @@ class Stages:
         return best
 
     def place_contact(self, problem: Problem, values: Values) -> Values:
-        names = [name for name in self.contact if name not in self.held]
+        names = [name for name in self.contact if name not in (*self.held, *self.kept)]
         tried = [problem.improve(start, names, self.rough, 6) for start in self.starts(values, problem, True)]
         return min(tried, key=lambda values: problem.cost(values, self.rough))
 
@@ -205,7 +205,8 @@ class Stages:
             key=lambda level: problem.cost(values, Tuning(self.noise, level, 1.0)),
         )
         errors = problem.errors(values, problem.gains(values, Tuning(self.noise, disturbance)))[0]
-        return Tuning(max(self.noise, 1.48 * float(np.nanmedian(np.abs(errors)))), disturbance, AHEAD)
+        typical = float(np.nanmedian(np.abs(errors))) if np.isfinite(errors).any() else 0.0
+        return Tuning(max(self.noise, 1.48 * typical), disturbance, AHEAD)
 
     def offer_forces(self, problem: Problem, values: Values) -> Values:
         if problem.model.drive and not self.is_steady and not any(name.startswith("forces.") for name in values):

@@ -18,7 +18,7 @@ def check_rig(rig: Rig) -> None:
     if keys.control.law not in LAWS and not keys.control.law.endswith(".py"):
         raise rig.error("control.law", f"is not a .py file or a built-in law. {suggest(keys.control.law, LAWS)}")
     _check_parameters(rig)
-    most = 1e3 if keys.scale else 1e6
+    most = 1e3 if keys.scale else 1e9
     if not 1 / most <= keys.parameters["omega"] <= most:
         what = "parameters.omega" + ", which is forcing_hz over scale.natural_frequency_hz," * bool(rig.keys.scale)
         raise rig.error(what, f"must lie between {1 / most:g} and {most:g}. Scale time by the natural frequency")

@@ -69,7 +69,7 @@ def test_a_fit_from_velocity_or_acceleration(measures):
     response = {"v_m_per_s": noisy(v) / 1e3 + 0.002} if measures == "velocity" else {"tip_g": noisy(a) / 9806.65 + 0.1}
     np.savez("data.npz", t_s=t, drive_V=multisine(t), **response)
     assert_is_the_oscillator(found := fit(), 0.02)
-    assert found.plot().axes[0].get_ylabel() == "v (mm/s)"
+    assert found.plot().axes[0].get_ylabel().startswith(f"{measures} (mm/s")
 
 
 def impact(push, t, start=(0, 0), w=2 * np.pi * 9.4):

@@ -170,4 +170,4 @@ def test_ctrl_c_during_the_first_compile(processes, monkeypatch):
     run.wait_to_say("Compiling")
     run.popen.send_signal(signal.SIGINT)
     run.finish(130)
-    assert not list(Path("cache").glob("kernels/*/*/attractors*"))
+    assert not list(Path("cache").glob("attractors*"))

@@ -20,6 +20,9 @@ def find_headings(above: list[str], dialect: Dialect, places: list[int]) -> list
     """From the last lines above the numbers, unless only higher ones say what the first column is."""
     rows = [_at_places(line, dialect, places) for line in above[-HIGHEST:]]
     choices = [_headings_in(rows[max(end - 2, 0) : end], places) for end in range(len(rows), 0, -1)]
+    if choices and not _tell_apart(choices[0]):  # it may be a row of settings, below the names and their units
+        better = (choice for choice in choices if _tell_apart(choice) and is_time(choice[0].name) and choice[0].unit)
+        choices = [next(better, choices[0]), *choices[1:]]
     for choice in choices:
         base = (parse_unit(choice[0].unit) or ("",))[0]
         is_whole = all(re.fullmatch("[^=:]+", heading.name) and not is_number(heading.name) for heading in choice)
@@ -28,6 +31,10 @@ def find_headings(above: list[str], dialect: Dialect, places: list[int]) -> list
         ):
             return choice
     return choices[0] if choices else [Heading("", "")] * len(places)
+
+
+def _tell_apart(headings: list[Heading]) -> bool:
+    return len({heading.name for heading in headings if heading.name.strip("- ")}) == len(headings)
 
 
 def _headings_in(rows: Rows, places: list[int]) -> list[Heading]:
