@@ -1,6 +1,5 @@
 """The simulated device's loop: the core between a transport and the physics."""
 
-import copy
 import math
 import time
 from collections.abc import Callable
@@ -8,13 +7,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from firmware_sim.core import FULL_LEVEL, Core
+from firmware_sim import ticking as t
+from firmware_sim.core import Core
 from firmware_sim.faults import Faults, Wire
 from firmware_sim.physics import Physics
 from firmware_sim.truth import describe, shaker_limits
 from rtcontrol.link import messages as m
 from rtcontrol.link.messages import decode, encode
 from rtcontrol.link.transport import Transport
+from rtcontrol.models.jit import Array
 from rtcontrol.rig.rig import Rig
 from rtcontrol.timing import Pacer
 
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
     from firmware_sim.any_rig.physics import AnyPhysics
 
 LATE_AFTER = 1e-3  # seconds, for a block
-FEW = 6  # ticks, which are quicker to make one by one than as arrays
 LOCKSTEP_PATIENCE = 3.0  # seconds; after this a lockstep device runs on by itself, and so trips
 _COMMAND = bytes([m.COMMAND])  # a packet's second byte is its type
 TRACE_COLUMNS = "index,state,trip,flags,level,u,x_true"
@@ -52,7 +52,7 @@ class Device:
         self.late_ticks = 0
         self.quitting = False  # once set, the loop ramps down and ends
         self.report: Callable[[str], None] = lambda text: None  # neither may block
-        self.trace: Callable[[str], None] | None = None
+        self.witness: Callable[[Array, list[float]], None] | None = None  # gets ticks' rows, and the true positions
 
     def serve(self, transport: Transport) -> None:
         self._transport = transport
@@ -60,28 +60,30 @@ class Device:
         shown, pacer = (m.DISARMED, True), Pacer(1 / self._rate, time.perf_counter())
         while not (self.quitting and self.core.at_rest):
             flags, transport.takes_turns = 0, bool(self._awaited) and not self._abandoned and not self.quitting
-            if self.quitting and self.core.state == m.ARMED:
-                self.core.receive([m.DISARM, self.core.session])
-            if self._lockstep and not self.quitting and not self._abandoned and self.core.session:
+            if self.quitting and self.core.board.state == m.ARMED:
+                self.core.receive([m.DISARM, self.core.board.session])
+            if self._lockstep and not self.quitting and not self._abandoned and self.core.board.session:
                 if self._awaited:
                     self._await_command()
-            elif self._lockstep and self.core.at_rest and not self.core.session:
+            elif self._lockstep and self.core.at_rest and not self.core.board.session:
                 self._abandoned, self._awaited = False, b""
                 self._take(transport.receive(0.1))
-                if not self.core.session:
+                if not self.core.board.session:
                     self._ticks += round(0.1 * self._rate) * (not self._wire.perfect)  # lets delayed packets in
                     continue
             else:
-                ticks = self.core.ticks_to_send if self.core.session else math.ceil(self._rate / 1000)
+                ticks = self.core.ticks_to_send if self.core.board.session else math.ceil(self._rate / 1000)
                 if pacer.wait(ticks) > max(ticks / self._rate, LATE_AFTER * (ticks > 1)) and not self._lockstep:
                     flags, self.late_ticks = m.DEVICE_LATE, self.late_ticks + 1
                 if self._take(transport.receive(0)):
                     self._abandoned = False
             self._tick(flags)
-            if shown != (now := (self.core.state, self.core.at_rest)):
+            if shown != (now := (self.core.board.state, self.core.at_rest)):
                 shown = now
-                cause = f" ({m.TRIPS[self.core.trip]})" if self.core.trip else ""
-                self.report(f"{m.STATES[self.core.state]}{cause}{', outputs at zero' if self.core.at_rest else ''}")
+                cause = f" ({m.TRIPS[self.core.board.trip]})" if self.core.board.trip else ""
+                self.report(
+                    f"{m.STATES[self.core.board.state]}{cause}{', outputs at zero' if self.core.at_rest else ''}"
+                )
 
     def _babble(self) -> None:
         if self._faults.boot_garbage:
@@ -90,7 +92,7 @@ class Device:
 
     def _await_command(self) -> None:
         quiet = 0
-        while self.core.session and not self.quitting and not self._abandoned:
+        while self.core.board.session and not self.quitting and not self._abandoned:
             packets = self._transport.receive(LOCKSTEP_PATIENCE / 30)
             if self._take(packets):
                 return
@@ -126,8 +128,8 @@ class Device:
     def _tick(self, flags: int) -> None:
         """Every tick up to the next message: one, or a block of them. A fault begins at the first of those."""
         core, faults = self.core, self._faults
-        count = core.ticks_to_send if core.session else math.ceil(self._rate / 1000)
-        if self._armed_at is None and core.state == m.ARMED:
+        count = core.ticks_to_send if core.board.session else math.ceil(self._rate / 1000)
+        if self._armed_at is None and core.board.state == m.ARMED:
             self._armed_at = self._ticks + 1
         now = -math.inf if self._armed_at is None else (self._ticks + 1 - self._armed_at) / self._rate
         self._ticks += count
@@ -136,55 +138,46 @@ class Device:
             self._babble()
         pressed = faults.stop_at is not None and faults.stop_at <= now < faults.stop_at + 0.1
         stuck, is_nan = (at is not None and now >= at for at in (faults.stuck_at, faults.nan_at))
-        samples = self._at_once(count, pressed, flags) if count > FEW and not (stuck or is_nan) else []
-        for _ in range(0 if samples else count):
-            readings = [math.nan] * len(self._readings) if is_nan else self._readings
-            samples.append(self.core.tick(readings, pressed, flags))
-            self._trace(samples[-1:], [self.physics.position])
-            self.physics.step(*self._drive())
-            self._readings = self._readings if stuck else self.physics.read()
         self._awaited = b""
-        for sample in samples:
-            if (message := self.core.outgoing(sample)) and self._send(packet := encode(*message), self._owner):
-                self._awaited = packet if self._lockstep else b""
-        if self._simulation.kick_mm_per_s and self.core.state == m.ARMED and now > 0:
+        if not (count > self.physics.FEW and not (stuck or is_nan) and self._at_once(count, pressed, flags)):
+            for _ in range(count):
+                core = self.core
+                sample = core.tick([math.nan] * len(self._readings) if is_nan else self._readings, pressed, flags)
+                self._report(core.outgoing(sample))  # first, so that the controller thinks while the rig moves
+                if self.witness:
+                    self.witness(core.row, [self.physics.position])
+                turn, turns, forcing, channel, u = core.row[0, :5].tolist()
+                self.physics.step(turn, turns, forcing, int(channel), u)
+                self._readings = self._readings if stuck else self.physics.read()
+        if self._simulation.kick_mm_per_s and self.core.board.state == m.ARMED and now > 0:
             every = max(round(self._simulation.kick_every_s * self._rate), 1)
             if round(now * self._rate) % every < count:
                 self.physics.kick(self._simulation.kick_mm_per_s)
 
-    def _drive(self) -> tuple[float, float, float, int, float]:
-        core = self.core
-        return (
-            core.phase / m.WRAP,
-            core.phase_step / m.WRAP,
-            core.amplitude * core.level / FULL_LEVEL,
-            core.channel,
-            core.u,
-        )
+    def _report(self, message: m.Message | None) -> None:
+        if message and self._send(packet := encode(*message), self._owner) and self._lockstep:
+            self._awaited = packet
 
-    def _trace(self, samples: list[m.Message], positions: list[float]) -> None:
-        if self.trace:
-            for (_, index, _, _, state, trip, flags, level, u, _), position in zip(samples, positions, strict=False):
-                self.trace(f"{index},{state},{trip},{flags},{level!r},{u!r},{position!r}\n")
-
-    def _at_once(self, count: int, pressed: bool, flags: int) -> list[m.Message]:
+    def _at_once(self, count: int, pressed: bool, flags: int) -> bool:
         """Outputs depend on readings only through a trip. So tick first, and then move the rig in compiled code.
 
-        If a reading would have tripped it, all is put back and nothing is returned.
+        If a reading would have tripped it, all is put back and this is false.
         """
-        core, before, zeros, samples, drives = self.core, copy.copy(self.core), [0.0], [], []
-        for _ in range(count):
-            samples.append(core.tick(zeros, pressed, flags))
-            drives.append(self._drive())
-        position = self.physics.position
-        positions, later, undo = self.physics.run(np.array(drives))
-        readings = np.vstack([self._readings, later])
-        if before.state in (m.ARMED, m.STOPPING) and core.would_trip(readings[:-1]):
-            self.core = before
+        rows, position = self.core.tick_blindly(count, pressed, flags), self.physics.position
+        positions, later, undo = self.physics.run(rows[:, :5].copy())
+        readings = np.empty(later.shape)
+        readings[0], readings[1:] = self._readings, later[:-1]
+        if not self.core.accept(readings):
             undo()
-            return []
-        *rows, self._readings = readings.tolist()
-        for sample, row in zip(samples, rows, strict=True):
-            sample[-1] = row
-        self._trace(samples, [position, *positions.tolist()])
-        return samples
+            return False
+        self._report(self.core.outgoing_block(rows, readings))
+        self._readings = later[-1].tolist()
+        if self.witness:
+            self.witness(rows, [position, *positions[:-1].tolist()])
+        return True
+
+
+def trace_lines(rows: Array, positions: list[float]) -> str:
+    """Under `TRACE_COLUMNS`."""
+    lines = zip(rows[:, [t.INDEX, t.STATE, t.TRIP, t.FLAGS, t.LEVEL, t.U]].tolist(), positions, strict=True)
+    return "".join("{:.0f},{:.0f},{:.0f},{:.0f},{!r},{!r},{!r}\n".format(*row, x) for row, x in lines)

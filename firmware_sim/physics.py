@@ -69,6 +69,8 @@ def _reaching(built: Mechanics, omega: float) -> float:
 
 
 class Physics:
+    FEW = 6  # ticks, which are quicker to make one by one than as arrays
+
     def __init__(self, rig: Rig, info: Info, seed: int) -> None:
         self.truth = truth = draw_truth(rig, seed)
         self._rig = rig = as_built(rig)

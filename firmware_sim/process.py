@@ -6,7 +6,7 @@ import sys
 import threading
 from pathlib import Path
 
-from firmware_sim.device import TRACE_COLUMNS, Device
+from firmware_sim.device import TRACE_COLUMNS, Device, trace_lines
 from firmware_sim.faults import Faults
 from rtcontrol.background import Background
 from rtcontrol.files import check_output
@@ -67,9 +67,9 @@ def serve(
         if trace:
             file = stack.enter_context(trace.open("x"))
             file.write(TRACE_COLUMNS + "\n")
-            device.trace = stack.enter_context(
-                Background[str](lambda lines: print(*lines, sep="", end="", file=file, flush=True), 0.05)
-            ).put
+            writing = Background[str](lambda lines: print(*lines, sep="", end="", file=file, flush=True), 0.05)
+            write = stack.enter_context(writing).put
+            device.witness = lambda rows, positions: write(trace_lines(rows, positions))
         address = getattr(transport, "address", address)
         if with_parent:
             threading.Thread(target=follow_parent, daemon=True).start()

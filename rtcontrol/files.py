@@ -4,20 +4,16 @@ import codecs
 import collections
 import contextlib
 import datetime
-import errno
-import functools
 import itertools
 import os
-import sys
 import threading
-import zlib
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import platformdirs
 
-from rtcontrol.cache import cache_folder
 from rtcontrol.errors import InputError
+from rtcontrol.locks import claim
 
 AnyPath = str | Path
 _MARKS = {
@@ -108,33 +104,5 @@ def dated_name(suffix: str) -> Path:
 def free_name(path: Path, but: Collection[Path] = ()) -> Path:
     """`path`, with a number added if it is taken, or if another process of ours means to take it."""
     names = (path.with_stem(f"{path.stem}-{n}") if n > 1 else path for n in itertools.count(1))
-    return next(name for name in names if not os.path.lexists(name) and name not in but and _claim(name))
-
-
-@functools.cache
-def _claims() -> int:
-    return os.open(cache_folder() / "names.lock", os.O_CREAT | os.O_RDWR, 0o600)
-
-
-def _claim(path: Path) -> bool:
-    """Lock a byte that stands for this name, until this process ends. False if another process has done so."""
-    place = zlib.crc32(os.fsencode(os.path.realpath(path))) >> 2
-    try:
-        claims = _claims()
-    except OSError:
-        return True
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            os.lseek(claims, place, os.SEEK_SET)
-            with contextlib.suppress(OSError):  # Windows refuses a byte that this process has locked, too
-                msvcrt.locking(claims, msvcrt.LK_UNLCK, 1)
-            msvcrt.locking(claims, msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.lockf(claims, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, place)
-    except OSError as error:
-        return error.errno not in (errno.EACCES, errno.EAGAIN)  # some file systems have no locks
-    return True
+    free = (name for name in names if not os.path.lexists(name) and name not in but)
+    return next(name for name in free if claim(os.path.realpath(name)))

@@ -72,7 +72,8 @@ class PythonBoard:
     def play(self, step):
         core = self.core
         if step is JUMP:
-            core.index, core._newest = (core.index + 2**31) % m.WRAP, (core._newest + 2**31) % m.WRAP
+            board = core.board
+            board.index, board.newest = (board.index + 2**31) % m.WRAP, (board.newest + 2**31) % m.WRAP
             return [], []
         if isinstance(step, bytes):
             messages = [m.decode(packet) for packet in self._deframer.feed(step) if len(packet) <= m.MAX_PACKET]

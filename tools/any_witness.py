@@ -11,6 +11,7 @@ from firmware_sim.any_rig.physics import AnyPhysics
 from firmware_sim.device import Device
 from firmware_sim.faults import Faults
 from rtcontrol.link import messages as m
+from rtcontrol.models.jit import Array
 from rtcontrol.rig.rig import Rig
 
 LEFT_PERIODS = 1500  # for which the rig is left forced, to see where it ends up
@@ -37,23 +38,24 @@ class AnyWatched(Device):
     def __init__(self, rig: Rig, record: Path, judges_steps: bool) -> None:
         super().__init__(rig, Faults(), lockstep=True, seed=0)
         self._record, self._judges_steps, self._travel = record, judges_steps, rig.safety.travel_mm * 1e-3
-        self._reach, self._was, self._since = 0.0, (self.core.state, self.core._change), 0
+        self._reach, self._was, self._since = 0.0, (m.DISARMED, -1), 0
+        self.witness = self._watch
 
-    def _trace(self, samples: list[m.Message], positions: list[float]) -> None:
+    def _watch(self, rows: Array, positions: list[float]) -> None:
         self._reach = max(self._reach, max(map(abs, positions)) / self._travel)
 
     def _tick(self, flags: int) -> None:
-        core, (state, change) = self.core, self._was
-        stopping, changing = state == m.ARMED != core.state, core._change not in (None, change)
+        core, (state, change) = self.core.board, self._was
+        stopping, changing = state == m.ARMED != core.state, core.has_change and core.change_start != change
         if stopping or (changing and self._judges_steps and (core.index - self._since) * core.phase_step > 15 * m.WRAP):
             self._note()
-        self._since = core.index if core._change else self._since
-        self._was = core.state, core._change
+        self._since = core.index if core.has_change else self._since
+        self._was = core.state, core.change_start
         super()._tick(flags)
 
     def _note(self) -> None:
         assert isinstance(self.physics, AnyPhysics)
-        core, busy = self.core, self._record.with_suffix(".busy")
+        core, busy = self.core.board, self._record.with_suffix(".busy")
         busy.touch()
         end = ends_up(self.physics, (core.phase + core.phase_step) / m.WRAP, core.phase_step / m.WRAP, core.amplitude)
         with self._record.open("a") as file:

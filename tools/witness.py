@@ -55,17 +55,17 @@ class Watched(Device):
         self._every = round(rig.keys.simulation.kick_every_s * rig.link.rate_hz)
 
     def _left_forced(self) -> Array:
-        core = self.core
+        core = self.core.board
         turn, turns = (core.phase + core.phase_step) / m.WRAP, core.phase_step / m.WRAP
         return by_period(self.physics.left_forced(turn, turns, core.amplitude, LEFT_PERIODS), turn + turns, turns)
 
     def _tick(self, flags: int) -> None:
-        if self._x and self.core.state != m.ARMED:
+        if self._x and self.core.board.state != m.ARMED:
             self._record.with_suffix(".busy").touch()
             seen = {"period": least_period(self._left_forced()), "reach_mm": 1e3 * float(np.abs(self._x).max())}
             with self._record.open("a") as file:
                 print(json.dumps(seen | {"on_target": self._on_target()}), file=file)
-            turns = self.core.phase_step / m.WRAP
+            turns = self.core.board.phase_step / m.WRAP
             np.save(self._record.with_suffix(".npy"), by_period(np.array(self._x), self._turn, turns))
             self._x = []
             self._record.with_suffix(".busy").unlink()
@@ -73,15 +73,15 @@ class Watched(Device):
             periods = self._left_forced()
             self._orbits |= {len(self._x): periods[-self._guarded :]} if least_period(periods) == self._guarded else {}
         super()._tick(flags)
-        if self.core.state == m.ARMED:
-            self._turn = self._turn if self._x else (self.core.phase + self.core.phase_step) / m.WRAP
+        if self.core.board.state == m.ARMED:
+            self._turn = self._turn if self._x else (self.core.board.phase + self.core.board.phase_step) / m.WRAP
             self._x.append(self.physics.position)
 
     def _on_target(self) -> float:
         """The share of forcing periods, since arming, that lie in a run of five which follows the guarded orbit."""
         if not self._orbits:
             return 0.0
-        turns = self.core.phase_step / m.WRAP
+        turns = self.core.board.phase_step / m.WRAP
         periods = by_period(np.array(self._x), self._turn, turns)
         on = np.zeros(len(periods), bool)
         for k in range(len(periods) - 4):

@@ -43,6 +43,8 @@ def describe_any(rig: Rig, parts: Parts, lockstep: bool) -> tuple[Info, ShakerLi
 
 
 class AnyPhysics:
+    FEW = 1
+
     def __init__(self, rig: Rig, parts: Parts, info: Info, seed: int) -> None:
         self.parts, self._random = parts, np.random.default_rng([seed, 1])
         numbers = {

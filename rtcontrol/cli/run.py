@@ -33,11 +33,13 @@ def run(
     rig = chosen.load(channel, law)
 
     from rtcontrol.procedures.run import able_to_hold, attempt, check_outputs, make_job, one_source
+    from rtcontrol.runtime.ahead import compile_ahead
     from rtcontrol.runtime.launch import Setup
 
     check_outputs(chosen.log, plot)
     start = one_source(source, None if from_state is None else _numbers(from_state))
     rig = able_to_hold(rig) if hold and not law else rig
+    compile_ahead(rig)
     if rig.keys.control.law != "delayed" or not rig.keys.link:
         terminal.search(rig)
     job = make_job(rig, start, target, from_phase, to_phase, stay, guard, chosen.seed, hold)

@@ -3,10 +3,10 @@
 import math
 from typing import Annotated
 
-from rtcontrol.control.open_loop import DRIVEN, OpenLoop, is_open
+from rtcontrol.control.open_loop import DRIVEN, OpenLoop
 from rtcontrol.control.rows import INDEX, LEVEL, MEASURED, PHASE, U_SAMPLED
 from rtcontrol.errors import RigFault
-from rtcontrol.models.jit import Array, Struct, inner
+from rtcontrol.models.jit import Array, Struct, call, inner
 from rtcontrol.models.model import MAX_STATES
 
 NO_FAULT, NON_FINITE, STUCK, MISMATCH, OVER_TRAVEL, NO_RESPONSE = range(6)
@@ -18,6 +18,7 @@ class Checks(Struct):
     stuck_after: int  # samples
     restless: bool  # the first sensor's reading keeps changing even at rest
     guarded: bool  # as in `Features`
+    is_open: int  # the address of that check, or 0 if it does not apply
     open_loop: OpenLoop
     max_misfit: float
     travel: float  # the greatest |position + offset|, or infinity
@@ -53,8 +54,8 @@ def check_sample(checks: Checks, row: Array, position: float, misfits: Array, tu
         if row[LEVEL] > DRIVEN and misfits[sensor] > checks.max_misfit:
             checks.culprit = sensor
             return MISMATCH
-    check, applies = checks.open_loop, checks.guarded and checks.watched > 0
-    if applies and is_open(check, row[MEASURED], row[LEVEL], row[U_SAMPLED], row[PHASE], turns):
+    check = checks.open_loop
+    if checks.is_open and call(checks.is_open, (check, row[MEASURED], row[LEVEL], row[U_SAMPLED], row[PHASE], turns)):
         checks.culprit = 0
         return STUCK if check.repeats >= check.patience else NO_RESPONSE
     return NO_FAULT

@@ -11,6 +11,7 @@ import numpy as np
 from rtcontrol.control import supervisor
 from rtcontrol.control.checks import describe_fault
 from rtcontrol.control.core import DIRECT, FILTERED, MODEL_FREE, Core, Tally
+from rtcontrol.control.estimator import attach_estimator
 from rtcontrol.control.lookahead import predict_state
 from rtcontrol.control.open_loop import OpenLoop
 from rtcontrol.control.rate_sensor import STABLE_GAIN, VELOCITY_GAIN
@@ -19,7 +20,7 @@ from rtcontrol.control.rows import ACTED, MEASURED, Layout, Sample
 from rtcontrol.control.setup import NOISE_RADIUS, NOISE_TOLERANCE, WIDEST, Features, Timing, make_core, max_misfit
 from rtcontrol.control.strategies.base import Strategy, find_strategy
 from rtcontrol.control.strategies.custom import Custom, Law
-from rtcontrol.control.tick import run_tick, run_ticks, signal
+from rtcontrol.control.tick import run_ticks, signal
 from rtcontrol.errors import RigFault
 from rtcontrol.models.flow import trace
 from rtcontrol.models.jit import Array, Record, copy_record, holder
@@ -64,7 +65,7 @@ class Controller:
         self.law = Custom.name if law else rig.keys.control.law if tables else "probe"  # the strategy that steers
         self.state = supervisor.IDLE
         self.row = np.zeros(self.layout.width)
-        self._row_bytes = self.row.data
+        self._row_bytes, self._as_rows = self.row.data, self.row[None]
         self._write = struct.Struct(f"{MEASURED - ACTED + len(sensors)}d").pack_into
         self.core = make_core(rig, tables, timing, features)
         self._held, self._first_flow = holder(self.core), copy_record(self.core.flow)
@@ -103,15 +104,21 @@ class Controller:
         """Take in a sample and, if `act`, answer it. The inputs start `timing.lead` samples after it."""
         index, cycle, phase, u, measured, level, flags = sample
         self._write(self._row_bytes, 8 * ACTED, act, wake_us, 0.0, index, cycle, phase, u, level, flags, *measured)
-        self.state = run_tick(self._held, self.target_states, self.row)
+        self.state = run_ticks(self._held, self.target_states, self._as_rows, 0, 0)
         return self.command
 
     def step_rows(self, rows: Array) -> Array:
         """Take in these samples, and answer those that are marked as acted on."""
-        self.state = run_ticks(self._held, self.target_states, rows)
+        self.state = run_ticks(self._held, self.target_states, rows, 0, 0)
         if len(rows):
             self.row[:] = rows[-1]
         return self.command
+
+    def step_flat_out(self, rows: Array, simulate: int, plant: int) -> int:
+        """With a compiled plant, as for `run_ticks`. Returns how many of the rows it has filled."""
+        before = self.core.index
+        self.state = run_ticks(self._held, self.target_states, rows, simulate, plant)
+        return int(self.core.index - before)
 
     def request(self, request: Request) -> None:
         if isinstance(request, Signal):
@@ -231,6 +238,8 @@ class Controller:
         if core.estimation != MODEL_FREE:
             doubtful = self._noise or core.delay or core.lag or self.rig.keys.link
             core.estimation = DIRECT if core.sensors == core.n and not doubtful else FILTERED
+        if self.features.model:
+            attach_estimator(core, is_ideal=not self.features.watched_sensors)
         self.radii = [min(max(radius, NOISE_RADIUS * self._noise), WIDEST * radius) for radius in self._quiet_radii]
         loosest = min(self.radii, default=math.inf) / 2
         core.rules.tolerance = max(self._tolerance, min(NOISE_TOLERANCE * self._noise, loosest))

@@ -91,6 +91,8 @@ class Core(Struct):
     travel: float  # the |x| that a strategy must stay under, or infinity
     filter: Filter
     misfit: Misfit
+    run_filter: int  # the addresses of what works on those two
+    measure_misfit: int
     # The task.
     strategy: Hooks
     now: Moment

@@ -2,14 +2,15 @@
 
 import math
 
+import numpy as np
+
 from rtcontrol.control.core import DIRECT, FILTERED, Core, acting_input, tau_at
 from rtcontrol.control.kalman import absorb, correct, predict, restart
 from rtcontrol.control.misfit import compare, skip_window
-from rtcontrol.control.rate_sensor import restore_velocity
 from rtcontrol.control.sampled import move
 from rtcontrol.models.angles import wrapped
 from rtcontrol.models.flow import copy
-from rtcontrol.models.jit import Array, inner, scratch
+from rtcontrol.models.jit import Array, address_of, call, inner, scratch
 from rtcontrol.models.model import MAX_STATES
 
 
@@ -29,15 +30,14 @@ def _difference(core: Core, readings: Array, samples: int) -> None:
     _take_readings(core, readings)
 
 
-@inner
-def _filter(core: Core, readings: Array, samples: int) -> None:
+def _filter(core: Core, readings: Array, samples: int) -> float:
     filter, then = core.filter, core.index - core.delay
     if not samples:
         restart(filter, core.n)
     for index in range(then - samples, then):
         predict(filter, core.flow, core.n, core.lag, tau_at(core, index), core.h, acting_input(core, index))
     if core.rate_sensor.derivative:
-        readings[0] = restore_velocity(core.rate_sensor, filter.z[1], core.h, samples)
+        readings[0] = call(core.rate_sensor.restore, (core.rate_sensor, filter.z[1], core.h, samples))
     for sensor in range(core.sensors):
         if sensor == 0 and core.rate_sensor.derivative == 2:  # allowing for a knock would pass STABLE_GAIN
             absorb(filter, core.n, 1, readings[0] - filter.z[1])
@@ -46,10 +46,10 @@ def _filter(core: Core, readings: Array, samples: int) -> None:
     copy(filter.z, core.z, core.order + 1)
     for index in range(then, core.index):
         move(core.flow, core.lag, tau_at(core, index), core.h, core.z, acting_input(core, index))
+    return 0.0
 
 
-@inner
-def _measure_misfit(core: Core, readings: Array, samples: int) -> None:
+def _measure_misfit(core: Core, readings: Array, samples: int) -> float:
     misfit, then = core.misfit, core.index - core.delay
     if not samples:
         skip_window(misfit, core.sensors)
@@ -57,6 +57,15 @@ def _measure_misfit(core: Core, readings: Array, samples: int) -> None:
         move(core.flow, core.lag, tau_at(core, index), core.h, misfit.shadow, acting_input(core, index))
     z = core.filter.z if core.estimation == FILTERED else core.z
     compare(misfit, readings, core.measured[: core.checks.watched], z, core.order)
+    return 0.0
+
+
+def attach_estimator(core: Core, is_ideal: bool) -> None:
+    """Compile the parts that it may need. An ideal plant needs only those that are in use."""
+    if not core.run_filter and (core.estimation == FILTERED or not is_ideal):
+        core.run_filter = address_of(_filter, Core, np.ndarray, int)
+    if not core.measure_misfit and (core.checks.max_misfit < math.inf or not is_ideal):
+        core.measure_misfit = address_of(_measure_misfit, Core, np.ndarray, int)
 
 
 @inner
@@ -76,10 +85,10 @@ def estimate(core: Core, raw: Array, previous: int) -> None:
             move(core.flow, core.lag, tau_at(core, index), core.h, core.z, acting_input(core, index))
         _take_readings(core, readings)
     elif core.estimation == FILTERED:
-        _filter(core, readings, samples)
+        call(core.run_filter, (core, readings, samples))
     elif core.rate_sensor.derivative:
         core.z[0], core.z[1] = core.rate_sensor.x, core.rate_sensor.v
     else:
         _difference(core, readings, samples)
     if core.checks.max_misfit < math.inf:
-        _measure_misfit(core, readings, samples)
+        call(core.measure_misfit, (core, readings, samples))

@@ -73,9 +73,11 @@ def _end_window(check: OpenLoop, drive: float) -> None:
     window.readings = window.squares = window.bends = window.inputs = 0.0
 
 
-@inner
-def is_open(check: OpenLoop, reading: float, level: float, u: float, phase: float, turns: float) -> bool:
-    """Take in a sample. `turns` is the share of a forcing period from one to the next."""
+def is_open(check: OpenLoop, reading: float, level: float, u: float, phase: float, turns: float) -> float:
+    """Take in a sample, and return 1 if nothing responds.
+
+    `turns` is the share of a forcing period from one to the next.
+    """
     window, last, second_last = check.window, check.last, check.second_last
     median = max(min(reading, last), min(max(reading, last), second_last))  # a lone spike is no response
     check.last, check.second_last = reading, last
@@ -101,4 +103,4 @@ def is_open(check: OpenLoop, reading: float, level: float, u: float, phase: floa
     patience = max(check.patience, 2 * length + 2)
     died = check.collapsed and check.driven >= patience and drive > check.answered / 2
     harder = check.pushed >= patience and drive > max(DRIVEN, 2 * check.answered)
-    return died or harder or (check.exposure > LONGEST and check.driven >= patience)
+    return 1.0 if died or harder or (check.exposure > LONGEST and check.driven >= patience) else 0.0

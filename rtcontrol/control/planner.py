@@ -99,7 +99,7 @@ class Planner:
         goals, travel = self._goals(MAX_PERIODS * KNOTS_PER_PERIOD, offsets), self._travel
         sign = self._mirror(goals[0, 0])
         rough, exact = (copy_record(problem, start=sign * problem.start) for problem in (self._rough, self._exact))
-        choice, knots = _search(rough, exact, sign * goals, self._core.n, self._size, travel, self._precision)
+        choice, knots = grow_cloud(rough, exact, sign * goals, self._core.n, self._size, travel, self._precision)
         plan = None if choice < 0 else self._with_feedback(self._inputs(sign * knots))
         return None if plan is None else (offsets[choice], plan)
 
@@ -162,7 +162,7 @@ def _cell(z: Array, n: int, angles: int, level: int, cell: float) -> int:
 
 
 @kernel
-def _search(
+def grow_cloud(
     rough: Record, exact: Record, goals: Array, own: int, extent: float, travel: float, precision: float
 ) -> tuple[int, Array]:
     """The cloud is thinned by the oscillator's `own` states. An exciter's mostly follow from the latest inputs."""

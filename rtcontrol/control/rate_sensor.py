@@ -12,7 +12,7 @@ from typing import Annotated
 
 import numpy as np
 
-from rtcontrol.models.jit import Array, Struct, inner, scratch
+from rtcontrol.models.jit import Array, Struct, address_of, inner, scratch
 from rtcontrol.rig.rig import Rig
 
 CORNER = 0.25  # of the band's lower end. A motion of half that frequency is then understated by under 1%.
@@ -31,6 +31,8 @@ THIRD, SECOND, FIRST, INPUT = range(4)  # a filter's state: three integrals of i
 
 class RateSensor(Struct):
     derivative: int  # 0 for any other sensor
+    integrate: int  # the addresses of `_integrate` and `_restore_velocity`
+    restore: int
     corner: float
     coupling: float  # the share by which the sensor's own AC coupling fades in a sample
     index: int  # of the last reading
@@ -50,7 +52,13 @@ def make_rate_sensor(rig: Rig) -> RateSensor:
     if not rig.derivative:
         return RateSensor.new()
     coupling = 1 - math.exp(-2 * math.pi * rig.keys.sensor.coupling_hz * rig.interval)
-    return RateSensor.new(derivative=rig.derivative, corner=CORNER * rig.band[0], coupling=coupling)
+    return RateSensor.new(
+        derivative=rig.derivative,
+        integrate=address_of(_integrate, RateSensor, int, float, float, float, int),
+        restore=address_of(_restore_velocity, RateSensor, float, float, int),
+        corner=CORNER * rig.band[0],
+        coupling=coupling,
+    )
 
 
 def reading_gain(rig: Rig, omega: float = 1.0) -> Callable[[Array], Array]:
@@ -120,8 +128,7 @@ def _swing_on(state: Array, corner: float, h: float, omega: float) -> float:
     return float(passed + corner * (2 * first + corner * (2 * second + corner * third)))
 
 
-@inner
-def integrate(sensor: RateSensor, index: int, reading: float, h: float, omega: float, longest_gap: int) -> None:
+def _integrate(sensor: RateSensor, index: int, reading: float, h: float, omega: float, longest_gap: int) -> float:
     """Bring `x` and `v` to this sample. `omega` is the forcing's, for filling in lost readings."""
     state, recent, samples = sensor.measured, sensor.recent, index - sensor.index
     if not (sensor.started and 0 < samples < longest_gap and math.isfinite(state[THIRD])):
@@ -141,10 +148,10 @@ def integrate(sensor: RateSensor, index: int, reading: float, h: float, omega: f
     sensor.index = index
     sensor.x = state[FIRST] if sensor.derivative == 1 else state[SECOND]
     sensor.v = state[INPUT] if sensor.derivative == 1 else state[FIRST]
+    return float(sensor.x)
 
 
-@inner
-def restore_velocity(sensor: RateSensor, predicted: float, h: float, samples: int) -> float:
+def _restore_velocity(sensor: RateSensor, predicted: float, h: float, samples: int) -> float:
     """The measured velocity, with the slow part that it lacks taken from a model's. `samples` is 0 to start afresh."""
     state = sensor.modelled
     if not samples:

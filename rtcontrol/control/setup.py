@@ -7,9 +7,10 @@ from typing import Any
 
 from rtcontrol.control.checks import Checks
 from rtcontrol.control.core import FILTERED, MODEL_FREE, Core
-from rtcontrol.control.open_loop import OpenLoop
+from rtcontrol.control.open_loop import OpenLoop, is_open
 from rtcontrol.control.rate_sensor import make_rate_sensor
 from rtcontrol.models.flow import make_flow
+from rtcontrol.models.jit import address_of
 from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.orbits.table import Table, size
 from rtcontrol.rig.rig import USUAL_FORCING, Rig
@@ -111,6 +112,7 @@ def _make_checks(rig: Rig, tables: list[Table], features: Features) -> Checks:
         watched=min(features.watched_sensors, len(rig.measured)),
         stuck_after=max(stuck_after, 3),
         guarded=features.guarded,
+        is_open=address_of(is_open, OpenLoop, *[float] * 5) if features.guarded and features.watched_sensors else 0,
         open_loop=OpenLoop.new(per_input=per_input, per_level=per_level, patience=max(stuck_after, 3)),
         max_misfit=max_misfit(rig, tables, features),
         travel=rig.travel if features.travel else math.inf,

@@ -6,7 +6,6 @@ from rtcontrol.control.checks import check_sample
 from rtcontrol.control.core import MEMORY, Core, acting_input, input_at, predict_sample, tau_at
 from rtcontrol.control.estimator import estimate
 from rtcontrol.control.limits import limit
-from rtcontrol.control.rate_sensor import integrate
 from rtcontrol.control.rows import ACTED, CYCLE, DISTANCE, INDEX, LEVEL, MEASURED, PHASE, STATE, U_SAMPLED, U
 from rtcontrol.control.sections import cross_sections
 from rtcontrol.control.supervisor import NOTHING, STEERING, STOP, STOPPED, WAITING, Task, notice, transition
@@ -101,8 +100,10 @@ def _check(core: Core, row: Array) -> None:
     position = row[MEASURED + core.position_sensor] if core.position_sensor >= 0 else core.z[0]
     if core.rate_sensor.derivative:
         omega = 2 * math.pi * core.turns / core.h
-        integrate(core.rate_sensor, int(row[INDEX]), row[MEASURED], core.h, omega, core.longest_gap)
-        position = max(abs(core.rate_sensor.x), abs(position))  # only a model's estimate has the mean
+        sensed = core.rate_sensor, int(row[INDEX]), row[MEASURED], core.h, omega, core.longest_gap
+        position = max(
+            abs(call(core.rate_sensor.integrate, sensed)), abs(position)
+        )  # only a model's estimate has the mean
         if row[LEVEL] == 0:
             core.misfit.means[0] = 0.0  # on a rig that is still ringing, the estimate starts far off
     if core.task.state != STOPPED:
@@ -124,7 +125,7 @@ def _keep_score(core: Core, u: float, samples: int) -> None:
 
 
 @inner
-def tick(core: Core, target: Array, row: Array) -> int:
+def _tick(core: Core, target: Array, row: Array) -> int:
     """Read the sample in `row`, fill in the rest of it, and return the supervisor's state."""
     n, previous = core.n, core.index
     estimated = row[MEASURED + core.checks.sensors :]
@@ -153,15 +154,23 @@ def tick(core: Core, target: Array, row: Array) -> int:
 
 
 @tick_kernel
-def run_tick(held: Record, target: Array, row: Array) -> int:
-    return tick(held[0], target, row)
+def run_ticks(held: Record, target: Array, rows: Array, simulate: int, plant: int) -> int:
+    """Returns the supervisor's state.
 
-
-@tick_kernel
-def run_ticks(held: Record, target: Array, rows: Array) -> int:
+    `simulate` is 0, or else the address of a function that drives and measures the `plant`. The rows are then its to
+    fill, until the state or the forcing cycle changes.
+    """
+    core = held[0]
+    before, cycle = core.task.state, core.cycle
     for k in range(len(rows)):
-        tick(held[0], target, rows[k])
-    return int(held[0].task.state)
+        if simulate:
+            call(simulate, (plant, rows[k], 0))
+        state = _tick(core, target, rows[k])
+        if simulate:
+            call(simulate, (plant, rows[k], 1))
+            if state != before or core.cycle != cycle:
+                break
+    return int(core.task.state)
 
 
 @tick_kernel

@@ -38,7 +38,10 @@ def within_band(dataset: Dataset, band_hz: Sequence[float]) -> Dataset:
     is_at_rest &= bool(np.ptp(dataset.readings[: 5 * first]) < 0.05 * np.ptp(dataset.readings))
 
     def filtered(values: Array) -> Array:
-        return np.asarray(signal.sosfiltfilt(sos, np.append(np.full(ringing, values[:first].mean()), values)))
+        """It keeps its offset."""
+        rest = values[:first].mean()
+        offset = rest if is_at_rest else values.mean()
+        return np.asarray(signal.sosfiltfilt(sos, np.append(np.full(ringing, rest), values) - offset) + offset)
 
     readings, inputs = filtered(dataset.readings), filtered(dataset.inputs)
     longer = dataclasses.replace(dataset, start=dataset.start - ringing / rate, readings=readings, inputs=inputs)

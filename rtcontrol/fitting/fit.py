@@ -24,6 +24,11 @@ LOOSEST = 0.2
 # A fit to a log is tried on the rig. One to a recording is not, so its frequency and damping must be surer.
 LOOSEST_FREQUENCY, LOOSEST_DAMPING = 0.0015, 0.035
 SURE = 3.0  # standard deviations
+MOST_LEAD = 0.05  # natural periods
+LEADS = (
+    "In this fit the response comes before its input, which no rig does, so its exciter stands in for something else. "
+    "If the input is an accelerometer on the base, save it in g or m/s^2."
+)
 TOO_LITTLE = "the effect on this motion is too small. Record a longer transient, or a sweep through the resonance."
 TOO_STEADY = "one steady sine shows only one size and one phase. Record a ring-down, a sweep or a random input."
 
@@ -96,6 +101,9 @@ def _fit(
     ]
     if values.get(INPUT_OFFSET) and INPUT_OFFSET not in sigmas:
         notes.append("The input's offset cannot be told from the sensor's, so it is held at the input's mean.")
+    leads = -values[DELAY] / problem.stretches[0].per_period
+    if stages.recorded and problem.exciter and DELAY not in unfixed and leads > MOST_LEAD:
+        prepared.flaws.append(LEADS)
     sigmas = {name: sigma for name, sigma in sigmas.items() if name not in unfixed}
     meaning = stages.moves_base, stages.absolute
     return Fit(values, sigmas, unfixed, kept, tuning, problem, *meaning, notes, prepared.flaws)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from rtcontrol.errors import InputError
-from rtcontrol.fitting.dataset import is_input
+from rtcontrol.fitting.dataset import ORDERS, is_input
 from rtcontrol.recordings.channels import Recording, join
-from rtcontrol.recordings.units import plain_name
+from rtcontrol.recordings.units import parse_unit, plain_name
 
 
 class Test(NamedTuple):
@@ -23,15 +23,21 @@ def _named(recording: Recording, name: str) -> list[int]:
     return [place for place, own in enumerate(spellings) if plain_name(name) in own]
 
 
+def _has_motion(recording: Recording) -> bool:
+    return any((parse_unit(column.unit) or ("",))[0] in ORDERS for column in recording.columns)
+
+
 def paired(recordings: Sequence[Recording], x: str | None, drive: str | None) -> list[Test]:
-    """A file with no response holds an input. The first of those goes with the first response, and so on."""
+    """A file with no response holds an input. Those go with the responses in the order of their times, or as given."""
 
     def holds_only_input(recording: Recording) -> bool:
         if x and any(_named(each, x) for each in recordings):
             return not _named(recording, x)
         if drive:
             return len(_named(recording, drive)) == len(recording.columns)
-        return all(map(is_input, recording.columns))
+        return all(map(is_input, recording.columns)) or (
+            any(map(_has_motion, recordings)) and not _has_motion(recording)
+        )
 
     inputs = [each for each in recordings if holds_only_input(each)]
     responses = [each for each in recordings if each not in inputs]
@@ -41,6 +47,10 @@ def paired(recordings: Sequence[Recording], x: str | None, drive: str | None) ->
         raise InputError(
             f"{inputs[0].path} holds no response, so it is taken as an input that was saved apart. But {len(inputs)} "
             f"such files cannot be paired with {len(responses)} others. Check --x, or give them in pairs."
+        )
+    if all(each.columns[0].start is not None for each in recordings):
+        inputs, responses = (
+            sorted(files, key=lambda each: each.columns[0].start or 0) for files in (inputs, responses)
         )
     tests = []
     for response, own in zip(responses, inputs, strict=True):

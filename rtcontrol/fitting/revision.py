@@ -67,6 +67,7 @@ def _of_the_recording(rig: Rig, fit: Fit) -> dict[str, Any]:
         numbers["input_offset"] = values.get(p.INPUT_OFFSET, 0.0) * dataset.input_size
         numbers["delay_ms"] = values[DELAY] * dataset.step * 1e3
     meaning = {"sign": round(values[SENSOR_SIGN]), "input_moves_base": fit.moves_base, "absolute": fit.absolute}
+    meaning["gain_is_fixed"] = GAIN not in fit.unfixed
     return meaning | {name: float(f"{value:.6g}") for name, value in numbers.items()}
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from rtcontrol.errors import InputError
 from rtcontrol.fitting import problem as p
-from rtcontrol.fitting.dataset import Dataset, drive_signal
+from rtcontrol.fitting.dataset import GRAVITY, Dataset, drive_signal
 from rtcontrol.fitting.free_run import Played, placed
 from rtcontrol.fitting.prediction import Signals, Wiring
 from rtcontrol.fitting.preparation import as_meant
@@ -28,12 +28,21 @@ def play_saved(rig: Rig, datasets: Sequence[Dataset]) -> list[Played]:
 def _play(rig: Rig, dataset: Dataset) -> Played:
     sensor = rig.keys.sensor
     how = Recorded(sign=sensor.sign, offset_mm=None if rig.derivative else sensor.offset_mm)
+    dataset = _in_unit(dataset, rig.keys.recording.input_unit) if rig.keys.recording else dataset
     how = _how_recorded(rig, dataset, rig.keys.recording or how) if dataset.turns is None else how
     dataset = as_meant(rig, dataset, how.input_moves_base, how.absolute)
     offset_mm = None if dataset.order else how.offset_mm
     zero_mm = 0.0 if dataset.order else 1e3 * float(np.nanmean(dataset.readings)) if offset_mm is None else offset_mm
     played = (_written if rig.model.written else _learned)(rig, dataset, how, zero_mm)
     return dataclasses.replace(played, offset=None if offset_mm is None else offset_mm * 1e-3)
+
+
+def _in_unit(dataset: Dataset, unit: str | None) -> Dataset:
+    if {dataset.input_unit, unit} != {"g", "m/s^2"}:
+        return dataset
+    factor = 1 / GRAVITY if unit == "g" else GRAVITY
+    inputs, size = dataset.inputs * factor, dataset.input_size * factor
+    return dataclasses.replace(dataset, inputs=inputs, input_size=size, input_unit=unit)
 
 
 def _how_recorded(rig: Rig, dataset: Dataset, how: Recorded) -> Recorded:

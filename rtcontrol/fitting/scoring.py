@@ -8,6 +8,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ SHORT_PERIODS = 2  # natural periods in each prediction of sensitive motion
 SENSITIVE, HOPELESS = 30.0, 1e6  # growths of a small error: that a long run may not bear, and that it cannot
 FOLLOWS = 0.1  # a long run with this error has followed the motion, however sensitive that is
 POOR, NOTHING = 0.3, 0.8  # errors: of a model that does not describe the data, and of one that predicts nothing
+POOR_SHORT = 0.1  # short predictions are a weaker test, so less is let pass
 DISTURBANCES = (0.1, 0.01, 0.001)  # that are tried for the filter, as shares of the motion
 PREDICTS_NOTHING = "The model predicts this data no better than its mean does, so it is off by 100%."
 UNITS = ("mm", "mm/s", "mm/s²")
@@ -71,8 +73,22 @@ class Score:
             f"{how} through {what}, the model is off by {self.error:.2%}: {missed:.3g} {self.unit} rms, "
             f"in a motion of {moved:.3g} {self.unit} rms."
         )
-        why = "The motion is chaotic, or too sensitive for a long run to follow. So short stretches are predicted."
-        return [said, *[why] * self.is_sensitive]
+        why = (
+            "By this model the motion is chaotic, or too sensitive for a long run to follow. So short stretches are "
+            "predicted, which hardly tests the damping."
+        )
+        files = self._by_file()
+        each = ", ".join(f"{source.name} {own.error:.2%}" for source, own in files.items())
+        return [said, *[why] * self.is_sensitive, *[f"By file: {each}."] * (len(files) > 1)]
+
+    def _by_file(self) -> dict[Path, "Score"]:
+        sources = dict.fromkeys(part.dataset.source for part in self.parts)
+        return {source: Score([part for part in self.parts if part.dataset.source == source], []) for source in sources}
+
+    @property
+    def is_poor(self) -> bool:
+        """For any one of the files."""
+        return any(not own.error < (POOR_SHORT if own.is_sensitive else POOR) for own in self._by_file().values())
 
 
 def _rms(pairs: Sequence[tuple[Dataset, Array]]) -> tuple[float, float]:

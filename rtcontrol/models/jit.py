@@ -11,28 +11,41 @@ import inspect
 import pickle
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, event, types
+from numba.core import cgutils, types
 from numba.core.caching import NullCache
 from numba.core.ccallback import CFunc
 from numba.core.compiler import CompileResult
+from numba.core.registry import CPUDispatcher
 from numba.core.serialize import dumps
+from numba.core.types.misc import CPointer, unliteral
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from rtcontrol.cache import recall, remember
+from rtcontrol.locks import in_turn
+from rtcontrol.models.linking import lazily
 
 Array: TypeAlias = NDArray[np.float64]
 Record: TypeAlias = Any  # one element of a structured array; compiled code gets it by reference
 F = TypeVar("F", bound=Callable[..., Any])
 
 _ROOT = Path(__file__).parents[2]
+PATIENCE = 60.0  # seconds for another process to compile a function
+STAGES = {  # by how a module's name begins
+    "rtcontrol_model": "the model",
+    "rtcontrol.orbits": "the orbit finders",
+    "rtcontrol.control": "the controller",
+    "rtcontrol.fitting": "the fit",
+    "rtcontrol.procedures": "the procedure",
+}
+_listeners: list[Callable[[str], None]] = []  # each gets the module of a function that the cache lacks
 
 
 def new_record(dtype: np.dtype[Any], **fields: Any) -> Record:
@@ -71,6 +84,20 @@ def holder(record: Record) -> Any:
     return np.asarray(record.base).view(np.dtype((np.void, record.dtype)))
 
 
+R = TypeVar("R", bound=Struct)
+
+
+def quick_view(record: R) -> R:
+    """The same memory, with numbers that Python reads and writes ten times as fast. Compiled code cannot take it."""
+    return cast(R, _c_type(record.dtype).from_buffer(holder(record).view(np.uint8)))
+
+
+@functools.cache
+def _c_type(dtype: np.dtype[Any]) -> Any:
+    plain: Any = np.dtype((np.void, dtype))
+    return np.ctypeslib.as_ctypes_type(plain)
+
+
 def copy_record(record: Record, **fields: Any) -> Record:
     copied = np.frombuffer(bytearray(record.tobytes()), record.dtype).view(np.recarray)[0]
     for name, value in fields.items():
@@ -107,20 +134,52 @@ class _Cache(NullCache):  # type: ignore[misc]
         depends_on = sys.version, codegen.magic_tuple(), str(signature), code.co_code, code.co_firstlineno, closure
         return f"{self._folder}/{code.co_name}-{hashlib.sha256(repr(depends_on).encode()).hexdigest()[:16]}.nbc"
 
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[None]:
+        """Or loading. If another process is compiling the same function, this one waits for the result."""
+        with lazily(), in_turn(f"{self._folder}/{self._function.__name__}", PATIENCE):
+            yield
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         with contextlib.suppress(Exception):  # as when a module that it names has moved
             if stored := recall(self._name(signature, context.codegen())):
                 return CompileResult._rebuild(context, *pickle.loads(stored))
+        for listener in _listeners:
+            listener(self._function.__module__)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name)  # builds it
         if not compiled.library.has_dynamic_globals:  # those are addresses in this process
             remember(self._name(signature, compiled.codegen), dumps(compiled._reduce()))
 
 
+class _Entry(CPUDispatcher):  # type: ignore[misc]
+    def compile(self, signature: Any) -> Any:
+        with self._cache.compiling() if isinstance(self._cache, _Cache) else lazily():
+            return super().compile(signature)
+
+    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        """Or each constant that a caller passes would get a copy of its own."""
+        return super().get_call_template(tuple(map(unliteral, arguments)), keywords)
+
+
+class _Inner(_Entry):
+    @functools.cached_property
+    def _for_python(self) -> Any:
+        return tick_kernel(self.py_func)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._for_python(*arguments)
+
+
+def _dispatcher(kind: type[_Entry], function: Callable[..., Any], **options: Any) -> Any:
+    return kind(function, {}, {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options})
+
+
 def _entry(function: F, **options: Any) -> F:
-    entry: Any = numba.njit(error_model="numpy", **options)(function)
+    entry = _dispatcher(_Entry, function, **options)
     entry._cache = _Cache(function, source_digest(function.__code__.co_filename))
     return cast(F, entry)
 
@@ -129,7 +188,8 @@ def cached_c_function(function: Callable[..., float], key: str, *arguments: Any,
     """It returns a float. `key` must change with all that it depends on."""
     compiled: Any = CFunc(function, (arguments, types.float64), {}, {"error_model": "numpy", **options})
     compiled._cache = _Cache(function, key)
-    compiled.compile()
+    with compiled._cache.compiling():
+        compiled.compile()
     return compiled
 
 
@@ -145,13 +205,27 @@ def tick_kernel(function: F) -> F:
 
 def inner(function: F) -> F:
     """A function that compiled code calls. It cannot allocate, so it counts no references."""
-    return cast(F, numba.njit(error_model="numpy", _nrt=False, no_cfunc_wrapper=True)(function))
+    return cast(F, _dispatcher(_Inner, function, _nrt=False, no_cpython_wrapper=True))
 
 
-def c_function(function: Callable[..., float], *records: np.dtype[Any]) -> Any:
-    """Compile a function of these records, which returns a float, so that `call` can reach it at its `address`."""
-    key = source_digest(function.__code__.co_filename)
-    return cached_c_function(function, key, *map(numba.from_dtype, records), _nrt=False)
+@functools.cache
+def _c_function(function: Callable[..., float], kinds: tuple[Any, ...]) -> Any:
+    plain = {int: types.int64, float: types.float64, np.ndarray: CPointer(types.float64)}
+    arguments = (numba.from_dtype(kind.dtype) if issubclass(kind, Struct) else plain[kind] for kind in kinds)
+    return cached_c_function(function, source_digest(function.__code__.co_filename), *arguments, _nrt=False)
+
+
+def address_of(function: Callable[..., float], *kinds: type) -> int:
+    """Compile a function that returns a float, so that `call` can reach it. Its caller is then compiled without it.
+
+    Each of its arguments is a Struct, an int, a float or an ndarray. The last arrives as a pointer, with no length.
+    """
+    return int(_c_function(function, kinds).address)
+
+
+def compile_for(entry: Any, *examples: Any) -> None:
+    """As a call with such arguments would, but without running it."""
+    entry.compile(tuple(map(entry.typeof_pyval, examples)))
 
 
 def _array_on(context: Any, builder: Any, data: Any, count: Any) -> Any:
@@ -200,17 +274,13 @@ call: Callable[[int, tuple[Any, ...]], float] = intrinsic(_call)
 
 @functools.cache
 def announce_compiling(say: Callable[[str], None]) -> None:
-    """Say so, once, if the cache misses and there will be a wait."""
+    """If the cache misses, say so once for each stage."""
+    said: list[str] = []
 
-    class Listener(event.Listener):  # type: ignore[misc]
-        told = False
+    def listener(module: str) -> None:
+        stage = next((stage for start, stage in STAGES.items() if module.startswith(start)), None)
+        if stage and stage not in said:
+            say(f"Compiling {stage}." + " Each part takes a few seconds, and is compiled only once." * (not said))
+            said.append(stage)
 
-        def on_start(self, compiling: Any) -> None:
-            if not self.told:
-                self.told = True
-                say("Compiling. This takes up to a minute, and happens only once.")
-
-        def on_end(self, compiling: Any) -> None:
-            pass
-
-    event.register("numba:run_pass", Listener())
+    _listeners.append(listener)

@@ -61,7 +61,7 @@ def reads(model: Model, values: Mapping[str, float], channel: str) -> bool:
     """Whether an input on that channel changes anything. A parameter that is 0 for now does not count against it."""
     values = {name: value or 0.5 for name, value in values.items()}
     idle = responses(model, values)
-    return any(not np.array_equal(responses(model, values, {channel: u}), idle) for u in (0.01, -0.3, 30.0))
+    return any(not np.array_equal(responses(model, values, {channel: u}), idle) for u in (0.01, -0.3, 30.0, 1e12, 1e40))
 
 
 def forcing_lead(model: Model, values: Mapping[str, float]) -> float:

@@ -46,6 +46,7 @@ class _Scan:
         flow.p[self._places] = omega, amplitude
         for _ in range(count):
             y = np.pad(self.span / 4 * self._random.uniform(-1, 1, 2), (0, flow.n - 2))
+            y[0] += np.clip(0.0, self._ends[0] + self.span / 4, self._ends[1] - self.span / 4)
             period = settle(flow, y, PERIODS, longest, 0.004 * self.span)
             x = trace(flow, y, max(period, 2), 12)[0][:, 0]
             sizes.append(float(np.ptp(x)))

@@ -1,5 +1,6 @@
 """The ideal simulated oscillator: the rig file's own model, exactly measured."""
 
+import functools
 import time
 from collections.abc import Sequence
 from typing import Annotated
@@ -11,7 +12,7 @@ from rtcontrol.control.rows import Sample, sample_in
 from rtcontrol.errors import InputError
 from rtcontrol.models.angles import wrapped
 from rtcontrol.models.flow import FLOW, advance, clock, make_flow
-from rtcontrol.models.jit import Array, Record, Struct, holder, inner, tick_kernel
+from rtcontrol.models.jit import Array, Record, Struct, address_of, holder, inner, tick_kernel
 from rtcontrol.models.model import MAX_STATES
 from rtcontrol.plants.plant import Plant
 from rtcontrol.rig.rig import Rig
@@ -32,7 +33,7 @@ class Oscillator(Struct):
 
 
 @inner
-def measure(oscillator: Record, row: Array) -> None:
+def _measure(oscillator: Record, row: Array) -> None:
     row[r.CYCLE], row[r.PHASE] = clock(0, 0.0, oscillator.index, oscillator.turns)
     row[r.INDEX], row[r.U_SAMPLED], row[r.LEVEL], row[r.FLAGS] = oscillator.index, oscillator.u, oscillator.level, 0
     for sensor in range(oscillator.sensors):
@@ -41,7 +42,7 @@ def measure(oscillator: Record, row: Array) -> None:
 
 
 @inner
-def drive(oscillator: Record, u: float) -> None:
+def _drive(oscillator: Record, u: float) -> None:
     tau = clock(0, 0.0, oscillator.index, oscillator.turns)[1] * oscillator.flow.period
     advance(oscillator.flow, tau, oscillator.h, oscillator.y, u)
     oscillator.index += 1
@@ -51,8 +52,17 @@ def drive(oscillator: Record, u: float) -> None:
 @tick_kernel
 def _step(held: Record, u: float, move: bool, row: Array) -> None:
     if move:
-        drive(held[0], u)
-    measure(held[0], row)
+        _drive(held[0], u)
+    _measure(held[0], row)
+
+
+def _simulate(oscillator: Oscillator, row: Array, is_answered: int) -> float:
+    if is_answered:
+        _drive(oscillator, row[r.U])
+    else:
+        _measure(oscillator, row)
+        row[r.ACTED] = 1
+    return 0.0
 
 
 class SimulatedPlant(Plant):
@@ -73,7 +83,8 @@ class SimulatedPlant(Plant):
         self.oscillator.y[: len(state)] = state
         self._row = np.zeros(r.MEASURED + len(rig.measured))
         self._held = holder(self.oscillator)
-        _step(self._held, 0.0, False, self._row)
+        if realtime:
+            _step(self._held, 0.0, False, self._row)  # compiles
         self._interval = rig.interval
         if realtime and self._interval < 1 / MAX_PACE_HZ:
             needs = f"needs {1 / self._interval:.0f} ticks a second, over the limit of {MAX_PACE_HZ}"
@@ -92,6 +103,11 @@ class SimulatedPlant(Plant):
 
     def apply(self, start: int, inputs: Array) -> None:
         _step(self._held, inputs[0], True, self._row)
+
+    @functools.cached_property
+    def addresses(self) -> tuple[int, int]:
+        """By which compiled code can run it."""
+        return address_of(_simulate, Oscillator, np.ndarray, int), self._held.ctypes.data
 
     def known_start(self) -> list[float]:
         return self._start

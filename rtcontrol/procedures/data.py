@@ -59,12 +59,17 @@ def _opened(rig: Rig, data: Data, how: Columns, setup: Setup, progress: Progress
     return data
 
 
+def _name(how: Columns, key: str) -> str | None:
+    """Of a column, which may also be given by its number."""
+    return None if how.get(key) is None else str(how.get(key))
+
+
 def _dataset(rig: Rig, data: Log | Recording, how: Columns, setup: Setup) -> Dataset:
     start, end = how.get("start"), how.get("end")
     stretch = -math.inf if start is None else start, math.inf if end is None else end
     if isinstance(data, Log):
         return from_log(data, rig, *stretch)
-    columns = how.get("x"), how.get("x_scale"), how.get("measures"), how.get("input")
+    columns = _name(how, "x"), how.get("x_scale"), how.get("measures"), _name(how, "input")
     dataset, taken = from_export(data, rig) if data.is_export else from_recording(data, *columns)
     setup.tell(taken)
     return dataset.between(*stretch)
@@ -83,7 +88,7 @@ def read_datasets(
         raise InputError(f"Give 1 to {MAX_FILES} files.")
     opened = [_opened(rig, file, how, setup, progress) for file in files]
     if len(opened) > 1 and all(isinstance(each, Recording) for each in opened):
-        tests = paired([each for each in opened if isinstance(each, Recording)], how.get("x"), how.get("input"))
+        tests = paired([each for each in opened if isinstance(each, Recording)], _name(how, "x"), _name(how, "input"))
         for note in (note for test in tests if test.recording not in opened for note in test.recording.notes):
             setup.tell(note)
         datasets = [_dataset(rig, test.recording, {**how, "x": test.x, "input": test.drive}, setup) for test in tests]
@@ -98,6 +103,14 @@ def read_datasets(
         if other.is_driven and other.input_unit != first.input_unit:
             raise InputError(f"{other.source} has another kind of input than {first.source}. Fit them apart.")
     return datasets
+
+
+def checked_band(band_hz: Sequence[float] | None) -> list[float] | None:
+    try:
+        low, high = (0.0, 0.0) if band_hz is None else map(float, band_hz)
+    except (TypeError, ValueError):
+        raise InputError(f"band_hz is {band_hz!r:.40}. Give its lower and its upper end.") from None
+    return None if band_hz is None else [low, high]
 
 
 def of_one_mode(rig: Rig, datasets: Sequence[Dataset], band_hz: Sequence[float] | None, setup: Setup) -> list[Dataset]:

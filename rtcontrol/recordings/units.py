@@ -5,6 +5,7 @@ import re
 
 _PREFIXES = {"n": 1e-9, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 1e-2, "k": 1e3, "M": 1e6, "G": 1e9}
 _WORDS = {"nano": "n", "micro": "u", "milli": "m", "kilo": "k"}
+_FORCES = {"lbf": 4.4482216152605, "kgf": 9.80665}
 _BASES = {
     "s": "s|sec|secs|seconds?",
     "V": "v|volts?",
@@ -23,6 +24,8 @@ def parse_unit(text: str) -> tuple[str, float] | None:
     text = text.strip(" ()[]")
     if torque := re.fullmatch(r"([mck]?)N[ .·*-]?m", text):
         return "N m", _PREFIXES.get(torque[1], 1.0)
+    if text.lower() in _FORCES:
+        return "N", _FORCES[text.lower()]
     if text.lower() == "kg":  # which is not a thousand times gravity
         return "kg", 1.0
     for word, letter in _WORDS.items():

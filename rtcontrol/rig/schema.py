@@ -168,6 +168,7 @@ class Recorded(Table):
     absolute: bool = False
     input_unit: str | None = None
     input_gain: float | None = None  # m/s² for each of that unit
+    gain_is_fixed: bool = True
     input_offset: float = 0
     input_moves_base: bool = False
     delay_ms: Number = 0

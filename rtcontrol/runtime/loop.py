@@ -7,37 +7,20 @@ from collections.abc import Mapping
 import numpy as np
 
 from rtcontrol.control.controller import Controller
-from rtcontrol.control.core import Core
 from rtcontrol.control.recognition import Recogniser, describe_orbits
 from rtcontrol.control.requests import Adapt, Forcing, Request, Retarget, Signal, Tune, pack_request
-from rtcontrol.control.rows import ACTED, WAKE_US, WORK_US, Sample, U, sample_in
+from rtcontrol.control.rows import ACTED, WAKE_US, WORK_US, Sample, sample_in
 from rtcontrol.control.supervisor import HOLDING, STATE_NAMES, WATCHING
-from rtcontrol.control.tick import tick
 from rtcontrol.control.watch import Watch
-from rtcontrol.models.jit import Array, Record, kernel
+from rtcontrol.models.jit import Array
 from rtcontrol.plants.linked import LinkedPlant
 from rtcontrol.plants.plant import Plant
-from rtcontrol.plants.simulated import SimulatedPlant, drive, measure
+from rtcontrol.plants.simulated import SimulatedPlant
 from rtcontrol.runtime.health import Health, Lateness
 from rtcontrol.runtime.recorder import Recorder
 
 FLUSH_INTERVAL = 0.02  # seconds
 FUSED_ROWS = 4096
-
-
-@kernel
-def _fused(core: Core, oscillator: Record, target: Array, rows: Array) -> tuple[int, int]:
-    """Tick until the state or the forcing cycle changes, or `rows` is full. Returns the count and the state."""
-    before, cycle = core.task.state, core.cycle
-    for k in range(len(rows)):
-        row = rows[k]
-        measure(oscillator, row)
-        row[ACTED] = 1
-        state = tick(core, target, row)
-        drive(oscillator, row[U])
-        if state != before or core.cycle != cycle:
-            return k + 1, state
-    return len(rows), before
 
 
 class Loop:
@@ -109,7 +92,7 @@ class Loop:
         """Many ticks of a simulated plant at once."""
         controller = self.controller
         assert isinstance(self.plant, SimulatedPlant)
-        count, controller.state = _fused(controller.core, self.plant.oscillator, controller.target_states, self._rows)
+        count = controller.step_flat_out(self._rows, *self.plant.addresses)
         self.sample = sample_in(self._rows[count - 1, : controller.layout.estimate])
         self.recorder.add(self._rows[:count], count, self.sample.index)
         self._note_changes()

@@ -63,12 +63,12 @@ def plausible(draw, core, version):
     def mostly(usual, *others):
         return draw.choice(others) if draw.random() < 0.04 else usual
 
-    session, now = mostly(core.session or 7, 0, 9), (core.index - mostly(0, 1, 3, 150, -2)) % m.WRAP
+    session, now = mostly(core.board.session or 7, 0, 9), (core.board.index - mostly(0, 1, 3, 150, -2)) % m.WRAP
     counts = [
         mostly(draw.randint(-32767, 32767), -32768, 0)
         for _ in range(mostly(draw.randint(1, 30), 0, 128, 129, 1024, 1025))
     ]
-    start = (core.index + mostly(draw.randint(1, 3), 0, -5, -40, 64, 65, 1000, 1001, 2**31)) % m.WRAP
+    start = (core.board.index + mostly(draw.randint(1, 3), 0, -5, -40, 64, 65, 1000, 1001, 2**31)) % m.WRAP
     packed = struct.pack(f"<{len(counts)}h", *counts) + mostly(b"", b"x")
     sizes = [draw.uniform(0, 1e-3), draw.uniform(1e-9, 3e-8), draw.uniform(1e-4, 1e-3), draw.uniform(0.01, 0.4), 5e-3]
     sizes = [mostly(size, 0.0, -1.0, math.nan, math.inf, 1e29, 1e-30) for size in sizes]

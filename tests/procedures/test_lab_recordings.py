@@ -162,7 +162,38 @@ def test_validate_uses_the_saved_gain_and_offsets_and_fails_another_rig():
 @pytest.mark.parametrize("sensor", ["x", "v", "a"])
 def test_a_model_is_learned_from_any_sensor_and_runs_through_another_recording(sensor):
     words, no_model = ("--x", sensor, "--input", "force"), ("shaker-any", "--seed=28", "--set=shaker.band_hz=[8, 20]")
-    found = cli("identify", *no_model, save(motion(tones(1, 0.15), seconds=15)), *words, "--out", "new.toml", "--json")
+    columns, other = motion(tones(1, 0.15), seconds=15), motion(tones(1, 0.1))
+    columns["x (mm)"] += 25
+    other["x (mm)"] += 25
+    found = cli("identify", *no_model, save(columns), *words, "--out", "new.toml", "--json")
     assert found.json["si"]["natural_frequency_hz"] == pytest.approx(HERTZ, rel=0.005), found.err
-    checked = cli("validate", "new.toml", save(motion(tones(1, 0.1)), "other.csv"), *words, "--json")
+    assert found.json["si"]["lowest_m"] == pytest.approx(-found.json["si"]["highest_m"], rel=0.1)
+    checked = cli("validate", "new.toml", save(other, "other.csv"), *words, "--json")
     assert checked.code == 0 and checked.json["validation_error"] < 0.1
+
+
+def test_validate_is_not_misled():
+    def recorded(seed, path, size=0.5, **other):
+        columns = motion(tones(seed, size), **other)
+        return save(columns | {"x (mm)": columns["x (mm)"] + 4}, path)
+
+    words = "--x", "x", "--input", "force"
+    assert_right(fit(recorded(1, "data.csv", 0.1), *words))
+    calm, other = recorded(2, "calm.csv", 0.1), recorded(3, "other.csv", 0.005, k=1.3)
+    assert cli("validate", "new.toml", calm, *words, "--band-hz", 3, 60).code == 0
+    assert cli("validate", "new.toml", calm, *words, "--set", "p1=-0.01").code == 1
+    pooled = cli("validate", "new.toml", calm, other, *words, "--json")
+    assert pooled.code == 1 and pooled.json["validation_error"] < 0.3 and "other.csv" in pooled.json["notes"][-2]
+    with pytest.raises(rtcontrol.InputError, match="lower and its upper"):
+        rtcontrol.validate("new.toml", calm, band_hz=30)
+    Path("new.toml").unlink()
+    assert_right(fit(save(motion(start=(1, 0))), "--x", "x", "--input", "none"))
+    assert "did not fix how strongly" in cli("validate", "new.toml", calm, *words).err
+
+
+@pytest.mark.parametrize("sensor", ["x", "v", "a"])
+def test_a_ring_down_gives_its_frequency_and_damping_with_no_equations(sensor):
+    rig = rtcontrol.load_rig("shaker-any", {"shaker.band_hz": [8, 20]}, seed=28)
+    found = rtcontrol.identify(rig, save(motion(start=(1, 0))), x=sensor, input="none")
+    assert found.si["natural_frequency_hz"] == pytest.approx(HERTZ, rel=0.005) and not found.rig
+    assert found.si["damping_ratio"] == pytest.approx(RATIO, rel=0.1)

@@ -34,7 +34,7 @@ def timed(name, count, start):
 def test_tdms_segments_are_joined_only_if_they_follow_on():
     joined = read_recording(tdms([timed("tip", 50, 0)], [timed("tip", 50, 50 * STEP)]))
     assert joined["tip"] == pytest.approx(wave(100))
-    with pytest.raises(InputError, match="gap|jump"):
+    with pytest.raises(InputError, match=r"gap|jump"):
         read_recording(tdms([timed("tip", 50, 0)], [timed("tip", 50, 9)]))
 
 

@@ -12,7 +12,7 @@ from cobs import cobs
 import rtcontrol
 from benchmarks import Rows
 from benchmarks.plain import Plain
-from firmware_sim.core import FULL_LEVEL, Core
+from firmware_sim.core import Core
 from firmware_sim.physics import Physics
 from firmware_sim.truth import describe
 from rtcontrol.control.controller import Controller
@@ -56,8 +56,8 @@ class Wire(Stream):
         core, packets, self.sent = self.core, self.frames.feed(self.sent), b""
         replies = [reply for packet in packets if (got := m.decode(packet)) and (reply := core.receive(got))]
         self.arrived = b"".join(frame(m.encode(*reply)) for reply in (*replies, core.tick(self.physics.read())))
-        forcing = core.amplitude * core.level / FULL_LEVEL
-        self.physics.step(core.phase / m.WRAP, core.phase_step / m.WRAP, forcing, core.channel, core.u)
+        turn, turns, forcing, channel, u = core.row[0, :5].tolist()
+        self.physics.step(turn, turns, forcing, int(channel), u)
 
 
 class PlainTick(Plain):

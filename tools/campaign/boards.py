@@ -31,7 +31,7 @@ class PythonBoard:
     @property
     def phases(self) -> tuple[int, int]:
         """The forcing's phase, and its step."""
-        return self._core.phase, self._core.phase_step
+        return self._core.board.phase, self._core.board.phase_step
 
 
 class CBoard:

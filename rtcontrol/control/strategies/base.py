@@ -1,6 +1,5 @@
 """What a strategy is, and finding one by its name."""
 
-import functools
 import importlib
 import math
 from collections.abc import Callable
@@ -13,7 +12,7 @@ from rtcontrol.control.lookahead import rehearse
 from rtcontrol.control.margins import MARGIN
 from rtcontrol.control.requests import Engage, Goal, PredictedState
 from rtcontrol.control.supervisor import ARRIVE, NOTHING, STRAY
-from rtcontrol.models.jit import Struct, c_function, inner
+from rtcontrol.models.jit import Struct, address_of, inner
 from rtcontrol.orbits.table import Table
 from rtcontrol.rig.rig import LAWS, Rig
 
@@ -43,9 +42,9 @@ class Strategy:
         self._memory = np.zeros((2, words))
         self.state: Any = np.frombuffer(self._memory[0].data, self.State.dtype, 1).view(np.recarray)[0]
         self.hooks = Hooks.new(
-            step=_address(kind.step, self.State),
-            verdict=_address(kind.verdict, self.State),
-            observe=_address(kind.observe, self.State) if kind.observe else 0,
+            step=address_of(kind.step, self.State, Core),
+            verdict=address_of(kind.verdict, self.State, Core),
+            observe=address_of(kind.observe, self.State, Core) if kind.observe else 0,
             state=self._memory[0].ctypes.data,
             imagined=self._memory[1].ctypes.data,
             words=words,
@@ -80,15 +79,6 @@ class Strategy:
     def refit(self, core: Core, prepared: Engage, goal: Goal, start: PredictedState, target: Table) -> Engage | None:
         """`prepared` again, from a start that is close to its own in phase and state."""
         return None
-
-
-@functools.cache
-def _compiled(hook: Hook, state: np.dtype[Any]) -> Any:
-    return c_function(hook, state, Core.dtype)
-
-
-def _address(hook: Hook, state: type[Struct]) -> int:
-    return int(_compiled(hook, state.dtype).address)
 
 
 def find_strategy(name: str) -> type[Strategy]:

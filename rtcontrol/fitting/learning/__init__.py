@@ -58,8 +58,8 @@ class Learning:
 
     @property
     def zero(self) -> float:
-        """A sensor of velocity or acceleration has none, so x counts from the rest position, or between the wells."""
-        return (self._rests[0] + self._rests[-1]) / 2 if self.data.order else 0.0
+        """Only a device's displacement has one. Otherwise x counts from the rest position, or between the wells."""
+        return 0.0 if self.is_of_the_link and not self.data.order else (self._rests[0] + self._rests[-1]) / 2
 
     @property
     def wells(self) -> list[float]:
@@ -121,7 +121,8 @@ class Learning:
         coupling = rounded(numbers.get("coupling", [0.0])[0] * scale.natural_frequency_hz, 3)
         if not self.is_of_the_link:
             sensor, first = self.guess.keys.sensor, self.datasets[0]
-            own = {"sign": sensor.sign, "offset_mm": None if first.order else sensor.offset_mm, "coupling_hz": coupling}
+            offset_mm = rounded(sensor.offset_mm + sensor.sign * self.zero * scale.length_mm, 9)
+            own = {"sign": sensor.sign, "offset_mm": None if first.order else offset_mm, "coupling_hz": coupling}
             changes["recording"] = recording_keys(first, self.band_hz) | own
         elif self.guess.derivative == 2:
             changes["sensor.coupling_hz"] = coupling

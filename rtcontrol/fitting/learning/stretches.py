@@ -49,6 +49,8 @@ class Stretches:
         """A long dataset is cut into excerpts."""
         first, self.notes, self.flaws = datasets[0], list[str](), list[str]()
         self._rig, self.order, self.source = rig, first.order, first.source
+        self.is_driven = first.is_driven
+        self._run_in = RUN_IN if first.is_driven else 0.2  # a ring-down's largest motion comes first
         self.omega = omega or _dominant_omega(rig, first)
         given = rig.keys.sensor.coupling_hz / rig.scale.natural_frequency_hz
         self.couplings = (
@@ -117,7 +119,7 @@ class Stretches:
         if not dataset.order:
             return Stretch(x - self._rig.offset, drive, 0 * x, sparse.csr_array((len(x), 0)))
         times, spacing = np.arange(len(x), dtype=float) * self.h, DRIFT[dataset.order] * self.per_period
-        first = RUN_IN * self.per_period * self.h  # no error is counted before this, so nothing could fix a drift there
+        first = self._run_in * self.per_period * self.h  # no error is counted before this, so nothing fixes a drift
         drift = bsplines(np.maximum(times, first), first, times[-1], math.ceil(len(x) / spacing))
         taper = np.clip(np.minimum(times - first, times[::-1]) * self.omega / 12, 0, 1) + 1e-3
         weighted = drift.T @ sparse.diags_array(taper * (times >= first))
@@ -155,7 +157,7 @@ class Stretches:
         kernel *= np.minimum(np.minimum(angles[::-1] / 3, angles / 0.5), 1) ** 2 * self.h / self.omega
         if self.order == 2:  # integrating twice leaves much slow noise
             kernel -= SLOW_CUT * kernel.sum() * np.hanning(len(kernel)) / np.hanning(len(kernel)).sum()
-        first, stride = round(RUN_IN * self.per_period) + len(kernel), round(self.per_period / ROWS)
+        first, stride = round(self._run_in * self.per_period) + len(kernel), round(self.per_period / ROWS)
         starts = np.append(0, self.ends[:-1])
         self.rows = np.concatenate(
             [np.arange(a + first, b - 8, stride) for a, b in zip(starts, self.ends, strict=True)]

@@ -13,6 +13,7 @@ from rtcontrol.progress import Progress
 
 PIECES, FIRST_PIECES = (1, 2, 4, 6, 9, 13, 18, 24, 32), 2
 BETTER, BETTER_PIECES = 0.97, 0.985  # a part must bring the held-out error down to this share
+UNDRIVEN = 0.7  # and to this share of that in a ring-down, which passes each amplitude only once
 EDGES = 30  # that are tried for a stop on each side
 SLIPS = (0.004, 0.01, 0.025)  # that are tried for a joint, as shares of the range
 OPTIONAL = (*SIDES, "shift", "joint", "slip")  # how the names of those numbers end
@@ -77,8 +78,9 @@ def _with(balance: Balance, **numbers: Array) -> Balance:
     return Balance(balance.data, balance.numbers | numbers, balance)
 
 
-def _better(plain: Balance, detailed: Balance) -> Balance:
-    return detailed if detailed.cost(held_out=True) < BETTER * plain.cost(held_out=True) else plain
+def _better(plain: Balance, detailed: Balance, share: float = BETTER) -> Balance:
+    share *= 1 if plain.data.is_driven else UNDRIVEN
+    return detailed if detailed.cost(held_out=True) < share * plain.cost(held_out=True) else plain
 
 
 def _first_model(data: Stretches, drift: Array) -> Balance:
@@ -130,8 +132,7 @@ def _regridded(balance: Balance, pieces: int) -> Balance:
 def _with_best_pieces(balance: Balance) -> Balance:
     best = improve(_regridded(balance, PIECES[0]), 1, ())
     for pieces in PIECES[1:]:
-        trial = improve(_regridded(balance, pieces), 1, ())
-        best = trial if trial.cost(held_out=True) < BETTER_PIECES * best.cost(held_out=True) else best
+        best = _better(best, improve(_regridded(balance, pieces), 1, ()), BETTER_PIECES)
     return best
 
 

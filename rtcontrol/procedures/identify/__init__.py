@@ -13,9 +13,9 @@ from rtcontrol.files import AnyPath, check_output
 from rtcontrol.fitting.dataset import Dataset
 from rtcontrol.fitting.preparation import check_dataset
 from rtcontrol.orbits.window import periods_of
-from rtcontrol.procedures.data import Data, Reading, of_one_mode, read_datasets
+from rtcontrol.procedures.data import Data, Reading, checked_band, of_one_mode, read_datasets
 from rtcontrol.procedures.identify.learned import learn_model
-from rtcontrol.procedures.identify.result import Given, validated
+from rtcontrol.procedures.identify.result import POOR_FIT, Given, validated
 from rtcontrol.procedures.identify.result import Identification as Identification
 from rtcontrol.procedures.identify.runs import Runs
 from rtcontrol.procedures.identify.written import fit_model
@@ -49,6 +49,7 @@ def identify(
     _ = rig.scale if data else rig.link
     wanted = list(dict.fromkeys(name.lower() for name in ([want] if isinstance(want, str) else want or ())))
     periods_of(wanted)
+    band_hz = checked_band(band_hz)
     datasets, unseen = list[Dataset](), list[Dataset]()
     if data is not None:
         datasets = read_datasets(rig, data, keywords, setup, progress)
@@ -66,6 +67,8 @@ def identify(
         runs = Runs(stack, rig, setup) if data is None else None
         find = fit_model if rig.model.written else learn_model
         result = find(rig, Given(datasets, band_hz, wanted), runs, setup.tell, progress)
+    if result.rig and result.score and result.score.is_poor and datasets and datasets[0].turns is None:
+        result = dataclasses.replace(result, ok=False, notes=[*result.notes, POOR_FIT])
     if result.rig and unseen:
         result = validated(result, unseen)
     if result.rig and result.source and out:

@@ -23,6 +23,8 @@ from rtcontrol.orbits.window import Window
 from rtcontrol.rig.lab import sizes
 from rtcontrol.rig.rig import Rig
 
+POOR_FIT = "That error is poor, so do not rely on the values or on the new file."
+
 
 class Given(NamedTuple):
     """By the user."""
@@ -100,4 +102,5 @@ def validated(found: Identification, unseen: list[Dataset]) -> Identification:
     assert found.rig
     judged = score(found.rig, unseen)
     notes = judged.describe(f"all that follows {unseen[0].start:g} s")
-    return dataclasses.replace(found, validation_error=judged.error, notes=[*found.notes, *notes])
+    notes = [*found.notes, *notes, *[POOR_FIT] * judged.is_poor]
+    return dataclasses.replace(found, validation_error=judged.error, ok=found.ok and not judged.is_poor, notes=notes)
