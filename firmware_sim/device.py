@@ -49,13 +49,14 @@ class Device:
         self._armed_at: int | None = None
         self._readings = self.physics.read()  # for the next tick: taken early, while the controller is thinking
         self._rebooted = self._abandoned = False
+        self.transport: Transport
         self.late_ticks = 0
         self.quitting = False  # once set, the loop ramps down and ends
         self.report: Callable[[str], None] = lambda text: None  # neither may block
         self.witness: Callable[[Array, list[float]], None] | None = None  # gets ticks' rows, and the true positions
 
     def serve(self, transport: Transport) -> None:
-        self._transport = transport
+        self.transport = transport
         self._babble()
         shown, pacer = (m.DISARMED, True), Pacer(1 / self._rate, time.perf_counter())
         while not (self.quitting and self.core.at_rest):
@@ -85,15 +86,24 @@ class Device:
                     f"{m.STATES[self.core.board.state]}{cause}{', outputs at zero' if self.core.at_rest else ''}"
                 )
 
+    def take_turn(self, packets: list[tuple[bytes, bytes]]) -> None:
+        """In place of `serve`, for a controller that calls this whenever it waits. With no owner, it ramps down."""
+        if (self._take(packets) or not self._awaited) and self.core.board.session:
+            self._tick(0)
+        while not self.core.board.session and not self.core.at_rest:
+            self._tick(0)
+        if not self.core.board.session:
+            self._awaited = b""
+
     def _babble(self) -> None:
         if self._faults.boot_garbage:
             for junk in self._wire.garbage():
-                self._transport.send(junk, self._owner)
+                self.transport.send(junk, self._owner)
 
     def _await_command(self) -> None:
         quiet = 0
         while self.core.board.session and not self.quitting and not self._abandoned:
-            packets = self._transport.receive(LOCKSTEP_PATIENCE / 30)
+            packets = self.transport.receive(LOCKSTEP_PATIENCE / 30)
             if self._take(packets):
                 return
             quiet = 0 if any(peer == self._owner for peer, _ in packets) else quiet + 1
@@ -115,14 +125,14 @@ class Device:
                     self._babble()  # opening a port resets many boards
                 self._send(encode(*reply), peer)
                 if reply[0] == m.INFO and self._awaited:  # the greeting was repeated, so this went unread
-                    self._transport.send(self._awaited, peer)
+                    self.transport.send(self._awaited, peer)
         return answered
 
     def _send(self, packet: bytes, peer: bytes) -> bool:
         """True if the packet left intact."""
         leaving = packet if self._wire.perfect else self._wire.mangle(packet)
         if leaving is not None:
-            self._transport.send(leaving, peer)
+            self.transport.send(leaving, peer)
         return leaving is packet
 
     def _tick(self, flags: int) -> None:

@@ -141,15 +141,6 @@ def move(rig: Mechanics, turn: float, turns: float, amplitude: float, u: float) 
 
 
 @tick_kernel
-def run_ticks(held: Record, turn: float, turns: float, amplitude: float, u: float, positions: Array) -> None:
-    """As many ticks as there are `positions`, which get x + q after each."""
-    rig = held[0]
-    for k in range(len(positions)):
-        move(rig, (turn + k * turns) % 1, turns, amplitude, u)
-        positions[k] = rig.y[OSCILLATOR] + rig.y[MODE]
-
-
-@tick_kernel
 def run_drives(held: Record, drives: Array, seen: Array) -> None:
     """A tick for each row of (phase, its step, amplitude, channel, u). `seen` gets the states, then the excitation."""
     rig = held[0]

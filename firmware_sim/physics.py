@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import math
+import struct
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -78,7 +79,11 @@ class Physics:
         self._info, self._random = info, np.random.default_rng([seed, 1])
         self._normal = self._normals()
         self.mechanics = _build(rig, truth, scale, info.rate_hz)
-        self._held, self._position = holder(self.mechanics), np.zeros(1)
+        self._held = holder(self.mechanics)
+        self._drive, self._write_drive = np.zeros((1, 5)), struct.Struct("5d").pack_into
+        self._now = np.zeros((1, len(rig.model.states) + 1))  # as `run_drives` last saw it
+        self._position = self._now[0, :1]
+        self._excitation, self._stiffness = self._held["excitation"], self._held["stiffness"]  # as arrays of one
         self._y: Array = self.mechanics.y[OSCILLATOR : OSCILLATOR + len(rig.model.states)]
         self._gain = truth["forcing_gain"] * math.copysign(1, truth["polarity"]) * rig.keys.simulation.amplifier_on
         self._gain /= _reaching(self.mechanics, truth["levelled_hz"] / scale.natural_frequency_hz)
@@ -97,7 +102,6 @@ class Physics:
         self._quantum = 2 * self._range / 2**sensor.bits if sensor.bits else 0.0
         self._pipeline = collections.deque([self._seen()] * round(truth["delay_samples"]))
         self.step(0.0, 0.0, 0.0, 0, 0.0)  # compiles
-        mechanics.run_drives(self._held.copy(), np.zeros((1, 5)), np.zeros((1, len(self._y) + 1)))
 
     def _normals(self) -> Iterator[float]:
         while True:
@@ -121,7 +125,7 @@ class Physics:
         built.motor = built.stage = 0.0
 
     def _seen(self) -> list[float]:
-        seen = [*self._y.tolist(), self.mechanics.excitation if self._excitation_si else 0.0]
+        seen = [*self._y.tolist(), self._excitation.item()]
         seen[0] = self._position.item()
         return seen
 
@@ -129,7 +133,7 @@ class Physics:
         """Of the first sensor, at one tick or at an array of them."""
         truth, seconds = self.truth, ticks / self._info.rate_hz
         error = truth["offset_mm"] * 1e3 + truth["drift_um_per_minute"] * seconds / 60
-        return error + truth["hum_um"] * sin(2 * math.pi * truth["hum_hz"] * seconds)
+        return error + truth["hum_um"] * sin(2 * math.pi * truth["hum_hz"] * seconds) if truth["hum_um"] else error
 
     def _rate_sensed(self, speed: float) -> float:
         """By a vibrometer or an accelerometer. Its errors in µm and mm are those of such a motion at ω₀."""
@@ -166,7 +170,8 @@ class Physics:
         if self._ticks % 64 == 0:
             self._drift()
         forcing, u = amplitude * self._forcing_per_si, u * self._input_per_si
-        mechanics.run_ticks(self._held, turn, turns, forcing, u, self._position)
+        self._write_drive(self._drive.data, 0, turn, turns, forcing, channel, u)
+        mechanics.run_drives(self._held, self._drive, self._now)
         if self._shake:
             self._y[1] += self._shake * next(self._normal)
 
@@ -174,11 +179,11 @@ class Physics:
         """`step` and `read` for each row of their arguments. Returns the true positions, the readings, and an undo."""
         if drives[0, 3] != self._channel:
             self._select(int(drives[0, 3]))
-        held, state = self._held.copy(), (self._ticks, self._next_spike, self._pipeline.copy(), self._position[0])
+        held, state = self._held.tobytes(), (self._ticks, self._next_spike, self._pipeline.copy(), self._position[0])
         count, truth, first, sensing = len(drives), self.truth, self._ticks + 1, (self._speed, self._mean)
 
         def undo() -> None:
-            self._held[:] = held
+            self._held[:] = np.frombuffer(held, self._held.dtype)
             self._ticks, self._next_spike, self._pipeline, self._position[0] = state
             self._speed, self._mean = sensing
 
@@ -186,7 +191,9 @@ class Physics:
         self._drift()
         seen = np.empty((count, len(self._y) + 1))
         mechanics.run_drives(self._held, drives * [1, 1, self._forcing_per_si, 0, self._input_per_si], seen)
-        self._y[1] += self._shake * math.sqrt(count) * next(self._normal)
+        shake = self._shake * math.sqrt(count) * next(self._normal)
+        if shake:
+            self._y[1] += shake
         self._position[0], positions = seen[-1, 0], seen[:, 0] * self._metre
         if self._pipeline:
             seen = np.vstack([*self._pipeline, seen])
@@ -209,14 +216,14 @@ class Physics:
 
     def _drift(self) -> None:
         if rate := self.truth["drift_percent_per_minute"]:
-            self.mechanics.stiffness = (1 + rate / 100 * self._ticks / self._info.rate_hz / 60) ** 2
+            self._stiffness[0] = (1 + rate / 100 * self._ticks / self._info.rate_hz / 60) ** 2
 
     def left_forced(self, turn: float, turns: float, amplitude: float, periods: int, for_good: bool = False) -> Array:
         """The true displacement in metres at each coming tick, if it is left forced. Only `for_good` moves the rig."""
-        positions = np.zeros(round(periods / turns))
-        held = self._held if for_good else self._held.copy()
-        mechanics.run_ticks(held, turn, turns, amplitude * self._forcing_per_si, 0.0, positions)
-        return positions * self._metre
+        drives = np.tile([0, turns, amplitude * self._forcing_per_si, 0, 0], (round(periods / turns), 1))
+        drives[:, 0], seen = (turn + turns * np.arange(len(drives))) % 1, np.empty((len(drives), len(self._y) + 1))
+        mechanics.run_drives(self._held if for_good else self._held.copy(), drives, seen)
+        return np.asarray(seen[:, 0] * self._metre)
 
     def kick(self, mm_per_s: float) -> None:
         """A blow of a random sign, and of between half this size and all of it."""

@@ -12,7 +12,7 @@ from rtcontrol.background import Background
 from rtcontrol.files import check_output
 from rtcontrol.link import spec
 from rtcontrol.link.access import load_keys
-from rtcontrol.link.addresses import is_zmq, listen
+from rtcontrol.link.addresses import is_serial, listen
 from rtcontrol.rig.rig import Rig
 from rtcontrol.signals import on_interrupt
 from rtcontrol.timing import real_time
@@ -46,7 +46,7 @@ def serve(
     address = port or rig.link.port
     if not address:
         raise rig.error("link.port", "is not set. Give --port, such as /tmp/rig or tcp://127.0.0.1:5870")
-    spec.check_link(rig, serial=not is_zmq(address))
+    spec.check_link(rig, serial=is_serial(address))
     if trace:
         check_output(trace)
     keys = load_keys(rig.keys.access, rig.folder)

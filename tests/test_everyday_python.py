@@ -100,3 +100,15 @@ def test_a_serial_link_works_with_over_1024_files_open(processes):
             os.close(descriptor)
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
     assert outcome.code == 0 and outcome.json["switched"], outcome.err
+
+
+def test_what_is_compiled_ahead_is_what_a_run_needs(processes):
+    script = """if True:
+        import rtcontrol
+        from rtcontrol.runtime.ahead import calls_of
+        assert rtcontrol.run("shaker-zmq", "period-5", "period-2", lockstep=True).switched
+        assert rtcontrol.run("impact", "period-5", "period-2").switched
+        for entry, *examples in (call for part in ("tick", "planned", "link") for call in calls_of(part)):
+            assert tuple(map(entry.typeof_pyval, examples)) in entry.signatures, entry
+    """
+    processes.start(sys.executable, "-c", script).finish()

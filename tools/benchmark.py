@@ -12,7 +12,7 @@ import tempfile
 from report import heading, row
 
 PACED = ("wake_up", "top_rate", "fast", "soak")
-PARTS = ("offline", "tick", "round_trip", "basins", "chaos", "commands", "long_logs", "frames", *PACED)
+PARTS = ("release", "offline", "tick", "round_trip", "basins", "chaos", "commands", "long_logs", "frames", *PACED)
 
 
 def main() -> int:

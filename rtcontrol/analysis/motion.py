@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from rtcontrol.analysis.noise import find_clipping, find_spikes, noise_of
 from rtcontrol.analysis.repeating import HUM, LEAST_AVERAGED, least_period, steady_end
@@ -106,7 +106,7 @@ class Motion:
         phases = PHASES * min(max(math.ceil(per_period / PHASES), 4), 128)  # fine enough to miss no peak
         end = math.floor(turns[-1] * phases) + 1
         grid = np.arange(end - int(turns[-1] - turns[0]) * phases, end).reshape(-1, phases) / phases
-        waves, noise = CubicSpline(turns[sound], readings[sound])(grid), noise_of(readings[sound])
+        waves, noise = scipy.interpolate.CubicSpline(turns[sound], readings[sound])(grid), noise_of(readings[sound])
         latest = sound & (turns > turns[-1] - APERIODIC_PERIODS)
         self.clipped = bool(find_clipping(readings[latest], min(noise, self.sensor.floor or noise)).any())
         hum = math.sqrt(max(self.sensor.floor**2 - 1.5 * noise**2, 0.0))
@@ -131,7 +131,7 @@ class Motion:
 
         def sampled(values: Array) -> Array:
             kept = slice(max(int(np.searchsorted(turns, grid[0, 0])) - 4, 0), None)
-            return np.asarray(CubicSpline(turns[kept], values[kept])(grid))
+            return np.asarray(scipy.interpolate.CubicSpline(turns[kept], values[kept])(grid))
 
         self.harmonics = self._as_displacement(harmonics_of(repeats), 1)
         if self.period and not extrapolates:  # averaging shows a drift that is lost in the noise of single readings

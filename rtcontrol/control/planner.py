@@ -75,7 +75,7 @@ class Planner:
         target, start = augmented_table(self._core.flow, self._target), self._start
         turns = self._exact.stride * self._core.turns
         table = target.states, target.period, target.angles
-        return _goals(*table, start.cycle, start.phase, turns, knots, np.array(offsets, float))
+        return goals_along(*table, start.cycle, start.phase, turns, knots, np.array(offsets, float))
 
     def _inputs(self, knots: Array) -> Array:
         exact = self._exact
@@ -141,7 +141,7 @@ class Planner:
 
 
 @kernel
-def _goals(
+def goals_along(
     states: Array, period: int, angles: int, cycle: int, phase: float, turns: float, count: int, offsets: Array
 ) -> Array:
     """The target's state as [knot, offset, state]."""

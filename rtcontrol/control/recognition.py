@@ -67,15 +67,15 @@ def _apart(a: Array, b: Array) -> float:
 
 
 @tick_kernel
-def _furthest(history: Array, last: int, count: int, shape: Array, offset: int) -> float:
-    furthest = 0.0
+def furthest(history: Array, last: int, count: int, shape: Array, offset: int) -> float:
+    most = 0.0
     for cycle in range(last - count + 1, last + 1):
-        furthest = max(furthest, _apart(history[cycle % len(history)], shape[(cycle + offset) % len(shape)]))
-    return furthest
+        most = max(most, _apart(history[cycle % len(history)], shape[(cycle + offset) % len(shape)]))
+    return most
 
 
 @tick_kernel
-def _best_offset(history: Array, last: int, count: int, shape: Array) -> int:
+def best_offset(history: Array, last: int, count: int, shape: Array) -> int:
     best, least = 0, math.inf
     for offset in range(len(shape)):
         total = 0.0
@@ -95,7 +95,7 @@ def _nearest(shape: Array, row: Array) -> float:
 
 
 @tick_kernel
-def _repeat_error(history: Array, last: int, count: int, period: int) -> float:
+def repeat_error(history: Array, last: int, count: int, period: int) -> float:
     total = 0.0
     for cycle in range(last - count + 1, last + 1):
         total += _apart(history[cycle % len(history)], history[(cycle - period) % len(history)]) ** 2
@@ -148,7 +148,7 @@ class Recogniser:
         needed = max(period, LEAST_PERIODS) + 1
         if (count := min(self.free, needed)) < 2:
             return None
-        offset = _best_offset(self._history, self.cycle, count, orbit.shape)
+        offset = best_offset(self._history, self.cycle, count, orbit.shape)
         if (distance := self.distance(orbit.shape, offset, count)) > orbit.fairly_near:
             return None
         sure = count == needed and (distance <= orbit.very_near or self.repeats(number, needed - period))
@@ -156,11 +156,11 @@ class Recogniser:
 
     def distance(self, shape: Array, offset: int, count: int = 1) -> float:
         """The furthest that any of the last `count` forcing periods was from this shape."""
-        return _furthest(self._history, self.cycle, count, shape, offset)
+        return furthest(self._history, self.cycle, count, shape, offset)
 
     def repeat_error(self, period: int, count: int, ago: int = 0) -> float:
         """How far `count` forcing periods, up to `ago` before the newest, were from those `period` earlier."""
-        return _repeat_error(self._history, self.cycle - ago, count, period)
+        return repeat_error(self._history, self.cycle - ago, count, period)
 
     def has_period(self, period: int, count: int) -> bool:
         """Whether no shorter period fits nearly as well."""

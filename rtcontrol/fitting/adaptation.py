@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from rtcontrol.analysis.noise import find_spikes
 from rtcontrol.control import rows as r
@@ -88,7 +88,7 @@ def adapt(controller: Controller, core: Core, rows: Array) -> Adaptation | None:
     ones = point = np.ones(len(sizes))
     for _ in range(2):
         gains = gains_at(point)
-        point = least_squares(
+        point = scipy.optimize.least_squares(
             lambda point, gains=gains: np.append(errors(point, gains), FIRMNESS * (point - 1)),  # type: ignore[misc]
             point, loss="soft_l1", f_scale=2.0, diff_step=1e-4 * ones, ftol=1e-2, max_nfev=4,
         ).x  # fmt: skip

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from rtcontrol.fitting.dataset import Dataset
 from rtcontrol.fitting.free_run import Played, placed
@@ -268,7 +268,7 @@ class Problem:
             return np.append(found.ravel()[fitted] / typical, TETHER * (point - 1))
 
         ones = np.ones(len(names))
-        found = least_squares(
+        found = scipy.optimize.least_squares(
             residuals, ones, loss="soft_l1", diff_step=NUDGE * ones, ftol=1e-3, xtol=1e-6, max_nfev=steps
         )
         return self._shifted(values, names, found.x - 1)

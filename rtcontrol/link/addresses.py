@@ -5,13 +5,23 @@ from rtcontrol.link import serial_port, zeromq
 from rtcontrol.link.access import Keys
 from rtcontrol.link.transport import Transport
 
+SOUND_CARD = "audio:"
+in_this_process: dict[str, Transport] = {}  # simulated devices in lockstep, by address
+
 
 def is_zmq(address: str) -> bool:
     return address.startswith(("tcp://", "ipc://"))
 
 
+def is_serial(address: str) -> bool:
+    """Whether its baud limits what it can carry."""
+    return not (is_zmq(address) or address.startswith(SOUND_CARD) or address in in_this_process)
+
+
 def connect(address: str, baud: int, keys: Keys) -> Transport:
     """The controller's end."""
+    if address in in_this_process:
+        return in_this_process[address]
     unused = _unused_keys(address, keys, keys.server, "--server-key")
     transport = zeromq.Client(address, keys) if is_zmq(address) else serial_port.open_port(address, baud)
     transport.advice += unused

@@ -3,12 +3,12 @@
 import contextlib
 import math
 import socket
+import sys
 import threading
 from pathlib import Path
 
 import zmq
 from zmq.utils import z85
-from zmq.utils.monitor import recv_monitor_message
 
 from rtcontrol.errors import InputError
 from rtcontrol.link.access import Keys, permitted
@@ -85,7 +85,7 @@ class Client(_Endpoint):
     def refusal(self) -> str | None:
         event = None
         while self._failures.poll(0):
-            event = recv_monitor_message(self._failures)["event"]
+            event = int.from_bytes(self._failures.recv_multipart()[0][:2], sys.byteorder)  # as in zmq_socket_monitor(3)
         if event is None:
             return None
         if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:

@@ -23,13 +23,26 @@ MAX_BLOCK_ROWS = 4096
 MAX_QUEUE = 64 << 20  # bytes waiting for the disk
 HEADER_EVERY = 1000  # blocks: damage to one copy of the header loses nothing
 CLOSING_TIME = 30.0
+LOOK = 64  # rows, whose last bytes show whether a column fills its digits
+ZLIB_HEAD = b"\x78\x01"
+
+
+def _compressed(columns: Array) -> bytes:
+    """One zlib stream. A column that fills all its digits would take long and hardly shrink, so it is only stored."""
+    if columns.shape[1] < 2 * LOOK:
+        return zlib.compress(columns.tobytes(), 1)
+    is_full = np.count_nonzero(np.diff(columns.view(np.uint8)[:, : 8 * LOOK : 8]), axis=1) > 0.9 * LOOK
+    packers, parts = [zlib.compressobj(level, wbits=-15) for level in (1, 0)], [ZLIB_HEAD]
+    for column, stored in zip(columns, is_full.tolist(), strict=True):
+        parts += [packers[stored].compress(column), packers[stored].flush(zlib.Z_FULL_FLUSH)]
+    return b"".join([*parts, packers[0].flush(), zlib.adler32(columns.data).to_bytes(4, "big")])
 
 
 def rows_block(header: Header, first: int, rows: Array, events: list[Event]) -> Block:
     """Columns are stored one after another, which compresses far better than rows."""
     shown = header.shown(rows)
     overview = np.array([np.fmin.reduce(shown), np.fmax.reduce(shown)] if len(rows) else [], "<f8").tobytes()
-    data = zlib.compress(rows.T.astype("<f8").tobytes(), 1)
+    data = _compressed(np.ascontiguousarray(rows.T, "<f8"))
     return {"kind": "rows", "first": first, "count": len(rows), "overview": overview, "events": events, "data": data}
 
 

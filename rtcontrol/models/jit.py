@@ -37,6 +37,7 @@ Record: TypeAlias = Any  # one element of a structured array; compiled code gets
 F = TypeVar("F", bound=Callable[..., Any])
 
 _ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(r"^from ((?:rtcontrol(?!\.rig\.)|firmware_sim)\S*) import \(?\s*(\w+(?:, \w+)*)", re.M)
 PATIENCE = 60.0  # seconds for another process to compile a function
 STAGES = {  # by how a module's name begins
     "rtcontrol_model": "the model",
@@ -81,7 +82,13 @@ class Struct:
 
 def holder(record: Record) -> Any:
     """The array whose one element is `record`. numba takes that at once, and a bare record only field by field."""
-    return np.asarray(record.base).view(np.dtype((np.void, record.dtype)))
+    return np.asarray(record.base).view(_plain(record.dtype))
+
+
+@functools.cache
+def _plain(dtype: np.dtype[Any]) -> Any:
+    """Always the same object, or numba would compare it field by field in every call."""
+    return np.dtype((np.void, dtype))
 
 
 R = TypeVar("R", bound=Struct)
@@ -94,8 +101,7 @@ def quick_view(record: R) -> R:
 
 @functools.cache
 def _c_type(dtype: np.dtype[Any]) -> Any:
-    plain: Any = np.dtype((np.void, dtype))
-    return np.ctypeslib.as_ctypes_type(plain)
+    return np.ctypeslib.as_ctypes_type(_plain(dtype))
 
 
 def copy_record(record: Record, **fields: Any) -> Record:
@@ -117,9 +123,10 @@ def source_digest(file: str) -> str:
     if path.is_file():
         source = path.read_bytes()
         digest.update(source)
-        for module, first in re.findall(r"^from (rtcontrol(?!\.rig\.)\S*) import \(?\s*(\w+)", source.decode(), re.M):
+        for module, names in _IMPORT.findall(source.decode()):
             base = _ROOT.joinpath(*module.split("."))
-            digest.update(source_digest(f"{base / first if base.is_dir() else base}.py").encode())
+            for stem in [base / name for name in names.split(", ")] if base.is_dir() else [base]:
+                digest.update(source_digest(f"{stem}.py").encode())
     return digest.hexdigest()[:16]
 
 

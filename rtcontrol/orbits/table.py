@@ -44,7 +44,7 @@ def look_up(states: Array, period: int, angles: int, cycle: int, phase: float, o
 
 
 @kernel
-def _at(states: Array, period: int, angles: int, cycle: int, phase: float) -> Array:
+def state_at(states: Array, period: int, angles: int, cycle: int, phase: float) -> Array:
     out = np.empty(states.shape[1])
     look_up(states, period, angles, cycle, phase, out)
     return out
@@ -74,7 +74,7 @@ class Table:
         """The state in forcing cycle `cycle`, at the fraction `phase` of it."""
         if not 0 <= phase < 1:
             raise InputError(f"phase must be at least 0 and below 1, but is {phase}.")
-        return _at(self.states, self.period, self.angles, int(cycle), float(phase))
+        return state_at(self.states, self.period, self.angles, int(cycle), float(phase))
 
     def save(self, path: str | Path) -> None:
         """Write a new .npz file."""

@@ -13,7 +13,7 @@ from rtcontrol.control.setup import Timing
 from rtcontrol.errors import InputError, RigFault
 from rtcontrol.link import messages, spec
 from rtcontrol.link.access import load_keys
-from rtcontrol.link.addresses import connect, is_zmq
+from rtcontrol.link.addresses import connect, is_serial
 from rtcontrol.link.client import Client
 from rtcontrol.link.messages import ARM, CLEAR, COMMAND, DISARM, SAMPLE, STOP, WRAP, Message, ahead, encode
 from rtcontrol.models.jit import Array, tick_kernel
@@ -62,7 +62,7 @@ class LinkedPlant(Plant):
 
     def __init__(self, rig: Rig, address: str, version: int = 1) -> None:
         """It asks for this version of the protocol, or a later one if the rig file needs that."""
-        spec.check_link(rig, serial=not is_zmq(address))
+        spec.check_link(rig, serial=is_serial(address))
         rig.refuse(spec.actuator_shortfalls(rig, rig.channel, *rig.actuator_limits(rig.channel)))
         self._rig, self._address, self._version, self.block = rig, address, version, rig.link.block_samples
         self.blocks = Blocks(rig)

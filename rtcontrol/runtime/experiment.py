@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+import scipy
 
 from rtcontrol.analysis.motion import CLIPPED, Motion
 from rtcontrol.control.lookahead import predict_state, samples_to_let_go
@@ -225,7 +225,7 @@ class Experiment:
         samples = periods * (math.ceil(2 * math.pi / band[1] / self.rig.step) if band else session.per_period)
         knots = np.pad(self._random.uniform(-size, size, KNOTS_PER_PERIOD * periods), 1)
         if band:  # far below it, an armature would move a long way to no purpose
-            knots[1:-1] -= gaussian_filter1d(knots[1:-1], 0.3 * KNOTS_PER_PERIOD * band[1] / band[0])
+            knots[1:-1] -= scipy.ndimage.gaussian_filter1d(knots[1:-1], 0.3 * KNOTS_PER_PERIOD * band[1] / band[0])
         inputs = np.interp(np.linspace(0, len(knots) - 1, samples), np.arange(len(knots)), knots)
         self._keep_margin()
         self._shaker.leave_model()

@@ -38,28 +38,31 @@ class Health:
         self.fault: RigFault | None = None
 
     def count(self, sample: Sample) -> None:
-        index, flags, counts = sample.index, sample.flags, self.counts
+        if flags := sample.flags:
+            self.counts["late"] += bool(flags & LATE)
+            self.counts["uncovered"] += bool(flags & UNCOVERED)
+            self.counts["device_late"] += bool(flags & DEVICE_LATE)
+        self._reach(sample.index)
+
+    def _reach(self, index: int) -> None:
         if self._index is None:
             self._window_end = index + self._window
         elif index != self._index + 1:
-            counts["lost"] += index - self._index - 1
+            self.counts["lost"] += index - self._index - 1
         self._index = index
-        if flags:
-            counts["late"] += bool(flags & LATE)
-            counts["uncovered"] += bool(flags & UNCOVERED)
-            counts["device_late"] += bool(flags & DEVICE_LATE)
         if index >= self._window_end:
             self._judge(index - self._window_end + self._window)
-            self._before, self._window_end = dict(counts), index + self._window
+            self._before, self._window_end = dict(self.counts), index + self._window
 
     def count_rows(self, rows: Array) -> None:
         """As `count` for each."""
         if self._index is None:
             self.count(Sample(int(rows[0, INDEX]) - 1, 0, 0.0, 0.0, ()))
-        for name, count in zip(("late", "uncovered", "device_late"), _flag_counts(rows), strict=True):
-            self.counts[name] += count
+        if any(flagged := _flag_counts(rows)):
+            for name, count in zip(("late", "uncovered", "device_late"), flagged, strict=True):
+                self.counts[name] += count
         self._index = (self._index or 0) + len(rows) - 1
-        self.count(Sample(int(rows[-1, INDEX]), 0, 0.0, 0.0, ()))
+        self._reach(int(rows.item(-1, INDEX)))
 
     def _judge(self, ticks: int) -> None:
         for name, remedy in _REMEDIES.items() if self._link else ():

@@ -1,6 +1,7 @@
 """The processes that a run can start for itself: a simulated device and a monitor."""
 
 import contextlib
+import importlib
 import os
 import re
 import subprocess
@@ -14,6 +15,7 @@ from typing import Any
 import tomlkit
 
 from rtcontrol.errors import RigFault
+from rtcontrol.link.addresses import in_this_process
 from rtcontrol.rig.rig import Rig
 
 MONITOR_START_TIME = 15.0  # seconds
@@ -23,7 +25,19 @@ APART: dict[str, Any] = {"start_new_session": True, "creationflags": getattr(sub
 
 
 @contextlib.contextmanager
-def simulated_device(rig: Rig, lockstep: bool, seed: int) -> Iterator[str]:
+def device_in_lockstep(rig: Rig, seed: int) -> Iterator[str]:
+    """It only takes turns with the controller, and a process of its own would make each turn several times as long."""
+    transport = importlib.import_module("firmware_sim.direct").Direct(rig, seed)
+    address = f"lockstep:{id(transport):x}"
+    in_this_process[address] = transport
+    try:
+        yield address
+    finally:
+        del in_this_process[address]
+
+
+@contextlib.contextmanager
+def simulated_device(rig: Rig, seed: int, *options: str) -> Iterator[str]:
     """Yield the address of a device that lasts as long as this block, or this process."""
     with tempfile.TemporaryDirectory(prefix="rtcontrol-") as folder:
         keys = rig.keys.model_dump(exclude_none=True, exclude={"access"})
@@ -34,8 +48,7 @@ def simulated_device(rig: Rig, lockstep: bool, seed: int) -> Iterator[str]:
         file = Path(folder, "rig.toml")
         file.write_text(tomlkit.dumps(keys), encoding="utf-8")
         port = f"{folder}/port" if rig.link.transport == "serial" and os.name == "posix" else "tcp://127.0.0.1:*"
-        command = [*PYTHON, "firmware_sim", str(file), "--port", port, "--seed", str(seed), "--with-parent"]
-        command += ["--lockstep"] * lockstep
+        command = [*PYTHON, "firmware_sim", str(file), "--port", port, "--seed", str(seed), "--with-parent", *options]
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "errors": "surrogateescape"}
         said = Path(folder, "messages")
         with said.open("wb") as messages, subprocess.Popen(command, stderr=messages, **pipes, **APART) as process:

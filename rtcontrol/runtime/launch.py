@@ -35,7 +35,7 @@ from rtcontrol.rig.rig import LAWS, Rig
 from rtcontrol.rig.schema import MONITOR_ADDRESS
 from rtcontrol.runtime import monitor_requests
 from rtcontrol.runtime.experiment import Experiment
-from rtcontrol.runtime.helpers import simulated_device, start_monitor
+from rtcontrol.runtime.helpers import device_in_lockstep, simulated_device, start_monitor
 from rtcontrol.runtime.loop import Loop
 from rtcontrol.runtime.recorder import Keeper, Recorder, Sink, make_header
 from rtcontrol.runtime.result import Outcome
@@ -233,7 +233,7 @@ def device_address(stack: contextlib.ExitStack, rig: Rig, setup: Setup) -> str:
         raise rig.error("link.port", "is not set, and with no equations there is nothing to simulate. Give --port")
     spec.check_link(rig, serial=rig.link.transport == "serial")
     setup.warn("No port was given, so a simulated device is started. No real rig will move.")
-    return stack.enter_context(simulated_device(rig, setup.lockstep, setup.seed))
+    return stack.enter_context((device_in_lockstep if setup.lockstep else simulated_device)(rig, setup.seed))
 
 
 def _make_plant(stack: contextlib.ExitStack, rig: Rig, setup: Setup, version: int) -> Plant:

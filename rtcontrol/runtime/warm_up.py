@@ -1,6 +1,7 @@
 """Exercising a spare controller before a run: to compile all that it needs, or to time its tick."""
 
 import dataclasses
+import importlib
 import math
 import time
 
@@ -29,6 +30,8 @@ from rtcontrol.runtime.health import Health
 
 def warm_up(spare: Controller, holds: bool, follows: bool) -> None:
     """Call all the compiled code once, so that none is compiled or loaded while a rig is armed."""
+    for name in ("interpolate", "ndimage", "optimize"):  # a simulation that does not need these starts sooner
+        importlib.import_module(f"scipy.{name}")
     measured = spare.tables[0].states[0, spare.rig.measured] if spare.tables else [0.0] * len(spare.rig.measured)
     spare.step(Sample(0, 0, 0.0, 0.0, tuple(measured)))
     spare.step_rows(spare.row[None].copy())

@@ -35,7 +35,7 @@ class Stay(NamedTuple):
     log: Path
 
 
-def _processor_seconds(pid: int) -> float:
+def processor_seconds(pid: int) -> float:
     return sum(map(int, Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13])) / os.sysconf(
         "SC_CLK_TCK"
     )
@@ -60,12 +60,12 @@ def stay(seconds: float, *words: str, watched: bool = False) -> Stay:
     ):
         while not log.exists() and run.poll() is None:
             time.sleep(0.1)
-        began, worked = time.perf_counter(), _processor_seconds(run.pid)
+        began, worked = time.perf_counter(), processor_seconds(run.pid)
         while len(memory) < 10 and run.poll() is None:
             memory.append(resident_mb(run.pid))
             time.sleep(seconds / 10)
         took = time.perf_counter() - began
-        busy = math.nan if run.returncode is not None else (_processor_seconds(run.pid) - worked) / took
+        busy = math.nan if run.returncode is not None else (processor_seconds(run.pid) - worked) / took
         run.send_signal(signal.SIGINT)
         summary = json.loads(run.communicate()[0])
         monitor.terminate()

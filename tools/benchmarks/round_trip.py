@@ -55,7 +55,7 @@ def _echo(stack: contextlib.ExitStack, transport: str) -> Callable[[], object]:
 
 def _exchange(stack: contextlib.ExitStack, transport: str) -> Callable[[], object]:
     rig = rtcontrol.load_rig(f"shaker-{transport}")
-    plant = LinkedPlant(rig, stack.enter_context(simulated_device(rig, lockstep=True, seed=0)))
+    plant = LinkedPlant(rig, stack.enter_context(simulated_device(rig, 0, "--lockstep")))
     plant.open()
     stack.callback(plant.close)
     plant.arm()

@@ -37,18 +37,19 @@ class Strategy:
     fallback: ClassVar[str | None] = None  # the strategy that takes over if `prepare` finds no way
 
     def __init__(self, rig: Rig) -> None:
-        self.rig, kind = rig, type(self)
+        self.rig = rig
         words = math.ceil(self.State.dtype.itemsize / 8)
         self._memory = np.zeros((2, words))
         self.state: Any = np.frombuffer(self._memory[0].data, self.State.dtype, 1).view(np.recarray)[0]
         self.hooks = Hooks.new(
-            step=address_of(kind.step, self.State, Core),
-            verdict=address_of(kind.verdict, self.State, Core),
-            observe=address_of(kind.observe, self.State, Core) if kind.observe else 0,
-            state=self._memory[0].ctypes.data,
-            imagined=self._memory[1].ctypes.data,
-            words=words,
+            **self.compiled(), state=self._memory[0].ctypes.data, imagined=self._memory[1].ctypes.data, words=words
         )
+
+    @classmethod
+    def compiled(cls) -> dict[str, int]:
+        """The address of each hook, or 0."""
+        hooks = {"step": cls.step, "verdict": cls.verdict, "observe": cls.observe}
+        return {name: address_of(hook, cls.State, Core) if hook else 0 for name, hook in hooks.items()}
 
     def reset(self, request: Engage) -> None:
         """Get ready to steer. This runs between two ticks, so it must be quick."""

@@ -12,7 +12,7 @@ from rtcontrol.control.margins import MARGIN
 from rtcontrol.control.setup import NOISE_RADIUS
 from rtcontrol.errors import InputError
 from rtcontrol.link import messages, spec
-from rtcontrol.link.addresses import is_zmq
+from rtcontrol.link.addresses import is_serial
 from rtcontrol.link.bench import Bench
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.branches import follow
@@ -87,7 +87,7 @@ class Checkup:
     def wire(self, address: str | None) -> bool:
         """False if the link cannot carry the rig file's rate at all."""
         try:
-            spec.check_link(self.rig, serial=not is_zmq(address) if address else self.rig.link.transport == "serial")
+            spec.check_link(self.rig, serial=is_serial(address) if address else self.rig.link.transport == "serial")
         except InputError as error:
             self.findings.append(Finding("link", PROBLEM, str(error).removeprefix(f"{self.rig.name}: ")))
             return False
@@ -123,7 +123,7 @@ class Checkup:
         )
         self._link(bench, pings)
         self._sensor(bench, tables)
-        self._highest_rate(tick_seconds + work / bench.block, info, serial=not is_zmq(address))
+        self._highest_rate(tick_seconds + work / bench.block, info, serial=is_serial(address))
         self._blocks(info)
 
     def _link(self, bench: Bench, pings: dict[int, tuple[int, float]]) -> None:

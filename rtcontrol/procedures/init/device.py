@@ -13,7 +13,7 @@ from rtcontrol.errors import InputError
 from rtcontrol.files import atomic_write, check_output
 from rtcontrol.link import messages, spec
 from rtcontrol.link.access import load_keys
-from rtcontrol.link.addresses import connect, is_zmq
+from rtcontrol.link.addresses import connect, is_serial
 from rtcontrol.link.client import Client
 from rtcontrol.models.units import UNITS
 from rtcontrol.rig.loading import USB_BAUD, build_rig, load_rig
@@ -80,7 +80,7 @@ def start_from_device(
         keys["sensor"]["states"] = ["x", "v"]
     if given := access.model_dump(exclude_defaults=True):
         keys["access"] = given
-    if not is_zmq(port):
+    if is_serial(port):
         _fit_the_baud(file, keys, sheet)
         if is_baud_given and keys["link"].get("baud", BAUD) != baud:
             remedy = "Raise the baud or lower the rate in the firmware. Over native USB, leave --baud out"
