@@ -8,7 +8,7 @@ from rtcontrol.rig.rig import Rig
 Packets = list[tuple[bytes, bytes]]
 
 
-class _DevicesEnd(Transport):
+class DevicesEnd(Transport):
     def __init__(self) -> None:
         self.sent: Packets = []
 
@@ -26,7 +26,7 @@ class Direct(Transport):
     """The controller's end. The device runs only while the controller waits for it."""
 
     def __init__(self, rig: Rig, seed: int) -> None:
-        self._device, self._end = Device(rig, Faults(), lockstep=True, seed=seed), _DevicesEnd()
+        self._device, self._end = Device(rig, Faults(), lockstep=True, seed=seed), DevicesEnd()
         self._device.transport = self._end
         self._coming: Packets = []
 

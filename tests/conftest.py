@@ -12,6 +12,11 @@ settings.load_profile("seeded")
 IN_LOCKSTEP = ("test_commands.py", "test_sweep.py", "test_guards.py", "test_delayed.py", "test_hold.py")
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("posix") and os.name != "posix":
+        pytest.skip("It needs POSIX: signals, pseudo-terminals, ipc:// sockets, fork or the C compilers.")
+
+
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -49,7 +54,7 @@ def linked_log(tmp_path_factory):
     try:
         device = started.device(
             "shaker-zmq",
-            f"ipc://{folder}/rig",
+            "tcp://127.0.0.1:*",
             "--loss",
             "0.01",
             "--corrupt",

@@ -75,8 +75,8 @@ class Process:
         wait_for(lambda: self.err.count(text) >= times or self.popen.poll() is not None, repr(text))
         assert self.err.count(text) >= times, self.err
 
-    def finish(self, code=0):
-        assert self.popen.wait(DEADLINE) == code, self.err
+    def finish(self, code=0, deadline=DEADLINE):
+        assert self.popen.wait(deadline) == code, self.err
         assert "Traceback" not in self.err
         return json.loads(self._out.read_text() or "null")
 
@@ -105,6 +105,11 @@ class Processes:
         for process in self._all:
             process.popen.kill()
             process.popen.wait()
+
+
+def but_for_the_lead(rig):
+    """The keys that `init --like` copies. It lengthens the lead of a serial link, for USB."""
+    return rig.keys.model_dump(exclude={"link": {"lead_samples"}})
 
 
 def port_for(transport):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 import tomlkit
-from support import PATIENT, cli
+from support import PATIENT, but_for_the_lead, cli
 
 import rtcontrol
 from rtcontrol.cli.main import app
@@ -14,7 +14,7 @@ from rtcontrol.rig.loading import BUNDLED, bundled_rigs
 NEEDED = ("version", "model", "parameters", "control", "channels", "scale", "link", "safety")
 TAKE_NO_RIG = {"keys", "import", "monitor"}
 TIMED = "highest safe rate"  # this finding depends on how busy the machine is
-AFTER_RUN = {"replay", "export"}  # these take its log
+AFTER_RUN = {"replay", "export", "validate"}  # these take its log
 COMMANDS = sorted({command.name for command in app.registered_commands} - TAKE_NO_RIG - AFTER_RUN)
 
 
@@ -38,7 +38,7 @@ def shortfall(command, name, bare):
         # With both states measured it is explored in steps, and its large motion has a basin too small for that search.
         ("identify", "shaker-beam"): (1, "No coexistence was found") if bare else (0, ""),
         # A fit takes the first 60000 samples, which at 30 kHz end before the motion reaches the contact.
-        ("identify", "shaker-fast"): (1, "the motion makes no clear contact"),
+        ("identify", "shaker-fast"): (1, "Only the first 2 s are used"),
         # A switch needs the table to have been identified and, without [simulation], more than the device gives.
         ("run", "shaker-beam"): (1, "control.timeout passed"),
         ("run", "shaker-table"): (0, "") if bare else (3, "sensor-mismatch"),
@@ -77,6 +77,8 @@ def arguments(command, rig):
     }[command]
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 @pytest.mark.parametrize(
     ("name", "bare"),
     [(name, bare) for name in bundled_rigs() for bare in ("", "bare") if not (bare and name == "shaker-any")],
@@ -89,7 +91,7 @@ def test_it_works_or_is_refused_for_a_listed_reason(command, name, bare, process
     if command == "init":
         Path("new").mkdir()
         outcome = cli("init", "new/mine.toml", "--like", "rig.toml")
-        assert rtcontrol.load_rig("new/mine.toml").keys == rig.keys
+        assert but_for_the_lead(rtcontrol.load_rig("new/mine.toml")) == but_for_the_lead(rig)
     elif command in ("device", "clear") and reason:
         outcome = cli(command, "rig.toml", "--port", "ipc://device")
     elif command in ("device", "clear"):
@@ -104,3 +106,6 @@ def test_it_works_or_is_refused_for_a_listed_reason(command, name, bare, process
     if command == "run" and not reason:
         assert cli("replay", "run.rtlog", "--verify", "--rig", "rig.toml").code == 0
         assert cli("export", "run.rtlog", "run.npz").code == 0
+        if code == 0:
+            validated = cli("validate", "rig.toml", "run.rtlog", "--json")
+            assert validated.code in ((0, 1) if rig.keys.scale else (2,)), validated

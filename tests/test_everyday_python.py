@@ -28,12 +28,12 @@ def test_a_damaged_cache_changes_no_answer_and_is_mended(processes, monkeypatch)
 
     monkeypatch.setenv("RTCONTROL_CACHE", str(Path("cache").absolute()))
     first = answer()
-    files = sorted(path for path in Path("cache").rglob("*") if path.is_file())
+    files = sorted(Path("cache").rglob("*.nbc"))
     assert len(files) >= 3 and "Compiling" in first
-    whole = files[0].read_bytes()
-    files[0].write_bytes(whole[:-300] + bytes([whole[-300] ^ 1]) + whole[-299:])
-    files[1].write_bytes(b"")
-    files[2].write_bytes(whole)
+    contents = [file.read_bytes() for file in files]
+    for k, (file, whole) in enumerate(zip(files, contents, strict=True)):
+        flipped = whole[:-300] + bytes([whole[-300] ^ 1]) + whole[-299:]
+        file.write_bytes((flipped, b"", contents[k - 1])[k % 3])
     assert answer() == first and answer() == first.partition("\n")[2]
 
 
@@ -71,6 +71,7 @@ def test_rigs_and_results_pass_to_and_from_another_process():
     assert pickle.loads(done.stdout).summary() == rtcontrol.sweep(rig, "p2", (1, 1.1), steps=2).summary()
 
 
+@pytest.mark.posix
 def test_an_interrupted_sweep_of_a_model_keeps_its_steps():
     def progress(done):
         if done >= 0.5:
@@ -87,6 +88,7 @@ def test_two_sweeps_in_one_folder_both_save(processes):
     assert len({path.read_bytes() for path in Path().glob("*.csv")}) == 2
 
 
+@pytest.mark.posix
 def test_a_serial_link_works_with_over_1024_files_open(processes):
     resource = pytest.importorskip("resource", reason="It needs POSIX.")
     device = processes.device("shaker-serial", Path("port").absolute(), "--lockstep")

@@ -44,6 +44,7 @@ def test_a_rig_cannot_be_changed_in_place_and_says_what_to_do():
     assert json.loads(json.dumps(rig.parameters))["a"] == 0.7 and rtcontrol.load_rig(rig, {"a": 1}).parameters["a"] == 1
 
 
+@pytest.mark.slow
 def test_a_linked_rig_with_no_port_says_that_it_is_simulated(caplog, processes):
     with caplog.at_level(logging.WARNING):
         assert rtcontrol.run("shaker-zmq", None, "period-2", lockstep=True).simulated
@@ -63,6 +64,7 @@ def test_simulate_agrees_with_scipy_and_stays_on_an_attractor():
             rtcontrol.simulate(rig, start, periods)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "call"),
     [

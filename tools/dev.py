@@ -13,6 +13,9 @@ ROOT = Path(__file__).resolve().parents[1]
 VENV = ROOT / ".venv"
 PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 PINS = ROOT / "tools" / "requirements.txt"
+# Each task, with the extra of pyproject.toml that it needs.
+EXTRAS = {"demo": None, "windows": None, "bench": "bench"}
+EXTRAS |= dict.fromkeys(("test", "lint", "wheel", "lowest", "setup"), "dev")
 
 
 def python(*arguments: str | Path, program: Path = PYTHON) -> None:
@@ -20,18 +23,20 @@ def python(*arguments: str | Path, program: Path = PYTHON) -> None:
         sys.exit(code)
 
 
-def set_up() -> None:
+def set_up(extra: str | None) -> None:
+    """Install the package, with one of its extras if that is given."""
     wanted = hashlib.sha256(PINS.read_bytes() + (ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()
-    stamp = VENV / "installed"
-    if stamp.is_file() and stamp.read_text() == wanted:
+    stamps = [VENV / "installed", *[VENV / f"installed-{extra}"] * bool(extra)]
+    if stamps[-1].is_file() and stamps[-1].read_text() == wanted:
         return
     print("Setting up .venv. This takes a minute or two, once.", flush=True)
     try:
         venv.create(VENV, with_pip=True, symlinks=os.name != "nt")
     except (OSError, subprocess.CalledProcessError) as error:
         sys.exit(f"Cannot create {VENV} ({error}). On Debian or Ubuntu, install python3-venv.")
-    python("-m", "pip", "install", "--quiet", "--constraint", PINS, "--editable", ".[dev]")
-    stamp.write_text(wanted)
+    python("-m", "pip", "install", "--quiet", "--constraint", PINS, "--editable", f".[{extra}]" if extra else ".")
+    for stamp in stamps:
+        stamp.write_text(wanted)
 
 
 def try_lowest() -> None:
@@ -65,19 +70,23 @@ def try_lowest() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("task", choices=("demo", "test", "lint", "wheel", "lowest", "bench", "setup"))
+    parser.add_argument("task", choices=EXTRAS)
     parser.add_argument(
-        "extra", nargs=argparse.REMAINDER, help="passed on to pytest, the wheel's check or the benchmark"
+        "extra", nargs=argparse.REMAINDER, help="passed on to the tool. `test --all` adds the slow tests."
     )
     arguments = parser.parse_args()
     if sys.version_info < (3, 11):  # noqa: UP036 - this file may be run by any Python
         sys.exit("rtcontrol needs Python 3.11 or later.")
-    set_up()
+    set_up(EXTRAS[arguments.task])
     if arguments.task == "demo":
         (ROOT / "out").mkdir(exist_ok=True)
         python("-m", "rtcontrol", "run", "impact", "--from", "period-5", "--to", "period-2", "--plot", "out/demo.png")
     elif arguments.task == "test":
-        python("-m", "pytest", "--numprocesses=2", *arguments.extra)
+        chosen = () if "--all" in arguments.extra else ("-m", "not slow")
+        others = (word for word in arguments.extra if word != "--all")
+        python("-m", "pytest", "--numprocesses=2", "--dist=worksteal", *chosen, *others)
+    elif arguments.task == "windows":
+        python("tools/windows.py", *arguments.extra)
     elif arguments.task == "lint":
         python("-m", "ruff", "check", ".")
         python("-m", "ruff", "format", "--check", ".")
@@ -87,7 +96,6 @@ def main() -> None:
     elif arguments.task == "lowest":
         try_lowest()
     elif arguments.task == "bench":
-        python("-m", "pip", "install", "--quiet", "--constraint", PINS, "--editable", ".[bench]")
         python("tools/benchmark.py", *arguments.extra)
 
 

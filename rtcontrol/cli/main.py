@@ -1,13 +1,37 @@
 """The `rtcontrol` program."""
 
-from typing import Annotated
+from collections.abc import Callable
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 import rtcontrol
 from rtcontrol.cli import device, diagrams, logs, measure, orbits, rigs, run
 from rtcontrol.cli.options import with_groups
 from rtcontrol.cli.terminal import new_app, run_app
+
+JOBS: dict[str, tuple[Callable[..., None], ...]] = {
+    "From a data sheet to a switch": (rigs.init, measure.identify, run.run),
+    "Measure a rig": (diagrams.sweep, diagrams.trace, measure.capture),
+    "Look after a rig and its link": (rigs.check, rigs.clear, rigs.keys, device.device),
+    "Watch a run, and use its log": (logs.monitor, logs.replay, logs.export),
+    "Use recordings from other instruments": (measure.import_, measure.validate),
+    "Study a model": (orbits.attractors, orbits.basins, orbits.continue_),
+}
+
+
+def _name(command: Callable[..., None]) -> str:
+    return command.__name__.rstrip("_")
+
+
+class _ByJob(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        for job, commands in JOBS.items():
+            with formatter.section(job):
+                summaries = [str(command.__doc__).partition("\n")[0] for command in commands]
+                formatter.write_dl([(f"{_name(c):10}", text) for c, text in zip(commands, summaries, strict=True)])
+
 
 app = new_app()
 
@@ -18,19 +42,16 @@ def _version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
+@app.callback(cls=_ByJob)
 def _top(
     version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
 ) -> None:
-    """Switch an oscillator between its coexisting attractors, in simulation or on a rig."""
+    """Move a shaker rig from one of its stable motions to another, or rehearse that in simulation."""
 
 
-for _command in (
-    *(orbits.attractors, run.run, rigs.init, device.device, rigs.check, rigs.clear, rigs.keys),
-    *(logs.monitor, logs.replay, logs.export, measure.import_, measure.identify, measure.validate, measure.capture),
-    *(orbits.basins, orbits.continue_, diagrams.sweep, diagrams.trace),
-):
-    app.command(_command.__name__.rstrip("_"))(with_groups(_command))
+for _commands in JOBS.values():
+    for _command in _commands:
+        app.command(_name(_command))(with_groups(_command))
 
 
 def main() -> None:

@@ -54,7 +54,8 @@ Seed = Annotated[
 ]
 
 Port = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="The device: a serial port, a pyserial URL, tcp:// or ipc://.")
+    str | None,
+    typer.Option(metavar="ADDRESS", help="The device: a serial port, a pyserial URL, audio:NAME, tcp:// or ipc://."),
 ]
 Key = Annotated[Path | None, typer.Option(metavar="FILE", help="For ZeroMQ: our own .key_secret file.")]
 ServerKey = Annotated[Path | None, typer.Option(metavar="FILE", help="The .key file of the end we connect to.")]

@@ -23,6 +23,16 @@ def init(
     travel_mm: Annotated[float | None, options.number("With --port: how far it may move each way.", "MM")] = None,
     max_forcing: Annotated[float | None, options.number("With --port: the greatest signal, as in volts.", "A")] = None,
     baud: Annotated[int | None, typer.Option(min=1200, metavar="N", help="With --port, if not 921600.")] = None,
+    sensor: Annotated[
+        str | None, typer.Option(metavar="WHAT", help="For a sound card: displacement, velocity or acceleration.")
+    ] = None,
+    sensor_full_scale: Annotated[
+        float | None, options.number("For a sound card: the m, m/s or m/s^2 at which its input clips.", "SI")
+    ] = None,
+    output_full_scale_v: Annotated[float | None, options.number("For a sound card: its greatest peak.", "V")] = None,
+    allow_default_output: Annotated[
+        bool, typer.Option("--allow-default-output", help="Use a sound card that the desktop's sounds may reach.")
+    ] = False,
     key: options.Key = None,
     server_key: options.ServerKey = None,
     insecure: options.Insecure = False,
@@ -37,19 +47,20 @@ def init(
     forcing_mm: Annotated[float | None, options.number("The forcing's amplitude.")] = None,
 ) -> None:
     """Write a rig file: for the device at --port, with no model, or else as a copy of another."""
-    from rtcontrol.procedures.init.device import start_from_device
+    from rtcontrol.procedures.init.device import SoundCard, start_from_device
     from rtcontrol.procedures.init.like import DataSheet, start_rig
     from rtcontrol.rig.schema import BAUD, Access
 
     sheet = DataSheet(natural_frequency_hz, gap_mm, stiffness_ratio, damping_ratio, forcing_hz, forcing_mm)
-    if port or band_hz or travel_mm is not None or max_forcing is not None:
+    card = SoundCard(sensor and sensor.lower(), sensor_full_scale, output_full_scale_v, allow_default_output)
+    if card != SoundCard() or port or band_hz or travel_mm is not None or max_forcing is not None:
         if not (port and band_hz and travel_mm is not None and max_forcing is not None):
             raise InputError("A rig file for a device needs all of --port, --band-hz, --travel-mm and --max-forcing.")
         if like or any(value is not None for value in sheet):
             raise InputError("--port writes a file with no model, so it takes neither --like nor a model's values.")
         own, servers = (str(path.absolute()) if path else None for path in (key, server_key))
         access = Access(key_file=own, server_key_file=servers, insecure=insecure)
-        rig = start_from_device(file, port, band_hz, travel_mm, max_forcing, access, baud)
+        rig = start_from_device(file, port, band_hz, travel_mm, max_forcing, access, baud, card)
         terminal.say(f"The device measures {rig.keys.sensor.measures}, {rig.link.rate_hz} times a second.")
         if rig.link.baud > (baud or BAUD):
             terminal.say(f"That is more than {BAUD} baud can carry, so link.baud is set for native USB.")

@@ -64,12 +64,13 @@ def _report(result: "Result") -> None:
 
     rig, u = result.rig, shown_input(result.rig)
     most = rig.bounds.max_input * u.factor
+    rate, rate_unit = (u.factor / rig.scale.si("s"), f" {u.unit}/s") if u.unit else (1.0, "")
 
     def when(tau: float | None) -> str:
         if tau is None:
             return "never"
-        seconds = f", {tau * rig.scale.si('s'):.3f} s" if rig.keys.scale else ""
-        return f"tau = {tau:.2f} ({tau / rig.period:.1f} forcing periods{seconds})"
+        time = f"{tau * rig.scale.si('s'):.3f} s" if rig.keys.scale else f"tau = {tau:.2f}"
+        return f"{time} ({tau / rig.period:.1f} forcing periods)"
 
     lines = [result.headline()]
     if not result.switched and not result.max_u and result.release_time is None:
@@ -82,8 +83,8 @@ def _report(result: "Result") -> None:
             if result.residual_input is None
             else f"  rms u while held  {result.residual_input * u.factor:.3g} {u.unit}".rstrip(),
             f"  greatest |u|      {result.max_u * u.factor:.4g} of {most:.4g} {u.unit}".rstrip(),
-            f"  greatest rate     {result.max_rate:.4g} of {rig.bounds.max_rate:g}",
-            f"  effort            {result.effort:.4g}",
+            f"  greatest rate     {result.max_rate * rate:.4g} of {rig.bounds.max_rate * rate:.4g}{rate_unit}",
+            f"  effort            {result.effort:.4g}" + " in model units" * bool(u.unit),
         ]
     lines.append(f"  samples           {result.steps}")
     if result.late_ticks is not None:

@@ -95,7 +95,7 @@ def _learned(rig: Rig, dataset: Dataset, how: Recorded, zero_mm: float) -> Playe
     wiring = Wiring.new(n=2, h=h, omega=rig.parameters["omega"], forcing=1, input_gain=1.0, sampled=True)
     wiring.input_delay, wiring.measured = rig.exciter_delay / h + held, is_rate
     wiring.sensor_gain, wiring.offset = how.sign, zero_mm / scale.length_mm
-    wiring.warm_up = round(min(EXCITER_RUN_IN * 2 * math.pi / h, count / 10))
+    wiring.warm_up = round(min((EXCITER_RUN_IN * 2 * math.pi + rig.hidden_delay) / h, count / 10))
     readings, inputs = (
         dataset.compared / scale.si(dataset.compared_unit),
         drive_signal(dataset) / scale.si(rig.forcing_unit()),

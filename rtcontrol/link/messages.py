@@ -23,8 +23,19 @@ INFO, SAMPLE, REFUSED, PONG, BLOCK = range(16, 21)
 
 STATES = ("disarmed", "armed", "stopping", "tripped")
 DISARMED, ARMED, STOPPING, TRIPPED = range(4)
-TRIPS = ("none", "silence", "over-travel", "non-finite", "emergency-stop", "controller-fault")
+TRIPS = (
+    "none",
+    "silence",
+    "over-travel",
+    "non-finite",
+    "emergency-stop",
+    "controller-fault",
+    "dropout",
+    "clipped-input",
+    "card-gone",
+)
 NO_TRIP, SILENCE, OVER_TRAVEL, NON_FINITE, EMERGENCY_STOP, CONTROLLER_FAULT = range(6)
+DROPOUT, CLIPPED_INPUT, CARD_GONE = range(6, 9)  # of a sound card
 BAD_VERSION, BUSY, NOT_OWNER, BAD_STATE, BAD_SETTING, STALE = range(1, 7)
 LATE, UNCOVERED, DEVICE_LATE = 1, 2, 4
 

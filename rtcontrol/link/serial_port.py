@@ -3,8 +3,10 @@
 import contextlib
 import errno
 import os
+import queue
 import re
 import select
+import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -19,6 +21,8 @@ from rtcontrol.timing import BusyPoll
 
 CHUNK = 4096
 SELECT_LIMIT = 1024  # on the number of a descriptor
+MAX_WAITING, CLOSING_TIME = 64, 0.3  # frames that wait to be written; seconds
+_PSEUDO_TERMINAL = re.compile(r"/dev/(pts/|ttys)\d+").fullmatch
 MAX_CHUNKS = 64  # taken in one call, so that a flood cannot hold the caller
 
 
@@ -67,6 +71,7 @@ class Stream(Transport):
         data = self._prefix + frame(packet)
         try:
             self._prefix = b"" if self._write(data) == len(data) else b"\0"
+            self.unsent += len(self._prefix)
         except Exception as error:
             raise self._gone(error) from error
 
@@ -105,11 +110,31 @@ class Stream(Transport):
 
 
 class _Portable(Stream):
-    """The same through pyserial's own calls, where there is no descriptor: Windows, and URLs."""
+    """The same through pyserial's own calls, where there is no descriptor: Windows, and URLs.
+
+    There a write either waits, or is cut short by its timeout. So a thread of its own writes, and may wait.
+    """
 
     def __init__(self, name: str, port: serial.Serial) -> None:
-        super().__init__(name, -1, port.close)
-        self._port = port
+        super().__init__(name, -1, self._end)
+        self._port, self._frames = port, queue.Queue[bytes](MAX_WAITING)
+        self._failure: Exception | None = None
+        self._writer = threading.Thread(target=self._write_frames, daemon=True)
+        self._writer.start()
+
+    def _write_frames(self) -> None:
+        try:
+            while data := self._frames.get():
+                self._port.write(data)
+        except Exception as error:
+            self._failure = error
+
+    def _end(self) -> None:
+        """A last stop gets a moment to leave."""
+        with contextlib.suppress(queue.Full):
+            self._frames.put(b"", timeout=CLOSING_TIME)
+        self._writer.join(CLOSING_TIME)
+        self._port.close()
 
     def _waiting(self) -> bytes:
         return self._port.read(CHUNK if self._port.timeout == 0 else min(self._port.in_waiting, CHUNK))
@@ -122,17 +147,23 @@ class _Portable(Stream):
         return bytes(data or b"")
 
     def _write(self, data: bytes) -> int:
-        try:
-            return self._port.write(data) or 0
-        except serial.SerialTimeoutException:
-            return 0
+        """If too many are waiting, the oldest gives way, since a newer command replaces it anyway."""
+        if self._failure:
+            raise self._failure
+        if self._frames.full():
+            with contextlib.suppress(queue.Empty):
+                self._frames.get_nowait()
+                self.unsent += 1
+        self._frames.put_nowait(data)
+        return len(data)
 
 
 def open_port(address: str, baud: int) -> Transport:
-    # pyserial's RFC 2217 has no timeout for writing, and with one for reading it gives a byte at a time.
-    timeouts = (None, None) if address.lower().startswith("rfc2217://") else (0, 0.002)
+    timeout = None if address.lower().startswith("rfc2217://") else 0  # with one, that gives a byte at a time
+    if _PSEUDO_TERMINAL(os.path.realpath(address)):  # it has no baud, and on macOS it refuses an unusual one
+        baud = 38_400
     try:
-        port = serial.serial_for_url(address, baud, timeout=timeouts[0], write_timeout=timeouts[1], exclusive=True)
+        port = serial.serial_for_url(address, baud, timeout=timeout, exclusive=True)
     except ValueError as error:
         if fault := _host_fault(error):
             raise fault from None

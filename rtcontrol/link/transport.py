@@ -7,11 +7,12 @@ class Transport(ABC):
     """Carries whole packets. No call blocks beyond its timeout, and a dead link raises `RigFault`."""
 
     advice: tuple[str, ...] = ()  # what the user should know about this link
+    unsent = 0  # packets that could not be sent
     takes_turns = False  # True in lockstep, where a reply comes at once and no backlog can build up
 
     @abstractmethod
     def send(self, packet: bytes, peer: bytes = b"") -> None:
-        """A packet that cannot go at once is dropped: the far end counts it as lost."""
+        """A packet that cannot go at once is dropped, and counted in `unsent`."""
 
     @abstractmethod
     def receive(self, timeout: float) -> list[tuple[bytes, bytes]]:

@@ -70,10 +70,10 @@ class Client(_Endpoint):
             raise InputError(f"{address}: cannot connect ({error.strerror}). Check the address.") from None
 
     def send(self, packet: bytes, peer: bytes = b"") -> None:
-        try:  # noqa: SIM105 - a context manager here would cost every tick a microsecond
+        try:
             _send(self.socket, packet, _NOW)
         except zmq.Again:
-            pass
+            self.unsent += 1
 
     def receive(self, timeout: float) -> list[tuple[bytes, bytes]]:
         first = self._first(timeout)

@@ -3,7 +3,7 @@
 import contextlib
 import operator
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,11 @@ _CAUSES = {
     "non-finite": "its sensor gave NaN or infinity. Check the sensor.",
     "emergency-stop": "the emergency stop was pressed.",
     "controller-fault": "a controller met a fault and stopped it. That run's log has the cause.",
+    "dropout": "the sound card lost frames too often, or in one direction only, which shifts the phase. Close other "
+    "programs, or give the card a longer buffer.",
+    "clipped-input": "the sensor's signal reached the sound card's full scale. Turn the input's gain down, and give "
+    "the new audio.sensor_full_scale.",
+    "card-gone": "the sound card stopped. Check its cable.",
 }
 
 
@@ -81,9 +86,11 @@ class LinkedPlant(Plant):
         self._pending: int | None = None  # the request to repeat until the device's state shows it
         self._pending_due = 0
         self._stop_cause = messages.EMERGENCY_STOP
+        self._told = [0, 0]  # the counts that `mishaps` last gave
 
     def connect(self) -> None:
         self.client = open_client(self._rig, self._address, self._version)
+        self.client.transport.unsent = 0  # a socket drops what is sent before it has connected
         self.exciter_sensors = self.client.info.sensors[len(self._rig.measured) :]
         self._sensor_si += [self._rig.scale.si(unit) if unit in UNITS else 1.0 for _, unit in self.exciter_sensors]
         self.blocks.connect(self._sensor_si)
@@ -253,6 +260,19 @@ class LinkedPlant(Plant):
     def at_rest(self) -> bool:
         latest = self._latest
         return super().at_rest() and self._pending is None and latest is not None and latest.level == latest.u == 0
+
+    def mishaps(self, counts: Mapping[str, int]) -> list[str]:
+        """What the user should hear of, if it has grown since the last call. `counts` are those of `Health`."""
+        dropouts = counts["device_late"] * bool(self._rig.keys.audio)
+        now = dropouts, self.client.transport.unsent
+        sentences = (
+            "The sound card has dropped out, so the forcing's phase may have jumped. Dropouts so far: {}.",
+            "The link was too busy to take a packet. Packets not sent so far: {}.",
+        )
+        news = [k for k, count in enumerate(now) if count > 2 * self._told[k]]  # ever more seldom
+        for k in news:
+            self._told[k] = now[k]
+        return [sentences[k].format(now[k]) for k in news]
 
     def wait(self) -> None:
         self.client.send(messages.PING, 0)

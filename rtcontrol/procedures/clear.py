@@ -7,13 +7,18 @@ import numpy as np
 from rtcontrol.errors import RigFault
 from rtcontrol.plants.linked import REPEAT, LinkedPlant
 from rtcontrol.rig.rig import Rig
+from rtcontrol.runtime.helpers import reached
 
 
 def clear_trip(rig: Rig, port: str | None) -> str | None:
     """Clear the device's latch without arming it. Returns the name of the trip, if there was one."""
     if not (address := port or rig.link.port):
         raise rig.error("link.port", "is not set. Give the device's address with --port")
-    plant = LinkedPlant(rig, address)
+    with reached(rig, address) as address:
+        return _clear(LinkedPlant(rig, address))
+
+
+def _clear(plant: LinkedPlant) -> str | None:
     plant.connect()
     nothing = np.zeros(plant.timing.horizon)
     with contextlib.closing(plant):

@@ -17,6 +17,7 @@ from rtcontrol.models.units import Scale
 from rtcontrol.models.unknown import unknown_model
 from rtcontrol.rig import schema
 
+LONGEST_CARD_DELAY_MS = 40.0
 LAWS = ("paper", "planned", "delayed")  # each is a file in control/strategies
 MODELS = (*BUILT_IN, schema.NO_MODEL, schema.LEARNED)  # that need no file
 USUAL_FORCING = 0.05  # of shaker.max_forcing: the amplitude of a rig with no model, unless its file gives one
@@ -112,6 +113,11 @@ class Rig:
             return model
         units = {name: unit if name in SHAKER_CHANNELS else own for name, own in model.channels.items()}
         return model if units == model.channels else dataclasses.replace(model, channels=units)
+
+    @property
+    def hidden_delay(self) -> float:
+        """The longest that a sound card's buffers and filters may add to the loop, in model units."""
+        return self.in_model_time(LONGEST_CARD_DELAY_MS) if self.keys.audio else 0.0
 
     @property
     def exciter_delay(self) -> float:

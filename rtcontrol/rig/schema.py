@@ -94,6 +94,15 @@ class Link(Table):
     max_uncovered_percent: Percent = 10
 
 
+class Audio(Table):
+    """What a sound card cannot say of itself."""
+
+    sensor_full_scale: Positive  # in SI
+    output_full_scale_v: Positive
+    allow_default_output: bool = False
+    max_dropouts: int = Field(default=20, ge=0, le=10_000)  # in ten seconds
+
+
 class Safety(Table):
     travel_mm: Positive
     max_reading: Positive | None = None
@@ -247,6 +256,7 @@ class RigFile(Table):
     learned: Learned | None = None
     motions: dict[str, MeasuredMotion] | None = None
     recording: Recorded | None = None
+    audio: Audio | None = None
     estimator: Estimator = Field(default_factory=Estimator)
     simulation: Simulation = Field(default_factory=Simulation)
     access: Access = Field(default_factory=Access)

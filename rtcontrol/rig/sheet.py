@@ -10,6 +10,7 @@ from rtcontrol.rig.schema import VERSION
 ANSWERS = 8  # by the host, in a period at the band's upper end
 ANSWERS_HZ = 125, 1000  # but no more seldom than the first, and no more often than the second
 SPARE_MS = 1.0  # of lead, beyond the link's round trip
+USB_MS, UART_MS = 4.0, 1.0  # that a round trip may spend in USB, and that its bytes take at the usual baud
 HORIZON_MS = 24.0
 SLEW = 3.0  # u may change as fast as a sine of full size at this many times the band's upper end
 

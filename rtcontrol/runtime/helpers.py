@@ -1,7 +1,9 @@
-"""The processes that a run can start for itself: a simulated device and a monitor."""
+"""What a run can start for itself: a simulated device, a sound card's process and a monitor."""
 
 import contextlib
 import importlib
+import json
+import math
 import os
 import re
 import subprocess
@@ -14,8 +16,9 @@ from typing import Any
 
 import tomlkit
 
-from rtcontrol.errors import RigFault
-from rtcontrol.link.addresses import in_this_process
+from rtcontrol.errors import InputError, RigFault
+from rtcontrol.link.addresses import SOUND_CARD, in_this_process
+from rtcontrol.link.cards import list_cards
 from rtcontrol.rig.rig import Rig
 
 MONITOR_START_TIME = 15.0  # seconds
@@ -57,6 +60,40 @@ def simulated_device(rig: Rig, seed: int, *options: str) -> Iterator[str]:
                 why = said.read_text(encoding="utf-8", errors="replace").strip()
                 raise RigFault("no-device", f"the simulated device did not start. {why}")
             yield address
+
+
+@contextlib.contextmanager
+def reached(rig: Rig, address: str, any_rate: bool = False) -> Iterator[str]:
+    """Yield the address to connect to. For a sound card, that of a process which lasts as long as this block."""
+    if not address.startswith(SOUND_CARD):
+        yield address
+        return
+    if not ((audio := rig.keys.audio) and (shaker := rig.keys.shaker)):
+        remedy = f"Write a rig file with `rtcontrol init --port {SOUND_CARD}NAME`. {list_cards().removesuffix('.')}"
+        raise rig.error("audio" if rig.keys.shaker else "shaker", f"is missing, and a sound card needs it. {remedy}")
+    settings = audio.model_dump() | {
+        "card": address.removeprefix(SOUND_CARD).strip(),
+        "rate_hz": None if any_rate else rig.link.rate_hz,
+        "band_hz": shaker.band_hz,
+        "sensor": rig.sensors()[0],
+        "max_forcing": shaker.max_forcing,
+        "watchdog_ms": math.ceil(rig.safety.watchdog_ms),
+        "priority": rig.keys.host.priority and rig.keys.host.priority + 1,
+    }
+    command, pipe = [*PYTHON, "firmware_sim.sound_card", json.dumps(settings)], subprocess.PIPE
+    with (
+        tempfile.TemporaryFile() as said,  # ALSA prints much, even when all is well
+        subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=said, **APART) as process,
+    ):
+        assert process.stdout
+        answer = next((json.loads(line) for line in process.stdout if line.startswith(b"{")), None)
+        if not answer:
+            said.seek(0)
+            why = said.read().decode(errors="replace").strip().rpartition("\n")[2]
+            raise RigFault("no-device", f"the sound card's process did not start. {why}")
+        if "address" not in answer:
+            raise RigFault(answer["fault"], answer["text"]) if answer["fault"] else InputError(answer["text"])
+        yield answer["address"]
 
 
 def _as_text(file: Path, scratch: Path) -> str:

@@ -35,7 +35,7 @@ from rtcontrol.rig.rig import LAWS, Rig
 from rtcontrol.rig.schema import MONITOR_ADDRESS
 from rtcontrol.runtime import monitor_requests
 from rtcontrol.runtime.experiment import Experiment
-from rtcontrol.runtime.helpers import device_in_lockstep, simulated_device, start_monitor
+from rtcontrol.runtime.helpers import device_in_lockstep, reached, simulated_device, start_monitor
 from rtcontrol.runtime.loop import Loop
 from rtcontrol.runtime.recorder import Keeper, Recorder, Sink, make_header
 from rtcontrol.runtime.result import Outcome
@@ -228,7 +228,7 @@ def device_address(stack: contextlib.ExitStack, rig: Rig, setup: Setup) -> str:
     if address := setup.port or rig.link.port:
         if setup.lockstep:
             raise InputError("--lockstep is the device's choice. With a port, give it to `rtcontrol device`.")
-        return address
+        return stack.enter_context(reached(rig, address))
     if not rig.model.written and rig.keys.simulation.any_rig is None:
         raise rig.error("link.port", "is not set, and with no equations there is nothing to simulate. Give --port")
     spec.check_link(rig, serial=rig.link.transport == "serial")

@@ -123,6 +123,8 @@ class Loop:
         if (name := self.recogniser.name or "") != self._recognised:
             self._recognised = name
             self.recorder.event("recognised", name=name or None)
+        for text in self.plant.mishaps(self.health.counts) if isinstance(self.plant, LinkedPlant) else ():
+            self.recorder.event("note", text=text)
         if self._watch and (verdict := self._watch.verdict()):
             self.request(Signal(verdict))
 

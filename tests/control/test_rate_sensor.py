@@ -43,6 +43,8 @@ def test_the_estimate_bears_an_offset_drift_spikes_and_lost_samples(measures):
     assert abs(gain) == pytest.approx(1, abs=0.002) and np.percentile(errors, 99) < 0.003 and errors.max() < 0.04
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 @pytest.mark.parametrize("measures", RATES)
 def test_a_rig_is_recognised_and_switched_both_ways(measures):
     rig = sensed_by(measures, **{"control.law": "planned", "control.channel": "amplitude"})
@@ -53,6 +55,7 @@ def test_a_rig_is_recognised_and_switched_both_ways(measures):
             assert rtcontrol.verify(result.log).identical and f"{measures}_measured" in result.columns
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("measures", RATES)
 def test_the_host_guards_the_travel_and_the_device_the_reading(measures, processes):
     linear = {"e": 50, "safety.travel_mm": 1.5, "link.block_samples": 8, "link.lead_samples": 9}

@@ -10,10 +10,10 @@ import socket
 import struct
 import subprocess
 import threading
-import tty
 from itertools import cycle, groupby, pairwise
 from pathlib import Path
 
+import numpy as np
 import pytest
 from cores import SOURCES, STRICT, C, tool
 from support import DEADLINE, PROGRAM, wait_for
@@ -22,12 +22,14 @@ from rtcontrol.link import messages as m
 from rtcontrol.link.bench import Reading
 from rtcontrol.link.framing import Deframer, frame
 
+tty = pytest.importorskip("tty", reason="The emulator is reached through a pseudo-terminal, which needs POSIX.")
 QEMU = ("qemu-system-arm", "-M", "netduinoplus2", "-nodefaults", "-display", "none")
 LOCKSTEP = ("-device", "loader,addr=0x20004000,data=0x4c4f434b,data-len=4")
 # Time is counted in instructions, so that on a slow host the ticks cannot crowd out the main loop.
 TRACED = ("-icount", "shift=0", "-d", "unimp", "-D", "writes.log")
 SESSION, PHASE_STEP = 7, 2**32 // 125  # 8 Hz
 HELLO = (m.HELLO, 1, SESSION, PHASE_STEP)
+VOLTS = ["-DRIG=VOLT_SHAKER"]
 # Commands are shorter, which is quicker through QEMU's serial port. In lockstep none is ever late.
 BRIEF = ("--set", "link.horizon_ms=4")
 # As QEMU logs the writes to what it does not model: a name and an offset. It may misname the watchdog.
@@ -46,7 +48,11 @@ def need(program):
 def images(tmp_path_factory):
     need("arm-none-eabi-gcc")
     folder = tmp_path_factory.mktemp("nucleo")
-    for name, flags in (("real", []), ("rehearsal", ["-DREHEARSAL"])):
+    for name, flags in (
+        ("real", []),
+        ("rehearsal", ["-DREHEARSAL"]),
+        ("beam", ["-DREHEARSAL", *VOLTS, "-DMEASURES=VELOCITY"]),
+    ):
         tool("sh", C / "nucleo" / "build.sh", folder / name, *STRICT, "-Wdouble-promotion", *flags)
     return folder
 
@@ -148,12 +154,14 @@ def enables():
     return [value for value, _ in groupby(value for value in values(PINS) if value in (ENABLE, DISABLE))]
 
 
+@pytest.mark.slow
 def test_the_rehearsal_conforms(boot, processes):
     words = ("--port", boot("rehearsal", *LOCKSTEP).port, "--conformance", "--amplifier-off", "--json")
     findings = processes.start(*PROGRAM, "check", "shaker-serial", *words).finish()["findings"]
     assert len(findings) == 10 and all(item["verdict"] == "ok" for item in findings), findings
 
 
+@pytest.mark.slow
 def test_the_rehearsal_switches_both_ways(boot, processes):
     board = boot("rehearsal", *LOCKSTEP)
     for start, target in (("period-5", "period-2"), ("period-2", "period-5")):
@@ -162,6 +170,31 @@ def test_the_rehearsal_switches_both_ways(boot, processes):
         assert result["switched"] and result["max_u"] > 0.05 and f"On {target}" in run.err, run.err
 
 
+@pytest.mark.slow
+def test_the_rehearsal_in_volts_is_traced_through_its_folds_from_a_data_sheet(boot, processes):
+    facts = "--band-hz", 15, 30, "--travel-mm", 5, "--max-forcing", 1.4
+    processes.start(*PROGRAM, "init", "lab.toml", "--port", boot("beam", *LOCKSTEP).port, *facts).finish()
+    words = "--range", 20.5, 23, "--steps", 6, "--set", "forcing_amplitude=0.2", "--set", "link.horizon_ms=8"
+    traced = processes.start(*PROGRAM, "trace", "lab.toml", *words, "--json").finish(deadline=3 * DEADLINE)
+    # By harmonic balance, with the rehearsal's 8 m/s² for a volt behind its lag of 2 ms.
+    hz, size = np.meshgrid(np.linspace(20, 25, 2000), np.linspace(1e-5, 5e-3, 2000), indexing="ij")
+    needed = np.hypot(1 + 0.75 * 4e4 * size**2 - (hz / 20) ** 2, 0.03 * hz / 20) * size * (2 * np.pi * 20) ** 2
+    crossings = np.count_nonzero(np.diff(needed > 0.2 * 8 / np.hypot(1, 2 * np.pi * hz * 2e-3)), axis=1)
+    folds = sorted(item["forcing_hz"] for item in traced["bifurcations"] if item["kind"] == "fold")
+    assert folds == pytest.approx(hz[crossings == 3, 0][[0, -1]], rel=0.005) and traced["complete"]
+
+
+@pytest.mark.parametrize("measures", ["DISPLACEMENT", "VELOCITY", "ACCELERATION"])
+def test_a_shaker_in_volts_takes_any_sensor(boot, images, measures):
+    tool("sh", C / "nucleo" / "build.sh", images / measures, *STRICT, *VOLTS, f"-DMEASURES={measures}")
+    info = boot(measures, *TRACED).greet()
+    assert (info.forcing_unit, [channel[:2] for channel in info.channels]) == ("V", [("drive", "V")])
+    assert info.sensors[0][1] == {"DISPLACEMENT": "m", "VELOCITY": "m/s", "ACCELERATION": "m/s^2"}[measures]
+    sketch = "-fsyntax-only", "-x", "c++", C / "arduino" / "shaker" / "shaker.ino"
+    tool("c++", "-Wall", "-Werror", f"-I{C}", f"-I{Path(__file__).parent}", *VOLTS, f"-DMEASURES={measures}", *sketch)
+
+
+@pytest.mark.slow
 def test_the_rehearsal_ramps_down_when_its_controller_is_killed(boot, processes):
     board = boot("rehearsal", *LOCKSTEP)
     run = processes.run("shaker-serial", board, "--to", "period-2", "--set", "control.watch_periods=1000", *BRIEF)
@@ -189,7 +222,7 @@ def test_the_real_image_answers_and_stays_disarmed(boot):
     board = boot("real", *TRACED, *LOCKSTEP)
     info = board.greet()
     assert (info.name, info.rate_hz, info.lockstep, info.sensors) == ("Nucleo", 1000, False, [("x", "m")])
-    assert [channel[:2] for channel in info.channels] == [("amplitude", "m"), ("gap", "m")]
+    assert [channel[:2] for channel in info.channels] == [("amplitude", "m"), ("gap", "m"), ("drive", "m")]
     board.ask_until(lambda: len(board.samples) > 300, "samples")
     assert {(sample.state, sample.level, sample.u) for sample in board.samples} == {(m.DISARMED, 0, 0)}
     readings = [sample.sensors[0] for sample in board.samples]  # QEMU's converter sweeps its range

@@ -26,6 +26,7 @@ def test_no_kind_of_fault_breaks_a_rule_on_either_core_or_protocol():
     assert done.returncode == 0 and f"0 of {8 * EVERY_KIND} faults" in done.stdout, done.stdout + done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "scene"), list(enumerate(SCENES))[1:])
 def test_nor_in_any_other_procedure(number, scene):
     done = campaign(8, scene, "--cores", ("Python", "C")[number % 2], "--blocks", "4")

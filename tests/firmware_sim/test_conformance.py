@@ -33,6 +33,7 @@ def failures(outcome):
     return {item["name"]: item["text"] for item in outcome.json["findings"] if item["verdict"] != "ok"}
 
 
+@pytest.mark.posix
 def test_the_controller_switches_through_the_c_core(processes, shaker):
     device = start(processes, shaker, "--lockstep")
     outcome = cli("run", "shaker-serial", "--port", "port", "--from", "period-5", "--to", "period-2", "--json")
@@ -48,6 +49,8 @@ def test_the_c_core_conforms(processes, shaker):
     assert not failures(outcome) and outcome.code == 0
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 @pytest.mark.parametrize(("transport", "pace"), [("serial", ["--lockstep"]), ("zmq", PATIENT)])
 def test_the_python_device_conforms(processes, transport, pace):
     rig = f"shaker-{transport}"
@@ -56,6 +59,7 @@ def test_the_python_device_conforms(processes, transport, pace):
     assert not failures(outcome) and outcome.code == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "sound", "broken"),
     [
@@ -89,19 +93,21 @@ def test_a_core_that_lacks_the_newer_limits_is_warned_of_and_still_passes(proces
     assert outcome.code == 0 and "Update its core" in failures(outcome)[case] and len(failures(outcome)) == 1
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
-def test_a_signal_during_the_conformance_run_leaves_the_device_disarmed(processes, number):
+@pytest.mark.posix
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
+def test_a_signal_during_the_conformance_run_leaves_the_device_disarmed(processes, name):
     device = processes.device(
         "shaker-serial", port_for("serial"), "--lockstep", "--set=simulation.min_ramp_up_ms=50000"
     )
     check = processes.start(*PROGRAM, "check", "shaker-serial", "--port", device.port, *CONFORM)
     device.wait_to_say("device: armed")
-    check.popen.send_signal(number)
+    check.popen.send_signal(signal.Signals[name])
     check.finish(130)
     device.wait_to_say("disarmed, outputs at zero")
     assert "tripped" not in device.err
 
 
+@pytest.mark.posix
 def test_nothing_is_sent_without_confirmation(processes):
     device = processes.device("shaker-serial", port_for("serial"), "--lockstep")
     outcome = cli("check", "shaker-serial", "--port", device.port, "--conformance")

@@ -50,6 +50,7 @@ def test_the_vectors_encode_and_decode_and_cover_every_message():
         assert [m.decode(packet) for packet in Deframer().feed(wire)] == [value]
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("name", [1, 2, "stored"])
 def test_both_cores_hold_the_conversation(harness, name):
     (script, replies), board = conversation(name), PythonBoard()
@@ -123,6 +124,7 @@ def assert_alike(found, expected):
     assert (np.abs(outputs[0] - outputs[1]) <= [0, 2e-9, 1e-6, 0, 1e-12, 3e-9]).all()
 
 
+@pytest.mark.posix
 def test_seeded_command_streams_give_the_same_bytes_and_outputs(harness):
     seen = set()
     for seed in range(6):
@@ -145,6 +147,7 @@ def mutate(draw, data):
     return bytes(data)
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("seed", range(3))
 def test_damaged_and_random_streams_act_alike(harness, seed):
     def mangle(draw, packet):
@@ -155,6 +158,7 @@ def test_damaged_and_random_streams_act_alike(harness, seed):
     assert_alike(play_c(harness, script), expected)
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("seed", range(3))
 def test_nonsense_with_a_good_checksum_and_restless_interrupts_stay_within_limits(harness, seed):
     def mangle(draw, packet):

@@ -59,6 +59,7 @@ def test_the_motion_is_scipys(truth):
     assert np.abs(x - scipy_motion(truth, np.arange(1, len(x) + 1) / 1000)).max() < 5e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["base", "force"])
 def test_the_controllers_exciter_is_the_same_shaker(kind):
     exciter = {"exciter.kind": kind, "exciter.frequency_hz": 22, "exciter.damping": 0.9, "exciter.reaction": 0.03}

@@ -48,6 +48,7 @@ def test_only_a_listed_client_with_the_right_server_key_gets_in(processes):
     assert cli(*clear, "--key", "host.key_secret", "--server-key", "rig.key").code == 0
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("port", ["notes.txt", "ipc://notes.txt"])
 def test_a_device_never_replaces_a_users_file(port):
     Path("notes.txt").write_text("precious")
@@ -55,6 +56,7 @@ def test_a_device_never_replaces_a_users_file(port):
     assert Path("notes.txt").read_text() == "precious"
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("port", ["port", "ipc://socket"])
 def test_a_second_device_is_refused_but_a_dead_ones_address_is_reused(processes, port):
     first = processes.device("shaker-serial", port, "--lockstep")
@@ -65,6 +67,7 @@ def test_a_second_device_is_refused_but_a_dead_ones_address_is_reused(processes,
     assert cli("clear", "shaker-serial", "--port", port).code == 0
 
 
+@pytest.mark.posix
 def test_keys_that_would_protect_nothing_are_refused_or_named(processes):
     for name in ("rig", "host"):
         cli("keys", name)

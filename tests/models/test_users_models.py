@@ -78,6 +78,7 @@ def test_chatter_ends_in_sticking_and_has_a_name():
     assert orbit.table.at(0, 0.35) == pytest.approx(leaving.y[:, -1], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_rigid_impact_with_a_cosine_is_switched_and_captured_through_one_noisy_sensor():
     rig = rtcontrol.load_rig("rigid-impact", LINK | {"control.tolerance": 0.02})
     result = rtcontrol.run(rig, "period-1", "period-3", lockstep=True, log="run.rtlog")
@@ -94,6 +95,7 @@ def test_a_cosine_forcing_is_captured_from_a_recording():
     assert rtcontrol.capture(rig, "data.npz").matches == "period-1"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("surface", ["", "def switching(tau, y, u, p):\n    return y[1]\n"])
 def test_friction_that_sticks_gets_a_message(surface):
     rig_with(LINEAR % "(0.5 if y[1] > 0 else -0.5) - 1" + surface, f=0.7, omega=0.3)

@@ -1,5 +1,4 @@
 import os
-import resource
 import signal
 import subprocess
 from pathlib import Path
@@ -54,6 +53,7 @@ def click(qtbot, button):
     qtbot.mouseClick(button, Qt.MouseButton.LeftButton)
 
 
+@pytest.mark.posix
 def test_switching_there_and_back_stopping_and_replaying(qtbot, processes, attach):
     run, address = staying(processes, "shaker-zmq", "--lockstep")
     window = attach(address)
@@ -109,6 +109,8 @@ def test_switching_there_and_back_stopping_and_replaying(qtbot, processes, attac
     until(qtbot, player.banner.state, "IDLE")
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 def test_a_late_monitor_gets_the_past_and_a_frozen_run_looks_stale(qtbot, processes, attach):
     run, address = staying(processes, "duffing", "--to", "period-1-small", "--set", "host.pace=30")
     run.wait_to_say("On period-1-small")
@@ -126,6 +128,8 @@ def test_a_late_monitor_gets_the_past_and_a_frozen_run_looks_stale(qtbot, proces
     assert np.array_equal(shown[feed.X], logged["x"][: shown.shape[1]])
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 def test_requests_need_a_listed_key(qtbot, processes, attach):
     for name in ("run", "friend", "stranger"):
         cli("keys", name)
@@ -142,6 +146,7 @@ def test_requests_need_a_listed_key(qtbot, processes, attach):
     assert run.finish(130)["fault"] is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("display", "words"), [({}, "needs a display"), ({"QT_QPA_PLATFORM": "none"}, "apt install")])
 def test_a_monitor_that_cannot_open_says_why_and_the_run_goes_on(display, words):
     environment = {k: v for k, v in os.environ.items() if k not in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")}
@@ -176,6 +181,8 @@ def test_a_wide_view_of_a_log_keeps_its_peaks(linked_log, monkeypatch):
     assert np.array_equal(np.nanmax(wide, axis=1), np.nanmax(exact, axis=1))
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 @pytest.mark.parametrize(
     ("typed", "value"), [("0,03", 0.03), ("3e-2", 0.03), (".03", 0.03), ("0,0,3", None), ("0 3", None)]
 )
@@ -190,6 +197,8 @@ def test_a_bound_is_read_as_it_was_typed(qtbot, processes, attach, typed, value)
     assert window.status.max_input == (value or 3)
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 @pytest.mark.parametrize("says_what_it_saw", [True, False])
 def test_a_request_that_was_held_up_is_void(qtbot, processes, attach, monkeypatch, says_what_it_saw):
     """The first monitors do not say which row a request answers."""
@@ -207,6 +216,7 @@ def test_a_request_that_was_held_up_is_void(qtbot, processes, attach, monkeypatc
     assert "Steering" not in run.err
 
 
+@pytest.mark.posix
 def test_closing_one_of_two_monitors_leaves_a_tripped_run_to_the_other(qtbot, processes, attach):
     run, address = staying(processes, "shaker-zmq", "--lockstep")
     window, other = attach(address), LiveFeed(address, Keys())
@@ -222,16 +232,19 @@ def test_closing_one_of_two_monitors_leaves_a_tripped_run_to_the_other(qtbot, pr
     assert run.popen.poll() is None
 
 
+@pytest.mark.posix
 def test_a_full_disk_shows(qtbot, processes, attach):
     run, address = staying(processes, "shaker-zmq", "--lockstep", "--to", "period-2")
     window = attach(address)
     until(qtbot, window.banner.state, "HOLDING")
     assert GREEN in window.banner.state.styleSheet()
+    resource = pytest.importorskip("resource")
     resource.prlimit(run.popen.pid, resource.RLIMIT_FSIZE, (100_000, 100_000))
     until(qtbot, window.banner.message, "is incomplete")
     assert window.banner.state.text() == "HOLDING" and GREEN not in window.banner.state.styleSheet()
 
 
+@pytest.mark.posix
 def test_the_window_fits_a_small_screen_and_speaks_of_what_it_shows(qtbot, processes, attach):
     _, address = staying(
         processes, "shaker-zmq", "--lockstep", "--to", "period-5", "--set", "control.watch_periods=9999"
@@ -246,6 +259,8 @@ def test_the_window_fits_a_small_screen_and_speaks_of_what_it_shows(qtbot, proce
     assert (window.width(), window.height()) == (940, 480)
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 def test_the_forcing_is_changed_from_the_window_and_the_spectrum_follows(qtbot, processes, attach):
     _, address = staying(
         processes, "shaker-zmq", "--lockstep", "--to", "period-2", "--set", "safety.max_forcing_change_percent=3"

@@ -86,6 +86,7 @@ def ends_on(rig, attractors, y, tau=0.0):
     return -1
 
 
+@pytest.mark.slow
 def test_basins_agree_with_scipy_and_a_kick_is_survived_only_up_to_its_size():
     outcome = cli("basins", "duffing", "--size", 120, "--out", "basins.npz", "--plot", "basins.png", "--json")
     rig, saved, draw = rtcontrol.load_rig("duffing"), np.load("basins.npz"), np.random.default_rng(0)

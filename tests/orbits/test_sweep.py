@@ -119,6 +119,7 @@ def light_linear_rig(**more):
     return rtcontrol.load_rig("shaker-beam", bare | {"p2": 0, "p1": 0.004, "gamma": 0.03} | more)
 
 
+@pytest.mark.slow
 def test_a_light_linear_rig_shows_no_hysteresis_and_a_short_dwell_is_marked():
     swept = rtcontrol.sweep(light_linear_rig(), "forcing_hz", (19, 21.1), steps=4, lockstep=True, log="a.rtlog")
     true = [0.06 / abs(1 - (s["value"] / 20) ** 2 + 0.004j * s["value"] / 20) for s in swept.steps]
@@ -129,6 +130,7 @@ def test_a_light_linear_rig_shows_no_hysteresis_and_a_short_dwell_is_marked():
     assert np.diff([step["time_s"] for step in hasty.steps]).max() < 2.2
 
 
+@pytest.mark.posix
 def test_clipping_is_named_and_the_sweep_turns_back(monkeypatch):
     """An amplifier ahead of the converter saturates at 1.5 mm, and the rig file does not know."""
     read = Physics.read

@@ -37,6 +37,8 @@ def test_the_simulated_rig_agrees_with_harmonic_balance(oscillator):
         assert end["period"] == 1 and np.abs(end["peak_to_peak_mm"] / true - 1).min() < 0.005, (seed, end, true)
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 @pytest.mark.parametrize("transport", ["serial", "zmq"])
 def test_init_writes_a_short_file_that_works_unedited(processes, transport):
     seed = {"serial": 6, "zmq": 2}[transport]  # an accelerometer and a vibrometer
@@ -66,6 +68,7 @@ def test_init_writes_a_short_file_that_works_unedited(processes, transport):
     assert captured.code == 0 and captured.json["period"] == 1, captured.err
 
 
+@pytest.mark.posix
 def test_init_refuses_what_does_not_fit_the_device_and_writes_nothing(processes):
     device = processes.device("shaker-any", port_for("serial"), "--lockstep", "--seed", 6)
     for words, cause in (
@@ -91,6 +94,8 @@ def test_init_suits_a_device_of_another_kind(processes):
     assert swept["steps"][1]["peak_to_peak_mm"] == pytest.approx(0.4 * ratio**2 / (1 - ratio**2), rel=0.02)
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 @pytest.mark.parametrize(
     ("seed", "kind"), [(21, ("wells", "displacement")), (30, ("stops", "velocity")), (6, ("stop", "acceleration"))]
 )
@@ -124,6 +129,8 @@ def test_a_trace_gives_the_response_against_a_force_that_drops_at_resonance():
     assert len(traced.plot().axes) == 4
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 def test_a_sweep_finds_its_amplitude_and_both_jumps_in_few_steps():
     with new_lab(22, judges_steps=True) as witness:
         swept = rtcontrol.sweep("lab.toml", range=(7.5, 10.5), steps=10)

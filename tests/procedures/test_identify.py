@@ -38,6 +38,7 @@ def assert_recovered(fit, truth, names=WITHIN):
         assert abs(found["value"] - truth[name]) < 8 * found["uncertainty"] < WITHIN[name] * truth[name]
 
 
+@pytest.mark.slow
 def test_a_chirp_in_volts_gives_the_model_its_gain_and_its_offset():
     record(lambda t: 1500 * chirp(t), lambda t: 2 * chirp(t), "drive (V)")
     outcome = cli("identify", "shaker-serial", "data.csv", "--out", "new.toml", "--json")
@@ -49,6 +50,7 @@ def test_a_chirp_in_volts_gives_the_model_its_gain_and_its_offset():
     assert {a.name for a in rtcontrol.find_attractors(rtcontrol.load_rig("new.toml"))} >= {"period-2", "period-5"}
 
 
+@pytest.mark.slow
 def test_without_contact_the_gap_and_the_stiffness_get_a_message_and_no_number():
     record(lambda t: 60 * chirp(t), chirp, "drive (V)")
     outcome = cli("identify", "shaker-serial", "data.csv", "--json")
@@ -64,6 +66,7 @@ def test_data_that_the_model_cannot_describe_writes_no_rig_file():
     assert outcome.code == 1 and "does not describe" in outcome.out and not list(Path().glob("*.toml"))
 
 
+@pytest.mark.slow
 def test_an_experiment_on_a_rig_that_differs_from_its_file_leads_to_a_switch():
     wrong = {"natural_frequency_hz": 3, "e": 5, "beta": 20, "zeta": 20}
     wrong = {f"simulation.mismatch_percent.{name}": percent for name, percent in wrong.items()}

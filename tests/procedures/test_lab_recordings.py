@@ -56,6 +56,7 @@ def assert_right(outcome, hertz=HERTZ):
     assert outcome.json["si"]["damping_ratio"] == pytest.approx(RATIO, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "is_forced"), [(0, True), (1, True), (2, True), (3, False)])
 def test_every_sensor_gives_the_oscillator_and_the_error_that_scipy_finds_for_the_saved_model(seed, is_forced):
     """The first three are driven by noise, a swept sine and a hammer."""
@@ -64,6 +65,7 @@ def test_every_sensor_gives_the_oscillator_and_the_error_that_scipy_finds_for_th
         assert found["reported"] == pytest.approx(found["independent"], rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sensor", ["x", "v", "a"])
 def test_a_response_that_its_input_did_not_cause_scores_100_percent_and_gets_no_file(sensor):
     noise = np.convolve(np.random.default_rng(1).normal(size=6 * RATE), np.hanning(20), "same")
@@ -72,6 +74,7 @@ def test_a_response_that_its_input_did_not_cause_scores_100_percent_and_gets_no_
     assert outcome.code == 1 and outcome.json["free_simulation_error"] > 0.9 and not Path("new.toml").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sensor", ["v", "a"])
 def test_a_twin_well_from_a_rate_is_validated_over_short_stretches(sensor):
     def shaken(seed):
@@ -94,6 +97,7 @@ def test_a_second_mode_in_a_ring_down_is_no_exciter():
     assert outcome.json["exciter"] is None and "forcing_gain" in outcome.json["unfixed"]
 
 
+@pytest.mark.slow
 def test_a_band_keeps_to_one_mode_in_the_fit_and_in_validation():
     def two_modes(seed):
         push, quick = tones(seed, 0.1), tones(seed + 10, 0.1)
@@ -159,6 +163,7 @@ def test_validate_uses_the_saved_gain_and_offsets_and_fails_another_rig():
     assert Path("new.toml").read_bytes() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sensor", ["x", "v", "a"])
 def test_a_model_is_learned_from_any_sensor_and_runs_through_another_recording(sensor):
     words, no_model = ("--x", sensor, "--input", "force"), ("shaker-any", "--seed=28", "--set=shaker.band_hz=[8, 20]")

@@ -30,6 +30,8 @@ def switched_both_ways(witness, seed, motions):
     return both_ways(kind_of(seed) | {"switches": made}) and max(seen["reach"] for seen in witness.seen()) < 0.9
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 def test_three_commands_switch_a_rig_with_a_stop_and_the_model_then_works_everywhere():
     with new_lab(28) as witness:
         outcome = cli("identify", "lab.toml", "--json")
@@ -61,6 +63,8 @@ def test_three_commands_switch_a_rig_with_a_stop_and_the_model_then_works_everyw
         )
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 @pytest.mark.parametrize(("seed", "kind"), [(20, ("wells", "velocity")), (37, ("softening", "acceleration"))])
 def test_a_sensor_of_velocity_or_acceleration_is_enough(seed, kind):
     assert tuple(kind_of(seed).values())[1:] == kind
@@ -71,6 +75,7 @@ def test_a_sensor_of_velocity_or_acceleration_is_enough(seed, kind):
         assert rtcontrol.verify(max(Path().glob("*.rtlog"), key=lambda log: log.stat().st_mtime)).identical
 
 
+@pytest.mark.slow
 def test_a_rig_with_no_coexistence_is_told_so():
     """Within a quarter of its travel, this spring is all but linear."""
     parts, sheet = draw_parts(43), draw_outline(43).sheet
@@ -109,6 +114,7 @@ def record(force, second_mode=0.0, seconds=12):
     return rtcontrol.load_rig("shaker-any", {"shaker.band_hz": [10.0, 30.0]}, seed=28)
 
 
+@pytest.mark.slow
 def test_a_recording_gives_the_force_of_a_kind_that_was_never_tried_and_the_rest_is_marked_as_a_guess():
     found = rtcontrol.identify(record(backlash), "data.npz", validate=8, out="new.toml", plot="new.png")
     assert found.ok and found.validation_error < 0.05, found.notes
@@ -167,6 +173,7 @@ def test_a_broken_learned_file_is_refused_by_its_key(changes, cause):
 IDEAL_BEAM = {"simulation.ranges": {}, "simulation.choices": {}, "simulation.truth.levelled_hz": 0, "link.rate_hz": 600}
 
 
+@pytest.mark.posix
 def test_a_run_that_reaches_its_motion_at_another_size_measures_it_and_succeeds():
     """The model's spring is so much too stiff that its large motion is a quarter too small."""
     true = rtcontrol.load_rig("shaker-beam", IDEAL_BEAM | {"omega": 1.25, "p1": 0.04, "p2": 0.04, "gamma": 0.4})
@@ -179,6 +186,7 @@ def test_a_run_that_reaches_its_motion_at_another_size_measures_it_and_succeeds(
         assert rtcontrol.verify("run.rtlog").identical
 
 
+@pytest.mark.posix
 def test_a_run_that_ends_on_a_motion_that_the_model_lacks_says_so():
     """The rig has a second well, where the model has one."""
     settings = IDEAL_BEAM | {"k": -0.5, "p2": 0.05, "p1": 0.1, "gamma": 0.1, "control.timeout": 30}
@@ -189,6 +197,8 @@ def test_a_run_that_ends_on_a_motion_that_the_model_lacks_says_so():
     assert any("a motion that the model lacks, with period 1" in line for line in said), said
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 def test_a_written_twin_well_is_fitted_from_rough_numbers_and_switched():
     true = rtcontrol.load_rig("shaker-beam", {"k": -0.5, "p2": 0.05, "p1": 0.03, "simulation.truth.levelled_hz": 18})
     with device(true, 0) as witness:
@@ -198,6 +208,8 @@ def test_a_written_twin_well_is_fitted_from_rough_numbers_and_switched():
     assert found.rig.parameters["k"] / found.rig.parameters["p2"] == pytest.approx(-10, rel=0.02)
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 def test_small_forces_are_not_taken_for_an_exciter():
     truth = {"simulation.truth.contact_damping": 0.01, "simulation.truth.friction_um": 2}
     with device(rtcontrol.load_rig("shaker-zmq", truth), 0) as witness:
@@ -214,6 +226,7 @@ def test_one_steady_sine_gives_no_model():
         assert not found.ok and not found.rig and "one steady sine" in found.notes[0], found.notes
 
 
+@pytest.mark.posix
 def test_a_sensor_that_clips_ends_the_swing_inside_the_travel():
     rig = rtcontrol.load_rig("shaker-any", seed=43)
 
@@ -227,6 +240,7 @@ def test_a_sensor_that_clips_ends_the_swing_inside_the_travel():
         assert not found.ok and "clipped" in found.notes[-1] and witness.seen()[-1]["reach"] < 0.75
 
 
+@pytest.mark.slow
 def test_the_log_of_a_trace_is_enough_to_learn_from():
     rig, parts = rtcontrol.load_rig("shaker-any", {"forcing_amplitude": 0.02}, seed=10), draw_parts(10)
     span = 0.85 * parts.natural_frequency_hz, 1.2 * parts.natural_frequency_hz

@@ -63,6 +63,7 @@ def test_a_free_run_shows_when_the_rest_is_another_oscillator():
     assert fit(validate=3.0).validation_error == pytest.approx(1 / 3, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("measures", ["velocity", "acceleration"])
 def test_a_fit_from_velocity_or_acceleration(measures):
     t, _, v, a = duffing(500)
@@ -79,6 +80,7 @@ def impact(push, t, start=(0, 0), w=2 * np.pi * 9.4):
     return motion(rhs, t, start)
 
 
+@pytest.mark.slow
 def test_an_impact_oscillator_from_an_accelerometer_on_it_and_one_on_its_base():
     def base(t):
         return 1500 * np.sin(2 * np.pi * (6 * t + 0.4 * t**2))
@@ -112,6 +114,7 @@ def test_an_export_gives_what_its_log_gives(name, units):
     assert ours.states == pytest.approx(logs.states, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_an_export_with_lost_samples_is_fitted(linked_log):
     rtcontrol.export(linked_log, "run.csv")
     outcome = cli("identify", "shaker-zmq", "run.csv", "--json")

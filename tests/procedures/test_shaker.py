@@ -19,6 +19,8 @@ def events(log, kind):
     return [event for event in rtcontrol.read_log(log).events if event.get("request") == kind]
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 def test_an_unknown_shaker_is_identified_and_switched_with_no_edits():
     rig = rtcontrol.load_rig("shaker-table")
     truth = draw_truth(rig, 2)
@@ -43,6 +45,7 @@ def test_an_unknown_shaker_is_identified_and_switched_with_no_edits():
         assert max(seen["reach_mm"] for seen in witness.seen()) < 0.75 * rig.safety.travel_mm
 
 
+@pytest.mark.posix
 def test_the_channel_drive_needs_no_other_actuator():
     rig = rtcontrol.load_rig(
         "shaker-serial", {"channels.drive.max_input": 0.3, "channels.drive.max_rate": 5, "control.channel": "drive"}
@@ -52,6 +55,7 @@ def test_the_channel_drive_needs_no_other_actuator():
         assert result.switched and result.law == "planned" and witness.seen()[-1]["period"] == 2
 
 
+@pytest.mark.posix
 def test_a_rig_that_does_not_move_is_not_answered_with_more_forcing():
     with device(rtcontrol.load_rig("shaker-serial", {"simulation.amplifier_on": False}), 0) as witness:
         outcome = cli("identify", "shaker-serial", "--port", witness.port, "--log", "run.rtlog")
@@ -59,6 +63,7 @@ def test_a_rig_that_does_not_move_is_not_answered_with_more_forcing():
         assert rtcontrol.read_log("run.rtlog").columns()["level"].max() <= 0.5
 
 
+@pytest.mark.slow
 def test_a_clipped_sensor_is_named():
     columns = rtcontrol.read_log(FIXTURES / "version-1" / "run.rtlog").columns()
     drive = columns["level"] * (0.68 + columns["u"]) * np.sin(0.85 * columns["tau"])
@@ -67,6 +72,7 @@ def test_a_clipped_sensor_is_named():
     assert outcome.code == 1 and "clipped at 1.10 mm" in outcome.out and "harder" not in outcome.out
 
 
+@pytest.mark.posix
 def test_spikes_hum_and_a_wrong_zero_spoil_nothing_and_the_plan_is_ready():
     with device(truly("shaker-serial", spikes_per_s=3, hum_um=5, offset_mm=0.02), 1) as witness:
         result = rtcontrol.run("shaker-serial", "period-5", "period-2", port=witness.port, log="run.rtlog")
@@ -75,6 +81,7 @@ def test_spikes_hum_and_a_wrong_zero_spoil_nothing_and_the_plan_is_ready():
         assert (np.abs(np.diff(result.columns["x_measured"], 2)) > 0.3).sum() > 5
 
 
+@pytest.mark.posix
 def test_a_rig_that_is_off_its_model_is_learnt_and_the_log_still_re_executes():
     rig = rtcontrol.load_rig("shaker-serial", {"control.watch_periods": 70})
     with device(truly("shaker-serial", natural_frequency_hz=9.44), 0) as witness:
@@ -84,6 +91,7 @@ def test_a_rig_that_is_off_its_model_is_learnt_and_the_log_still_re_executes():
         assert rtcontrol.verify("run.rtlog").identical
 
 
+@pytest.mark.posix
 def test_a_target_that_the_rig_lacks_is_never_claimed():
     with device(truly("shaker-serial", forcing_gain=1.1), 0) as witness:
         rig = rtcontrol.load_rig("shaker-serial", {"control.timeout": 500})
@@ -91,6 +99,8 @@ def test_a_target_that_the_rig_lacks_is_never_claimed():
         assert witness.seen()[-1]["period"] != 5
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 def test_the_guard_tries_again_after_a_timeout():
     said = []
     with device(rtcontrol.load_rig("shaker-serial"), 0, seconds=16) as witness, pytest.raises(rtcontrol.RigFault):

@@ -17,6 +17,7 @@ from rtcontrol.procedures.trace.stability import Stability, judge_stability
 BEAM = ("trace", "shaker-beam", "--lockstep", "--parameter", "gamma")
 
 
+@pytest.mark.slow
 def test_the_whole_s_curve_is_traced_with_a_wrong_model_and_the_log_re_executes():
     wrong = {"p2": -0.3, "p1": 0.2, "simulation.truth.p2": 0.1, "simulation.truth.p1": 0.02}
     rig = rtcontrol.load_rig("shaker-beam", wrong)

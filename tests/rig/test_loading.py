@@ -1,7 +1,7 @@
 from pathlib import Path
 
 import pytest
-from support import ROOT, cli
+from support import ROOT, but_for_the_lead, cli
 
 import rtcontrol
 from rtcontrol.rig.loading import BUNDLED, _dotted_keys, bundled_rigs
@@ -12,7 +12,9 @@ CLEAN = (BUNDLED / "impact.toml").read_text()
 @pytest.mark.parametrize("name", bundled_rigs())
 def test_init_writes_a_working_copy_and_never_overwrites(name):
     assert cli("init", "mine.toml", "--like", name).code == 0
-    assert rtcontrol.load_rig("mine.toml").keys == rtcontrol.load_rig(name).keys
+    copy, original = rtcontrol.load_rig("mine.toml"), rtcontrol.load_rig(name)
+    assert but_for_the_lead(copy) == but_for_the_lead(original)
+    assert copy.keys == original.keys or (name in ("shaker-beam", "shaker-table") and copy.link.lead_samples == 6)
     assert "already exists" in cli("init", "mine.toml").err
 
 
@@ -105,5 +107,7 @@ def test_text_from_a_file_cannot_steer_the_terminal():
 
 
 def test_every_key_is_in_the_manual():
-    manual = (ROOT / "docs" / "rig-files.md").read_text()
+    manual = "".join(
+        (ROOT / "docs" / page).read_text(encoding="utf-8") for page in ("rig-files.md", "simulated-rigs.md")
+    )
     assert [key for key in _dotted_keys() if f"`{key}" not in manual] == []

@@ -30,6 +30,7 @@ def test_the_papers_law_switches_on_the_gap_at_the_papers_step():
     assert end == pytest.approx([result.x[part][-1], result.v[part][-1]], abs=1e-3)
 
 
+@pytest.mark.posix
 def test_lost_blocks_are_counted_and_the_log_still_re_executes(processes):
     rig = processes.device(
         "shaker-serial", port_for("serial"), "--lockstep", "--loss", 0.02, "--first-index", 2**32 - 900
@@ -47,6 +48,7 @@ def test_a_second_run_reaches_full_forcing_on_a_device_that_still_reports_the_fi
         assert rtcontrol.run(rtcontrol.load_rig("shaker-zmq", settings), None, target, port=rig.port).switched
 
 
+@pytest.mark.posix
 def test_within_a_block_the_device_trips_at_the_very_sample(processes):
     rig = processes.device("shaker-fast", port_for("zmq"), "--lockstep", "--set", "safety.travel_mm=0.5")
     assert (
@@ -58,6 +60,8 @@ def test_within_a_block_the_device_trips_at_the_very_sample(processes):
     assert np.argmax(trace["state"] == m.TRIPPED) == np.argmax(np.abs(trace["x_true"]) > 0.5e-3) > 0
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 def test_a_device_of_version_1_is_used_or_refused_by_name(monkeypatch):
     greet = Core._hello
     monkeypatch.setattr(Core, "_hello", lambda core, version, *more: greet(core, 1 if version == 1 else 99, *more))
@@ -70,6 +74,8 @@ def test_a_device_of_version_1_is_used_or_refused_by_name(monkeypatch):
         ]
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 def test_the_forcing_changes_while_armed_and_the_tables_and_the_replay_follow(processes):
     rig, address = processes.device("shaker-zmq", port_for("zmq"), "--lockstep"), f"ipc://{Path.cwd()}/monitor"
     run = processes.run(
@@ -113,6 +119,7 @@ def test_the_forcing_changes_while_armed_and_the_tables_and_the_replay_follow(pr
     assert columns["distance"][held - 500 : held].max() < 0.05
 
 
+@pytest.mark.slow
 def test_conformance_in_blocks_and_advice_on_them(processes):
     rig = processes.device("shaker-fast", port_for("zmq"), "--lockstep", "--set", "simulation.amplifier_on=false")
     found = cli("check", "shaker-fast", "--port", rig.port, "--conformance", "--amplifier-off", "--json").json

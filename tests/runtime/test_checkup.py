@@ -11,6 +11,7 @@ def findings(outcome):
     return {item["name"]: (item["verdict"], item["text"]) for item in outcome.json["findings"]}
 
 
+@pytest.mark.posix
 def test_it_measures_the_faults_that_the_device_was_given_and_never_arms(processes):
     faults = ("--delay-ms", 7, "--loss", 0.05, "--set", "sensor.noise_um=6", "--set", "sensor.offset_mm=0.2")
     device = processes.device("shaker-serial", port_for("serial"), "--lockstep", *faults)

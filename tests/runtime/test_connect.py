@@ -38,6 +38,8 @@ def at_rest_with_no_trip(device):
     return "tripped" not in device.err
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 def test_the_manuals_backbone_is_that_of_the_free_beam():
     manual = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
     exec(re.search(r"```python\n(# backbone.py.*?)```", manual, re.S)[1], names := {})
@@ -55,6 +57,8 @@ def test_the_manuals_backbone_is_that_of_the_free_beam():
     assert (shown.headline, shown.recognises) == ("DISARMED", False) and shown.message.endswith(" Hz.")
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 def test_a_motion_is_in_the_labs_units_and_agrees_with_the_true_one(beam):
     device, connect = beam
     with connect() as experiment:
@@ -73,6 +77,8 @@ def test_a_motion_is_in_the_labs_units_and_agrees_with_the_true_one(beam):
     assert not ring_down.settled and ring_down.period is None and at_rest_with_no_trip(device)
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 def test_the_users_code_may_keep_python_busy_for_longer_than_the_watchdog(processes):
     settings = [word for key, value in PATIENT.items() for word in ("--set", f"{key}={value}")]
     device = processes.device("shaker-beam", "ipc://beam", *settings)
@@ -87,6 +93,7 @@ def test_the_users_code_may_keep_python_busy_for_longer_than_the_watchdog(proces
     assert at_rest_with_no_trip(device)
 
 
+@pytest.mark.posix
 def test_an_exception_in_the_block_ramps_down_and_is_raised(beam):
     device, connect = beam
     with pytest.raises(ZeroDivisionError), connect(log="run.rtlog") as experiment:
@@ -95,6 +102,7 @@ def test_an_exception_in_the_block_ramps_down_and_is_raised(beam):
     assert at_rest_with_no_trip(device) and rtcontrol.read_log("run.rtlog").complete
 
 
+@pytest.mark.posix
 def test_an_exception_in_say_ramps_down_and_is_raised(beam):
     def say(text):
         if text == "now":
@@ -108,6 +116,7 @@ def test_an_exception_in_say_ramps_down_and_is_raised(beam):
     assert at_rest_with_no_trip(device)
 
 
+@pytest.mark.posix
 def test_another_thread_can_stop_a_verb(beam):
     device, connect = beam
     with connect() as experiment:
@@ -119,6 +128,7 @@ def test_another_thread_can_stop_a_verb(beam):
     assert at_rest_with_no_trip(device)
 
 
+@pytest.mark.posix
 def test_what_is_refused_changes_nothing_and_the_experiment_goes_on(beam):
     device, connect = beam
     with connect() as experiment:
@@ -134,6 +144,8 @@ def test_what_is_refused_changes_nothing_and_the_experiment_goes_on(beam):
     assert at_rest_with_no_trip(device)
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 def test_too_much_forcing_is_taken_back_at_the_margin(beam):
     device, _ = beam
     with rtcontrol.connect(rtcontrol.load_rig("shaker-beam", {"safety.travel_mm": 2}), device.port) as experiment:
@@ -150,6 +162,7 @@ def test_too_much_forcing_is_taken_back_at_the_margin(beam):
     assert at_rest_with_no_trip(device) and 1.5e-3 < np.abs(device.trace()["x_true"]).max() < 2e-3
 
 
+@pytest.mark.posix
 def test_a_forcing_that_is_on_its_way_down_is_never_taken_back_up():
     rig = rtcontrol.load_rig("shaker-beam", {"safety.travel_mm": 2})
     with rtcontrol.connect(rig, lockstep=True, log="run.rtlog") as experiment:
@@ -164,6 +177,8 @@ def test_a_forcing_that_is_on_its_way_down_is_never_taken_back_up():
     assert np.diff(level[level.argmax() :]).max() <= 0
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 def test_ringing_at_a_third_of_the_forcings_frequency_is_no_period_3():
     with rtcontrol.connect("shaker-beam", lockstep=True) as experiment:
         experiment.set_forcing(hz=15, amplitude=1)
@@ -191,6 +206,7 @@ def test_a_log_that_fails_is_reported(monkeypatch, caplog):
     assert "run.rtlog is incomplete" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rig", "more"), [("shaker-zmq", {"lockstep": True}), ("impact", {"law": "planned"})])
 def test_switches_and_measurements_take_turns_and_the_log_re_executes(rig, more):
     rig = rtcontrol.load_rig(rig, {} if "lockstep" in more else {"control.step": 0.02})
@@ -239,6 +255,8 @@ def work():
 IN_A_THREAD = "thread = threading.Thread(target=work, daemon=True); thread.start(); thread.join()"
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 @pytest.mark.parametrize(
     ("start", "wait", "number"),
     [

@@ -23,6 +23,8 @@ def reach(device, rig):
     return 1e3 * np.abs(device.trace()["x_true"]).max() / rig.safety.travel_mm
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 @pytest.mark.parametrize(
     "command",
     [
@@ -52,6 +54,7 @@ def test_a_motion_that_is_hardly_above_the_noise_counts_as_a_response_after_a_qu
         assert 0.005 < 2 * abs(experiment.record(30).harmonics[1]) < 0.03
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("failing", ["read", "apply", "disarm"])
 def test_a_plant_that_fails_during_the_ramp_down_is_tripped(failing):
     class Fragile(SimulatedPlant):
@@ -76,6 +79,7 @@ def test_a_plant_that_fails_during_the_ramp_down_is_tripped(failing):
     assert plant.status == "tripped"
 
 
+@pytest.mark.posix
 def test_a_sweep_turns_back_at_the_margin_even_if_no_block_ends_on_a_peak(processes):
     settings = {"omega": 0.7, "safety.travel_mm": 2, "simulation.truth.levelled_hz": 14}
     settings |= {"link.block_samples": 18, "link.lead_samples": 36, "link.horizon_ms": 72}
@@ -86,6 +90,7 @@ def test_a_sweep_turns_back_at_the_margin_even_if_no_block_ends_on_a_peak(proces
     assert 0.79 < reach(device, rig) < 0.85
 
 
+@pytest.mark.slow
 def test_no_rise_of_the_forcing_is_quicker_than_the_rig_files_ramp():
     rig = rtcontrol.load_rig("shaker-beam", {"safety.ramp_up_ms": 3000})
     swept = rtcontrol.sweep(rig, "gamma", (0.002, 0.5), steps=2, lockstep=True)
@@ -107,6 +112,8 @@ def test_an_exception_in_progress_is_raised_after_a_ramp_down_with_the_points_ke
     assert 1 < len(Path("a.csv").read_text().splitlines()) < 30
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 def test_a_sweep_in_another_thread_ramps_down_when_the_main_one_ends(processes):
     Path("mine.py").write_text("""
 import signal, sys, threading, rtcontrol

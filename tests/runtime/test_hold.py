@@ -11,6 +11,7 @@ import rtcontrol
 SADDLE = (-1.17248, -1.27503)
 
 
+@pytest.mark.slow
 def test_an_unstable_orbit_is_reached_from_chaos_and_held_with_no_input_left():
     result = rtcontrol.run("twin-well", "chaotic", "unstable-period-1-1", hold=True, log="run.rtlog")
     assert result.held and not result.switched and result.residual_input < 1e-6

@@ -11,6 +11,7 @@ from support import PATIENT, cli, port_for, wait_for
 import rtcontrol
 from rtcontrol.link import messages as m
 
+pytestmark = pytest.mark.posix
 SWITCH = ("--from", "period-5", "--to", "period-2")
 BOTH = pytest.mark.parametrize("transport", ["serial", "zmq"])
 # Steers without end, so that a fault strikes while the input is not zero.
@@ -46,7 +47,8 @@ def assert_ends_at_zero_within_limits(device, trip=None, max_input=0.002):
 def test_a_switch_in_lockstep_through_loss_corruption_garbage_and_wrap_around(processes, transport):
     faults = ("--loss", "0.01", "--corrupt", "0.01", "--boot-garbage", "--first-index", m.WRAP - 30)
     device = processes.device(f"shaker-{transport}", port_for(transport), "--lockstep", *faults)
-    outcome = cli("run", f"shaker-{transport}", "--port", device.port, *SWITCH, "--json")
+    short_lead = "--set", "link.lead_samples=2"  # so that a lost command makes a tick late
+    outcome = cli("run", f"shaker-{transport}", "--port", device.port, *SWITCH, *short_lead, "--json")
     assert outcome.code == 0 and outcome.json["switched"], outcome.err
     assert outcome.json["lost_ticks"] > 50 and outcome.json["late_ticks"] > 0 == outcome.json["uncovered_ticks"]
     assert outcome.json["max_u"] <= 0.3 and outcome.json["max_rate"] <= 5
@@ -65,6 +67,7 @@ def test_the_device_applies_what_was_commanded_even_at_both_bounds():
     assert np.abs(applied - commanded).max() < 1e-5
 
 
+@pytest.mark.slow
 def test_a_free_running_switch_over_serial_rides_out_host_stalls(processes):
     device = processes.device("shaker-serial", port_for("serial"), *PATIENT)
     run = processes.run("shaker-serial", device, *SWITCH, *PATIENT)
@@ -82,6 +85,7 @@ def test_a_free_running_switch_over_serial_rides_out_host_stalls(processes):
         assert (flags[k - 23 : k] & (m.LATE | m.UNCOVERED)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", [("shaker-serial",), ("shaker-zmq", "--channel", "gap", "--from-phase", "2")])
 def test_with_no_port_a_simulated_device_is_started(words):
     outcome = cli("run", *words, *SWITCH, "--lockstep")
@@ -100,6 +104,7 @@ def when_steering(run):
     time.sleep(0.6)
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_killed_controller_leaves_a_latched_device_and_a_usable_log(processes, transport):
     device, run = steering(processes, transport)
@@ -115,6 +120,7 @@ def test_a_killed_controller_leaves_a_latched_device_and_a_usable_log(processes,
     assert verdict["identical"] and not verdict["complete"]
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_frozen_controller_wakes_to_a_trip(processes, transport):
     device, run = steering(processes, transport)
@@ -127,6 +133,7 @@ def test_a_frozen_controller_wakes_to_a_trip(processes, transport):
     assert_ends_at_zero_within_limits(device, "silence")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("transport", "fault"), [("serial", "port-gone"), ("zmq", "link-silent")])
 def test_a_killed_device_is_named(processes, transport, fault):
     device, run = steering(processes, transport, "--lockstep")
@@ -149,6 +156,7 @@ while True:
 """
 
 
+@pytest.mark.slow
 def test_an_unplugged_port_stops_both_ends(processes):
     import sys
 
@@ -164,6 +172,7 @@ def test_an_unplugged_port_stops_both_ends(processes):
     assert_ends_at_zero_within_limits(device, "silence")
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_rebooted_device_is_not_armed_again(processes, transport):
     device, run = steering(processes, transport, "--lockstep", "--reboot-at", "6", "--boot-garbage")
@@ -176,6 +185,7 @@ def test_a_rebooted_device_is_not_armed_again(processes, transport):
     assert device.err.count("device: armed") == 1 and "disarmed, outputs at zero" in device.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "fault", "trip"),
     [
@@ -195,6 +205,7 @@ def test_a_fault_ends_at_zero_and_is_named(processes, words, fault, trip):
     assert cli("replay", "run.rtlog", "--verify").code == 0
 
 
+@pytest.mark.slow
 def test_the_stop_button_takes_the_devices_own_time_whatever_the_host_asks(processes):
     slow = ("--set", "safety.ramp_down_ms=10000")
     device, run = steering(processes, "zmq", "--lockstep", "--stop-at", "6", run_words=slow)
@@ -203,11 +214,12 @@ def test_the_stop_button_takes_the_devices_own_time_whatever_the_host_asks(proce
     assert np.count_nonzero(trace["level"][trace["state"] == m.TRIPPED]) < 200
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
-def test_a_signal_ends_in_a_ramp_down_without_a_trip(processes, number):
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
+def test_a_signal_ends_in_a_ramp_down_without_a_trip(processes, name):
     device, run = steering(processes, "serial", "--lockstep")
     run.wait_to_say("Steering")
-    run.popen.send_signal(number)
+    run.popen.send_signal(signal.Signals[name])
     assert run.finish(130)["interrupted"]
     assert rtcontrol.read_log("run.rtlog").columns()["level"][-1] == 0
     assert_ends_at_zero_within_limits(device, "none")
@@ -222,6 +234,7 @@ def test_an_exception_in_the_host_ends_in_a_ramp_down(processes, monkeypatch):
     assert_ends_at_zero_within_limits(device, "controller-fault")
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_second_controller_is_refused(processes, transport):
     device, run = steering(processes, transport)
@@ -232,6 +245,7 @@ def test_a_second_controller_is_refused(processes, transport):
     run.finish(130)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setting", "message"),
     [
@@ -250,6 +264,7 @@ def test_a_mismatch_is_refused_before_arming(processes, setting, message):
     assert "armed" not in device.err and not list(Path().glob("*.rtlog"))
 
 
+@pytest.mark.slow
 def test_the_guard_steers_back_after_kicks(processes):
     kicks = ("--set", "simulation.kick_mm_per_s=60", "--set", "simulation.kick_every_s=9")
     device = processes.device("shaker-zmq", port_for("zmq"), "--lockstep", *kicks)

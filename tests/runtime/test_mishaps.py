@@ -1,7 +1,6 @@
 """What goes wrong in a lab besides the rig: names, streams, ports, clocks and signals."""
 
 import errno
-import fcntl
 import os
 import select
 import shutil
@@ -29,6 +28,8 @@ from rtcontrol.runtime.health import Lateness
 SWITCH = ("--from", "period-5", "--to", "period-2")
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 def test_a_folder_with_a_latin_1_name():
     folder = Path(os.fsdecode(b"Pr\xfcfstand")).absolute()
     folder.mkdir()
@@ -63,6 +64,7 @@ def test_greek_and_awkward_state_names_are_exported():
     assert list(np.load("run.npz")) == list(columns)
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("redirection", ["> /dev/full", ">&-", "| true", "> /dev/full 2>&-"])
 def test_a_dead_standard_output_hides_no_fault(redirection):
     words = ("run", "impact", *SWITCH, "--set", "safety.travel_mm=0.5")
@@ -72,6 +74,8 @@ def test_a_dead_standard_output_hides_no_fault(redirection):
     assert "2>&-" in redirection or "fault: over-travel" in done.stderr
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 def test_a_port_that_another_program_reads_is_not_blamed_on_the_cable(processes):
     device = processes.device("shaker-serial", port_for("serial"), *PATIENT)
     reading = "import os, sys; port = os.open(sys.argv[1], os.O_NOCTTY)\nwhile True: os.read(port, 4096)"
@@ -82,7 +86,10 @@ def test_a_port_that_another_program_reads_is_not_blamed_on_the_cable(processes)
     assert f", process {thief.popen.pid}" in outcome.err
 
 
+@pytest.mark.posix
 def test_a_locked_port_is_busy(processes):
+    import fcntl
+
     device = processes.device("shaker-serial", port_for("serial"), "--lockstep")
     with open(device.port, "rb") as held:
         fcntl.flock(held, fcntl.LOCK_EX)
@@ -111,6 +118,8 @@ def test_what_the_system_refuses_is_named(error, name, monkeypatch):
     assert raised.value.name == name and "cable" not in str(raised.value)
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 def test_a_switch_over_rfc_2217(processes):
     device = processes.device("shaker-serial", port_for("serial"), "--lockstep")
 
@@ -156,6 +165,7 @@ def test_the_largest_packet_passes_under_curve_with_no_event_loop(monkeypatch):
         client.close(), server.close()
 
 
+@pytest.mark.posix
 def test_under_nohup_a_hang_up_does_not_end_the_run(processes):
     run = processes.start("nohup", *PROGRAM, "run", "shaker-zmq", "--lockstep", "--to", "period-5", "--json")
     run.wait_to_say("Arming")
@@ -163,6 +173,7 @@ def test_under_nohup_a_hang_up_does_not_end_the_run(processes):
     assert run.finish()["switched"]
 
 
+@pytest.mark.posix
 def test_ctrl_c_during_the_first_compile(processes, monkeypatch):
     monkeypatch.setenv("RTCONTROL_CACHE", str(Path("cache").absolute()))
     as_in_a_terminal = "import os, signal, sys; signal.signal(2, signal.SIG_DFL); os.execv(sys.argv[1], sys.argv[1:])"

@@ -110,6 +110,7 @@ def test_a_rig_that_is_on_the_target_already_is_only_watched(scripted):
     assert result.switched and result.max_u == 0 < np.abs(log.columns()["u"]).max()
 
 
+@pytest.mark.posix
 def test_noise_does_not_pass_one_attractor_off_as_another(processes):
     noisy = ("--set", "sensor.noise_um=80")
     device = processes.device("shaker-zmq", port_for("zmq"), "--lockstep", *noisy)

@@ -184,6 +184,8 @@ except rtcontrol.RigFault as fault:
 """
 
 
+@pytest.mark.slow
+@pytest.mark.posix
 @pytest.mark.parametrize("where", ["Python", "C"])
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, None])
 def test_a_blocked_read_is_tripped_and_closed(processes, where, number):

@@ -11,6 +11,7 @@ from rtcontrol.rig.loading import BUNDLED
 SWITCH = ("--from", "period-5", "--to", "period-2")
 
 
+@pytest.mark.slow
 def test_the_exported_input_lands_on_the_target_under_scipy():
     summary = cli("run", "impact", "--channel", "amplitude", *SWITCH, "--json", "--log", "run.rtlog").json
     assert cli("export", "run.rtlog", "run.csv").code == 0

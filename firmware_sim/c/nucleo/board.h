@@ -11,8 +11,6 @@
 /* Start-up leaves such a variable as it finds it. */
 #define KEPT_OVER_RESET(name) __attribute__((section(".kept." name)))
 
-enum { AMPLITUDE, GAP }; /* the channels' places */
-
 /* chip.c */
 void chip_start(void);
 void chip_rest_outputs(void);

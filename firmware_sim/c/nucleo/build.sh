@@ -1,7 +1,7 @@
 #!/bin/sh
 # Builds NAME.bin, to flash, and NAME.elf, to debug. Further words go to the compiler, such as -DREHEARSAL.
 set -eu
-case "${1:--}" in -*) echo "usage: $0 NAME [-DREHEARSAL]" >&2; exit 2 ;; esac
+case "${1:--}" in -*) echo "usage: $0 NAME [-DREHEARSAL] [-DRIG=VOLT_SHAKER] [-DMEASURES=VELOCITY]" >&2; exit 2 ;; esac
 name=$1
 here=$(dirname "$0")
 shift

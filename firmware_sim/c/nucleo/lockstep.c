@@ -5,6 +5,7 @@
 
 #define REQUEST 0x4C4F434Bu    /* "LOCK" */
 #define PATIENCE (3 * RATE_HZ) /* timer periods of silence, after which the board runs on by itself, and so trips */
+#define LONGEST_BLOCK 61u
 
 KEPT_OVER_RESET("lockstep") static volatile uint32_t request; /* only the emulator's loader writes it */
 
@@ -27,13 +28,15 @@ void lockstep_note_received(const uint8_t *bytes, size_t count) {
 /* A reply begins with a zero, and a sample does not. */
 void lockstep_note_sent(const uint8_t *frame) { spoke = spoke || frame[0] != 0; }
 
-/* `periods` counts the timer's interrupts. With no controller to wait for, the timer sets the pace. */
+/* `periods` counts the timer's interrupts. With no controller to wait for, the timer sets the pace. The ticks within
+ * a block follow one another at once. */
 bool lockstep_tick_due(uint32_t periods) {
-    static uint32_t last_tick, last_heard;
+    static uint32_t last_tick, last_heard, unsent = LONGEST_BLOCK;
     if (heard || !spoke) last_heard = periods;
     heard = false;
     abandoned = !answered && (abandoned || periods - last_heard > PATIENCE);
-    if (spoke && !abandoned ? !answered : periods - last_tick < 2) return false;
+    if (spoke && !abandoned ? !answered : periods - last_tick < 2 && (abandoned || unsent >= LONGEST_BLOCK)) return false;
+    unsent = spoke ? 0 : unsent + (unsent < LONGEST_BLOCK);
     last_tick = periods;
     spoke = answered = false;
     return true;

@@ -6,7 +6,7 @@
 #define TICK_PRIORITY 0x80u /* below the serial port's 0 */
 #define HUNG RATE_HZ        /* timer periods without a turn of the main loop */
 
-static const rtc_channel channels[] = {[AMPLITUDE] = AMPLITUDE_CHANNEL, [GAP] = GAP_CHANNEL};
+static const rtc_channel channels[] = {CHANNELS};
 static const rtc_sensor sensors[] = {SENSOR};
 static const rtc_shaker_limits limits = {TRIP_RAMP_MS, MIN_RAMP_UP_MS, MIN_HZ, MAX_HZ};
 static rtc_config config = {
@@ -75,10 +75,11 @@ static void start_timer(void) {
     SYST_CSR = SYST_CLKSOURCE | SYST_TICKINT | SYST_ENABLE;
 }
 
-/* Interrupts are masked from the test to the sleep, and one that comes between them still ends it. */
+/* Interrupts are masked from the test to the sleep, and one that comes between them still ends it.
+ * The three NOPs are for ST's erratum on debugging in sleep mode, by which an instruction after WFI can run twice. */
 static void sleep_if_idle(void) {
     __asm__ volatile("cpsid i" ::: "memory");
-    if (periods == polled_at && !serial_has_input()) __asm__ volatile("dsb; wfi");
+    if (periods == polled_at && !serial_has_input()) __asm__ volatile("dsb; wfi; nop; nop; nop");
     __asm__ volatile("cpsie i; isb" ::: "memory");
 }
 

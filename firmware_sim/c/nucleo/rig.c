@@ -36,9 +36,13 @@ static uint32_t to_counts(float share) {
 }
 
 void rig_drive(const rtc_outputs *outputs) {
-    if (!(MAX_FORCING <= SWING * SHAKER_RANGE && MAX_GAP_INPUT <= SWING * GAP_RANGE)) refuse_swing();
-    float gap = outputs->channel == GAP ? outputs->u : 0;
-    chip_set_outputs(to_counts(outputs->shaker / SHAKER_RANGE), to_counts(gap / GAP_RANGE));
+    float gap = 0;
+#ifdef GAP_CHANNEL
+    if (!(MAX_GAP_INPUT <= SWING * GAP_RANGE)) refuse_swing();
+    if (outputs->channel == GAP_CHANNEL) gap = outputs->u / GAP_RANGE;
+#endif
+    if (!(MAX_FORCING <= SWING * SHAKER_RANGE)) refuse_swing();
+    chip_set_outputs(to_counts(outputs->shaker / SHAKER_RANGE), to_counts(gap));
     chip_set_pin(ENABLE_PIN, outputs->active);
 }
 

@@ -25,7 +25,7 @@ def describe_learning(learning: Learning) -> list[str]:
         learning.balance.numbers,
         np.multiply(learning.rig.known_range, learning.guess.scale.length_mm),
     )
-    pieces = len(numbers["force"]) - 3
+    pieces, delay_ms = len(numbers["force"]) - 3, numbers["delay"][0] * learning.guess.scale.si("s") * 1e3
     parts = [f"a force of {pieces} cubic piece{'s' * (pieces > 1)}"]
     parts += [f"{len(learning.wells)} wells"] * (len(learning.wells) > 1)
     parts += [f"a stop {side}" for side in SIDES if f"stop_{side}" in numbers]
@@ -34,6 +34,8 @@ def describe_learning(learning: Learning) -> list[str]:
     return [
         *learning.data.notes,
         f"The model has {', '.join(parts)}. It is known from {low:.3g} to {high:.3g} mm, and is a guess beyond that.",
+        *[f"The delay through the sound card and the amplifier is {delay_ms:.3g} ms."]
+        * bool(learning.guess.keys.audio),
         "Its frequency and damping are those of the oscillator and the shaker together, since one sensor cannot tell "
         "them apart. The shaker may give most of the damping.",
     ]

@@ -49,9 +49,10 @@ class Stretches:
         """A long dataset is cut into excerpts."""
         first, self.notes, self.flaws = datasets[0], list[str](), list[str]()
         self._rig, self.order, self.source = rig, first.order, first.source
-        self.is_driven = first.is_driven
-        self._run_in = RUN_IN if first.is_driven else 0.2  # a ring-down's largest motion comes first
         self.omega = omega or _dominant_omega(rig, first)
+        self.is_driven, self.hidden_delay = first.is_driven, rig.hidden_delay
+        run_in = RUN_IN + self.hidden_delay * self.omega / (2 * math.pi)
+        self._run_in = run_in if first.is_driven else 0.2  # a ring-down's largest motion comes first
         given = rig.keys.sensor.coupling_hz / rig.scale.natural_frequency_hz
         self.couplings = (
             (given, given) if given else (0.0, MOST_COUPLING * rig.band[0])
@@ -72,7 +73,7 @@ class Stretches:
         steps = [np.diff(np.eye(part.drift.shape[1]), axis=0) for part in self.parts if self.order]
         self.roughness = SMOOTH[self.order] * block_diag(*(step.T @ step for step in steps))  # its cost
         self.drive = np.concatenate([part.drive for part in self.parts])
-        self.length = next_fast_len(len(self.x) + round(2 * RUN_IN * self.per_period), real=True)
+        self.length = next_fast_len(len(self.x) + round(2 * run_in * self.per_period), real=True)
         self.spectrum = np.fft.rfft(self.drive, self.length)
         self.s = 2j * math.pi * np.fft.rfftfreq(self.length, self.h)
         self.hum = sparse.csr_array(sparse.block_diag([self._mains(len(part.x)) for part in self.parts]))

@@ -91,7 +91,9 @@ def _first_model(data: Stretches, drift: Array) -> Balance:
     numbers |= {"coupling": np.array(data.couplings[:1])} if data.order == 2 else {}
     balance = improve(_regridded(Balance(data, numbers), 6), 1, ())
     balance = improve(balance, 5 * bool(data.order), ["drift", "coupling"], 0.03)
-    delays = np.arange(0, LONGEST_DELAY, 1 / 10) * 2 * math.pi / data.omega
+    delays = (
+        np.arange(0, LONGEST_DELAY + data.hidden_delay * data.omega / (2 * math.pi), 0.1) * 2 * math.pi / data.omega
+    )
     tried = [Balance(data, balance.numbers | {"delay": np.array([delay])}).effects("push") for delay in delays]
     delay = delays[
         np.argmin(_gains(balance, ["force", "damping"], tried, balance.errors - tried[0] @ balance.numbers["push"]))

@@ -7,11 +7,14 @@ from typing import Unpack
 from rtcontrol.answer import Answer
 from rtcontrol.errors import InputError, RigFault
 from rtcontrol.link import spec
+from rtcontrol.link.addresses import SOUND_CARD
 from rtcontrol.link.bench import Bench
+from rtcontrol.link.cards import list_cards
 from rtcontrol.link.conformance import Conformance, Outdated
 from rtcontrol.link.messages import TRIPPED, VERSION
 from rtcontrol.orbits.attractors import find_attractors
 from rtcontrol.plants.linked import open_client, trip_fault
+from rtcontrol.procedures.check import sound
 from rtcontrol.procedures.check.findings import OK, PROBLEM, WARNING, Checkup, Finding
 from rtcontrol.rig.loading import AnyRig, as_rig
 from rtcontrol.runtime.launch import Connection, Setup, device_address, set_up
@@ -68,6 +71,10 @@ def _look(checkup: Checkup, setup: Setup) -> None:
         checkup.orbits(attractors)
     checkup.actuators()
     checkup.host()
+    if rig.keys.link and (setup.port or rig.link.port or "").startswith(SOUND_CARD):
+        checkup.add("sound cards", list_cards())
+        sound.check_delay(checkup)
+        sound.check_coupling(checkup)
     if rig.keys.link and checkup.wire(setup.port or rig.link.port):
         with contextlib.ExitStack() as stack:
             checkup.device(device_address(stack, rig, setup), [a.table for a in attractors or ()])

@@ -7,6 +7,7 @@ import numpy as np
 
 from rtcontrol.analysis.motion import Motion
 from rtcontrol.analysis.noise import find_spikes, noise_of
+from rtcontrol.control.open_loop import DRIVEN
 from rtcontrol.errors import NearLimit
 from rtcontrol.link.spec import forcing_amplitude
 from rtcontrol.models.contact import contact_boundary
@@ -20,8 +21,8 @@ STEP_PERIODS, SMALL_PERIODS, LARGE_PERIODS, RING_DOWN_PERIODS = 8, 24, 56, 10
 # Forcings are shares of the rig file's. At the first, a gain of 2 at resonance still moves the rig only a little.
 FIRST_SHARE, MAX_SHARE = 1 / 64, 6.0
 MAX_STEPS = 14
-UNANSWERED = 0.18  # with the random input, a greater forcing that shows no motion would be a fault
 OF_BOUND, OF_FORCING = 0.3, 0.4  # the greatest random input
+UNANSWERED = 0.95 * DRIVEN / (1 + math.sqrt(2) * OF_FORCING)  # more that showed no motion could be a fault
 SMALL = 0.2  # of the motion that is aimed at
 AIM_TRAVEL = 0.55  # of the travel limit
 NO_MOTION = "The sensor shows no motion under the forcing. Check the amplifier, the sensor and their cables."

@@ -24,6 +24,10 @@ FROM_A_RECORDING = (
     "The recording's input is taken as the shaker's signal, and its delay as the link's. Check those before the new "
     "file drives a rig."
 )
+UNDER_FEEDBACK = (
+    "Feedback kept the rig in step while it was swung. A free run has none, so there a small error of phase grows. "
+    "The trial on the rig is the better test."
+)
 UNTRIED = "The new file is untried. `rtcontrol identify` with no data would try it on the rig."
 
 
@@ -48,6 +52,7 @@ def learn_model(
     learning = found.learning
     judged = judged or score(learning.rig, learning.datasets)
     notes = [*diagnose_learning(learning), *(judged.describe("this data") if judged.error < 1 else [PREDICTS_NOTHING])]
+    notes += [UNDER_FEEDBACK] * (found.tried and judged.error > POOR / 3)
     if found.rig:
         notes = [*describe_learning(learning), *notes, *[FROM_A_RECORDING] * (not learning.is_of_the_link)]
     is_ring_down = not learning.datasets[0].is_driven and judged.error < POOR

@@ -2,10 +2,9 @@
 
 import contextlib
 import math
-import statistics
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import tomlkit
 
@@ -13,15 +12,18 @@ from rtcontrol.errors import InputError
 from rtcontrol.files import atomic_write, check_output
 from rtcontrol.link import messages, spec
 from rtcontrol.link.access import load_keys
-from rtcontrol.link.addresses import connect, is_serial
+from rtcontrol.link.addresses import SOUND_CARD, connect, is_serial
+from rtcontrol.link.cards import list_cards
 from rtcontrol.link.client import Client
 from rtcontrol.models.units import UNITS
 from rtcontrol.rig.loading import USB_BAUD, build_rig, load_rig
 from rtcontrol.rig.rig import MOTION_UNITS, Rig
 from rtcontrol.rig.schema import BAUD, MEASURES, Access
-from rtcontrol.rig.sheet import Sheet, link_keys, sheet_keys
+from rtcontrol.rig.sheet import UART_MS, USB_MS, Sheet, link_keys, sheet_keys
+from rtcontrol.runtime.helpers import reached
 
 PINGS = 20
+CARD_HORIZON_MS = 40.0
 LEAST_SAMPLES = 8  # in a period at the band's upper end
 LONGEST_BLOCK_MS = 3.0  # a longer one would delay the feedback too much
 CHANNELS = ("drive", "force", "amplitude", "gap")  # the first that the device has will steer
@@ -31,6 +33,8 @@ COMMENTS = {
     "travel_mm": "on each side of zero. The rig trips beyond this.",
     "lead_samples": "a command starts this long after the sample that it answers",
     "natural_frequency_hz": "these two only set the model units",
+    "sensor_full_scale": "the reading, in m, m/s or m/s^2, at which the input clips",
+    "output_full_scale_v": "the peak of the loudest signal",
     "max_input": "the bounds on the feedback and its rate, in model units",
 }
 PREFACE = """\
@@ -38,6 +42,15 @@ PREFACE = """\
 # A sweep or a trace finds an amplitude that suits the rig. To choose the forcing yourself, add [parameters] with
 # forcing_hz and forcing_amplitude, or give those with --set.
 """
+
+
+class SoundCard(NamedTuple):
+    """What the user says of one."""
+
+    sensor: str | None = None
+    sensor_full_scale: float | None = None
+    output_full_scale_v: float | None = None
+    allow_default_output: bool = False
 
 
 def start_from_device(
@@ -48,6 +61,7 @@ def start_from_device(
     max_forcing: float,
     access: Access,
     baud: int | None,
+    card: SoundCard | None = None,
 ) -> Rig:
     is_baud_given, baud = baud is not None, baud or BAUD
     if not 1e-3 <= band_hz[0] < band_hz[1] <= 1e4:
@@ -58,9 +72,16 @@ def start_from_device(
         if not 1e-6 <= value <= 1e4:
             raise InputError(f"{flag} is {value:g}. Give a number from 1e-06 to 10000.")
     check_output(file)
-    transport = connect(port, baud, load_keys(access, Path.cwd()))
-    with contextlib.closing(Client(transport, port, None, messages.VERSION)) as client:
-        info, round_trip_ms = client.info, _round_trip_ms(client)
+    with contextlib.ExitStack() as stack:
+        address, audio = port, _audio_keys(port, card or SoundCard(), max_forcing)
+        if card and audio:
+            rough = sheet_keys(
+                Sheet(band_hz, travel_mm, max_forcing, math.ceil(32 * band_hz[1]) + 1000, str(card.sensor))
+            )
+            address = stack.enter_context(reached(build_rig(str(file), file.parent, rough | audio, None), port, True))
+        transport = connect(address, baud, load_keys(access, Path.cwd()))
+        client = stack.enter_context(contextlib.closing(Client(transport, port, None, messages.VERSION)))
+        info, round_trip_ms = client.info, _round_trip_ms(client, port)
     _check_device(info, band_hz, max_forcing)
     sheet = Sheet(
         band_hz=band_hz,
@@ -74,7 +95,9 @@ def start_from_device(
         watchdog_ms=info.watchdog_ms,
         round_trip_ms=round_trip_ms,
     )
-    keys = sheet_keys(sheet)
+    keys = sheet_keys(sheet) | audio
+    if audio:  # a desktop that also serves the card stalls for longer
+        keys["link"]["horizon_ms"] = CARD_HORIZON_MS
     keys["link"] = {"port": port} | keys["link"] | ({"baud": baud} if baud != BAUD else {})
     if [unit for _, unit in info.sensors[:2]] == ["m", "m/s"]:
         keys["sensor"]["states"] = ["x", "v"]
@@ -92,8 +115,27 @@ def start_from_device(
     return load_rig(file)
 
 
-def _round_trip_ms(client: Client) -> float:
-    """A device in lockstep has no clock, so the usual time stands in."""
+def _audio_keys(port: str, card: SoundCard, max_forcing: float) -> dict[str, Any]:
+    flags = "--sensor, --sensor-full-scale and --output-full-scale-v"
+    if not port.startswith(SOUND_CARD):
+        if card != SoundCard():
+            raise InputError(f"{flags} are for a sound card. Any other device tells those itself, so leave them out.")
+        return {}
+    if card.sensor is None or card.sensor_full_scale is None or card.output_full_scale_v is None:
+        raise InputError(f"A sound card cannot tell what it is wired to, so give {flags}. {list_cards()}")
+    if card.sensor not in MEASURES:
+        raise InputError(f"--sensor is '{card.sensor}'. Choose from: {', '.join(MEASURES)}.")
+    if not (0 < card.sensor_full_scale <= 1e6 and 0 < card.output_full_scale_v <= 1e3):
+        raise InputError("Give --sensor-full-scale from above 0 to 1e6, and --output-full-scale-v up to 1000.")
+    if max_forcing > card.output_full_scale_v:
+        raise InputError(
+            f"--max-forcing is {max_forcing:g} V, but the card gives {card.output_full_scale_v:g}. Lower it."
+        )
+    return {"audio": {key: value for key, value in card._asdict().items() if key != "sensor"}}
+
+
+def _round_trip_ms(client: Client, port: str) -> float:
+    """A device in lockstep has no clock, so the usual time stands in. A ping is shorter than any other packet."""
     trips = []
     for token in range(0 if client.info.lockstep else PINGS):
         began = time.perf_counter()
@@ -102,7 +144,10 @@ def _round_trip_ms(client: Client) -> float:
             if any(answer[0] == messages.PONG and answer[-1] == token for answer in client.receive(0.1)):
                 trips.append(1e3 * (time.perf_counter() - began))
                 break
-    return statistics.median(trips) if trips else Sheet.round_trip_ms
+    if not trips:
+        return Sheet.round_trip_ms
+    usual = sorted(trips)[len(trips) * 3 // 4]
+    return max(usual, USB_MS) + UART_MS if is_serial(port) else usual
 
 
 def _check_device(info: messages.Info, band_hz: tuple[float, float], max_forcing: float) -> None:

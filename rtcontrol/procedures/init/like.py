@@ -9,6 +9,7 @@ from rtcontrol.files import atomic_write, check_output
 from rtcontrol.rig.loading import find_rig, load_rig
 from rtcontrol.rig.rig import Rig
 from rtcontrol.rig.saving import rig_text
+from rtcontrol.rig.sheet import UART_MS, USB_MS
 
 
 class DataSheet(NamedTuple):
@@ -26,8 +27,13 @@ def start_rig(file: Path, like: str, sheet: DataSheet) -> tuple[Rig, list[Path]]
     """Returns the rig and the files written: the rig file, and a copy of any model file beside it."""
     rig = load_rig(like)
     contents = {file: find_rig(like).read_bytes()}
-    if any(value is not None for value in sheet):
-        rig = load_rig(rig, {key: float(f"{value:.7g}") for key, value in _keys(rig, sheet).items()})
+    changes = {key: float(f"{value:.7g}") for key, value in _keys(rig, sheet).items()}
+    if (link := rig.keys.link) and link.transport == "serial" and rig.keys.simulation.any_rig is None:
+        # The copy is meant for a real board, whose USB is slower than the pseudo-terminal of a bundled rig.
+        lead = link.block_samples + math.ceil((USB_MS + UART_MS) * 1e-3 * link.rate_hz)
+        changes |= {"link.lead_samples": lead} if link.lead_samples < lead else {}
+    if changes:
+        rig = load_rig(rig, changes)
         contents[file] = rig_text(rig, rig.keys.model_dump(exclude_none=True)).encode()
     if rig.keys.model.endswith(".py") and not Path(rig.keys.model).is_absolute():
         contents[file.parent / rig.keys.model] = Path(rig.model.file).read_bytes()

@@ -152,4 +152,4 @@ def _fit(motion: Motion, rig: Rig, highest: float) -> tuple[Response, float]:
     u = motion.u
     if rig.channel == "amplitude":
         u = u * np.sin(2 * math.pi * (motion.turns + np.gradient(motion.turns) / 2))
-    return Response.fit(tau, x, u, rig.link.lead_samples * rig.step, highest, hums), noise_of(x)
+    return Response.fit(tau, x, u, rig.link.lead_samples * rig.step, highest, hums, rig.hidden_delay), noise_of(x)

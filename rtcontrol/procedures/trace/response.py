@@ -36,14 +36,20 @@ class Response:
     _drives: dict[float, complex] = field(default_factory=dict)
 
     @staticmethod
-    def fit(tau: Array, x: Array, u: Array, lead: float, omega: float, hums: Sequence[float]) -> "Response":
-        """`omega` is the highest frequency that matters, and `hums` are those at which the mains may show."""
+    def fit(
+        tau: Array, x: Array, u: Array, lead: float, omega: float, hums: Sequence[float], delay: float = 0.0
+    ) -> "Response":
+        """`omega` is the highest frequency that matters, and `hums` are those at which the mains may show.
+
+        The loop may have up to this much `delay`, beyond what any shaker and sensor have.
+        """
         step = max(2 * math.pi / omega / GRID, float(np.median(np.diff(tau))))
         grid = np.arange(tau[0] + step, tau[-1] - lead - step, step)
         x, u = _smoothed(tau, x, grid, step), _smoothed(tau - lead, u, grid, step)
         angles = np.outer(grid[TAPS:], hums)
         others = np.column_stack([np.ones(len(angles)), np.cos(angles), np.sin(angles)])
-        poles, taps, unexplained = _regress(x, x, u, others)
+        free_taps = min(FREE_TAPS + math.ceil(delay / step), TAPS - 10)
+        poles, taps, unexplained = _regress(x, x, u, others, free_taps)
         for _ in range(REFITS):
             # Noise in x passes for damping, unless the fit's own free motion stands in for x. And it is the
             # frequencies about the resonance that should count, not the noise far above it nor the drift below.
@@ -52,7 +58,7 @@ class Response:
             free = lfilter([0, *taps], [1, *-poles * [fading, fading**2]], u)
             about = [1, -1], np.poly(np.exp(angle * np.array([-0.4 + 1j, -0.4 - 1j])))
             passed = [lfilter(*about, each - each[0]) for each in (x, free, u)]
-            poles, taps, unexplained = _regress(passed[0], passed[1], passed[2], others)
+            poles, taps, unexplained = _regress(passed[0], passed[1], passed[2], others, free_taps)
         return Response(step, lead, poles, taps, unexplained, float(x.mean()), math.sqrt(2) * float(x.std()))
 
     def drive(self, omega: float) -> complex:
@@ -81,15 +87,17 @@ class Response:
         return (omega * self.step) ** 2
 
 
-def _regress(x: Array, instrument: Array, u: Array, others: Array) -> tuple[Array, Array, float]:
+def _regress(x: Array, instrument: Array, u: Array, others: Array, free: int) -> tuple[Array, Array, float]:
     """Returns the poles, the taps, and the share of the input's effect that is left unexplained."""
-    shapes = np.hstack([np.eye(TAPS, FREE_TAPS), np.exp(-np.outer(np.arange(TAPS), TAILS))])
+    shapes = np.hstack(
+        [np.eye(TAPS, free), np.exp(-np.outer(np.maximum(np.arange(TAPS) - free + FREE_TAPS, 0), TAILS))]
+    )
     inputs, count = np.lib.stride_tricks.sliding_window_view(u[:-1], TAPS)[:, ::-1] @ shapes, shapes.shape[1]
     regressors, instruments = (
         np.column_stack([inputs, y[TAPS - 1 : -1], y[TAPS - 2 : -2], others]) for y in (x, instrument)
     )
     normal = instruments.T @ regressors
-    normal[range(FREE_TAPS), range(FREE_TAPS)] *= 1 + RIDGE
+    normal[range(free), range(free)] *= 1 + RIDGE
     values = np.linalg.lstsq(normal, instruments.T @ x[TAPS:], rcond=None)[0]
     left = x[TAPS:] - regressors @ values
     unexplained = np.std(left) / max(np.std(left + inputs @ values[:count]), 1e-300)

@@ -5,35 +5,13 @@
 #include <string.h>
 
 #include "rtc_core.h"
+#include "settings.h"
 
-// Pins. The two outputs are PWM: filter them, and shift them so that half scale is zero.
-const uint8_t SENSOR_PIN = A0;  // 0 to 3.3 V, with rest at half scale
-const uint8_t SHAKER_PIN = 2;
-const uint8_t GAP_PIN = 4;
-const uint8_t ENABLE_PIN = 6;  // high while the amplifiers may drive. Pull it down, since it floats at reset.
-const uint8_t STOP_PIN = 7;    // a normally closed contact to ground, so that a broken wire also stops
-
-// Scaling: metres from half scale to full scale. The sensor counts towards the contact as positive.
-const float SENSOR_RANGE = 5e-3f;
-const float SHAKER_RANGE = 2e-3f;  // of the base, at the forcing frequency
-const float GAP_RANGE = 0.5e-3f;
-
-// Limits. Set them to what the rig can bear: no controller can go beyond them.
-const uint32_t RATE_HZ = 1000;
-const uint32_t WATCHDOG_MS = 100;
-const float TRAVEL = 4.5e-3f;
-const float MAX_FORCING = 1e-3f;  // with u
-const rtc_shaker_limits SHAKER = {200, 500, 4.0f, 16.0f};  // ms after a trip, ms to ramp up, least and greatest Hz
-const rtc_channel CHANNELS[] = {
-    {"amplitude", "m", 0.35e-3f, 0.35f},  // name, unit, greatest input, greatest change in a second
-    {"gap", "m", 0.35e-3f, 0.35f},
-};
-
-enum { AMPLITUDE, GAP };
 const int BITS = 12, HALF = 1 << (BITS - 1);
 const float PWM_HZ = 36621.0f;
-const rtc_sensor SENSORS[] = {{"x", "m"}};
-const rtc_config CONFIG = {"Teensy", RATE_HZ, WATCHDOG_MS, TRAVEL, MAX_FORCING, "m", CHANNELS, 2, SENSORS, 1, false};
+const uint8_t CHANNEL_COUNT = sizeof CHANNELS / sizeof *CHANNELS;
+const rtc_config CONFIG = {
+    "Teensy", RATE_HZ, WATCHDOG_MS, TRAVEL, MAX_FORCING, FORCING_UNIT, CHANNELS, CHANNEL_COUNT, SENSORS, 1, false};
 IntervalTimer timer;
 
 static void output(uint8_t pin, float share) {
@@ -45,7 +23,7 @@ void rtc_board_read(float *readings) { readings[0] = (float)(analogRead(SENSOR_P
 
 void rtc_board_write(const rtc_outputs *outputs) {
     output(SHAKER_PIN, outputs->shaker / SHAKER_RANGE);
-    output(GAP_PIN, outputs->channel == GAP ? outputs->u / GAP_RANGE : 0);
+    output(GAP_PIN, outputs->channel == GAP_CHANNEL ? outputs->u / GAP_RANGE : 0);
     digitalWrite(ENABLE_PIN, outputs->active ? HIGH : LOW);
 }
 

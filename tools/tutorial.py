@@ -1,0 +1,83 @@
+"""Run the commands of docs/tutorial.md, and put their real output and pictures into the manual."""
+
+import contextlib
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+import rtcontrol
+from rtcontrol.figures import BLUE, ORANGE
+from rtcontrol.figures.canvas import picture
+from rtcontrol.rig.lab import shown_input
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+PAGE, PORT = DOCS / "tutorial.md", "tcp://127.0.0.1:5870"
+BLOCK = re.compile(r"```console\n\$ (rtcontrol .*)\n((?s:.*?))```")  # a command, and what it prints
+PASSING = re.compile(r"Compiling |To watch: |.*\.\.\.$")  # lines that depend on the cache or the terminal
+PICTURES = {"lab-identified.png": "learned.png", "up.png": "switch-panels.png"}
+
+
+def _shown(text: str, port: str) -> str:
+    lines = text.replace(port, PORT).splitlines()
+    return "".join(f"{line.rstrip()}\n" for line in lines if not PASSING.match(line))
+
+
+def outputs() -> Iterator[str]:
+    """What each command prints, in the working folder. The first is the device, which gets a free port."""
+    serve, *commands = (command for command, _ in BLOCK.findall(PAGE.read_text(encoding="utf-8")))
+
+    def start(command: str, port: str) -> "subprocess.Popen[str]":
+        words = [sys.executable, "-X", "utf8", "-m", *shlex.split(command.replace(PORT, port))]
+        return subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, encoding="utf-8")
+
+    with start(serve, "tcp://127.0.0.1:*") as device, contextlib.ExitStack() as stack:
+        stack.callback(device.kill)
+        assert device.stdout
+        said = ""
+        while not (ready := re.search(r"ready at (\S+):", said)):
+            line = device.stdout.readline()
+            assert line, said
+            said += line
+        yield _shown(said, ready[1])
+        for command in commands:
+            with start(command, ready[1]) as process:
+                said = process.communicate()[0]
+            assert process.returncode == 0, said
+            yield _shown(said, ready[1])
+
+
+def draw_both_ways(log: Path, path: Path) -> None:
+    """The README's picture, from the log of a run that went to the large motion and back."""
+    rig, columns = rtcontrol.load_rig("lab-identified.toml"), rtcontrol.read_log(log).columns()
+    steered, seconds, u = np.flatnonzero(columns["u"]), columns["tau"] * rig.scale.si("s"), shown_input(rig)
+    t = seconds - seconds[steered[0]] + 0.6
+    shown = (t >= 0) & (t <= t[steered[-1]] + 0.7)
+    with picture(path, 9, 3.6) as figure:
+        motion, push = figure.subplots(2, sharex=True, height_ratios=(5, 2))
+        motion.plot(t[shown], columns["x_measured"][shown] * rig.scale.length_mm, color=BLUE, linewidth=0.9)
+        motion.set(ylabel="displacement (mm)", title=f"The forcing never changes. {rig.describe_forcing()}")
+        push.plot(t[shown], columns["u"][shown] * u.factor, color=ORANGE, linewidth=0.9)
+        push.set(xlabel="time (s)", ylabel=f"steering ({u.unit})", xlim=(0, t[shown][-1]))
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        printed = iter(list(outputs()))
+        page = BLOCK.sub(
+            lambda block: f"```console\n$ {block[1]}\n{next(printed)}```", PAGE.read_text(encoding="utf-8")
+        )
+        PAGE.write_text(page, encoding="utf-8")
+        for made, kept in PICTURES.items():
+            shutil.copy(made, DOCS / "images" / kept)
+        draw_both_ways(Path("down.rtlog"), DOCS / "images" / "switch.png")
+
+
+if __name__ == "__main__":
+    main()
