@@ -174,7 +174,7 @@ class Device:
         If a reading would have tripped it, all is put back and this is false.
         """
         rows, position = self.core.tick_blindly(count, pressed, flags), self.physics.position
-        positions, later, undo = self.physics.run(rows[:, :5].copy())
+        positions, later, undo = self.physics.run(rows)
         readings = np.empty(later.shape)
         readings[0], readings[1:] = self._readings, later[:-1]
         if not self.core.accept(readings):

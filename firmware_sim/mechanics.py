@@ -141,11 +141,14 @@ def move(rig: Mechanics, turn: float, turns: float, amplitude: float, u: float) 
 
 
 @tick_kernel
-def run_drives(held: Record, drives: Array, seen: Array) -> None:
-    """A tick for each row of (phase, its step, amplitude, channel, u). `seen` gets the states, then the excitation."""
+def run_drives(held: Record, drives: Array, forcing_per_si: float, input_per_si: float, seen: Array) -> None:
+    """A tick for each row that begins with (phase, its step, amplitude, channel, u).
+
+    `seen` gets the states, then the excitation.
+    """
     rig = held[0]
     for k in range(len(drives)):
-        move(rig, drives[k, 0], drives[k, 1], drives[k, 2], drives[k, 4])
+        move(rig, drives[k, 0], drives[k, 1], drives[k, 2] * forcing_per_si, drives[k, 4] * input_per_si)
         for i in range(rig.n):
             seen[k, i] = rig.y[OSCILLATOR + i]
         seen[k, 0] += rig.y[MODE]

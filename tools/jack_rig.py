@@ -94,6 +94,7 @@ def main() -> None:
 
     client.set_process_callback(process)
     signal.signal(signal.SIGUSR1, tell)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     sockets.answer(np.zeros(128))
     with client:
         print(json.dumps(sockets.facts()), flush=True)
@@ -119,6 +120,13 @@ class Lab:
             return saved["seen"][:, 0], saved["seen"][:, 1], float(saved["reach"])
 
 
+def _end(process: "subprocess.Popen[bytes]") -> None:
+    process.terminate()
+    with contextlib.suppress(subprocess.TimeoutExpired):
+        process.wait(3)
+    process.kill()
+
+
 @contextlib.contextmanager
 def lab(seed: int, delay_ms: float, folder: Path) -> Iterator[Lab]:
     """A JACK server of its own, with the rig on it. Within the block, commands reach no other server."""
@@ -130,11 +138,11 @@ def lab(seed: int, delay_ms: float, folder: Path) -> Iterator[Lab]:
     with contextlib.ExitStack() as stack:
         stack.callback(lambda: (os.environ.clear(), os.environ.update(before)))  # type: ignore[func-returns-value]
         server = stack.enter_context(subprocess.Popen(serve, **quiet))
-        stack.callback(server.terminate)
+        stack.callback(_end, server)
         subprocess.run(["jack_wait", "--wait", "--timeout", "30"], check=True, **quiet)
         command = [sys.executable, __file__, str(seed), str(delay_ms), str(folder)]
         rig = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
-        stack.callback(rig.kill)
+        stack.callback(_end, rig)
         assert rig.stdout
         yield Lab(json.loads(rig.stdout.readline()), server, rig, folder)
 

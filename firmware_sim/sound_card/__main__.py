@@ -37,11 +37,11 @@ class Latch:
     def __init__(self, card: Card) -> None:
         folder = platformdirs.user_state_path("rtcontrol", ensure_exists=True)
         end = time.perf_counter() + HANDOVER
-        while not claim(card.name, folder):
+        while not claim(card.hardware, folder):
             if time.perf_counter() > end:
                 raise RigFault("busy", f"another controller has the sound card '{card.name}'. Stop that one first.")
             time.sleep(POLL)
-        self._file, self.trip = Path(folder, f"trip-{zlib.crc32(card.name.encode()):08x}"), m.NO_TRIP
+        self._file, self.trip = Path(folder, f"trip-{zlib.crc32(card.hardware.encode()):08x}"), m.NO_TRIP
         if self._file.exists():
             name = self._file.read_text(errors="replace")
             self.trip = m.TRIPS.index(name) if name in m.TRIPS[1:] else m.CONTROLLER_FAULT
@@ -58,11 +58,11 @@ def _serve(stream: Stream, device: SoundDevice, latch: Latch, ending: threading.
     core = device.core
     while not (ending.is_set() and core.at_rest):
         time.sleep(POLL)
-        if stream.is_gone:  # the controller must still hear of it
+        if failure := stream.failure():  # the controller must still hear of it
             with stream.lock:
                 stream.device = None
                 device.take_messages()
-                core.trip(m.CARD_GONE)
+                core.trip(failure)
                 for _ in range(math.ceil(POLL * core.info.rate_hz)):
                     device.tick(0.0)
         latch.keep(core.board.trip)
@@ -105,15 +105,16 @@ def main() -> None:
 
     threading.Thread(target=follow_parent, daemon=True).start()
     with on_interrupt(lambda: threading.Thread(target=interrupt).start()), real_time(settings.priority):
-        stream.device = device
+        stream.start(device)
         print(json.dumps({"address": server.address}), flush=True)
         _serve(stream, device, latch, ending)
-    if not stream.is_gone:
-        time.sleep(SILENCE)
-        closing = threading.Thread(target=stream.close, daemon=True)
-        closing.start()
-        closing.join(HANDOVER)
-    os._exit(0)  # PortAudio can hang as it lets go of a card that has gone
+    # PortAudio can hang as it lets go of a card that has gone. But a JACK server stalls if a client just vanishes.
+    giving_up = threading.Timer(HANDOVER, os._exit, [0])
+    giving_up.daemon = True
+    giving_up.start()
+    time.sleep(SILENCE)
+    stream.close()
+    server.close()
 
 
 if __name__ == "__main__":

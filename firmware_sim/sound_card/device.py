@@ -33,6 +33,7 @@ class Settings(NamedTuple):
     max_dropouts: int
     allow_default_output: bool
     priority: int
+    buffer_ms: float | None = None  # or the shortest that the system suggests
 
 
 class SoundDevice:

@@ -1,5 +1,6 @@
 """Telling blocks of one test from an input and a response that were saved apart, and pairing the latter."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -27,6 +28,16 @@ def _has_motion(recording: Recording) -> bool:
     return any((parse_unit(column.unit) or ("",))[0] in ORDERS for column in recording.columns)
 
 
+def _start(recording: Recording) -> float:
+    return recording.columns[0].start or 0.0
+
+
+def _are_dated(recordings: Sequence[Recording]) -> bool:
+    """Whether their starts show which came first. Files that each count from about 0 do not."""
+    pairs = itertools.pairwise(sorted(recordings, key=_start))
+    return all(_start(later) - _start(one) > one.samples * one.step_s / 2 for one, later in pairs)
+
+
 def paired(recordings: Sequence[Recording], x: str | None, drive: str | None) -> list[Test]:
     """A file with no response holds an input. Those go with the responses in the order of their times, or as given."""
 
@@ -48,10 +59,8 @@ def paired(recordings: Sequence[Recording], x: str | None, drive: str | None) ->
             f"{inputs[0].path} holds no response, so it is taken as an input that was saved apart. But {len(inputs)} "
             f"such files cannot be paired with {len(responses)} others. Check --x, or give them in pairs."
         )
-    if all(each.columns[0].start is not None for each in recordings):
-        inputs, responses = (
-            sorted(files, key=lambda each: each.columns[0].start or 0) for files in (inputs, responses)
-        )
+    if _are_dated(inputs) and _are_dated(responses):
+        inputs, responses = (sorted(files, key=_start) for files in (inputs, responses))
     tests = []
     for response, own in zip(responses, inputs, strict=True):
         count = len(response.columns)

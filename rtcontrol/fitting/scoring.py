@@ -128,7 +128,8 @@ def _score(played: Played, noise: float) -> Scored:
     short, runs, growth = tried[level]
     growth = growth[int(played.wiring.warm_up) :]
     most = float((growth - np.minimum.accumulate(growth)).max())
-    is_sensitive = most > math.log(SENSITIVE) and _share([(dataset, short)]) < NOTHING
+    may_be_chaotic = dataset.is_driven or played.wiring.n > 2  # a ring-down is the best test of the damping
+    is_sensitive = may_be_chaotic and most > math.log(SENSITIVE) and _share([(dataset, short)]) < NOTHING
     if is_sensitive and dataset.is_driven:  # motion that its input does not explain is no chaos, but noise
         idle = played.signals._replace(amplitudes=0 * played.signals.amplitudes, inputs=0 * played.signals.inputs)
         undriven = predictions(dataclasses.replace(played, signals=idle), level)[0]

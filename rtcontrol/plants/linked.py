@@ -35,7 +35,7 @@ _CAUSES = {
     "emergency-stop": "the emergency stop was pressed.",
     "controller-fault": "a controller met a fault and stopped it. That run's log has the cause.",
     "dropout": "the sound card lost frames too often, or in one direction only, which shifts the phase. Close other "
-    "programs, or give the card a longer buffer.",
+    "programs, or set a longer audio.buffer_ms.",
     "clipped-input": "the sensor's signal reached the sound card's full scale. Turn the input's gain down, and give "
     "the new audio.sensor_full_scale.",
     "card-gone": "the sound card stopped. Check its cable.",
@@ -91,6 +91,8 @@ class LinkedPlant(Plant):
     def connect(self) -> None:
         self.client = open_client(self._rig, self._address, self._version)
         self.client.transport.unsent = 0  # a socket drops what is sent before it has connected
+        if self.block > 1 and self.client.info.limits and not self.client.info.lockstep:
+            self.client.send(messages.PACE, self.block)  # at once, or single samples would flood a fast link
         self.exciter_sensors = self.client.info.sensors[len(self._rig.measured) :]
         self._sensor_si += [self._rig.scale.si(unit) if unit in UNITS else 1.0 for _, unit in self.exciter_sensors]
         self.blocks.connect(self._sensor_si)
@@ -163,7 +165,7 @@ class LinkedPlant(Plant):
             self._state, self._trip, self.status = message[3], message[4], messages.STATES[message[3]]
             self._latest = self.blocks.newest()
             samples[:] = [self._latest]
-            if count != self.block:
+            if count != self.block and self.blocks.count == count:  # not for each of a backlog
                 self.client.send(messages.PACE, self.block)
 
     def check_forcing(self, omega: float, level: float, armed: bool) -> None:

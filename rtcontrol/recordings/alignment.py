@@ -13,10 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtcontrol.models.jit import Array
-from rtcontrol.recordings.clock import Column
+from rtcontrol.recordings.clock import SAME_TIME, Column
 
 NEARLY_AS_LONG = 0.9  # a channel with this share of the samples is kept, and the others are cut to its length
-SAME_TIME = 0.02  # of a step
 SAME_RATE = 1e-6
 NEIGHBOURS = np.arange(-2, 4)  # the samples from which a value between two of them is interpolated
 
@@ -76,6 +75,10 @@ def align(channels: Sequence[Column], step: float, notes: list[str]) -> tuple[li
     for group in groups:
         leader, origin = group[0]
         lags = [_rounded(place - origin) for _, place in group]
+        for channel in (channel for channel, _ in group if channel.start is None and any(lags)):
+            notes.append(
+                f"{channel.name} does not say when it starts, so it is taken to start with the first that does."
+            )
         cuts.append(cut := math.ceil(max(lags)))
         start = None if first_start is None else first_start + (origin + cut) * step
         for (channel, _), lag in zip(group, lags, strict=True):

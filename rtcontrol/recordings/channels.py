@@ -95,7 +95,7 @@ def sound(path: Path, column: Column) -> Column:
 def join(recordings: Sequence[Recording]) -> Recording:
     """Files that were recorded together, as one. A channel whose name is not its own is named by its file."""
     first, names = recordings[0], [column.name for each in recordings for column in each.columns]
-    columns, notes = [], list[str]()
+    columns, notes = [], [f"{' and '.join(each.path.name for each in recordings)} are taken as recorded together."]
     for each in recordings:
         if abs(each.step_s / first.step_s - 1) * each.samples > MOST_SLIP:
             rates = f"{1 / each.step_s:.7g} Hz, and {first.path} at {1 / first.step_s:.7g} Hz"

@@ -13,6 +13,7 @@ from rtcontrol.recordings.units import is_time, parse_unit
 
 MAX_JITTER = 0.3  # of a step. One missing sample puts some time half a step off the line.
 MAX_DRIFT = 0.02  # of the rate
+SAME_TIME = 0.02  # of a step
 _INDEX = re.compile(r"index|samples?|sample[ _]?(number|no\.?|index)|n|i|k|#|x|column 1", re.I).fullmatch
 _BLOCK = 1 << 18
 
@@ -28,7 +29,7 @@ class Column:
 
 def find_clocks(columns: list[Column]) -> list[Column]:
     """Time may come once for each channel, under another name or none."""
-    clocks = [column for column in columns if _is_clock(column)]
+    clocks = [c for c in columns if _is_clock(c) or any(_is_named_after(c, other) for other in columns)]
     return [column for column in columns if column in clocks or any(_repeats(column, clock) for clock in clocks)]
 
 
@@ -38,15 +39,38 @@ def find_unnamed_clocks(columns: list[Column]) -> list[Column]:
     return [column for column, steps in firsts if np.ptp(steps) < MAX_DRIFT * steps.mean()]
 
 
+def _is_named_after(clock: Column, channel: Column) -> bool:
+    """As t_force and force_time are after force."""
+    before, after = clock.name.removesuffix(f"_{channel.name}"), clock.name.removeprefix(f"{channel.name}_")
+    is_named = any(word != clock.name and is_time(word) for word in (before, after))
+    return is_named and bool((np.diff(clock.values) > 0).all())
+
+
 def owners(columns: list[Column], clocks: list[Column]) -> dict[Column, Column]:
-    """The clock of each channel: the nearest before it or, if a file puts each time after its channel, after it."""
-    found, clock = {}, None
+    """The clock of each channel: one that is named after it or is alone in its struct, or else the nearest.
+
+    That is the nearest before it or, if a file puts each time after its channel, after it.
+    """
+    found, nearest = {}, None
     for column in reversed(columns) if columns[0] not in clocks and columns[-1] in clocks else columns:
         if column in clocks:
-            clock = column
-        else:
-            found[column] = clock or clocks[0]
+            nearest = column
+            continue
+        struct = column.name.rpartition(".")[0]
+        beside = [clock for clock in clocks if struct and clock.name.rpartition(".")[0] == struct]
+        own = [clock for clock in clocks if _is_named_after(clock, column)] or beside
+        found[column] = own[0] if len(own) == 1 else nearest or clocks[0]
     return found
+
+
+def refuse_unclear_clocks(path: Path, clocks: list[Column], own: dict[Column, Column], starts: list[float]) -> None:
+    """With a clock for each channel, it matters which is whose. `starts` are those of the clocks, in steps."""
+    overlap = SAME_TIME < np.ptp(starts) < len(clocks[0].values) / 2
+    if overlap and len(clocks) == len(own) > len(set(own.values())):
+        raise InputError(
+            f"{path}: {' and '.join(clock.name for clock in clocks)} start at different times, and it is not clear "
+            "which channel each belongs to. Save each time next to its channel, or name one for all with --time."
+        )
 
 
 def refuse_spectrum(path: Path, first: Column) -> None:

@@ -20,6 +20,7 @@ from rtcontrol.recordings.clock import (
     find_unnamed_clocks,
     owners,
     refuse_spectrum,
+    refuse_unclear_clocks,
     seconds_in,
 )
 from rtcontrol.recordings.formats import open_sheet
@@ -94,7 +95,7 @@ class _Reading:
         """One that the user names comes first. Others then count only if each channel has its own."""
         found = find_clocks(self.columns)
         if not time:
-            if not found and not self.sheet.step:
+            if not found:
                 refuse_spectrum(self.path, self.columns[0])
             return found or ([] if self.rate_hz or self.sheet.step else find_unnamed_clocks(self.columns))
         if time.lower() == "none":
@@ -194,6 +195,9 @@ class _Reading:
         channels = [column for column in self.columns if column not in self.clocks]
         clocks = [clock for clock in self.clocks if self._seconds.get(clock)]
         own = owners([c for c in self.columns if c in clocks or c in channels], clocks) if clocks else {}
+        if clocks and not self._is_named:
+            starts = [clock.values[0] * (self._seconds[clock] or 0) / step for clock in clocks]
+            refuse_unclear_clocks(self.path, clocks, own, starts)
         for channel in list(channels):
             clock = own.get(channel)
             if clock and clock not in steps:

@@ -100,6 +100,7 @@ class Audio(Table):
     sensor_full_scale: Positive  # in SI
     output_full_scale_v: Positive
     allow_default_output: bool = False
+    buffer_ms: float | None = Field(default=None, gt=0, le=20)
     max_dropouts: int = Field(default=20, ge=0, le=10_000)  # in ten seconds
 
 

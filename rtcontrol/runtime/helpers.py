@@ -21,7 +21,7 @@ from rtcontrol.link.addresses import SOUND_CARD, in_this_process
 from rtcontrol.link.cards import list_cards
 from rtcontrol.rig.rig import Rig
 
-MONITOR_START_TIME = 15.0  # seconds
+MONITOR_START_TIME, CARD_CLOSING_TIME = 15.0, 20.0  # seconds
 PYTHON = sys.executable, "-P", "-m"  # with -P, no file in the working folder can pass for a module
 # So that Ctrl-C reaches only the controller, which then ramps the device down.
 APART: dict[str, Any] = {"start_new_session": True, "creationflags": getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)}
@@ -84,8 +84,10 @@ def reached(rig: Rig, address: str, any_rate: bool = False) -> Iterator[str]:
     with (
         tempfile.TemporaryFile() as said,  # ALSA prints much, even when all is well
         subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=said, **APART) as process,
+        contextlib.ExitStack() as stack,
     ):
         assert process.stdout
+        stack.callback(_let_end, process)
         answer = next((json.loads(line) for line in process.stdout if line.startswith(b"{")), None)
         if not answer:
             said.seek(0)
@@ -94,6 +96,16 @@ def reached(rig: Rig, address: str, any_rate: bool = False) -> Iterator[str]:
         if "address" not in answer:
             raise RigFault(answer["fault"], answer["text"]) if answer["fault"] else InputError(answer["text"])
         yield answer["address"]
+
+
+def _let_end(process: "subprocess.Popen[bytes]") -> None:
+    """It ramps down once its input closes. A card's driver may hang, however."""
+    assert process.stdin
+    process.stdin.close()
+    try:
+        process.wait(CARD_CLOSING_TIME)
+    except subprocess.TimeoutExpired:
+        process.kill()
 
 
 def _as_text(file: Path, scratch: Path) -> str:

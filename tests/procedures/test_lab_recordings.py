@@ -202,3 +202,11 @@ def test_a_ring_down_gives_its_frequency_and_damping_with_no_equations(sensor):
     found = rtcontrol.identify(rig, save(motion(start=(1, 0))), x=sensor, input="none")
     assert found.si["natural_frequency_hz"] == pytest.approx(HERTZ, rel=0.005) and not found.rig
     assert found.si["damping_ratio"] == pytest.approx(RATIO, rel=0.1)
+
+
+@pytest.mark.parametrize(("damping", "ok"), [(0.004, True), (0.0, False), (-0.004, False)])
+def test_a_stiffening_ring_down_is_no_chaos_and_so_tests_the_damping(damping, ok):
+    rig = rtcontrol.load_rig("duffing", GUESS | {"scale.natural_frequency_hz": HERTZ, "p1": damping, "p2": 0.3})
+    path = save(motion(start=(1.5, 0), seconds=12, cubic=0.3, ratio=0.002))
+    found = rtcontrol.validate(rig, path, x="x", input="none")
+    assert found.ok == ok and found.stretch_periods is None

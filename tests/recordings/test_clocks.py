@@ -11,6 +11,7 @@ from support import FIXTURES, cli
 
 import rtcontrol
 from rtcontrol import InputError, read_recording
+from rtcontrol.fitting.pairing import paired
 
 STEP, NOON = 0.004, np.datetime64("2024-03-01T12:00:00", "us")
 
@@ -142,3 +143,61 @@ def test_our_own_export_needs_no_rate(words):
     assert cli("export", log, "run.csv", *words).code == 0
     outcome = cli("import", "run.csv", "--json")
     assert outcome.code == 0 and outcome.json["samples"] == rtcontrol.read_log(log).samples
+
+
+def test_a_spectrum_is_refused_even_if_it_states_a_sample_rate():
+    with pytest.raises(InputError, match="spectrum"):
+        read("Sample rate,250\nFrequency (Hz),size (mm),phase (deg)\n" + rows(","))
+
+
+def test_a_channel_with_no_date_leaves_the_others_aligned():
+    undated = "sum", wave(200), {"wf_increment": STEP}
+    recording = read_recording(tdms([timed("tip", 200, 0), timed("load", 200, 8 * STEP), undated]))
+    assert recording["load"] == pytest.approx(recording["tip"]) and "sum does not say" in " ".join(recording.notes)
+
+
+def test_one_faster_channel_does_not_oust_the_others():
+    sound = "sound", wave(800, 0, STEP / 4), {"wf_increment": STEP / 4}
+    assert labels(read_recording(tdms([timed("tip", 200, 0), timed("load", 200, 0), sound]))) == [
+        ("tip", ""),
+        ("load", ""),
+    ]
+
+
+T, EARLY, LATE = STEP * np.arange(200), wave(200), wave(200, 8 * STEP)
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"tip": {"t": T, "x": EARLY}, "load": {"force": LATE, "t": T + 8 * STEP}},
+        {"t": T, "x": EARLY, "force": LATE, "t_force": T + 8 * STEP},
+        {"tip": {"x": EARLY, "dt": STEP, "t0_ms": 0.0}, "load": {"force": LATE, "dt": STEP, "t0_ms": 32.0}},
+        {
+            "tip": {"y": EARLY, "x_values": {"increment": 4.0, "start_value": 0.0, "unit": "ms"}},
+            "load": {"y": LATE, "x_values": {"increment": 4.0, "start_value": 32.0, "unit": "ms"}},
+        },
+    ],
+)
+def test_matlab_channels_find_their_own_clocks_and_its_unit(variables):
+    scipy.io.savemat("data.mat", variables)
+    recording = read_recording("data.mat")
+    tip, load = recording.columns
+    assert tip.values == pytest.approx(load.values) and recording.step_s == pytest.approx(STEP)
+
+
+def test_clocks_that_differ_and_belong_to_no_clear_channel_are_refused():
+    scipy.io.savemat("data.mat", {"x": EARLY, "force": LATE, "t": T, "time": T + 8 * STEP})
+    with pytest.raises(InputError, match="not clear which channel"):
+        read_recording("data.mat")
+
+
+def test_files_that_all_start_at_0_are_paired_in_the_order_given():
+    files = []
+    for k, (name, count, start) in enumerate((("x", 90, 1e-9), ("force", 95, 0), ("x", 80, 0), ("force", 85, 1e-9))):
+        np.savez(f"{k}.npz", **{"t": start + T[:count], name: wave(count)})
+        files.append(read_recording(f"{k}.npz"))
+    assert [test.recording.notes[0][:15] for test in paired(files, "x", "force")] == [
+        "0.npz and 1.npz",
+        "2.npz and 3.npz",
+    ]

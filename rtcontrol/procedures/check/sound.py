@@ -29,7 +29,7 @@ def check_delay(checkup: Checkup) -> None:
         (
             whole - lead > LONGEST_CARD_DELAY_MS,
             WARNING,
-            "That is longer than is allowed for. Shorten the card's buffer.",
+            "That is longer than is allowed for. Set a shorter audio.buffer_ms.",
         ),
         (rig.scale.natural_frequency_hz > highest, WARNING, "The band lies higher, so keep the card's buffer short."),
     )

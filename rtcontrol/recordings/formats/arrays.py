@@ -133,9 +133,18 @@ class _Workspace:
             ):
                 yield other, other.rpartition(".")[2], self.leaves[other]
 
-    def numbers(self, key: str, meaning: Callable[[str, float], float | None]) -> float | None:
+    def time_unit(self, key: str) -> str:
+        """Of a number that describes a time axis, if that axis names one."""
+        axis = key[: found.end()] if (found := _OF_TIME(key)) else f"{key}_"
+        texts = (value for other, value in self.leaves.items() if other.startswith(axis) and isinstance(value, str))
+        return next((text for text in texts if (parse_unit(text) or ("",))[0] == "s"), "")
+
+    def numbers(self, key: str, meaning: Callable[[str, float, str], float | None]) -> float | None:
+        """`meaning` takes a number's name, its value and its unit of time."""
         for other, word, value in self._about(key, shared=True):
-            if getattr(value, "size", 0) == 1 and (found := meaning(word, float(np.ravel(value)[0]))) is not None:
+            if getattr(value, "size", 0) != 1:
+                continue
+            if (found := meaning(word, float(np.ravel(value)[0]), self.time_unit(other))) is not None:
                 self.used.add(other)
                 return found
         return None
@@ -158,18 +167,28 @@ class _Workspace:
         return not any((parse_unit(text) or ("",))[0] == "Hz" for text in texts)
 
 
-def _start(word: str, value: float) -> float | None:
-    return value if re.fullmatch(r"t_?0|t_?start|x0|start(_?(time|value))?", word, re.I) else None
+def _step(word: str, value: float, unit: str) -> float | None:
+    """An axis's unit of time is not that of a sample rate beside it."""
+    is_rate = step_from(word, 2.0) == 0.5
+    return step_from(word, value, "" if is_rate or split_heading(word)[1] else unit)
 
 
-def _factor(word: str, value: float) -> float | None:
+def _start(word: str, value: float, unit: str) -> float | None:
+    name, own_unit = split_heading(word)
+    factor = (parse_unit(own_unit or unit) or ("", 1.0))[1]
+    return value * factor if re.fullmatch(r"t_?0|t_?start|x0|start(_?(time|value))?", name, re.I) else None
+
+
+def _factor(word: str, value: float, unit: str) -> float | None:
     return value if word.lower() == "factor" else None
 
 
 def _from_variables(variables: dict[str, Any], sheet: Sheet) -> list[Signal]:
     space, signals = _Workspace(variables), list[Signal]()
     for key, value in space.leaves.items():
-        if getattr(value, "size", 0) == 1 and (step := step_from(key.rpartition(".")[2], float(np.ravel(value)[0]))):
+        if getattr(value, "size", 0) != 1:
+            continue
+        if step := _step(key.rpartition(".")[2], float(np.ravel(value)[0]), space.time_unit(key)):
             sheet.step = sheet.step or step
             space.used.add(key)
     for key, values in space.arrays.items():
@@ -182,14 +201,14 @@ def _from_variables(variables: dict[str, Any], sheet: Sheet) -> list[Signal]:
         name, unit = split_heading(key)
         numbered = [name] if len(lanes) == 1 else [f"{name} {k}" for k in range(1, len(lanes) + 1)]
         names = space.texts(key, "name", len(lanes)) or numbered
-        units = space.texts(key, "unit", len(lanes)) or [unit] * len(lanes)
+        units = space.texts(key, "unit", len(lanes)) or [unit or space.time_unit(key)] * len(lanes)
         if not space.is_against_time(key):
             sheet.notes.append(f"{names[0]} is not against time, and is left out.")
             continue
         if any(units) and space.numbers(key, _factor) not in (None, 1):
             sheet.notes.append(f"{names[0]} has a factor beside its unit, {units[0]}, so that unit is left out.")
             units = [""] * len(lanes)
-        timing = space.numbers(key, step_from), space.numbers(key, _start)
+        timing = space.numbers(key, _step), space.numbers(key, _start)
         signals += [Signal(*described, *timing) for described in zip(names, units, lanes, strict=True)]
     for key, value in space.leaves.items():
         listed = re.search(r"(names|labels)$|units$", key, re.I)

@@ -1,5 +1,6 @@
 """A file as columns of numbers, read a block at a time, before time is worked out."""
 
+import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -77,11 +78,16 @@ def _with_times(signals: list[Signal]) -> list[Signal]:
 
 
 def from_signals(path: Path, signals: Sequence[Signal], sheet: Sheet, time: str | None) -> Sheet:
-    """The channels are those that go with the signal called `time`, or with any time, or else with the longest."""
+    """The channels are those that go with the signal called `time`, or with any time, or else with the longest.
+
+    If they have different steps, that is the longest of those with the commonest.
+    """
     lengths = [len(signal.values) for signal in signals]
     named = [len(s.values) for s in signals if time and plain_name(time) == plain_name(s.name)]
     timed = [len(s.values) for s in signals if is_time(s.name) and lengths.count(len(s.values)) > 1]
-    if (length := max(named or timed or lengths, default=0)) < 2:
+    steps = [s.step for s in signals if s.step and len(s.values) > 1]
+    usual = [len(s.values) for s in signals if s.step in statistics.multimode(steps)] * (len(set(steps)) > 1)
+    if (length := max(named or timed or usual or lengths, default=0)) < 2:
         said = "".join(f" {note}" for note in sheet.notes if "against time" in note)
         raise InputError(
             f"{path}: it holds no signal against time. Save the recording as plain arrays of numbers.{said}"

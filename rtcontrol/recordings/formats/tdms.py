@@ -85,7 +85,7 @@ def read_tdms(path: Path, stack: contextlib.ExitStack, sheet: Sheet) -> list[Sig
     channels = [channel for group in file.groups() for channel in group.channels()]
     repeated = len({channel.name for channel in channels}) < len(channels)
     has_times = any(is_time(split_heading(channel.name)[0]) or channel.dtype.kind == "M" for channel in channels)
-    all_stamped = all(timing[0] for each in timings.values() for timing in each.values())
+    any_stamped = any(timing[0] for each in timings.values() for timing in each.values())
     signals = []
     for channel in channels:
         name, unit = split_heading(f"{channel.group_name}/{channel.name}" if repeated else channel.name)
@@ -108,7 +108,7 @@ def read_tdms(path: Path, stack: contextlib.ExitStack, sheet: Sheet) -> list[Sig
             continue
         if pieces[0].step == DEFAULT_STEP:
             sheet.notes.append("Its step of 1 s is LabVIEW's default. If it was never set, give --rate-hz.")
-        stamp = 0.0 if all_stamped else timings[channel.path][0][0]  # then only the offsets can be compared
-        first, *later = (piece._replace(start=piece.start - stamp) for piece in pieces)
-        signals.append(Signal(name, unit, values, first.step, first.start, tuple(later)))
+        first, *later = pieces
+        is_placed = timings[channel.path][0][0] or not any_stamped or later  # an offset cannot be set against a date
+        signals.append(Signal(name, unit, values, first.step, first.start if is_placed else None, tuple(later)))
     return signals
