@@ -8,7 +8,7 @@ from rtcontrol.control.estimator import estimate
 from rtcontrol.control.limits import limit
 from rtcontrol.control.rows import ACTED, CYCLE, DISTANCE, INDEX, LEVEL, MEASURED, PHASE, STATE, U_SAMPLED, U
 from rtcontrol.control.sections import cross_sections
-from rtcontrol.control.supervisor import NOTHING, STEERING, STOP, STOPPED, WAITING, Task, notice, transition
+from rtcontrol.control.supervisor import LOST, NOTHING, STEERING, STOP, STOPPED, WAITING, Task, notice, transition
 from rtcontrol.models.angles import apart, wrapped
 from rtcontrol.models.flow import clock, copy
 from rtcontrol.models.jit import Array, Record, call, floats_at, inner, tick_kernel
@@ -53,7 +53,9 @@ def _command(core: Core, target: Array) -> None:
     now, hooks, start, command = core.now, core.strategy, core.index + core.lead, core.command
     ahead = core.lead + core.input_delay  # a strategy is asked about the sample at which its input will act
     copy(core.z, now.z, core.order + 1)
-    for index in range(core.index, core.index + ahead):
+    # The prediction is of use only to a strategy that steers, and for telling when the target is first reached.
+    is_needed = WAITING <= core.task.state <= (LOST if core.task.reached < 0 else STEERING)
+    for index in range(core.index, core.index + ahead * is_needed):
         predict_sample(core, tau_at(core, index), now.z, acting_input(core, index))
     cycle, phase = clock(core.cycle, core.phase, ahead, core.turns)
     now.u = input_at(core, start - 1)

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import gc
 import logging
+import threading
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -136,7 +137,7 @@ def conduct(rig: Rig, procedure: Procedure, setup: Setup, needs: Needs) -> tuple
         _check_timing(plant)
         features, paced = choose_features(rig, plant, tables, setup.law), plant.real_time or plant.timing.lead > 0
         controller = make_controller(rig, tables, plant, features, setup.law)
-        worker = concurrent.futures.ThreadPoolExecutor(2)  # so that an idle task never holds up a switch
+        worker = _workers(2)  # so that an idle task never holds up a switch
         stack.callback(worker.shutdown, wait=False, cancel_futures=True)
         if paced or controller.custom_law:
             spare = make_controller(rig, tables, plant, features, setup.law)
@@ -186,6 +187,13 @@ def conduct(rig: Rig, procedure: Procedure, setup: Setup, needs: Needs) -> tuple
         raise stop.error
     outcome = dataclasses.replace(outcome, log_problem=writer.problem if writer else None, error=stop.error)
     return outcome, keeper.columns() if setup.keep else {}
+
+
+def _workers(count: int) -> concurrent.futures.Executor:
+    """All are started now. One that started later would take on the loop's real-time priority."""
+    pool, together = concurrent.futures.ThreadPoolExecutor(count), threading.Barrier(count)
+    list(pool.map(lambda _: together.wait(), range(count)))
+    return pool
 
 
 def make_controller(rig: Rig, tables: list[Table], plant: Plant, features: Features, law: Law | None) -> Controller:
