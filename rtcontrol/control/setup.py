@@ -46,13 +46,14 @@ class Features:
     steady: bool = True  # the forcing's frequency cannot change
     guarded: bool = True  # input with no response is a fault, and a hold lets go at the travel margin
     scaled: bool = True  # the integrator's steps are sized in the model's natural units
+    wary: bool = True  # a feedback law lets go once the motion heads past the travel margin, and not only at it
     watched_sensors: int = NEVER  # how many, from the first, must keep changing and must agree with the model
 
     @staticmethod
     def of_log(rig: Rig, recorded: dict[str, Any] | None) -> "Features":
         """What a log does not record is as it was before that feature existed."""
         earliest: dict[str, Any] = {"travel": False, "spike_gate": False, "guarded": False, "scaled": False}
-        earliest["watched_sensors"] = 1 if rig.keys.link else 0
+        earliest |= {"wary": False, "watched_sensors": 1 if rig.keys.link else 0}
         return Features(**earliest | (recorded or {}))
 
 
@@ -79,6 +80,7 @@ def make_core(rig: Rig, tables: list[Table], timing: Timing, features: Features)
         estimation=MODEL_FREE,
         forcing=-1,
         travel=rig.travel - abs(rig.offset) if features.travel or rig.keys.link else math.inf,
+        wary=features.wary and rig.model.units[:2] == ("m", "m/s") and bool(rig.keys.safety),
         index=-1,
     )
     core.measured[: len(measured)] = measured

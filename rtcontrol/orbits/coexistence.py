@@ -14,7 +14,7 @@ import numpy as np
 
 from rtcontrol.models.flow import make_flow, trace
 from rtcontrol.models.jit import Array, Record, copy_record
-from rtcontrol.orbits.shooting import nearby_orbit
+from rtcontrol.orbits.shooting import nearby_orbit, shoot
 from rtcontrol.progress import Progress
 from rtcontrol.rig.rig import Rig
 from rtcontrol.rig.schema import MAINS_HZ
@@ -106,9 +106,11 @@ class _Mapper:
                 cycles.append((slowest / 2 * 800 / rows, states[np.arange(4) * k // 4]))
         return cycles
 
-    def orbit(self, flow: Record, guess: Array, known: list[Orbit]) -> Orbit | None:
-        """A new one that is stable, and within the range."""
+    def orbit(self, flow: Record, guess: Array, known: list[Orbit], has_wells: bool) -> Orbit | None:
+        """A new one that is stable, and within the range. Across two wells, Newton's method must often be damped."""
         y, multiplier = nearby_orbit(flow, guess, 1)
+        if has_wells and multiplier == math.inf and (nearer := shoot(flow, guess, 1)) is not None:
+            y, multiplier = nearby_orbit(flow, nearer, 1)
         if not multiplier < 1 or self.is_among(y, known, 0.005):
             return None
         x = trace(flow, y, 1, POINTS)[0][:, 0]
@@ -132,7 +134,7 @@ class _Mapper:
             (i, j), guess = queue.pop()
             if not (0 <= i < len(omegas) and j in columns) or self.is_among(guess, orbits[i, j], 0.05):
                 continue
-            if orbit := self.orbit(self.flow_at(omegas[i], levels[j]), guess, orbits[i, j]):
+            if orbit := self.orbit(self.flow_at(omegas[i], levels[j]), guess, orbits[i, j], len(wells) > 1):
                 orbits[i, j].append(orbit)
                 queue += [(cell, orbit.start) for cell in ((i - 1, j), (i + 1, j), (i, j - 1), (i, j + 1))]
                 progress(len(orbits) / (len(omegas) * len(levels)))
@@ -200,4 +202,6 @@ def _rate(
         worth[cell] = min(margins[cell], 1.5) + 0.1 * min(margins[cell], 3)
         worth[cell] *= min(found[-1].size / (CLEAR * span), 1) * min(apart / (DISTINCT * found[0].x.std()), 1)
         worth[cell] *= 0.5 if is_near_mains else 1.0
+        if len(wells) > 1:  # a second motion within one well is fragile, and a rate sensor can hardly place it
+            worth[cell] *= 0.3 ** max(len(found) - len(wells) - 1, 0)
     return margins, worth

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import signal
 
 from rtcontrol.control.margins import LAST_RESORT
+from rtcontrol.control.rate_sensor import estimate_gain
 from rtcontrol.control.strategies.excite import Excitation
 from rtcontrol.errors import CutShort, NearLimit
 from rtcontrol.fitting.learning import Learning, learn, learn_more
@@ -71,7 +72,8 @@ def explore(runs: Runs, rig: Rig, tell: Callable[[str], None], progress: Progres
         # With a stop, all that the swing grows by may go to the other side.
         growth = min(goal - reach, (LAST_RESORT - reach) / 2)
         aim = min(aim, (high - low) / 2) + growth if rig.derivative else goal
-        again = functools.partial(_swing_further, response=probed.response, aim=aim, seed=seed)
+        wells = learning if len(learning.wells) > 1 else None
+        again = functools.partial(_swing_further, response=probed.response, wells=wells, aim=aim, seed=seed)
         clipped, dataset = runs.record(rig, again, "-further")
         if clipped:
             break
@@ -96,19 +98,21 @@ def probe_and_swing(experiment: Experiment, aim: float) -> Probed | str:
     return Probed(response, (now - QUIET_PERIODS * 2 * math.pi / response.natural) * rig.scale.si("s"))
 
 
-def _swing_further(experiment: Experiment, response: Response, aim: float, seed: int) -> bool:
+def _swing_further(experiment: Experiment, response: Response, wells: Learning | None, aim: float, seed: int) -> bool:
     """True if the sensor clipped."""
     experiment.set_forcing(amplitude=QUIET * experiment.forcing[1])
     experiment.arm()
     try:
-        Swing(experiment, response).run(aim, TOP, seed)
+        Swing(experiment, response, wells).run(aim, TOP, seed)
     except CutShort:
         return True
     return False
 
 
 class Swing:
-    def __init__(self, experiment: Experiment, response: Response) -> None:
+    def __init__(self, experiment: Experiment, response: Response, wells: Learning | None = None) -> None:
+        """`wells` is the model so far, if it has two."""
+        self._wells = wells
         self._experiment, self._rig, self._response = experiment, experiment.rig, response
         rig, self._natural = experiment.rig, response.natural
         self._samples = math.ceil(2 * math.pi / self._natural / rig.step)  # in a natural period
@@ -155,7 +159,12 @@ class Swing:
         """The acceleration that a unit of feedback causes. It comes a lead later, and is held for a block."""
         link = self._rig.link
         late = (link.lead_samples + (link.block_samples - 1) / 2) * self._rig.step
-        return self._response.drive(omega) / self._response.step**2 * cmath.exp(-1j * omega * late)
+        if not self._wells:
+            return self._response.drive(omega) / self._response.step**2 * cmath.exp(-1j * omega * late)
+        # A moving base pushes through the spring, which is far softer across two wells than the probe found it in one.
+        late += self._wells.balance.numbers["delay"][0]
+        seen = estimate_gain(self._rig, np.array([omega]))[0]
+        return complex(seen * self._wells.response(omega) * cmath.exp(-1j * omega * late))
 
     def _feedback(self, x: Array, wanted: float) -> Excitation:
         """A push in step with the velocity: what the damping takes, and ω² lack / (π CATCHING_UP) besides.
