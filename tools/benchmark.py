@@ -1,4 +1,4 @@
-"""Measure each kind of work beside its baseline, and print the table of docs/performance.md. Linux only.
+"""Measure each kind of work beside its baseline, and print the figures for docs/performance.md. Linux only.
 
 It takes about 40 minutes, and wants an idle machine. The peers come with `python3 tools/dev.py bench`.
 """
@@ -12,7 +12,20 @@ import tempfile
 from report import heading, row
 
 PACED = ("wake_up", "top_rate", "fast", "soak")
-PARTS = ("release", "offline", "tick", "round_trip", "basins", "chaos", "commands", "long_logs", "frames", *PACED)
+BESIDE_RELEASES = ("release", "single_packets")
+PARTS = (
+    *BESIDE_RELEASES,
+    "offline",
+    "tick",
+    "round_trip",
+    "basins",
+    "chaos",
+    "commands",
+    "long_logs",
+    "frames",
+    *PACED,
+)
+MODULES = {"chaos": "basins"} | dict.fromkeys(PACED, "pacing") | dict.fromkeys(BESIDE_RELEASES, "release")
 
 
 def main() -> int:
@@ -22,9 +35,7 @@ def main() -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     heading("Work", "Here", "Baseline", "Target", "Met")
     for part in parts:
-        module = importlib.import_module(
-            f"benchmarks.{'pacing' if part in PACED else 'basins' if part == 'chaos' else part}"
-        )
+        module = importlib.import_module(f"benchmarks.{MODULES.get(part, part)}")
         with tempfile.TemporaryDirectory(prefix="rtcontrol-") as folder:
             os.chdir(folder)
             for *cells, met in getattr(module, part)():

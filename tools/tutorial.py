@@ -18,7 +18,7 @@ from rtcontrol.figures.canvas import picture
 from rtcontrol.rig.lab import shown_input
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-PAGE, PORT = DOCS / "tutorial.md", "tcp://127.0.0.1:5870"
+PAGE, PORT, SEED = DOCS / "tutorial.md", "tcp://127.0.0.1:5870", 9
 BLOCK = re.compile(r"```console\n\$ (rtcontrol .*)\n((?s:.*?))```")  # a command, and what it prints
 PASSING = re.compile(r"Compiling |To watch: |.*\.\.\.$")  # lines that depend on the cache or the terminal
 PICTURES = {"lab-identified.png": "learned.png", "up.png": "switch-panels.png"}
@@ -53,16 +53,22 @@ def outputs() -> Iterator[str]:
             yield _shown(said, ready[1])
 
 
-def draw_both_ways(log: Path, path: Path) -> None:
-    """The README's picture, from the log of a run that went to the large motion and back."""
-    rig, columns = rtcontrol.load_rig("lab-identified.toml"), rtcontrol.read_log(log).columns()
+def draw_both_ways(path: Path) -> None:
+    """The README's picture: the tutorial's rig goes to its large motion and back."""
+    rig = rtcontrol.load_rig("lab-identified.toml", {"link.port": None, "simulation.any_rig": SEED})
+    with rtcontrol.connect(rig, lockstep=True, log="both.rtlog") as experiment:
+        experiment.arm()
+        experiment.record(200)
+        assert all(experiment.switch(name).switched for name in ("period-1-large", "period-1-small"))
+        hz, volts = experiment.forcing
+    columns = rtcontrol.read_log("both.rtlog").columns()
     steered, seconds, u = np.flatnonzero(columns["u"]), columns["tau"] * rig.scale.si("s"), shown_input(rig)
     t = seconds - seconds[steered[0]] + 0.6
     shown = (t >= 0) & (t <= t[steered[-1]] + 0.7)
     with picture(path, 9, 3.6) as figure:
         motion, push = figure.subplots(2, sharex=True, height_ratios=(5, 2))
         motion.plot(t[shown], columns["x_measured"][shown] * rig.scale.length_mm, color=BLUE, linewidth=0.9)
-        motion.set(ylabel="displacement (mm)", title=f"The forcing never changes. {rig.describe_forcing()}")
+        motion.set(ylabel="displacement (mm)", title=f"The forcing stays at {volts:.2f} V and {hz:.1f} Hz throughout")
         push.plot(t[shown], columns["u"][shown] * u.factor, color=ORANGE, linewidth=0.9)
         push.set(xlabel="time (s)", ylabel=f"steering ({u.unit})", xlim=(0, t[shown][-1]))
 
@@ -76,7 +82,7 @@ def main() -> None:
         PAGE.write_text(page, encoding="utf-8")
         for made, kept in PICTURES.items():
             shutil.copy(made, DOCS / "images" / kept)
-        draw_both_ways(Path("down.rtlog"), DOCS / "images" / "switch.png")
+        draw_both_ways(DOCS / "images" / "switch.png")
 
 
 if __name__ == "__main__":

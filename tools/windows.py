@@ -19,7 +19,7 @@ HOME = ROOT / ".wine"
 PYTHON, VERSION = HOME / "python", "3.12"
 TESTING = "pytest", "pytest-qt", "pytest-xdist", "hypothesis", "jsonschema", "colorama"
 # Later versions need bcryptprimitives.dll or icuuc.dll, which Wine 8 lacks. The others are as pinned for Linux.
-OLDER = {"pydantic": "2.7.0", "pydantic_core": "2.18.1", "rpds-py": "0.18.0"}
+OLDER = {"pydantic": "2.7.0", "pydantic_core": "2.18.1", "rpds-py": "0.18.0", "jsonschema": "4.23.0"}
 OLDER |= dict.fromkeys(("PySide6_Essentials", "shiboken6"), "6.7.3")
 NO_WMI = 'import sys\n\nsys.modules["_wmi"] = None  # it calls a function that Wine 8 lacks\n'
 MONITOR = """

@@ -49,4 +49,4 @@ def offline() -> Rows:
     baseline = (
         f"python-control: {two:.0f} µs as plant and law ({two / here:.0f}×), {one:.0f} µs merged ({one / here:.0f}×)"
     )
-    yield "Offline closed loop, a step", f"{here:.2f} µs", baseline, "100×", two / here >= 100
+    yield "Offline closed loop, a step", f"{here:.2f} µs", baseline, "150× merged", one / here >= 150

@@ -23,6 +23,7 @@ from rtcontrol.models.jit import Array
 from rtcontrol.timing import real_time
 
 HELD_FOR, PRIORITY = 30, 40  # seconds, and the bundled rigs' host.priority
+TOP_RATE = 100_000
 KICKS = ["--guard", "--set", "simulation.kick_mm_per_s=60", "--set", "simulation.kick_every_s=12"]
 
 
@@ -129,40 +130,28 @@ def wake_up() -> Rows:
         )
 
 
-def _highest_held(rates: tuple[int, ...], in_blocks: bool) -> tuple[int, str]:
-    """A rate is held if the switch succeeds with no fault, nothing is lost, and the device keeps 98% of real time."""
-    failure = "not tried higher"
-    for rate in rates:
-        block = min(rate // 1000, 61) if in_blocks else 1
-        link = {"rate_hz": rate, "block_samples": block, "lead_samples": rate // 500 + block - 1}
-        run = stay(HELD_FOR, "shaker-zmq", *SWITCH, *(f"--set=link.{key}={value}" for key, value in link.items()))
-        kept = len(run.columns["index"]) / rate / run.seconds
-        if run.summary["switched"] and not run.summary["fault"] and not run.summary["lost_ticks"] and kept > 0.98:
-            return rate, failure
-        failure = f"at {rate} Hz: {run.summary['fault'] or f'the device kept {kept:.0%} of real time'}"
-    return 0, failure
-
-
 def top_rate() -> Rows:
-    single, why_single = _highest_held((20_000, 16_000, 12_000, 8000, 5000, 2000, 1000), False)
-    blocks, why = _highest_held((100_000, 80_000, 64_000, 48_000, 30_000), True)
-    baseline = f"a packet for each sample: {single} Hz ({why_single})"
-    yield (
-        f"Highest rate held for {HELD_FOR} s over ZeroMQ",
-        f"{blocks} Hz ({why})",
-        baseline,
-        "4×",
-        blocks >= 4 * single,
+    """It holds if the switch succeeds with no fault, nothing is lost, and the device keeps 98% of real time."""
+    link = {"rate_hz": TOP_RATE, "block_samples": 61, "lead_samples": 300, "horizon_ms": 10}
+    run = stay(HELD_FOR, "shaker-zmq", *SWITCH, *(f"--set=link.{key}={value}" for key, value in link.items()))
+    summary, identical = run.summary, verify(run.log).identical
+    kept = summary["steps"] / TOP_RATE / run.seconds
+    here = f"{_account(summary, identical)}; {kept:.0%} of real time; {run.busy:.0%} of a core"
+    met = identical and summary["switched"] and not (summary["fault"] or summary["lost_ticks"]) and kept > 0.98
+    yield f"`shaker-zmq` at {TOP_RATE // 1000} kHz for {HELD_FOR} s, log on", here, "", "none lost", met
+
+
+def _account(summary: dict[str, Any], identical: bool) -> str:
+    return (
+        f"{summary['steps']} samples, {summary['lost_ticks']} lost, {summary['uncovered_ticks']} uncovered; "
+        f"{'' if summary['switched'] else 'not '}switched; {'' if identical else 'not '}replayed identically"
     )
 
 
 def fast() -> Rows:
     run = stay(60, "shaker-fast", *SWITCH, watched=True)
     summary, identical = run.summary, verify(run.log).identical
-    here = (
-        f"{summary['steps']} samples, {summary['lost_ticks']} lost, {summary['uncovered_ticks']} uncovered; "
-        f"{'' if summary['switched'] else 'not '}switched; {'' if identical else 'not '}replayed identically"
-    )
+    here = _account(summary, identical)
     met = (
         identical
         and summary["switched"]

@@ -1,4 +1,4 @@
-"""This checkout beside the latest release, which git supplies. Both run in the same environment, in turn."""
+"""This checkout beside earlier releases, which git supplies. Both run in the same environment, in turn."""
 
 import json
 import os
@@ -11,7 +11,7 @@ from pathlib import Path
 from benchmarks import PROGRAM, SWITCH, Rows
 from benchmarks.pacing import processor_seconds
 
-RELEASE = "682767a"
+RELEASE, FIRST_RELEASE = "682767a", "1da6d2d"
 ROOT = Path(__file__).resolve().parents[2]
 TRACE = ["trace", "shaker-beam", "--parameter", "gamma", "--range", "0.05", "1.5", "--lockstep", "--json"]
 
@@ -41,7 +41,7 @@ class Version:
         log.unlink(missing_ok=True)
         command = [*PROGRAM, "run", *words, *SWITCH, "--stay", "--json", "--log", str(log)]
         with subprocess.Popen(command, env=self._environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as run:
-            while not log.exists():
+            while not log.exists() and run.poll() is None:
                 time.sleep(0.1)
             children = map(int, Path(f"/proc/{run.pid}/task/{run.pid}/children").read_text().split())
             pids = (
@@ -79,3 +79,16 @@ def release() -> Rows:
     yield compared("The simulated device's", 100 * device[0], 100 * device[1], "%", 1 / 3)
     here, then = (min(version.seconds(*TRACE) for _ in range(2)) for version in both)
     yield compared("A trace of `shaker-beam` in lockstep", here, then, " s", 1 / 2)
+
+
+def single_packets() -> Rows:
+    both = Version("here", ROOT), exported(FIRST_RELEASE)
+    for rate in (8000, 12_000):
+        link = f"--set=link.rate_hz={rate}", f"--set=link.lead_samples={rate // 500}"
+        measured = [version.busy("shaker-zmq", *link, seconds=20) for version in both]
+        here, then = (
+            f"{'held' if held else 'not held'}, with {host:.0%} of a core for the host and {device:.0%} for the device"
+            for host, device, held in measured
+        )
+        is_no_worse = measured[0][2] or not measured[1][2]
+        yield f"A packet for each sample at {rate} Hz", here, f"`{FIRST_RELEASE}`: {then}", "no worse", is_no_worse
