@@ -25,7 +25,7 @@ import rtcontrol
 from firmware_sim.any_rig.parts import Parts, draw_parts
 from rtcontrol.procedures.clear import clear_trip
 from rtcontrol.procedures.init.device import start_from_device
-from rtcontrol.rig.any_rig import draw_outline
+from rtcontrol.rig.any_rig import OSCILLATORS, draw_outline
 from rtcontrol.rig.schema import Access
 
 SIZE, MEAN = 0.03, 0.1  # by which a listed motion may be off: a share of its size, and of the travel
@@ -119,7 +119,8 @@ def learned(seeds: range, options: argparse.Namespace) -> bool:
         figures = f"{_median_periods(switches):.1f}", f"{size:.2%}", f"{max(t['reach'] for t in some):.0%}"
         return [f"{sum(map(both_ways, fair))}/{len(fair)}", str(len(some) - len(fair)), *figures]
 
-    done = spread(learned_rig, options.details, seeds, [k < options.paper_seeds for k in range(len(seeds))])
+    chosen = [seed for seed in seeds if kind_of(seed)["oscillator"] in options.oscillators]
+    done = spread(learned_rig, options.details, chosen, [k < options.paper_seeds for k in range(len(chosen))])
     heading("Kind", "Switched both ways", "No coexistence", "Median periods", "Worst size", "Share of the travel")
     by_kind(done, cells)
     fair, apart = ([trial for trial in done if trial["coexist"] == wanted] for wanted in (True, False))
@@ -250,6 +251,7 @@ def table(seeds: range, options: argparse.Namespace) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--paper-seeds", type=int, default=10, help="how many also try the paper's law")
+    parser.add_argument("--oscillators", nargs="+", choices=OSCILLATORS, default=OSCILLATORS, help="for `learned`")
     return run_parts(parser, "each part takes them all", learned, table, written)
 
 

@@ -133,7 +133,23 @@ def lab(seed: int, delay_ms: float, folder: Path) -> Iterator[Lab]:
     name, before = f"rtcontrol-{os.getpid()}", dict(os.environ)
     os.environ.update(JACK_DEFAULT_SERVER=name, JACK_NO_START_SERVER="1", JACK_NO_AUDIO_RESERVATION="1")
     os.environ.update(XDG_STATE_HOME=str(folder / "state"))
-    serve = ["jackd", "-n", name, "-S", "-R", "-t", "5000", "-d", "dummy", "-r", str(FRAME_RATE), "-p", str(BUFFER)]
+    serve = [
+        "jackd",
+        "-n",
+        name,
+        "-S",
+        "-R",
+        "-P",
+        "80",
+        "-t",
+        "5000",
+        "-d",
+        "dummy",
+        "-r",
+        str(FRAME_RATE),
+        "-p",
+        str(BUFFER),
+    ]
     quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     with contextlib.ExitStack() as stack:
         stack.callback(lambda: (os.environ.clear(), os.environ.update(before)))  # type: ignore[func-returns-value]
