@@ -4,15 +4,17 @@ It needs Linux on x86-64, with Debian's wine and wine64, and micromamba, which f
 All that it sets up goes into `.wine` in the checkout. Further arguments go to pytest.
 """
 
+import contextlib
 import hashlib
-import json
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 ROOT = Path(__file__).resolve().parents[1]
 HOME = ROOT / ".wine"
@@ -75,20 +77,28 @@ def set_up() -> None:
     stamp.write_text(wanted)
 
 
-def python(folder: Path, *arguments: str) -> str:
-    """Returns what it printed. Under Wine, Python starts only if its standard streams are pipes."""
-    command, lines = ["wine", str(PYTHON / "python.exe"), *arguments], []
-    pipe = subprocess.PIPE
-    with subprocess.Popen(
-        command, cwd=folder, env=ENVIRONMENT, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT
-    ) as run:
-        assert run.stdout
-        for line in run.stdout:
-            lines.append(line.decode(errors="replace").rstrip())
-            print(lines[-1], flush=True)
+def start(folder: Path, *arguments: str) -> "subprocess.Popen[str]":
+    """Under Wine, Python starts only if its standard streams are pipes."""
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    command = "wine", PYTHON / "python.exe", *arguments
+    return subprocess.Popen(command, cwd=folder, env=ENVIRONMENT, errors="replace", **pipes)
+
+
+def python(folder: Path, *arguments: str) -> None:
+    with start(folder, *arguments) as run:
+        for line in run.stdout or ():
+            print(line, end="", flush=True)
     if run.returncode:
         sys.exit(f"Under Wine, `python {' '.join(arguments)}` exited with {run.returncode}.")
-    return "\n".join(lines)
+
+
+@contextlib.contextmanager
+def device(folder: Path) -> Iterator[str]:
+    """Yield its address. It is in lockstep, since Wine on a busy machine can stall for seconds."""
+    words = "shaker-zmq", "--port", "tcp://127.0.0.1:*", "--lockstep", "--with-parent"
+    with start(folder, "-m", "rtcontrol", "device", *words) as served:
+        address = next((line.strip() for line in served.stdout or () if line.startswith("tcp://")), None)
+        yield address or sys.exit("Under Wine, the simulated device did not start.")
 
 
 def main() -> None:
@@ -100,10 +110,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         python(folder, *switch, "impact", "--plot", _on_windows(out / "windows-demo.png"))
-        said = python(folder, *switch, "shaker-zmq", "--log", "switch.rtlog", "--json")
-        summary = json.loads(next(line for line in said.splitlines() if line.startswith("{")))
-        if not summary["switched"]:
-            sys.exit("The switch over TCP was not made.")
+        with device(folder) as address:
+            python(folder, *switch, "shaker-zmq", "--port", address, "--log", "switch.rtlog")
         python(folder, "-m", "rtcontrol", "replay", "switch.rtlog", "--verify")
         python(folder, "-c", MONITOR, _on_windows(out / "windows-monitor.png"))
     python(ROOT, "-m", "pytest", "--numprocesses=2", "-m", "not slow", "-p", "no:cacheprovider", *sys.argv[1:])

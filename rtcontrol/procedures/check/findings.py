@@ -124,7 +124,8 @@ class Checkup:
         self._link(bench, pings)
         self._sensor(bench, tables)
         self._highest_rate(tick_seconds + work / bench.block, info, serial=is_serial(address))
-        self._blocks(info)
+        if not rig.keys.audio:  # its samples come a buffer at a time, whatever the blocks
+            self._blocks(info)
 
     def _link(self, bench: Bench, pings: dict[int, tuple[int, float]]) -> None:
         """A reply comes just before the first sample that a command sent with its ping could have reached."""

@@ -19,7 +19,7 @@ from rtcontrol.models.units import UNITS
 from rtcontrol.rig.loading import USB_BAUD, build_rig, load_rig
 from rtcontrol.rig.rig import MOTION_UNITS, Rig
 from rtcontrol.rig.schema import BAUD, MEASURES, Access
-from rtcontrol.rig.sheet import UART_MS, USB_MS, Sheet, link_keys, sheet_keys
+from rtcontrol.rig.sheet import SPARE_MS, UART_MS, USB_MS, Sheet, link_keys, sheet_keys
 from rtcontrol.runtime.helpers import reached
 
 PINGS = 20
@@ -147,6 +147,10 @@ def _round_trip_ms(client: Client, port: str) -> float:
     if not trips:
         return Sheet.round_trip_ms
     usual = sorted(trips)[len(trips) * 3 // 4]
+    if port.startswith(SOUND_CARD):
+        # A ping waits for the card's next buffer, but a command is there before it. A lead of a whole buffer would only
+        # delay the feedback by one more. This much keeps most ticks from counting as late.
+        return usual / 4 - SPARE_MS
     return max(usual, USB_MS) + UART_MS if is_serial(port) else usual
 
 
