@@ -49,8 +49,8 @@ ENVIRONMENT = {name: value for name, value in os.environ.items() if name != "CI"
     "WINEPATH": ";".join(map(_on_windows, (PYTHON, PYTHON / "Library" / "bin"))),
     "PYTHONPATH": _on_windows(ROOT),
     "RTCONTROL_CACHE": _on_windows(HOME / "cache"),
-    "QT_QPA_PLATFORM": "offscreen",
-    "QT_QPA_FONTDIR": _on_windows(PYTHON / "Lib/site-packages/matplotlib/mpl-data/fonts/ttf"),
+    "WINEQT_QPA_PLATFORM": "offscreen",  # Wine passes on a variable of Qt's only under such a name
+    "WINEQT_QPA_FONTDIR": _on_windows(PYTHON / "Lib/site-packages/matplotlib/mpl-data/fonts/ttf"),
 }
 
 
