@@ -43,7 +43,7 @@ def check_coupling(checkup: Checkup) -> None:
     checkup.add(
         "AC coupling",
         f"Most cards pass no steady voltage. With a corner at {corner:g} Hz, sizes are right within 2% "
-        f"from {lowest:g} Hz up.",
+        f"from {lowest:g} Hz up. A rig with two wells needs an input that is DC coupled.",
         (
             not rig.derivative,
             WARNING,

@@ -96,8 +96,8 @@ def start_from_device(
         round_trip_ms=round_trip_ms,
     )
     keys = sheet_keys(sheet) | audio
-    if audio:  # a desktop that also serves the card stalls for longer
-        keys["link"]["horizon_ms"] = CARD_HORIZON_MS
+    if audio:  # a desktop that also serves the card stalls for longer, and a whole buffer is played from one horizon
+        keys["link"] |= {"horizon_ms": CARD_HORIZON_MS, "max_late_percent": 100}
     keys["link"] = {"port": port} | keys["link"] | ({"baud": baud} if baud != BAUD else {})
     if [unit for _, unit in info.sensors[:2]] == ["m", "m/s"]:
         keys["sensor"]["states"] = ["x", "v"]
@@ -149,7 +149,7 @@ def _round_trip_ms(client: Client, port: str) -> float:
     usual = sorted(trips)[len(trips) * 3 // 4]
     if port.startswith(SOUND_CARD):
         # A ping waits for the card's next buffer, but a command is there before it. A lead of a whole buffer would only
-        # delay the feedback by one more. This much keeps most ticks from counting as late.
+        # delay the feedback by one more.
         return usual / 4 - SPARE_MS
     return max(usual, USB_MS) + UART_MS if is_serial(port) else usual
 
