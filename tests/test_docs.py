@@ -34,6 +34,7 @@ def test_the_python_examples_run(page):
     assert script and done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_the_tutorial_prints_what_it_shows():
     """Numbers may differ on another machine, but for the sizes of the motions."""
     from tutorial import BLOCK, PAGE, outputs

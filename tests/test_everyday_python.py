@@ -34,7 +34,7 @@ def test_a_damaged_cache_changes_no_answer_and_is_mended(processes, monkeypatch)
     for k, (file, whole) in enumerate(zip(files, contents, strict=True)):
         flipped = whole[:-300] + bytes([whole[-300] ^ 1]) + whole[-299:]
         file.write_bytes((flipped, b"", contents[k - 1])[k % 3])
-    assert answer() == first and answer() == first.partition("\n")[2]
+    assert answer() == first and answer() == first.splitlines(keepends=True)[-1]
 
 
 def test_a_cache_that_cannot_be_written_stops_nothing(processes, monkeypatch):

@@ -29,7 +29,7 @@ from rtcontrol.models.jit import Array
 from rtcontrol.rig.any_rig import draw_outline
 
 FRAME_RATE, BUFFER, NAME = 48_000, 256, "shaker"
-COUPLING_HZ = 2.0  # of the card's output and, unless the sensor gives a displacement, of its input
+COUPLING_HZ = 2.0  # of the card's output and, where the manual allows that, of its input
 HEADROOM = 1.5  # the output's full scale over the greatest forcing
 KEPT_SECONDS, EVERY = 8, 8  # of the true motion, and of which frames
 
@@ -72,7 +72,8 @@ class Sockets:
             max(self.reach, float(np.abs(positions).max()) / self._travel),
         )
         heard = readings[:, 0] / self.full_scale
-        return (self._coupled(1, heard) if self.parts.derivative else heard).clip(-1, 1)
+        needs_dc = not self.parts.derivative or self.parts.oscillator == "wells"
+        return (heard if needs_dc else self._coupled(1, heard)).clip(-1, 1)
 
     def latest(self) -> Array:
         return np.roll(self.seen, -(self.frames // EVERY), axis=0)

@@ -236,7 +236,8 @@ def _portable(error: BaseException) -> BaseException:
 
 def _main() -> None:
     """The loop's process. It ramps down as soon as the user's is gone."""
-    pipe, parent, outbox = os.fdopen(os.dup(1), "wb"), os.getppid(), queue.SimpleQueue[Message]()
+    pipe, outbox = os.fdopen(os.dup(1), "wb"), queue.SimpleQueue[Message]()
+    parent = os.getppid() if hasattr(os, "fork") else None
     os.dup2(2, 1)  # a user's model may print
     server = Server(lambda sent: outbox.put(("end", _portable(sent[1])) if sent[0] == "end" and sent[1] else sent))
     writer, messages = _start(_write_all, outbox, pipe), _read_all(os.fdopen(os.dup(0), "rb"))
@@ -252,7 +253,9 @@ def _main() -> None:
             time.sleep(0.1)
         server.receive(("stop", None))
 
-    _start(listen), _start(watch)
+    _start(listen)
+    if parent:
+        _start(watch)
     server.run(*arguments)
     outbox.put(("close", None))
     writer.join(5)

@@ -31,7 +31,7 @@ def test_other_addresses_need_keys_or_the_flag(address):
 def test_only_a_listed_client_with_the_right_server_key_gets_in(processes):
     for name in ("rig", "host", "stranger"):
         assert cli("keys", name).code == 0
-    assert os.stat("host.key_secret").st_mode & 0o077 == 0
+    assert os.stat("host.key_secret").st_mode & 0o077 == 0 or os.name == "nt"  # which has no such modes
     assert "already exists" in cli("keys", "host").err
     device = processes.device(
         "shaker-zmq", "tcp://127.0.0.1:*", "--lockstep", "--key", "rig.key_secret", "--allow", "host.key"

@@ -7,7 +7,7 @@ import msgpack
 import numpy as np
 import pytest
 from PySide6.QtCore import QPoint, Qt
-from support import DEADLINE, PROGRAM, cli
+from support import DEADLINE, FIXTURES, PROGRAM, cli
 
 import rtcontrol
 from rtcontrol.figures import GREEN
@@ -172,8 +172,8 @@ def test_decimation_keeps_every_peak():
     assert thin.shape[1] <= 404 and set(spikes.values()) <= set(thin[1]) and (np.diff(thin[0]) >= 0).all()
 
 
-def test_a_wide_view_of_a_log_keeps_its_peaks(linked_log, monkeypatch):
-    log = rtcontrol.read_log(linked_log)
+def test_a_wide_view_of_a_log_keeps_its_peaks(monkeypatch):
+    log = rtcontrol.read_log(FIXTURES / "version-1" / "run.rtlog")
     exact = LogFeed(log).between(0, np.inf)
     monkeypatch.setattr("rtcontrol.monitor.logged.MAX_EXACT_ROWS", 100)
     wide = LogFeed(log).between(0, np.inf)

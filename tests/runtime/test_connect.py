@@ -258,18 +258,18 @@ IN_A_THREAD = "thread = threading.Thread(target=work, daemon=True); thread.start
 @pytest.mark.slow
 @pytest.mark.posix
 @pytest.mark.parametrize(
-    ("start", "wait", "number"),
+    ("start", "wait", "name"),
     [
-        ("work()", "time.sleep(100)", signal.SIGTERM),
-        ("work()", "experiment.record(50_000)", signal.SIGINT),
-        ("work()", "time.sleep(100)", signal.SIGKILL),
-        (IN_A_THREAD, "experiment.record(50_000)", signal.SIGINT),
+        ("work()", "time.sleep(100)", "SIGTERM"),
+        ("work()", "experiment.record(50_000)", "SIGINT"),
+        ("work()", "time.sleep(100)", "SIGKILL"),
+        (IN_A_THREAD, "experiment.record(50_000)", "SIGINT"),
     ],
 )
-def test_the_rig_ramps_down_however_the_users_program_ends(beam, processes, start, wait, number):
+def test_the_rig_ramps_down_however_the_users_program_ends(beam, processes, start, wait, name):
     Path("mine.py").write_text(SCRIPT.format(start=start, wait=wait))
     user = processes.start(sys.executable, "mine.py")
     user.wait_to_say("forcing")
-    user.popen.send_signal(number)
+    user.popen.send_signal(signal.Signals[name])
     assert at_rest_with_no_trip(beam[0])
     wait_for(lambda: user.popen.poll() is not None and rtcontrol.read_log("run.rtlog").complete, "the end")
