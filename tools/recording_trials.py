@@ -89,12 +89,18 @@ def free_run_error(
         friction = forces.friction * v / np.hypot(v, 0.02 * omega) if forces else 0
         return np.asarray(push - omega * p["p1"] * v - omega**2 * (p["k"] * x + cubic * x**3 + friction))
 
-    def misses(change: Array) -> Array:
-        missed = readings - motion(acceleration, t, start + (change - 1) * unit)[order] - (how.offset_mm or 0)
+    def misses(change: Array, count: int) -> Array:
+        run = motion(acceleration, t[:count], start + (change - 1) * unit)[order]
+        missed = readings[:count] - run - (how.offset_mm or 0)
         return np.asarray((missed - missed.mean() * bool(order)) / readings.std())
 
     unit = np.array([1, omega]) * readings.std() / omega**order
-    return float(np.sqrt(np.mean(least_squares(misses, np.ones(2), diff_step=[1e-3] * 2, max_nfev=2).fun ** 2)))
+    change = np.ones(2)
+    # A lightly damped motion can be so sensitive to its start that only a growing stretch leads to the best one.
+    for count in (len(t) // 8, len(t) // 4, len(t) // 2, 3 * len(t) // 4, len(t)):
+        best = least_squares(misses, change, diff_step=[1e-4] * 2, max_nfev=6, args=(count,))
+        change = best.x
+    return float(np.sqrt(np.mean(best.fun**2)))
 
 
 def recorded(seed: int, is_forced: bool) -> Trial:
