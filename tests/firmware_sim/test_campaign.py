@@ -33,8 +33,13 @@ def test_nor_in_any_other_procedure(number, scene):
     assert done.returncode == 0 and "0 of 8 faults" in done.stdout, done.stdout + done.stderr
 
 
-def test_a_core_with_no_checks_on_its_sensor_or_its_host_is_caught():
-    sabotage = "core.Core._supervise = lambda self, readings, stop: stop and self._trip(4)"
+def test_a_core_with_no_checks_on_its_travel_or_its_host_is_caught():
+    sabotage = """
+def unchecked(self, *arguments, tick=core.Core.tick):
+    self.board.since_command, self.board.travel = 0, float("inf")
+    return tick(self, *arguments)
+core.Core.tick = unchecked
+"""
     done = campaign(4 * EVERY_KIND, "capture", sabotage=sabotage)
     assert done.returncode == 1 and "Python core, ('killed host'" in done.stdout and "C core" not in done.stdout
 
