@@ -80,7 +80,7 @@ def set_up() -> None:
 def start(folder: Path, *arguments: str) -> "subprocess.Popen[str]":
     """Under Wine, Python starts only if its standard streams are pipes."""
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    command = "wine", PYTHON / "python.exe", *arguments
+    command = ["wine", str(PYTHON / "python.exe"), *arguments]
     return subprocess.Popen(command, cwd=folder, env=ENVIRONMENT, errors="replace", **pipes)
 
 
