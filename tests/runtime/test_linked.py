@@ -80,9 +80,11 @@ def test_a_free_running_switch_over_serial_rides_out_host_stalls(processes):
     summary = run.finish()
     assert summary["switched"] and summary["late_ticks"] > 100
     # The machine may add longer stalls of its own. A tick is uncovered only after the whole horizon was played.
-    flags = rtcontrol.read_log(summary["log"]).columns()["flags"].astype(int)
+    # The next command may come up to a lead before its start, and from then on the old horizon is not flagged as late.
+    log = rtcontrol.read_log(summary["log"])
+    flags = log.columns()["flags"].astype(int)
     for k in np.flatnonzero(flags & m.UNCOVERED):
-        assert (flags[k - 23 : k] & (m.LATE | m.UNCOVERED)).all()
+        assert (flags[k - 23 : k - log.header.lead + 2] & (m.LATE | m.UNCOVERED)).all()
 
 
 @pytest.mark.slow

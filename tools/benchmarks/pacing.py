@@ -168,10 +168,11 @@ def fast() -> Rows:
 
 def soak() -> Rows:
     for rig in ("shaker-serial", "shaker-zmq"):
-        summary, columns, memory, *_ = stay(600, rig, "--to", "period-5", *KICKS)
+        summary, columns, memory, *_, log = stay(600, rig, "--to", "period-5", *KICKS)
         flags, missing = columns["flags"].astype(int), int(np.ptp(columns["index"]) + 1 - len(columns["index"]))
         stalls = np.flatnonzero(np.diff(flags & UNCOVERED) > 0) + 1
-        early = sum(not (flags[k - 23 : k] & (LATE | UNCOVERED)).all() for k in stalls)
+        unflagged = read_log(log).header.lead - 2  # the next command can have come, for a later sample
+        early = sum(not (flags[k - 23 : k - unflagged] & (LATE | UNCOVERED)).all() for k in stalls)
         here = (
             f"{len(flags)} samples, {missing} missing; {summary['uncovered_ticks']} uncovered in {len(stalls)} stalls, "
             f"{early} of them within the horizon; {summary['recoveries']} kicks steered back; "
