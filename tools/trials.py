@@ -63,6 +63,8 @@ def switch(witness: Witness, rig: Rig | str, channel: str, source: int, target: 
     except rtcontrol.RigFault as fault:
         trial["fault"] = fault.name
         clear_trip(loaded, witness.port)
+    except rtcontrol.InputError as error:
+        trial["fault"] = str(error)
     return trial | {"arrived": witness.seen()[-1]["period"] == target}
 
 

@@ -13,7 +13,7 @@ from rtcontrol.cache import recall, remember
 from rtcontrol.errors import InputError
 from rtcontrol.models.flow import FINE, make_flow, trace
 from rtcontrol.models.jit import Array, Record, source_digest
-from rtcontrol.orbits.measured import counterpart, in_place_of, measured_tables
+from rtcontrol.orbits.measured import counterpart, in_place_of, measured_tables, twins_of
 from rtcontrol.orbits.motions import GUESSED, Aperiodic, AperiodicList, Attractor, Attractors
 from rtcontrol.orbits.search import NEUTRAL, UNBOUNDED, UNSETTLED, Search, cloud_of, find_unstable
 from rtcontrol.orbits.shooting import monodromy
@@ -61,14 +61,22 @@ def add_attractors(rig: Rig, starts: Array) -> Attractors | None:
 
 
 def with_measured(attractors: Attractors) -> Attractors:
-    """Each motion that the rig file has measured stands in for the model's, or else joins the list."""
+    """Each motion that the rig file has measured stands in for the model's, or else joins the list.
+
+    It keeps its own name, unless the model gives that to a motion of its own.
+    """
     found, tables = list(attractors.found), [attractor.table for attractor in attractors.found]
+    names, twins = {table.name for table in tables}, list[Table]()
     for table in measured_tables(attractors.rig):
         if (k := counterpart(table, tables)) is not None:
-            found[k] = dataclasses.replace(found[k], table=in_place_of(table, tables[k]))
-        elif table.name not in (other.name for other in tables):
+            name = tables[k].name if table.name in names else table.name
+            found[k] = dataclasses.replace(
+                found[k], table=dataclasses.replace(in_place_of(table, tables[k]), name=name)
+            )
+        elif table.name not in names:
             found.append(Attractor(table, np.full(2, complex(np.nan)), 0, 0.0))
-    return dataclasses.replace(attractors, found=found)
+            twins += twins_of(table, tables)
+    return dataclasses.replace(attractors, found=[attractor for attractor in found if attractor.table not in twins])
 
 
 def _entry(rig: Rig, unstable_period: int = 0) -> str:
@@ -101,7 +109,7 @@ def _describe(rig: Rig, flow: Record, outcome: dict[str, Any], unstable: list[An
     added = [a.name for a in found if not a.share] + [a.name for a in clouds if not a.share]
     notes = list(_notes(rig, outcome, searched, added, bool(found)))
     tables = [a.table for a in found]
-    if lacking := [table.name for table in measured_tables(rig) if counterpart(table, tables) is None]:
+    if lacking := [t.name for t in measured_tables(rig) if counterpart(t, tables) is None and not twins_of(t, tables)]:
         notes.append(f"The model lacks {' and '.join(lacking)}, which the rig file has as measured on the rig.")
     if guessed := [a.name for a in found if a.guessed]:
         notes.append(f"The model is only a guess beyond the range that was measured, as for {', '.join(guessed)}.")

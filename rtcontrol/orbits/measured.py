@@ -13,6 +13,7 @@ from rtcontrol.rig.rig import Rig
 ALIKE = 0.6  # a motion may differ from its table by this share of its rms
 SAME_SHAPE = 0.97  # their correlation, at the best shift in time
 NEARER = 2.0  # times nearer than to any other table
+TWIN = 0.12  # of their rms: motions of a model that are all this near a measured one are its guesses at that one
 POINTS = 64  # in a forcing period, at which motions are compared
 SAME_FORCING = 1e-4
 
@@ -86,6 +87,11 @@ def counterpart(table: Table, others: Sequence[Table]) -> int | None:
         return None
     x, y = (np.fft.rfft((wave - wave.mean()) / wave.std()) for wave in map(_wave, (table, others[best])))
     return best if np.fft.irfft(x * y.conj()).max() > SAME_SHAPE * POINTS * table.period else None
+
+
+def twins_of(table: Table, others: Sequence[Table]) -> list[Table]:
+    """Near a graze, a model can have several motions where the rig has one."""
+    return [other for other in others if difference(table, other)[0] < TWIN]
 
 
 def in_place_of(table: Table, other: Table) -> Table:

@@ -1,5 +1,6 @@
 """From a data sheet to a switch, with no equations. The simulated rigs share none with the controller."""
 
+import dataclasses
 import math
 from pathlib import Path
 
@@ -18,6 +19,9 @@ import rtcontrol
 from firmware_sim.any_rig.parts import draw_parts
 from rtcontrol.fitting.wells import find_wells
 from rtcontrol.models.flow import make_flow
+from rtcontrol.orbits.attractors import with_measured
+from rtcontrol.orbits.measured import Periodic, as_keys, table_of
+from rtcontrol.orbits.motions import AperiodicList, Attractor, Attractors
 from rtcontrol.rig.any_rig import draw_outline
 
 HZ, RATE = 20.0, 1000
@@ -184,6 +188,22 @@ def test_a_run_that_reaches_its_motion_at_another_size_measures_it_and_succeeds(
         size = rtcontrol.find_attractors(true)["period-1-large"].peak_to_peak
         assert np.ptp(witness.motion()[-5:]) * 1e3 == pytest.approx(size, rel=0.03)
         assert rtcontrol.verify("run.rtlog").identical
+
+
+def test_a_measured_motion_keeps_its_name_and_replaces_all_that_the_model_has_close_to_it():
+    rig = rtcontrol.load_rig("shaker-beam", {"gamma": 0.4})
+
+    def listed(sizes):
+        """What a run gets, if the rig was measured at 3 and the model has these sizes."""
+        tables = [table_of(rig, name, Periodic(1, np.array([0, size + 0j]))) for name, size in sizes.items()]
+        found = [Attractor(dataclasses.replace(table, measured=False), np.zeros(2), 0, 0.5) for table in tables]
+        measured = rtcontrol.load_rig(rig, {"motions": {"mine": as_keys(rig, Periodic(1, np.array([0, 3 + 0j])))}})
+        attractors = Attractors(found, AperiodicList(0), 0, 0, [], {}, [], "", measured)
+        return {each.name: round(each.peak_to_peak / 2, 2) for each in with_measured(attractors)}
+
+    assert listed({"large": 3.3, "small": 1}) == {"mine": 3, "small": 1}
+    assert listed({"above": 3.1, "below": 2.85, "small": 1}) == {"mine": 3, "small": 1}
+    assert listed({"above": 4, "below": 2}) == {"mine": 3, "above": 4, "below": 2}
 
 
 @pytest.mark.posix

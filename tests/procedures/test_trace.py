@@ -11,8 +11,12 @@ from true_branches import beam_curve
 
 import rtcontrol
 from firmware_sim.truth import draw_truth
+from rtcontrol.errors import LostControl
+from rtcontrol.procedures.trace.feedback import Feedback
 from rtcontrol.procedures.trace.folds import TracedPoint, find_bifurcations
+from rtcontrol.procedures.trace.gains import Gains
 from rtcontrol.procedures.trace.stability import Stability, judge_stability
+from rtcontrol.runtime.launch import Needs, Setup, conduct
 
 BEAM = ("trace", "shaker-beam", "--lockstep", "--parameter", "gamma")
 
@@ -49,6 +53,24 @@ def test_losing_control_ends_in_a_ramp_down_with_the_points_kept():
     assert len(Path("a.csv").read_text().splitlines()) == len(points) + 1 and Path("a.png").exists()
     log = rtcontrol.read_log(outcome.json["log"])
     assert log.summary["fault"] is None and log.columns()["level"][-1] == log.columns()["u"][-1] == 0
+
+
+def test_feedback_that_insists_lets_go_well_before_the_margin_if_it_pumps_the_rig_up():
+    rig = rtcontrol.load_rig("shaker-beam", {"control.channel": "force", "simulation.truth.sensor_sign": 1, "p2": 0})
+    rig = rtcontrol.load_rig(rig, {"simulation.truth.p2": 0, "omega": 1, "channels.force.max_input": 0.6})
+
+    def pump(experiment):
+        feedback, reference = Feedback(experiment), np.array([0, 0.5 + 0j])
+        feedback.probe(1.0, 1.0)
+        feedback.move(reference, Gains(0j), 1.0, 1e-3)
+        feedback.move(reference, Gains(-0.1j), 1.0, 1e-3, insist=True)
+        with pytest.raises(LostControl):
+            experiment.wait(100)
+
+    outcome, _ = conduct(rig, pump, Setup(lockstep=True), Needs(follows=True, changes={"amplitude"}))
+    assert not (outcome.fault or outcome.error)
+    assert 0.5 < np.abs(rtcontrol.read_log(outcome.log).columns()["x"]).max() / rig.travel < 0.7
+    assert rtcontrol.verify(outcome.log).identical
 
 
 @pytest.mark.parametrize(

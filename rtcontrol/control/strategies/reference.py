@@ -33,6 +33,7 @@ class Aim:
     lost: float  # the error at which control is lost
     skew: complex = 0j  # an error of amplitude meets the gain plus this, and one of phase the gain less this
     free: float = 0.0  # there is no feedback until the error first passes this
+    largest: float = math.inf  # the motion's first harmonic at which control is lost, whatever the error
 
     def plan(self, angle: float) -> Array:
         """`angle` is the forcing's, from one sample to the next."""
@@ -48,6 +49,7 @@ class Aim:
                 *_corrections(angle),
                 self.skew.real,
                 self.skew.imag,
+                self.largest,
             ]
         )
 
@@ -74,6 +76,8 @@ class Tracking(Struct):
     start: int
     ramp: float
     lost: float
+    largest: float
+    amplitude: float  # of the motion's first harmonic
     free: float
     surprise: float  # the mean square by which readings differ from the filter's prediction
     doubted: int  # readings in a row that stood off it
@@ -109,6 +113,7 @@ def _observe(tracking: Tracking, core: Core) -> float:
             correction = (1 - math.exp(-2 * math.pi * OLD_BANDWIDTH * core.turns)) * surprise
             tracking.error += correction / turn
             tracking.offset += correction * OLD_MEAN_BANDWIDTH / OLD_BANDWIDTH
+    tracking.amplitude = abs(tracking.last[1] + share * (tracking.wanted[1] - tracking.last[1]) - tracking.error)
     if abs(tracking.error) > tracking.free:
         tracking.free = 0.0
     return 0.0
@@ -124,7 +129,7 @@ def _step(tracking: Tracking, core: Core) -> float:
 
 
 def _verdict(tracking: Tracking, core: Core) -> float:
-    return NOTHING if abs(tracking.error) <= tracking.lost else STRAY
+    return NOTHING if abs(tracking.error) <= tracking.lost and tracking.amplitude <= tracking.largest else STRAY
 
 
 class Reference(Strategy):
@@ -142,7 +147,8 @@ class Reference(Strategy):
         harmonics = harmonics.view(complex)
         if len(corrections):
             state.error_correction, state.offset_correction = complex(*corrections[:2]), corrections[2]
-            state.skew = complex(*corrections[3:])
+            state.skew = complex(*corrections[3:5])
+        state.largest = corrections[5] if len(corrections) > 5 else math.inf
         state.last[:] = state.wanted if ramp else harmonics
         state.wanted[:] = harmonics
         state.start, state.ramp = request.start.index, max(ramp, 1)

@@ -7,7 +7,7 @@ from rtcontrol.fitting.learning import Learning, learn, learn_more
 from rtcontrol.fitting.learning.reporting import DOUBTFUL, describe_learning, diagnose_learning, learned_in_si
 from rtcontrol.fitting.scoring import NOTHING, POOR, PREDICTS_NOTHING, score
 from rtcontrol.orbits.attractors import SEARCHING, find_attractors
-from rtcontrol.orbits.measured import counterpart, table_of
+from rtcontrol.orbits.measured import counterpart, table_of, twins_of
 from rtcontrol.procedures.identify.bare import through_the_shaker, without_what_was_learned
 from rtcontrol.procedures.identify.forcing import Chooser, Proposal, set_for_switching
 from rtcontrol.procedures.identify.result import Given, Identification, listed_motions
@@ -88,7 +88,7 @@ def _choose_and_try(
             held, dataset = runs.try_out(proposal.rig, proposal.tables, [table.name for table in proposal.tables])
             learning = learn_more(learning, [dataset])
         found = _at_the_proposal(
-            dataclasses.replace(found, learning=learning, tried=bool(runs)), proposal, held, progress
+            dataclasses.replace(found, learning=learning, tried=bool(runs)), proposal, held, wanted, progress
         )
         if found.ok or not (runs and trials_left) or runs.seconds * learning.natural_hz > MOST_PERIODS:
             break
@@ -97,18 +97,26 @@ def _choose_and_try(
 
 
 def _at_the_proposal(
-    found: Identification, proposal: Proposal, held: Held, progress: Progress | None
+    found: Identification, proposal: Proposal, held: Held, wanted: list[str], progress: Progress | None
 ) -> Identification:
-    """The motions get the names that a search of the corrected model gives them, since `run` goes by those."""
+    """The motions get the names that a search of the corrected model gives them, since `run` goes by those.
+
+    One that was asked for by name keeps that name, if it is free.
+    """
     assert found.learning
     rig = keeping_motions(set_for_switching(found.learning, proposal.forcing, proposal.tables), proposal.tables, held)
     tables = [a.table for a in find_attractors(rig, stage(progress, SEARCHING)) if not a.guessed]
     renamed = Held()
     for table in proposal.tables:
         if orbit := held.get(table.name):
-            measured = table_of(rig, f"measured-{table.name}", orbit)
+            keeps_name = table.name in wanted and all(other.name != table.name for other in tables)
+            measured = table_of(rig, table.name if keeps_name else f"measured-{table.name}", orbit)
             if (place := counterpart(measured, tables)) is None or tables[place].name in renamed:
-                place, tables = len(tables), [*tables, measured]  # only the rig has it
+                twins = twins_of(measured, [other for other in tables if other.name not in renamed])
+                tables = [*(other for other in tables if other not in twins), measured]  # only the rig has it
+                place = len(tables) - 1
+            elif keeps_name:
+                tables[place] = measured
             renamed[tables[place].name] = orbit
     rig, notes = keeping_motions(rig, tables, renamed), [proposal.account]
     missing = [table.name for table in proposal.tables if table.name not in held]

@@ -34,6 +34,9 @@ NONLINEAR, UNEXPLAINED = 0.3, 0.9  # of the probe's effect: left unexplained, th
 # Shares of the motion's amplitude.
 STEADY, PRECISION, NUDGE_SIZE, LOST = 0.001, 0.005, 0.015, 0.3
 ESCAPE = 7.0  # nudges
+# Gains that do not suit the rig pump it up, and behind a long delay the travel margin would end that too late. So
+# feedback that insists still lets go at this multiple of its references, once that is this share of the travel.
+PUMPED, HARMLESS = 1.25, 0.55
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -91,10 +94,13 @@ class Feedback:
         return response
 
     def move(self, reference: Array, gains: Gains, omega: float, forcing: float, insist: bool = False) -> None:
-        """The reference and the forcing go there together. With `insist`, only the travel margin ends the feedback."""
+        """The reference and the forcing go there together. With `insist`, only growth ends the feedback."""
         rig, self._omega, self._waited = self._rig, omega, 0.0
-        lost = math.inf if insist else LOST * abs(reference[1]) + 3 * self.small + 2 * self._ringing
-        self._aim = Aim(reference, 0, gains.gain, lost, gains.skew)
+        lost, largest = LOST * abs(reference[1]) + 3 * self.small + 2 * self._ringing, math.inf
+        if insist:
+            size = max(abs(reference[1]), abs(self._aim.harmonics[1]))
+            lost, largest = math.inf, max(PUMPED * size, HARMLESS * (rig.travel - abs(rig.offset)))
+        self._aim = Aim(reference, 0, gains.gain, lost, gains.skew, largest=largest)
         self._experiment.follow(self._aim, MOVE, device_forcing(rig, {"omega": omega, str(rig.model.forcing): forcing}))
 
     def hold(self, reference: Array, gains: Gains, omega: float, forcing: float) -> Steady:
