@@ -112,5 +112,11 @@ def test_what_is_compiled_ahead_is_what_a_run_needs(processes):
         assert rtcontrol.run("impact", "period-5", "period-2").switched
         for entry, *examples in (call for part in ("tick", "planned", "link") for call in calls_of(part)):
             assert tuple(map(entry.typeof_pyval, examples)) in entry.signatures, entry
+        from rtcontrol.control import planner, pumping
+        kernels = pumping._apply, pumping._arrival, pumping._miss
+        assert [len(each.signatures) for each in kernels] == [1, 1, 1]
+        planner.Planner.search = lambda *_: None
+        assert rtcontrol.run("shaker-zmq", "period-5", "period-2", lockstep=True).switched
+        assert [len(each.signatures) for each in kernels] == [1, 1, 1]
     """
     processes.start(sys.executable, "-c", script).finish()

@@ -13,6 +13,7 @@ from rtcontrol.control.checks import describe_fault
 from rtcontrol.control.core import DIRECT, FILTERED, MODEL_FREE, Core, Tally
 from rtcontrol.control.estimator import attach_estimator
 from rtcontrol.control.lookahead import predict_state
+from rtcontrol.control.margins import MARGIN, STEADY
 from rtcontrol.control.open_loop import OpenLoop
 from rtcontrol.control.rate_sensor import STABLE_GAIN, VELOCITY_GAIN
 from rtcontrol.control.requests import Adapt, Engage, Forcing, Goal, PredictedState, Request, Retarget, Signal, Tune
@@ -151,6 +152,8 @@ class Controller:
         self.strategy.reset(request)
         self._aim(goal.target)
         core.offset = request.offset
+        if self.features.wary and self.rig.model.units[:2] == ("m", "m/s") and self.rig.keys.safety:
+            core.wary_beyond = self._wary_beyond()
         core.task.start = request.start.index
         core.task.deadline = goal.deadline
         if not goal.retry:
@@ -160,6 +163,13 @@ class Controller:
         if core.index < 0:  # a simulation's known start
             core.z[: len(request.start.state)] = request.start.state
         self.state = signal(core, supervisor.ENGAGE)
+
+    def _wary_beyond(self) -> float:
+        """A little more than any motion that a switch may start from."""
+        travel = float(self.core.travel)
+        inside = [table.states for table in self.tables if np.abs(table.states[:, 0]).max() < MARGIN * travel]
+        sizes = [1.05 * float(np.hypot(states[:, 0], states[:, 1] / self.omega).max()) for states in inside]
+        return max([STEADY * travel, *sizes])
 
     def _adapt(self, adapt: Adapt) -> None:
         self.tables[:] = adapt.tables or self.tables_from(self.flow_with(adapt.values), adapt.starts)

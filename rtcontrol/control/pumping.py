@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtcontrol.control.landing import PROBLEM
 from rtcontrol.control.requests import PredictedState
 from rtcontrol.control.sampled import move
 from rtcontrol.models.angles import apart, wrapped
 from rtcontrol.models.flow import COARSE, NORMAL, advance, evaluate, rescaled
-from rtcontrol.models.jit import Array, Record, inner, kernel, scratch
+from rtcontrol.models.jit import Array, Record, compile_for, inner, kernel, new_record, scratch
 from rtcontrol.models.model import MAX_STATES
 from rtcontrol.orbits.table import Table, size
 
@@ -101,6 +102,14 @@ class Pump:
             if not kept or _miss(member.z, others, flow.angles) > 0.02 * self._size:
                 kept.append(member)
         return kept
+
+
+def compile_pumping() -> None:
+    """Most switches do not need it, so a rehearsal would not compile it."""
+    problem, vector, matrix = new_record(PROBLEM), np.zeros(1), np.zeros((1, 1))
+    compile_for(_apply, problem, 0, 0.0, 0.0, matrix, 0, 0.0, 0.0, vector, vector)
+    compile_for(_arrival, problem.flow, vector, 0.0, matrix, 0.0, 0.0)
+    compile_for(_miss, vector, matrix, 0)
 
 
 def _history(member: Member) -> Array:

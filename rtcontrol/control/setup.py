@@ -80,7 +80,6 @@ def make_core(rig: Rig, tables: list[Table], timing: Timing, features: Features)
         estimation=MODEL_FREE,
         forcing=-1,
         travel=rig.travel - abs(rig.offset) if features.travel or rig.keys.link else math.inf,
-        wary=features.wary and rig.model.units[:2] == ("m", "m/s") and bool(rig.keys.safety),
         index=-1,
     )
     core.measured[: len(measured)] = measured

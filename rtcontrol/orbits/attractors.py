@@ -68,7 +68,7 @@ def with_measured(attractors: Attractors) -> Attractors:
     found, tables = list(attractors.found), [attractor.table for attractor in attractors.found]
     names, twins = {table.name for table in tables}, list[Table]()
     for table in measured_tables(attractors.rig):
-        if (k := counterpart(table, tables)) is not None:
+        if (k := counterpart(table, tables)) is not None and not found[k].table.measured:
             name = tables[k].name if table.name in names else table.name
             found[k] = dataclasses.replace(
                 found[k], table=dataclasses.replace(in_place_of(table, tables[k]), name=name)

@@ -167,6 +167,7 @@ class Learned(Table):
     push: Annotated[list[Number], _numbers(4)]
     shift: Annotated[list[Number], _numbers(3)] | None = None
     first_bounds: Annotated[list[Positive], _numbers(2)] | None = None
+    narrowed_bounds: Annotated[list[Positive], _numbers(2)] | None = None
 
 
 class Recorded(Table):

@@ -17,6 +17,7 @@ from rtcontrol.control import landing, lookahead, planner, recognition, tick, tr
 from rtcontrol.control.core import Core
 from rtcontrol.control.estimator import attach_estimator
 from rtcontrol.control.kalman import Filter
+from rtcontrol.control.pumping import compile_pumping
 from rtcontrol.control.strategies.base import find_strategy
 from rtcontrol.fitting import prediction
 from rtcontrol.models import flow
@@ -80,6 +81,7 @@ def _compile(part: str) -> None:
         find_strategy(part).compiled()
     if part == LINK:
         attach_estimator(Core.new(), is_ideal=False)
+        compile_pumping()
     remember(_mark(part), b"done")
 
 

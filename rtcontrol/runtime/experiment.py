@@ -74,7 +74,7 @@ class Experiment:
         self._simulated, self._log, self._progress = simulated, log, progress
         self._shaker = Shaker(session)
         self._steering = Steering(session, self._shaker, holds)
-        self._random, self._notes = np.random.default_rng(0), list[str]()
+        self._random = np.random.default_rng(0)
         self._clipped = False  # the latest motion
 
     def _perform(self, name: str, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
@@ -148,7 +148,7 @@ class Experiment:
 
     def _keep_margin(self) -> None:
         """A switch has margins of its own, which last until the rig is moved in another way."""
-        if self._session.margin == math.inf:
+        if self._session.margin_is_of_a_switch:
             self._session.set_margin(MARGIN)
 
     # Measuring.
@@ -189,7 +189,7 @@ class Experiment:
             self.note(CLIPPED, keep=True)
         self._clipped = motion.clipped
         inside = motion.waves.size and np.abs(motion.waves + self.rig.offset).max() < MARGIN * self.rig.travel
-        if inside and self._session.margin == LAST_RESORT:
+        if inside and self._session.margin == LAST_RESORT and not self._session.margin_is_of_a_switch:
             self._session.set_margin(MARGIN)
         return motion
 
@@ -376,8 +376,7 @@ class Experiment:
     @verb
     def note(self, text: str, keep: bool = False) -> None:
         """For the log, the monitor and `say`. With `keep`, also for a procedure's result."""
-        self._session.note(str(text))
-        self._notes += [text] * keep
+        self._session.note(str(text), keep)
 
     def mark(self, motion: Motion) -> None:
         """Add its size, against the forcing's frequency, to the log and to the monitor's diagram."""
@@ -415,7 +414,7 @@ class Experiment:
             fault=session.interlock.fault,
             interrupted=session.stop.interrupted,
             error=session.stop.error,
-            notes=self._notes,
+            notes=session.kept_notes,
         )
 
 

@@ -155,7 +155,7 @@ def conduct(rig: Rig, procedure: Procedure, setup: Setup, needs: Needs) -> tuple
             features = dataclasses.replace(features, exciter_sensors=plant.exciter_sensors, steady=steady)
             controller = make_controller(rig, tables, plant, features, setup.law)
         header = make_header(controller, plant.identity, needs.accepts)
-        keeper, writer = Keeper(header), None
+        keeper, writer = Keeper(header, flat_out=not paced), None
         sinks: list[Sink] = [functools.partial(_narrate, say), *[keeper] * setup.keep]
         loop = Loop(controller, plant, Recorder(sinks, controller.tau), needs.aperiodic)
         stack.callback(loop.close)

@@ -65,15 +65,26 @@ class Keeper:
     """A sink that keeps the first rows that it gets, for a result's arrays."""
 
     MAX_BYTES = 1 << 30
+    # A simulation that runs flat out spends half its time on getting memory, if it asks for that in small pages.
+    # numpy asks for large pages for an array of this size. One of those can take too long for a tick.
+    SLAB_BYTES = 1 << 24
 
-    def __init__(self, header: Header) -> None:
-        self._header, self._parts, self._room = header, list[bytes](), self.MAX_BYTES
+    def __init__(self, header: Header, flat_out: bool = False) -> None:
+        self._header, self._parts, self._room = header, list[Any](), self.MAX_BYTES
+        self._flat_out, self._free = flat_out, np.empty(0, np.uint8)
         self.dropped = 0
+
+    def _in_slab(self, data: bytes) -> Any:
+        if len(data) > len(self._free):
+            self._free = np.empty(max(len(data), self.SLAB_BYTES), np.uint8)
+        kept, self._free = self._free[: len(data)], self._free[len(data) :]
+        kept[:] = np.frombuffer(data, np.uint8)
+        return kept
 
     def __call__(self, batch: Batch) -> None:
         self._room -= len(batch.data)
         if self._room >= 0:
-            self._parts.append(batch.data)
+            self._parts.append(self._in_slab(batch.data) if self._flat_out else batch.data)
         else:
             self.dropped += len(self._header.rows(batch.data))
 

@@ -35,6 +35,7 @@ class Session:
         self.ending, self._cycle = False, -1
         self._handled: RigFault | None = None  # the latest
         self.following = False  # a reference, whose loss ends the verb in hand
+        self.kept_notes: list[str] = []  # for the result
         self.inbox: collections.deque[Callable[[], None]] = collections.deque()  # to be called between ticks
         self.each_period: Callable[[], None] = lambda: None
         self.watched: Callable[[], bool] = lambda: False  # whether a monitor is attached
@@ -48,8 +49,9 @@ class Session:
         """Samples in a forcing period."""
         return math.ceil(2 * math.pi / self.controller.omega / self.rig.step)
 
-    def set_margin(self, share: float) -> None:
+    def set_margin(self, share: float, of_a_switch: bool = False) -> None:
         """From now on, forced motion beyond this share of the travel raises `NearLimit`."""
+        self.margin_is_of_a_switch = of_a_switch
         self.margin, self._furthest, self.controller.reach[0] = share, share * self.rig.travel, 0.0
 
     def remember(self, periods: float) -> None:
@@ -155,8 +157,9 @@ class Session:
     def compute(self, work: Callable[..., T], *arguments: Any) -> T:
         return self.wait_for(self.submit(work, *arguments))
 
-    def note(self, text: str) -> None:
+    def note(self, text: str, keep: bool = False) -> None:
         self.recorder.event("note", text=text)
+        self.kept_notes += [text] * keep
 
     def tune(self, tune: Tune) -> None:
         self.loop.request(tune)

@@ -12,6 +12,7 @@ from rtcontrol.control.controller import Controller
 from rtcontrol.control.core import SECTIONS
 from rtcontrol.control.lookahead import predict_state
 from rtcontrol.control.orbit_feedback import OrbitFeedback
+from rtcontrol.control.pumping import compile_pumping
 from rtcontrol.control.recognition import Recogniser
 from rtcontrol.control.requests import Engage, Goal, PredictedState, Signal
 from rtcontrol.control.rows import INDEX, MEASURED, Sample
@@ -67,6 +68,7 @@ def _warm_up_switching(spare: Controller, holds: bool) -> None:
             raise failure
         name = strategy.fallback or ""
     if spare.new_strategy(spare.law).plans_ahead:
+        compile_pumping()
         spare.refit(spare.snapshot(), Engage(spare.law, Goal(0, 0, 0), start, 0, np.zeros((64, 1))), Goal(0, 0, 0), 1)
     rows = np.tile(spare.row, (math.ceil(6 / spare.core.turns) if spare.rig.derivative else 64, 1))
     rows[:, INDEX] = np.arange(len(rows))

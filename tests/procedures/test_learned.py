@@ -22,6 +22,7 @@ from rtcontrol.models.flow import make_flow
 from rtcontrol.orbits.attractors import with_measured
 from rtcontrol.orbits.measured import Periodic, as_keys, table_of
 from rtcontrol.orbits.motions import AperiodicList, Attractor, Attractors
+from rtcontrol.procedures.identify.bare import without_what_was_learned
 from rtcontrol.rig.any_rig import draw_outline
 
 HZ, RATE = 20.0, 1000
@@ -188,6 +189,15 @@ def test_a_run_that_reaches_its_motion_at_another_size_measures_it_and_succeeds(
         size = rtcontrol.find_attractors(true)["period-1-large"].peak_to_peak
         assert np.ptp(witness.motion()[-5:]) * 1e3 == pytest.approx(size, rel=0.03)
         assert rtcontrol.verify("run.rtlog").identical
+
+
+def test_bounds_that_the_user_has_changed_are_not_widened_for_another_exploration():
+    learned = {"first_bounds": [4.0, 9.0], "narrowed_bounds": [0.5, 2.0], "range": [-1, 1], "max_speed": 1}
+    learned |= {"force": [-1, 0, 1, 2], "damping": [0.02], "delay_ms": 0, "exciter": [1] * 4, "push": [1, 0, 0, 0]}
+    rig = rtcontrol.load_rig("shaker-any", {"channels.drive.max_input": 0.5, "channels.drive.max_rate": 2.0})
+    rig = rtcontrol.load_rig(rig, {"model": "learned", "learned": learned})
+    assert without_what_was_learned(rig).bounds.max_input == 4
+    assert without_what_was_learned(rtcontrol.load_rig(rig, {"channels.drive.max_input": 0.3})).bounds.max_input == 0.3
 
 
 def test_a_measured_motion_keeps_its_name_and_replaces_all_that_the_model_has_close_to_it():

@@ -9,7 +9,7 @@ import numpy as np
 
 from rtcontrol.control.core import Core, Hooks
 from rtcontrol.control.lookahead import rehearse
-from rtcontrol.control.margins import MARGIN, STEADY
+from rtcontrol.control.margins import MARGIN
 from rtcontrol.control.requests import Engage, Goal, PredictedState
 from rtcontrol.control.supervisor import ARRIVE, NOTHING, STRAY
 from rtcontrol.models.jit import Struct, address_of, inner
@@ -101,7 +101,7 @@ def feedback_verdict(state: Any, core: Core) -> float:
     """For a law that steers until it is within the tolerance."""
     if core.now.distance <= core.rules.tolerance:
         return ARRIVE
-    return STRAY if is_past_margin(core) or (core.wary and _heads_past_margin(core)) else NOTHING
+    return STRAY if is_past_margin(core) or (core.wary_beyond > 0 and _heads_past_margin(core)) else NOTHING
 
 
 @inner
@@ -109,7 +109,7 @@ def _heads_past_margin(core: Core) -> bool:
     """Whether the motion, as a sine at the forcing's frequency, would pass the margin and clearly pass the target."""
     now, omega = core.now, 2 * math.pi / core.forcing_period
     size, wanted = math.hypot(now.z[0], now.z[1] / omega), math.hypot(now.desired[0], now.desired[1] / omega)
-    return bool(size > max(STEADY * core.travel, 1.15 * wanted))
+    return bool(size > max(core.wary_beyond, 1.15 * wanted))
 
 
 @inner

@@ -51,8 +51,12 @@ def without_its_model(rig: Rig, info: Info) -> Rig | None:
 
 
 def without_what_was_learned(rig: Rig) -> Rig:
-    """Its bounds were narrowed for switching, and are again those with which it was explored."""
+    """Its bounds were narrowed for switching, and are again those with which it was explored.
+
+    If the user has changed either since, both stay as they are.
+    """
     changes: dict[str, Any] = {"model": NO_MODEL, "learned": None}
-    if rig.keys.learned and (bounds := rig.keys.learned.first_bounds):
+    learned, now = rig.keys.learned, [rig.bounds.max_input, rig.bounds.max_rate]
+    if learned and (bounds := learned.first_bounds) and now == learned.narrowed_bounds:
         changes |= {f"channels.{rig.channel}.max_input": bounds[0], f"channels.{rig.channel}.max_rate": bounds[1]}
     return load_rig(rig, changes)

@@ -57,10 +57,12 @@ def set_for_switching(learning: Learning, forcing: Forcing, tables: Sequence[Tab
     wanted = modulated * STEERING * np.ptp(rig.known_range) / 2 * omega**2 / abs(learning.response(omega))
     assert rig.keys.shaker
     most = min(wanted, bounds.max_input, (rig.keys.shaker.max_forcing - forcing[1]) / rig.command_per_forcing())
+    narrowed = [rounded(0.99 * bound, 3) for bound in (most, min(SLEW * omega * most, bounds.max_rate))]
     changes: dict[str, Any] = {
-        f"channels.{rig.channel}.max_input": rounded(0.99 * most, 3),
-        f"channels.{rig.channel}.max_rate": rounded(0.99 * min(SLEW * omega * most, bounds.max_rate), 3),
+        f"channels.{rig.channel}.max_input": narrowed[0],
+        f"channels.{rig.channel}.max_rate": narrowed[1],
         "learned.first_bounds": [bounds.max_input, bounds.max_rate],
+        "learned.narrowed_bounds": narrowed,
         "control.law": "planned",
         "control.tolerance": rounded(TOLERANCE * min(hold_radius(table, list(tables)) for table in tables), 2),
         "planned.authority": AUTHORITY,

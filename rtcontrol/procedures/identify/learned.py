@@ -62,7 +62,7 @@ def learn_model(
         free_simulation_error=min(judged.error, 1.0),
         score=judged,
         rig_time_s=runs.seconds if runs else 0.0,
-        notes=[*notes, *found.notes],
+        notes=[*notes, *(runs.doubts if runs else ()), *found.notes],
         source=learning.data.source,
     )
 

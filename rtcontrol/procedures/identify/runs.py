@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
+from rtcontrol.errors import NearLimit
 from rtcontrol.files import check_output, dated_name, free_name
 from rtcontrol.fitting import revision
 from rtcontrol.fitting.dataset import Dataset, from_log
@@ -24,7 +25,7 @@ from rtcontrol.rig.loading import load_rig
 from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.experiment import Experiment
 from rtcontrol.runtime.launch import Needs, Setup, device_address
-from rtcontrol.runtime.steering.plans import PLANNING_TIME
+from rtcontrol.runtime.steering.plans import EITHER_WELL, PLANNING_TIME
 from rtcontrol.runtime.targets import Target
 
 T = TypeVar("T")
@@ -44,14 +45,16 @@ def visit(experiment: Experiment, targets: list[Target]) -> Held:
         tables = [each.table for each in targets if each.table]
         return counterpart(table_of(experiment.rig, "", orbit), tables) == targets.index(target)
 
-    here, held = experiment.recognise([target.name for target in targets]) or [], Held()
-    for target in sorted(targets, key=lambda target: target.name in here):
-        if not experiment.approach(target):
-            continue
-        if not can_be_measured(experiment.rig):
-            held[target.name] = None
-        elif (orbit := experiment.measure_orbit(target.period)) and experiment.compute(is_of, target, orbit):
-            held[target.name] = orbit
+    held = Held()
+    with contextlib.suppress(NearLimit):  # the rest then count as missing
+        here = experiment.recognise([target.name for target in targets]) or []
+        for target in sorted(targets, key=lambda target: target.name in here):
+            if not experiment.approach(target):
+                continue
+            if not can_be_measured(experiment.rig):
+                held[target.name] = None
+            elif (orbit := experiment.measure_orbit(target.period)) and experiment.compute(is_of, target, orbit):
+                held[target.name] = orbit
     return held
 
 
@@ -73,6 +76,7 @@ class Runs:
         with contextlib.closing(open_client(rig, str(self._setup.port))) as client:
             self.info = client.info
         self.seconds = 0.0  # of the rig's time so far
+        self.doubts: list[str] = []  # about the latest run
 
     def record(
         self, rig: Rig, procedure: Callable[[Experiment], T], suffix: str, tables: Sequence[Table] = ()
@@ -81,6 +85,7 @@ class Runs:
         needs = Needs(tables, follows=not rig.model.known)
         found, log = record_log(rig, procedure, dataclasses.replace(self._setup, log=path), needs)
         self.seconds += log.samples / rig.link.rate_hz
+        self.doubts = [EITHER_WELL] * any(event.get("text") == EITHER_WELL for event in log.events)
         return found, from_log(log, rig, -math.inf, math.inf)
 
     def has_time(self) -> bool:

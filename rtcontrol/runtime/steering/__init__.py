@@ -8,6 +8,7 @@ import numpy as np
 from rtcontrol.control import supervisor
 from rtcontrol.control.controller import Score
 from rtcontrol.control.lookahead import predict_state, samples_to_let_go
+from rtcontrol.control.margins import LAST_RESORT
 from rtcontrol.control.requests import Forcing, PredictedState, Retarget, Tune
 from rtcontrol.errors import RigFault
 from rtcontrol.fitting.adaptation import carry_orbits
@@ -47,9 +48,12 @@ class Steering:
             self._given = list(controller.tables)
 
     def _take_over(self) -> None:
-        """Arm, and bring the model to the forcing. A switch keeps to its plans' share of the travel, and its law's."""
+        """Arm, and bring the model to the forcing. A switch keeps to its plans' share of the travel, and its law's.
+
+        A learned model cannot know of a motion beyond the range that was measured, so the last resort stays.
+        """
         session, controller = self._session, self._controller
-        session.set_margin(math.inf)
+        session.set_margin(LAST_RESORT if session.rig.model.learned else math.inf, of_a_switch=True)
         self._expect()
         self._shaker.arm()
         if not controller.in_use or (controller.omega, controller.level) != self._shaker.wanted:
@@ -115,7 +119,10 @@ class Steering:
     def steer(self, target: Target, source: Target | None, from_phase: int | None, to_phase: int | None) -> bool:
         session, core = self._session, self._controller.core
         self.on_target, self._knocked, asked_at = False, False, session.recorder.index + 1
+        was_armed = self._shaker.armed
         self._take_over()
+        if not (was_armed or self._is_delayed):
+            self._plans.correct_the_well()
         self._latest = way = self._way_to(target, self._holds)
         start = self._known_start()
         if not start and source and from_phase is not None and not self._is_delayed:

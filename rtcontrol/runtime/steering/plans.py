@@ -26,6 +26,8 @@ ADAPT_FROM, ADAPT_EVERY, LEAST_TO_ADAPT = 20, 32, 8  # forcing periods
 
 Route = tuple[int, int]  # from one table to another
 
+EITHER_WELL = "The sensor does not show which well the rig is in, and the motion would fit either."
+
 
 class Plans:
     """For one forcing and one set of tables. Idle tasks run one at a time, and are looked at once in each period."""
@@ -129,7 +131,7 @@ class Plans:
         rows, snapshot = session.latest(wells.PERIODS * session.per_period), controller.snapshot()
         shift = session.compute(lambda: wells.shift_to_its_well(controller, snapshot, rows()))
         if shift is None:
-            session.note("The sensor does not show which well the rig is in, and the motion would fit either.")
+            session.note(EITHER_WELL, keep=EITHER_WELL not in session.kept_notes)
         elif shift:
             session.loop.request(Tune(shift=shift))
             session.wait(1)
