@@ -74,8 +74,8 @@ class Score:
             f"in a motion of {moved:.3g} {self.unit} rms."
         )
         why = (
-            "By this model the motion is chaotic, or too sensitive for a long run to follow. So short stretches are "
-            "predicted, which hardly tests the damping."
+            "By this model, part of that data is chaotic, or too sensitive for a long run to follow. So short "
+            "stretches are predicted, which hardly tests the damping."
         )
         files = self._by_file()
         each = ", ".join(f"{source.name} {own.error:.2%}" for source, own in files.items())

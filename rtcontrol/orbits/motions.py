@@ -131,6 +131,9 @@ class Attractors(Sequence[Attractor]):
             if attractor.name == key.lower():
                 return attractor
         hint = suggest(key, (a.name for a in self.motions)) if self.motions else "None was found."
+        if key.lower().endswith(("-large", "-small")) and self.found:  # the nearest spelling may be the opposite motion
+            ordered = sorted(self.found, key=lambda attractor: -attractor.peak_to_peak)
+            hint = f"From the largest motion to the smallest, choose from: {', '.join(a.name for a in ordered)}."
         raise InputError(f"The rig has no attractor '{key}' at these parameters. {hint}")
 
     def __repr__(self) -> str:

@@ -25,8 +25,8 @@ FROM_A_RECORDING = (
     "file drives a rig."
 )
 UNDER_FEEDBACK = (
-    "Feedback kept the rig in step while it was swung. A free run has none, so there a small error of phase grows. "
-    "The trial on the rig is the better test."
+    "That compares the rig with a simulation that gets the same input. Feedback held the rig's phase while it was "
+    "swung, but nothing holds the simulation's, so the two drift apart. The trial on the rig is the better test."
 )
 UNTRIED = "The new file is untried. `rtcontrol identify` with no data would try it on the rig."
 
