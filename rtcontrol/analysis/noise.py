@@ -39,8 +39,9 @@ def floor_of(readings: Array, interval: float, own_hz: Iterable[float], most: fl
 
 
 def without_ringing(readings: Array, interval: float, band_hz: list[float]) -> Array:
-    """Less the dying sine within the band that explains most of them, if there is one that is not the mains."""
-    times, left = np.arange(len(readings)) * interval, [readings]
+    """Less spikes, and the dying sine within the band that explains most of them, if there is one that is not the mains."""
+    times, sound = np.arange(len(readings)) * interval, ~find_spikes(readings)
+    left = [readings := np.interp(times, times[sound], readings[sound])]
     for hz in np.geomspace(band_hz[0], band_hz[1], 40).tolist():
         if all(abs(hz - mains) * times[-1] > 1.5 for mains in MAINS_HZ):
             sine = np.column_stack([np.cos(2 * math.pi * hz * times), np.sin(2 * math.pi * hz * times)])

@@ -157,7 +157,7 @@ def map_coexistence(
     if found.margins.max() >= NARROW or not large:
         return found
     # A spring that is nearly linear has only a narrow window, at about the least forcing that gives a large motion.
-    least, most = max(min(large) / 1.3, amplitudes[0]), min(2 * min(large), amplitudes[1])
+    least, most = max(min(large) / 1.3, amplitudes[0]), min(2.5 * min(large), amplitudes[1])
     levels = np.sort([*levels[(levels < least) | (levels > most)], *_levels(least, most, FINE_AMPLITUDE_STEP)])
     orbits = mapper.fill(omegas, levels, wells, cycles, progress)
     return Coexistence(omegas, levels, orbits, *_rate(rig, omegas, levels, orbits, wells, span))

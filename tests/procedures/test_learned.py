@@ -17,6 +17,8 @@ from witness import device, serving
 
 import rtcontrol
 from firmware_sim.any_rig.parts import draw_parts
+from rtcontrol.analysis.noise import without_ringing
+from rtcontrol.fitting.learning.stretches import _flattening_drift
 from rtcontrol.fitting.wells import find_wells
 from rtcontrol.models.flow import make_flow
 from rtcontrol.orbits.attractors import with_measured
@@ -198,6 +200,21 @@ def test_bounds_that_the_user_has_changed_are_not_widened_for_another_exploratio
     rig = rtcontrol.load_rig(rig, {"model": "learned", "learned": learned})
     assert without_what_was_learned(rig).bounds.max_input == 4
     assert without_what_was_learned(rtcontrol.load_rig(rig, {"channels.drive.max_input": 0.3})).bounds.max_input == 0.3
+
+
+def test_a_spike_does_not_make_a_ringing_rig_pass_for_a_noisy_sensor():
+    t = np.arange(200) / 560
+    readings = 0.01 * np.sin(2 * np.pi * 6.2 * t) + np.random.default_rng(0).normal(0, 4e-4, 200)
+    readings[30] += 0.07
+    assert without_ringing(readings, 1 / 560, [4, 12]).std() < 1e-3
+
+
+def test_a_vibrometers_drift_is_found_from_the_ends_that_a_twin_well_keeps_reaching():
+    t = np.linspace(0, 1, 20_000)
+    crossing = np.sin(40 * t) > 0.8
+    x = np.where(crossing, np.sin(900 * t), 0.6 * np.sign(t - 0.7) + 0.2 * np.sin(1500 * t))
+    drift = 30 * t - 8 * t**2
+    assert np.abs(_flattening_drift(x + drift) - drift).max() < 0.1
 
 
 def test_a_measured_motion_keeps_its_name_and_replaces_all_that_the_model_has_close_to_it():

@@ -11,6 +11,7 @@ from scipy.fft import next_fast_len
 from scipy.interpolate import BSpline, CubicSpline
 from scipy.linalg import block_diag
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
+from scipy.optimize import linprog
 from scipy.sparse.linalg import spsolve
 
 from rtcontrol.analysis.noise import find_clipping, find_spikes, noise_of
@@ -130,7 +131,8 @@ class Stretches:
 
         x = np.asarray(CubicSpline(times, x - x.mean()).antiderivative(dataset.order)(times), float)
         slow = slow_part(x)
-        guesses = [0 * slow, slow - slow_part(self._steady_drift(times, x))][: 3 - dataset.order]
+        drifts = (self._steady_drift(times, x), _flattening_drift(x)) if dataset.order == 1 else ()
+        guesses = [0 * slow, *(slow - slow_part(each) for each in drifts)]
         x = x - drift @ slow
         integral = CubicSpline(times, x).antiderivative()(times) * (dataset.order == 2)
         return Stretch(x, drive, integral - drift @ slow_part(integral), drift, guesses)
@@ -175,6 +177,16 @@ class Stretches:
         bending = sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(len(self.x),) * 2) / self.h**2
         self.drift_effects = (self.summing @ (bending @ self.drift)).toarray()  # of its own acceleration
         self.held_out = self.rows // (BLOCK * self.per_period) % HELD_OUT == HELD_OUT // 2
+
+
+def _flattening_drift(x: Array) -> Array:
+    """The parabola that leaves the least range. A rig that often crosses between wells keeps reaching the same ends."""
+    powers = np.vander(np.linspace(-1, 1, len(x)), 3)
+    starts, scaled = np.arange(0, len(x), max(len(x) // 200, 1)), x / (np.ptp(x) or 1.0)
+    at, ones = powers[starts], np.ones((len(starts), 1))
+    ends = np.append(-np.maximum.reduceat(scaled, starts), np.minimum.reduceat(scaled, starts))
+    best = linprog([0, 0, 0, 1], np.block([[-at, -ones], [at, -ones]]), ends, bounds=(None, None))
+    return np.asarray(np.ptp(x) * powers @ best.x[:3])
 
 
 def bsplines(places: Array, low: float, high: float, pieces: int) -> sparse.csr_array:
