@@ -74,7 +74,7 @@ def audio_rig(seed: int, with_trace: bool = True) -> Trial:
             if step != "trace" or with_trace:
                 code, found, said = command(folder, step, "lab.toml", *words)
                 trial[step] = code == 0
-                trial["said"] += [found.get("notes") or said] * bool(code)
+                trial["said"] += [*found.get("notes", ()), said] * bool(code)
         if trial["identify"] and len(measured := [motion for motion in found["motions"] if motion["measured"]]) > 1:
             pairs = (measured[-1], measured[0]), (measured[0], measured[-1])
             trial["switches"] = [switch(rig, seed, found["proposal"]["forcing_hz"], *pair) for pair in pairs]

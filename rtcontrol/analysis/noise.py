@@ -39,7 +39,7 @@ def floor_of(readings: Array, interval: float, own_hz: Iterable[float], most: fl
 
 
 def without_ringing(readings: Array, interval: float, band_hz: list[float]) -> Array:
-    """Less spikes, and the dying sine within the band that explains most of them, if there is one that is not the mains."""
+    """Less spikes, and less any dying sine within the band that explains most of them and is not the mains."""
     times, sound = np.arange(len(readings)) * interval, ~find_spikes(readings)
     left = [readings := np.interp(times, times[sound], readings[sound])]
     for hz in np.geomspace(band_hz[0], band_hz[1], 40).tolist():

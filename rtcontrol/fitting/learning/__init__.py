@@ -82,6 +82,10 @@ class Learning:
         if "joint" in numbers:
             slipping = max(1 - math.exp(numbers["slip"][0]) / size, 0)
             damping += 4 * numbers["joint"][0] * slipping / (math.pi * speed)
+        for side in (side for side in SIDES if f"stop_{side}" in numbers):  # even so small a motion may meet one
+            q, cosine = self.zero + well + size * sine, np.roll(sine, -len(sine) // 4)
+            terms = stop_terms(q, speed * cosine, numbers[f"edge_{side}"][0], SIDES[side])
+            damping += 2 * np.mean(numbers[f"stop_{side}"] @ terms * cosine) / speed
         return omega, float(damping / (2 * omega))
 
     @property
