@@ -50,9 +50,9 @@ def true_motion(rig: Lab, hz: float) -> tuple[float, float]:
     return float(np.ptp(judged)), float(judged.mean())
 
 
-def switch(rig: Lab, seed: int, hz: float, source: Trial, target: Trial) -> Trial:
+def switch(rig: Lab, seed: int, hz: float, source: Trial, target: Trial, settings: list[str]) -> Trial:
     words = "--from", source["name"], "--to", target["name"], "--set", f"control.watch_periods={FREE_PERIODS}"
-    code, answer, said = command(rig.folder, "run", "lab-identified.toml", *words, "--json")
+    code, answer, said = command(rig.folder, "run", "lab-identified.toml", *words, *settings, "--json")
     if code:
         return {"claimed": False, "arrived": False, "said": said}
     parts, (size, mean) = draw_parts(seed), true_motion(rig, hz)
@@ -61,23 +61,23 @@ def switch(rig: Lab, seed: int, hz: float, source: Trial, target: Trial) -> Tria
     return {"claimed": True, "arrived": error < 0.1 and is_placed, "size": error, "drops": answer["device_late_ticks"]}
 
 
-def audio_rig(seed: int, with_trace: bool = True) -> Trial:
+def audio_rig(seed: int, max_dropouts: int | None) -> Trial:
+    settings = [f"--set=audio.max_dropouts={max_dropouts}"] * bool(max_dropouts)
     delay_ms = random.Random(seed).uniform(*DELAYS_MS)
     trial: Trial = kind_of(seed) | {"delay_ms": delay_ms, "switches": [], "said": []}
     with tempfile.TemporaryDirectory() as name, lab(seed, delay_ms, folder := Path(name)) as rig:
         steps: dict[str, list[str]] = {
             "init": ["--port", f"audio:{NAME}", *rig.facts],
-            "trace": ["--json"],
-            "identify": ["--out", "lab-identified.toml", "--json"],
+            "trace": [*settings, "--json"],
+            "identify": ["--out", "lab-identified.toml", *settings, "--json"],
         }
         for step, words in steps.items():
-            if step != "trace" or with_trace:
-                code, found, said = command(folder, step, "lab.toml", *words)
-                trial[step] = code == 0
-                trial["said"] += [*found.get("notes", ()), said] * bool(code)
+            code, found, said = command(folder, step, "lab.toml", *words)
+            trial[step] = code == 0
+            trial["said"] += [*found.get("notes", ()), said] * bool(code)
         if trial["identify"] and len(measured := [motion for motion in found["motions"] if motion["measured"]]) > 1:
             pairs = (measured[-1], measured[0]), (measured[0], measured[-1])
-            trial["switches"] = [switch(rig, seed, found["proposal"]["forcing_hz"], *pair) for pair in pairs]
+            trial["switches"] = [switch(rig, seed, found["proposal"]["forcing_hz"], *pair, settings) for pair in pairs]
         return trial | {"reach": rig.witness()[2]}
 
 
@@ -90,12 +90,13 @@ def main() -> int:
     parser.add_argument("--rigs", type=int, default=10)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--at-once", type=int, default=1, help="how many rigs run side by side")
+    parser.add_argument("--max-dropouts", type=int, help="for a virtual machine whose host keeps pausing it")
     options = parser.parse_args()
     fast = (seed for seed in itertools.count(options.first_seed) if draw_parts(seed).natural_frequency_hz >= LEAST_HZ)
     seeds, done = list(itertools.islice(filter(has_coexistence, fast), options.rigs)), list[Trial]()
     heading("Seed", "Rig", "Sensor", "Resonance", "Delay", "`trace`", "`identify`", "Switches", "Share of the travel")
     with concurrent.futures.ProcessPoolExecutor(options.at_once) as pool:
-        for trial in pool.map(audio_rig, seeds):
+        for trial in pool.map(audio_rig, seeds, itertools.repeat(options.max_dropouts)):
             done.append(trial)
             facts = f"{draw_parts(trial['seed']).natural_frequency_hz:.0f} Hz", f"{trial['delay_ms']:.0f} ms"
             steps = ("yes" if trial[step] else "no" for step in ("trace", "identify"))

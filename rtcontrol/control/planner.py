@@ -47,7 +47,8 @@ class Planner:
         distance = math.dist(start.state[: core.n], target.at(start.cycle, start.phase))
         is_small = FAR * size(target) < distance and not target.angles
         self._size, self.slack = (distance / FAR, SLACK) if is_small else (size(target), 0.0)
-        self._travel = min(LAST_RESORT * core.travel, max(-low, high))
+        self._room = core.travel * (LAST_RESORT if rig.model.learned else 1.0)  # beyond which the rig is ramped down
+        self._travel = min(LAST_RESORT * self._room, max(-low, high))
         self._core, self._start, self._target, flow = core, start, target, core.flow
         self.spare = round(SPARE_PERIODS / core.turns) if core.estimation == FILTERED else 0  # rows
         # Weak inputs need long plans, so their knots are further apart.
@@ -87,7 +88,7 @@ class Planner:
         plan = add_feedback(self._core, self._start.phase, start, whole, len(inputs), self._size)
         x, (low, high) = plan[:, 1], self._known
         is_known = ((low <= x) & (x <= high))[round(1 / self._core.turns) :].all()
-        return plan if is_known and np.abs(x).max() < PLANNED * self._core.travel else None
+        return plan if is_known and np.abs(x).max() < PLANNED * self._room else None
 
     def _mirror(self, goal: Array) -> float:
         """Of two switches that are each other's mirror image, the one with -1 is planned as the other."""

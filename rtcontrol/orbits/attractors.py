@@ -73,7 +73,7 @@ def with_measured(attractors: Attractors) -> Attractors:
             found[k] = dataclasses.replace(
                 found[k], table=dataclasses.replace(in_place_of(table, tables[k]), name=name)
             )
-        elif table.name not in names:
+        elif table.name not in names - {twin.name for twin in twins_of(table, tables)}:
             found.append(Attractor(table, np.full(2, complex(np.nan)), 0, 0.0))
             twins += twins_of(table, tables)
     return dataclasses.replace(attractors, found=[attractor for attractor in found if attractor.table not in twins])
@@ -111,6 +111,8 @@ def _describe(rig: Rig, flow: Record, outcome: dict[str, Any], unstable: list[An
     tables = [a.table for a in found]
     if lacking := [t.name for t in measured_tables(rig) if counterpart(t, tables) is None and not twins_of(t, tables)]:
         notes.append(f"The model lacks {' and '.join(lacking)}, which the rig file has as measured on the rig.")
+    if own_names := [t.name for t in measured_tables(rig) if t.name not in (*lacking, *(a.name for a in found))]:
+        notes.append(f"Runs use the measured {' and '.join(own_names)} in place of the model's nearest motions.")
     if guessed := [a.name for a in found if a.guessed]:
         notes.append(f"The model is only a guess beyond the range that was measured, as for {', '.join(guessed)}.")
     others = name_orbits(rig, flow, unstable, "unstable-")

@@ -15,6 +15,7 @@ from rtcontrol.models.jit import Array
 from rtcontrol.orbits.aperiodic import is_blocked
 from rtcontrol.orbits.attractors import find_attractors, with_measured
 from rtcontrol.orbits.augmented import augmented_state
+from rtcontrol.orbits.measured import twins_of
 from rtcontrol.orbits.motions import GUESSED, Aperiodic, Attractor, Attractors
 from rtcontrol.orbits.shooting import ESCAPED
 from rtcontrol.orbits.table import Table
@@ -40,7 +41,7 @@ def _delayed_target(rig: Rig, motion: AnyOrbit) -> Target:
     if isinstance(motion, str) and (bare := re.fullmatch(r"period-([1-9]\d{0,5})", motion.lower())):
         wanted = Target(bare[0], int(bare[1]), None)
     else:
-        wanted = Target.of(find_table(rig, motion))
+        wanted = Target.of(find_table(rig, motion, with_measured(find_attractors(rig)) if rig.keys.motions else None))
     if wanted.period > (most := min(LONGEST, int((MAX_SAMPLES - 2) * rig.step / rig.period))):
         raise InputError(f"{wanted.name}: at this step the law 'delayed' goes up to period {most}. Use another law.")
     return wanted
@@ -128,7 +129,9 @@ def find_table(rig: Rig, motion: AnyOrbit, attractors: Attractors | None = None)
 
 
 def _stands_for(measured: Table, table: Table) -> bool:
-    return (measured.name, measured.parameters) == (table.name, table.parameters)
+    return measured.parameters == table.parameters and (
+        measured.name == table.name or bool(twins_of(measured, [table]))
+    )
 
 
 def check_phase(flag: str, phase: int | None, table: Table | None) -> None:

@@ -208,6 +208,6 @@ def test_a_rig_behind_a_sound_card_is_learned_and_switched_both_ways(processes, 
     found = found.finish()
     large, *_, small = (motion for motion in found["motions"] if motion["measured"])
     for pair in ((small, large), (large, small)):
-        made = switch(lab, 23, found["proposal"]["forcing_hz"], *pair)
+        made = switch(lab, 23, found["proposal"]["forcing_hz"], *pair, PATIENT)
         assert made["arrived"] and made["size"] < 0.03, made
     assert 12 < rtcontrol.load_rig("lab-identified.toml").keys.learned.delay_ms < 40 and lab.witness()[2] < 1
