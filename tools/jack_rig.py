@@ -154,9 +154,12 @@ def lab(seed: int, delay_ms: float, folder: Path) -> Iterator[Lab]:
     quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     with contextlib.ExitStack() as stack:
         stack.callback(lambda: (os.environ.clear(), os.environ.update(before)))  # type: ignore[func-returns-value]
-        server = stack.enter_context(subprocess.Popen(serve, **quiet))
-        stack.callback(_end, server)
-        subprocess.run(["jack_wait", "--wait", "--timeout", "30"], check=True, **quiet)
+        for is_last_try in (False, True):  # a server can fail to start, if another was killed or starts with it
+            server = stack.enter_context(subprocess.Popen(serve, **quiet))
+            stack.callback(_end, server)
+            if not subprocess.run(["jack_wait", "--wait", "--timeout", "30"], check=is_last_try, **quiet).returncode:
+                break
+            _end(server)
         command = [sys.executable, __file__, str(seed), str(delay_ms), str(folder)]
         rig = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
         stack.callback(_end, rig)
