@@ -48,7 +48,7 @@ def without_ringing(readings: Array, interval: float, band_hz: list[float]) -> A
             waves = np.column_stack([sine, sine * times[:, None], sine * times[:, None] ** 2])
             left.append(readings - waves @ np.linalg.lstsq(waves, readings - readings.mean(), rcond=None)[0])
     best = min(left, key=lambda each: float(each.std()))
-    return best if best.std() < readings.std() / 2 else readings
+    return np.asarray(best if best.std() < readings.std() / 2 else readings)
 
 
 def find_spikes(readings: Array) -> NDArray[np.bool_]:

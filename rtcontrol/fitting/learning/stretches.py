@@ -186,7 +186,7 @@ def _flattening_drift(x: Array) -> Array:
     at, ones = powers[starts], np.ones((len(starts), 1))
     ends = np.append(-np.maximum.reduceat(scaled, starts), np.minimum.reduceat(scaled, starts))
     best = linprog([0, 0, 0, 1], np.block([[-at, -ones], [at, -ones]]), ends, bounds=(None, None))
-    return np.asarray(np.ptp(x) * powers @ best.x[:3])
+    return np.zeros_like(x) if best.x is None else np.asarray(np.ptp(x) * powers @ best.x[:3])
 
 
 def bsplines(places: Array, low: float, high: float, pieces: int) -> sparse.csr_array:
