@@ -13,6 +13,8 @@ from support import cli, port_for
 import rtcontrol
 from firmware_sim.any_rig.parts import draw_parts
 from firmware_sim.any_rig.physics import AnyPhysics, describe_any
+from rtcontrol.procedures.trace.feedback import Feedback
+from rtcontrol.procedures.trace.gains import Gains
 from rtcontrol.rig.any_rig import OSCILLATORS, draw_outline
 
 
@@ -146,3 +148,26 @@ def test_the_forcing_and_the_feedback_together_keep_within_the_greatest_forcing(
     columns = rtcontrol.read_log(traced.log).columns()
     whole = 0.04 * columns["level"] + np.abs(columns["u"])
     assert 0.045 < whole.max() <= 0.05 * 1.001
+
+
+@pytest.mark.slow
+@pytest.mark.posix
+def test_behind_a_sound_cards_delay_a_trace_that_loses_a_rig_at_its_stop_climbs_back_from_rest(monkeypatch):
+    """Once the trace leans on the stop, the feedback is reversed until it has lost the rig."""
+    seed, move, said = 7125, Feedback.move, []
+    parts = draw_parts(seed)
+
+    def spoiled(self, reference, gains, *rest, **more):
+        tracing = " ".join(said).partition("Tracing")[2]
+        is_reversed = tracing and "ring down" not in tracing and abs(reference[1]) > stop
+        move(self, reference, Gains(-gains.gain, -gains.skew) if is_reversed else gains, *rest, **more)
+
+    monkeypatch.setattr(Feedback, "move", spoiled)
+    with new_lab(seed) as witness:
+        rig = rtcontrol.load_rig("lab.toml")
+        stop, lead = parts.spring.stop_above * rig.travel, rig.link.lead_samples + round(0.014 * rig.link.rate_hz)
+        traced = rtcontrol.trace(rtcontrol.load_rig(rig, {"link.lead_samples": lead}), say=said.append)
+        judged = judge_trace(traced, parts)
+        assert "ring down" in " ".join(said).partition("Tracing")[2]
+        assert judged["whole"] and judged["folds"] == 2 and is_right(judged), judged
+        assert max(seen["reach"] for seen in witness.seen()) < 0.8 and rtcontrol.verify(traced.log).identical

@@ -69,7 +69,7 @@ def test_feedback_that_insists_lets_go_well_before_the_margin_if_it_pumps_the_ri
 
     outcome, _ = conduct(rig, pump, Setup(lockstep=True), Needs(follows=True, changes={"amplitude"}))
     assert not (outcome.fault or outcome.error)
-    assert 0.5 < np.abs(rtcontrol.read_log(outcome.log).columns()["x"]).max() / rig.travel < 0.7
+    assert 0.2 < np.abs(rtcontrol.read_log(outcome.log).columns()["x"]).max() / rig.travel < 0.4
     assert rtcontrol.verify(outcome.log).identical
 
 

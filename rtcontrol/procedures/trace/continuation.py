@@ -17,11 +17,10 @@ from rtcontrol.orbits.curves import Stuck, arclength_step
 from rtcontrol.procedures.trace.balance import FORCING, OMEGA, PHASE, SIZE, Balance
 from rtcontrol.procedures.trace.feedback import Feedback, is_sound
 from rtcontrol.procedures.trace.folds import TracedPoint
-from rtcontrol.procedures.trace.gains import Gains
 from rtcontrol.procedures.trace.plane import Plane
+from rtcontrol.procedures.trace.trail import Held, Trail
 from rtcontrol.procedures.trace.tuning import Tuner
 from rtcontrol.runtime.experiment import Experiment
-from rtcontrol.runtime.forcing import QUIET
 
 TURN_BACK = MARGIN / 1.03  # of the travel: the furthest that is aimed at, so that a nudge stays inside the margin
 PHASE_SCALE = 10.0  # radians that count as much as the whole range
@@ -32,12 +31,12 @@ STIFFER = 0.035  # of the linear spring: the most by which the secant should cha
 GENTLE = 0.1  # of the motion's size: a step this small is short enough on a rig that stiffens
 FOLD_WITHIN = 0.004  # of its value. A parabola then places it better, unless it is a stop's corner.
 CLIMB_STEPS = 4
-RECOVERY = 10  # forcing periods
+HARD = 0.2  # the opposite of `softening`. The gains for a harder rig would pump it up if they tried to catch it.
 LEFT_OVER = 0.003  # the periodic input at which a point is accepted, as a share of the forcing
 ON_THE_WAY = 10.0  # times that, at a point that is only passed through
 CORRECTIONS, FULL_CORRECTIONS = 8, 3
 PURIFYING = 4  # corrections after which the higher harmonics are left as they are
-RECOVERIES = 6  # from a loss of control, in one trace
+RECOVERIES, FORGIVEN = 6, 0.5  # from a loss of control, in one walk; and how many of them each new point makes up for
 MOST_POINTS = 40  # for each step across the range
 NOT_REMOVED = "the input could not be removed. Try more --steps, or other --gains"
 
@@ -51,15 +50,6 @@ class Span(NamedTuple):
     held: int
 
 
-class Held(NamedTuple):
-    """Where the rig has been, and can be taken again."""
-
-    reference: Array
-    gains: Gains
-    omega: float
-    forcing: float
-
-
 class Continuation:
     def __init__(self, experiment: Experiment, gains: tuple[float, float] | None, low: float, high: float) -> None:
         """Probe the rig, for omegas from `low` to `high`. `gains` are the user's kp and kd."""
@@ -67,15 +57,16 @@ class Continuation:
         self._feedback = Feedback(experiment)
         self.response = self._feedback.probe(low, high)
         self._tuner = Tuner(experiment, self.response, gains)
-        self._way_back, self._recoveries = list[Held](), 0
+        self._trail, self._recoveries = Trail(experiment, self._feedback, self.response), 0.0
         self._balance: Balance
         self.point: Array  # the last that was found on the branch
         self.sound = False  # whether that was measured well enough to report
 
     def start(self, omega: float, forcing: float = math.inf, growth: float = 1.0) -> None:
         """Take hold of the rig while it is linear, and climb to any forcing. That may later grow so many times."""
-        through = self._balance.plane.through if self._way_back else (0.5, 0.5) if self._rig.derivative else (0.0, 0.0)
-        self._come_to_rest(omega)
+        unknown = (0.5, 0.5) if self._rig.derivative else (0.0, 0.0)
+        through = self._balance.plane.through if self._trail.points else unknown
+        self._trail.come_to_rest(omega)
         small, response = self._feedback.small, self.response
         self._tuner.tune_at_rest(omega)
         self._largest, self._precise = small, False
@@ -92,15 +83,6 @@ class Continuation:
                 pass
         self._largest *= growth
 
-    def _come_to_rest(self, omega: float) -> None:
-        """Back the way that the rig came. Gains suit one frequency, so that changes with no feedback."""
-        if self._way_back:
-            first = self._way_back[0]
-            while self._way_back:
-                self._feedback.move(*self._way_back.pop(), insist=True)
-            rest, quiet = np.array([self.response.rest, 0j]), QUIET * first.forcing
-            self._feedback.move(rest, Gains(0j), omega, quiet, insist=True)
-
     def _forcing_as_input(self, omega: float, most: float) -> Callable[[float], complex]:
         """The input's phasor that would do as a unit of forcing does, at each omega."""
         rig, response = self._rig, self.response
@@ -113,19 +95,6 @@ class Continuation:
         found = (response.own(omega) * steady.harmonics[1] / response.drive(omega) - steady.inputs[1]) / gentle
         return lambda at: complex(found)
 
-    def _recover(self) -> None:
-        """Go back to the last point, however far off the rig is. It must not have gone to another well."""
-        self._tuner.tune(self._balance, self.point)
-        held = self._way_back[-1]._replace(gains=self._tuner.gains)
-        self._feedback.move(*held, insist=True)
-        self._experiment.wait(RECOVERY)
-        self._steady = self._feedback.hold(*held)
-        if (
-            abs(self._steady.harmonics[1] / held.reference[1] - 1) > 0.1
-            or abs(self._steady.harmonics[0] - held.reference[0]) > self.point[SIZE] / 2
-        ):
-            raise CutShort("the feedback lost control, and the rig did not come back. Use less forcing")
-
     def _scales(self, span: Span) -> Array:
         """What counts as a long way in each of a point's coordinates."""
         scales = np.array([min(3 * self._largest, TURN_BACK * self._rig.travel), PHASE_SCALE, 0, 0])
@@ -136,7 +105,7 @@ class Continuation:
     @property
     def reach(self) -> float:
         """Of the motion at `point`, as a share of the travel."""
-        return self._reach(self._way_back[-1].reference)
+        return self._reach(self._trail.points[-1].reference)
 
     @property
     def softening(self) -> float:
@@ -159,7 +128,7 @@ class Continuation:
     def walk(self, span: Span, steps: int, upwards: bool = True, precise: bool = True) -> Iterator[float]:
         """Pseudo-arclength steps, until the branch leaves the span. Yields a guess at the steps that are left."""
         (place, low, high, _), length, self._precise = span, 1 / steps, precise
-        self._tuner.keeps_gains = False
+        self._tuner.keeps_gains, self._recoveries = False, 0.0
         sense = math.copysign(1, self._balance.tangent(self.point, self._scales(span))[place] * (upwards - 0.5))
         for _ in range(MOST_POINTS * steps):
             scales = self._scales(span)
@@ -194,17 +163,19 @@ class Continuation:
             self._recoveries += 1
             if self._tuner.fixed or self._recoveries > RECOVERIES:
                 raise
-            self._tuner.learn_from_loss(self._way_back[-1].gains if span.held == OMEGA else None)
+            self._tuner.learn_from_loss(self._trail.points[-1].gains if span.held == OMEGA else None)
             self._balance, found = before, False
-            self._recover()
+            self._tuner.tune(before, here)
+            self._steady = self._trail.recover(None if self.softening < -HARD else self._tuner.gains)
         if found:
+            self._recoveries = max(self._recoveries - FORGIVEN, 0)
             onward = sense * self._balance.tangent(self.point, scales)
             turn = float(np.linalg.norm(onward - way))
             # A fold that has been passed may lie this far beyond the nearer of the two points.
             beyond = length * min(abs(way[place]), abs(onward[place])) * (high - low) * (onward[place] * way[place] < 0)
             if not (self._precise and beyond > FOLD_WITHIN * here[place] and length > 2 * least):
                 return onward, turn
-            self._way_back.pop()
+            self._trail.points.pop()
         self.point, self._balance = here, before
         return None
 
@@ -231,7 +202,8 @@ class Continuation:
             if settled:
                 self.sound = is_sound(self._steady.motion) and self._is_pure(seen, 2)
                 self.point, self._largest = aim, max(self._largest, aim[SIZE])
-                self._way_back.append(held)
+                self._trail.points.append(held)
+                self._tuner.remember(self._balance, aim)
                 return True
             if self._reach(held.reference) > TURN_BACK:
                 raise CutShort("the next point is too near the travel limit")
@@ -275,7 +247,7 @@ class Continuation:
 
     def measure(self, place: int) -> TracedPoint:
         steady, point, gain = self._steady, self.point, self._tuner.gains.gain
-        growth = float(abs(self._way_back[-1].reference[1] / steady.harmonics[1]))  # by the last correction
+        growth = float(abs(self._trail.points[-1].reference[1] / steady.harmonics[1]))  # by the last correction
         gains, stability = (gain.real, float(gain.imag / point[OMEGA])), self._feedback.let_go(steady)
         return TracedPoint(
             float(point[place]), growth * steady.motion.peak_to_peak, stability, gains, point[:2], steady.motion
@@ -293,4 +265,6 @@ class Continuation:
             rooms[SIZE] = min(rooms[SIZE], point[SIZE] * share)
         elif span.held == OMEGA:  # the frequency cannot follow a stiffening rig, so the feedback has to
             rooms[SIZE] = min(rooms[SIZE], point[SIZE] * max(share, GENTLE))
+        if tangent > secant and way[SIZE] < 0:  # a stop's stiffness ends where the motion leaves it
+            rooms[SIZE] = min(rooms[SIZE], point[SIZE] * (max(secant, 0) / (tangent - secant) + share / 2))
         return float(min(length, *(room / abs(way[k]) for k, room in rooms.items() if way[k])))

@@ -27,6 +27,7 @@ PROBE_STEP, PROBE, MOVE, SETTLE = 8, 64, 4, 3
 AVERAGES = (10, 15, 22, 34, 50, 75, 110, 170, 250, 400)
 RESTLESS = 30  # a motion that is still far from repeating after this long never will
 NUDGE, FREE = 2, 24
+RING_DOWN, LONGEST_RING_DOWN = 10, 2000  # between looks, and in all
 FIRST_INPUT = 1 / 512  # of its bound
 PROBE_TRAVEL = 0.03, 0.15  # shares of the travel limit
 CLEAR_OF_NOISE = 40  # the probe's motion over the sensor's noise, as far as PROBE_TRAVEL allows
@@ -35,8 +36,8 @@ NONLINEAR, UNEXPLAINED = 0.3, 0.9  # of the probe's effect: left unexplained, th
 STEADY, PRECISION, NUDGE_SIZE, LOST = 0.001, 0.005, 0.015, 0.3
 ESCAPE = 7.0  # nudges
 # Gains that do not suit the rig pump it up, and behind a long delay the travel margin would end that too late. So
-# feedback that insists still lets go at this multiple of its references, once that is this share of the travel.
-PUMPED, HARMLESS = 1.25, 0.55
+# the feedback lets go at this multiple of its references: at once if it insists, or else from this share of the travel.
+PUMPED, HARMLESS = 1.15, 0.55
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,8 +59,9 @@ class Feedback:
     def __init__(self, experiment: Experiment) -> None:
         self._experiment, self._rig = experiment, experiment.rig
         self._aim: Aim
+        self._size = 0.0  # of that aim's first harmonic
         self.small = 0.0  # an amplitude at which the rig is linear, and well above the noise
-        self._ringing = 0.0  # the amplitude that the probe has left the rig with, until the feedback has taken that out
+        self._ringing = 0.0  # the amplitude that a probe or a ring-down has left, until the feedback has taken that out
 
     def probe(self, omega: float, highest: float, forced_at: float | None = None) -> Response:
         """Arm with hardly any forcing, and play a random input that covers the omegas up to `highest`."""
@@ -96,10 +98,11 @@ class Feedback:
     def move(self, reference: Array, gains: Gains, omega: float, forcing: float, insist: bool = False) -> None:
         """The reference and the forcing go there together. With `insist`, only growth ends the feedback."""
         rig, self._omega, self._waited = self._rig, omega, 0.0
-        lost, largest = LOST * abs(reference[1]) + 3 * self.small + 2 * self._ringing, math.inf
-        if insist:
-            size = max(abs(reference[1]), abs(self._aim.harmonics[1]))
-            lost, largest = math.inf, max(PUMPED * size, HARMLESS * (rig.travel - abs(rig.offset)))
+        lost = math.inf if insist else LOST * abs(reference[1]) + 3 * self.small + 2 * self._ringing
+        size, self._size = max(abs(reference[1]), self._size), abs(reference[1])
+        largest = PUMPED * size + self.small + 2 * self._ringing
+        if not (insist and gains.gain):
+            largest = max(largest, HARMLESS * (rig.travel - abs(rig.offset)))
         self._aim = Aim(reference, 0, gains.gain, lost, gains.skew, largest=largest)
         self._experiment.follow(self._aim, MOVE, device_forcing(rig, {"omega": omega, str(rig.model.forcing): forcing}))
 
@@ -109,6 +112,18 @@ class Feedback:
         steady = self._await(lambda motion: motion.settled or (motion.settling and motion.averaged > RESTLESS))
         self._ringing = 0.0
         return steady
+
+    def ring_down(self) -> None:
+        """With no feedback and hardly any forcing, until the motion is small enough to be linear."""
+        experiment = self._experiment
+        experiment.release()
+        experiment.note("The feedback lost the motion. Letting the rig ring down, to go on from rest.")
+        experiment.set_forcing(amplitude=QUIET * experiment.forcing[1], periods=1)
+        for _ in range(LONGEST_RING_DOWN // RING_DOWN):
+            self._ringing = experiment.compute(_reach, experiment.record(RING_DOWN).estimate)
+            if self._ringing < 2 * self.small:
+                return
+        raise CutShort("the feedback lost control, and the rig did not come to rest. Check the sensor")
 
     def sharpen(self, steady: Steady) -> Steady:
         """A small motion needs longer to stand out of noise and hum."""

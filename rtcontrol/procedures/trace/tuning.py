@@ -9,6 +9,7 @@ from rtcontrol.runtime.experiment import Experiment
 STEEPER = 1.2  # times the stiffening that is expected at the next point, which the gain must bear
 DETUNED = 0.015  # of that stiffening, by which the secant may be off
 CONTACT = 1.0  # the stiffening that the gain must bear if there may be a stop, as a share of the inertia
+KNOWN = 1.05  # times a size: a point that was this large has met any stop that a nudge could
 CORNER = 0.3  # of the linear spring: a rise of stiffness by which a stop is known
 
 
@@ -18,8 +19,13 @@ class Tuner:
         self._experiment, self._response, self.fixed = experiment, response, fixed
         self.expects_contact = bool(experiment.rig.oscillator.switching)
         self._stiffening = 0.0  # the tangent stiffness less the secant, at the last tuning
+        self._met = list[tuple[float, float]]()  # the size and the stiffening of each point so far
         self.keeps_gains = False
         self.gains: Gains
+
+    def remember(self, balance: Balance, point: Array) -> None:
+        secant, tangent = balance.added(point)
+        self._met.append((float(point[SIZE]), tangent - secant))
 
     def learn_from_loss(self, proven: Gains | None) -> None:
         """Gains that have held the rig at this frequency are tried first. Otherwise a stop is the usual cause."""
@@ -40,9 +46,14 @@ class Tuner:
         further = stiffening + 1.5 * trend if abs(trend) > 0.1 * abs(stiffening) else STEEPER * stiffening
         added = [Added(secant + doubt, tangent), Added(secant - doubt, secant + further)]
         if self.expects_contact and aim[SIZE] > 2 * self._response.size and stiffening > -0.3 * inertia:
-            added.append(Added(secant, secant + max(2 * stiffening, CONTACT * inertia)))
+            added.append(Added(secant, secant + self._at_worst(float(aim[SIZE]), stiffening, inertia)))
         self._stiffening = stiffening
         self._choose(float(aim[OMEGA]), added, balance.plane.through[0])
+
+    def _at_worst(self, size: float, stiffening: float, inertia: float) -> float:
+        """Gains that must bear any stop are poor behind a long delay. But a larger motion has shown what is there."""
+        larger = [met for met in self._met if met[0] > KNOWN * size]
+        return max(stiffening, min(larger)[1]) if larger else max(2 * stiffening, CONTACT * inertia)
 
     def notice_contact(self, balance: Balance, seen: Array, at_one_frequency: bool) -> None:
         """Gains that were chosen with a stop in mind, and have just borne one, stay while the frequency does."""

@@ -1,0 +1,93 @@
+"""Where a trace has held the rig so far, and taking the rig back along that: to rest, or to the last point."""
+
+import cmath
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from rtcontrol.analysis.harmonics import moved
+from rtcontrol.errors import CutShort, LostControl
+from rtcontrol.models.jit import Array
+from rtcontrol.procedures.trace.feedback import Feedback, Steady
+from rtcontrol.procedures.trace.gains import Gains
+from rtcontrol.procedures.trace.response import Response
+from rtcontrol.runtime.experiment import Experiment
+from rtcontrol.runtime.forcing import QUIET
+
+SHORT_MOVE = 0.1  # radians, or that share of the motion's size
+CATCH = 10  # forcing periods
+SAME_SPRING = 0.02  # of the linear spring's force: a rig that needs more input on a known motion is in another well
+
+
+class Held(NamedTuple):
+    """Where the rig has been, and can be taken again."""
+
+    reference: Array
+    gains: Gains
+    omega: float
+    forcing: float
+
+    def towards(self, other: "Held") -> Iterator["Held"]:
+        """The stages on the way. In one long move the gains would not suit, and a turn of phase would dip the size."""
+        change = cmath.log(other.reference[1] / self.reference[1])
+        count = math.ceil(abs(change) / SHORT_MOVE)
+        for share in np.arange(1, count) / count:
+            first = self.reference[1] * cmath.exp(share * change)
+            gain, skew = (1 - share) * np.array(self.gains) + share * np.array(other.gains)
+            omega, forcing = (1 - share) * np.array(self[2:]) + share * np.array(other[2:])
+            yield Held(moved((self if share < 0.5 else other).reference, first), Gains(gain, skew), omega, forcing)
+
+
+class Trail:
+    def __init__(self, experiment: Experiment, feedback: Feedback, response: Response) -> None:
+        self._experiment, self._feedback, self._response = experiment, feedback, response
+        self.points = list[Held]()
+
+    def come_to_rest(self, omega: float) -> None:
+        """Back the way that the rig came. The trail then starts afresh."""
+        if self.points:
+            try:
+                for held in reversed(self.points):
+                    self._feedback.move(*held, insist=True)
+            except LostControl:
+                self._feedback.ring_down()
+            self._rest_at(omega)
+            self.points.clear()
+
+    def recover(self, gains: Gains | None) -> Steady:
+        """Go back to the last point, however far off the rig is. Any `gains` first try to catch it where it is."""
+        last, response = self.points[-1], self._response
+        steady = (gains and self._catch(last._replace(gains=gains))) or self._climb_again()
+        (mean, first), (wanted_mean, wanted) = steady.harmonics[:2], last.reference[:2]
+        is_there = abs(first - wanted) < 0.1 * abs(wanted) and abs(mean - wanted_mean) < abs(wanted) / 2
+        needed = abs(steady.inputs[1] * response.drive(last.omega))
+        if not (is_there and needed < SAME_SPRING * response.spring * abs(first)):
+            raise CutShort("the feedback lost control, and the rig did not come back. Use less forcing")
+        return steady
+
+    def _catch(self, held: Held) -> Steady | None:
+        try:
+            self._feedback.move(*held, insist=True)
+            self._experiment.wait(CATCH)
+            return self._feedback.hold(*held)
+        except LostControl:
+            return None
+
+    def _climb_again(self) -> Steady:
+        """Gains that hold a rig near a reference may not catch it from afar. So go there from rest, as before."""
+        self._feedback.ring_down()
+        self._rest_at(self.points[0].omega)
+        steady = self._feedback.hold(*self.points[0])
+        for one, other in itertools.pairwise(self.points):
+            for held in one.towards(other):
+                self._feedback.move(*held)
+            steady = self._feedback.hold(*other)
+        return steady
+
+    def _rest_at(self, omega: float) -> None:
+        """Gains suit one frequency, so that changes with no feedback."""
+        rest, quiet = np.array([self._response.rest, 0j]), QUIET * self.points[0].forcing
+        self._feedback.move(rest, Gains(0j), omega, quiet, insist=True)
