@@ -160,7 +160,7 @@ class Continuation:
         try:
             found = self._correct(aim, scales, within, span)
         except LostControl:
-            self._recoveries += 1
+            self._recoveries, self._trail.is_lost = self._recoveries + 1, True
             if self._tuner.fixed or self._recoveries > RECOVERIES:
                 raise
             self._tuner.learn_from_loss(self._trail.points[-1].gains if span.held == OMEGA else None)

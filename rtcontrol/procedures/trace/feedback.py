@@ -156,7 +156,8 @@ class Feedback:
         nudged = moved(orbit, first * (1 + 1j * nudge / abs(first)))
         experiment.follow(dataclasses.replace(self._aim, harmonics=nudged), 1)
         experiment.wait(1 + NUDGE)
-        free, escaped = experiment.let_go(dataclasses.replace(self._aim, harmonics=orbit, free=ESCAPE * nudge), FREE)
+        watched = dataclasses.replace(self._aim, harmonics=orbit, free=ESCAPE * nudge, largest=math.inf)
+        free, escaped = experiment.let_go(watched, FREE)
         if len(free.x) < 8:
             return Stability(None)
         return experiment.compute(judge_stability, free.turns, free.estimate, orbit, escaped)

@@ -18,6 +18,7 @@ from rtcontrol.runtime.experiment import Experiment
 from rtcontrol.runtime.forcing import QUIET
 
 SHORT_MOVE = 0.1  # radians, or that share of the motion's size
+NOISE = 4.0  # times that of a harmonic, which a check allows for
 CATCH = 10  # forcing periods
 SAME_SPRING = 0.02  # of the linear spring's force: a rig that needs more input on a known motion is in another well
 
@@ -45,28 +46,37 @@ class Trail:
     def __init__(self, experiment: Experiment, feedback: Feedback, response: Response) -> None:
         self._experiment, self._feedback, self._response = experiment, feedback, response
         self.points = list[Held]()
+        self.is_lost = False  # the rig is not at the last point
 
     def come_to_rest(self, omega: float) -> None:
-        """Back the way that the rig came. The trail then starts afresh."""
-        if self.points:
-            try:
-                for held in reversed(self.points):
-                    self._feedback.move(*held, insist=True)
-            except LostControl:
-                self._feedback.ring_down()
-            self._rest_at(omega)
-            self.points.clear()
+        """Back the way that the rig came, if it is still on that. The trail then starts afresh."""
+        if not self.points:
+            return
+        try:
+            for held in reversed(self.points) if not self.is_lost else ():
+                self._feedback.move(*held, insist=True)
+        except LostControl:
+            self.is_lost = True
+        if self.is_lost:
+            self._start_again()
+        self._rest_at(omega)
+        self.points, self.is_lost = [], False
 
     def recover(self, gains: Gains | None) -> Steady:
         """Go back to the last point, however far off the rig is. Any `gains` first try to catch it where it is."""
-        last, response = self.points[-1], self._response
-        steady = (gains and self._catch(last._replace(gains=gains))) or self._climb_again()
-        (mean, first), (wanted_mean, wanted) = steady.harmonics[:2], last.reference[:2]
-        is_there = abs(first - wanted) < 0.1 * abs(wanted) and abs(mean - wanted_mean) < abs(wanted) / 2
-        needed = abs(steady.inputs[1] * response.drive(last.omega))
-        if not (is_there and needed < SAME_SPRING * response.spring * abs(first)):
-            raise CutShort("the feedback lost control, and the rig did not come back. Use less forcing")
+        steady = (gains and self._catch(self.points[-1]._replace(gains=gains))) or self._climb_again()
+        self._check(steady, self.points[-1])
+        self.is_lost = False
         return steady
+
+    def _check(self, steady: Steady, held: Held) -> None:
+        """A sensor of velocity or acceleration shows another well only by its stiffness."""
+        (mean, first), (wanted_mean, wanted), response = steady.harmonics[:2], held.reference[:2], self._response
+        near = max(abs(wanted) / 2, 2 * self._feedback.small)
+        is_there = abs(first - wanted) < 0.1 * abs(wanted) + NOISE * steady.noise and abs(mean - wanted_mean) < near
+        needed = abs(steady.inputs[1] * response.drive(held.omega)) / response.spring
+        if not (is_there and needed < SAME_SPRING * abs(first) + NOISE * steady.noise):
+            raise CutShort("the feedback lost control, and the rig did not come back. Use less forcing")
 
     def _catch(self, held: Held) -> Steady | None:
         try:
@@ -78,13 +88,20 @@ class Trail:
 
     def _climb_again(self) -> Steady:
         """Gains that hold a rig near a reference may not catch it from afar. So go there from rest, as before."""
-        self._feedback.ring_down()
-        self._rest_at(self.points[0].omega)
-        steady = self._feedback.hold(*self.points[0])
+        steady = self._start_again()
         for one, other in itertools.pairwise(self.points):
             for held in one.towards(other):
                 self._feedback.move(*held)
             steady = self._feedback.hold(*other)
+        return steady
+
+    def _start_again(self) -> Steady:
+        """At the first point, and in the same well."""
+        first = self.points[0]
+        self._feedback.ring_down()
+        self._rest_at(first.omega)
+        self._feedback.hold(*first)  # this takes out what is left of the ringing
+        self._check(steady := self._feedback.hold(*first), first)
         return steady
 
     def _rest_at(self, omega: float) -> None:
