@@ -176,25 +176,24 @@ ROUGH = 0.2  # by which each number that is written may be off
 def written_rig(seed: int) -> Trial:
     """The rig file has the law of the magnets, with rough numbers, and nothing of the shaker or the sensor."""
     parts, random = draw_parts(seed), np.random.default_rng(seed)
-    spring, mm = parts.spring, parts.travel_mm
     trial: Trial = kind_of(seed) | {"switches": []}
-    numbers = {"zeta": 0.01, "k": spring.stiffness, "pull": spring.pull / spring.magnet_height**4 * mm}
-    numbers |= {
-        "above": spring.magnet_above * mm,
-        "below": spring.magnet_below * mm,
-        "height": spring.magnet_height * mm,
-    }
-    numbers = {name: value * random.uniform(1 - ROUGH, 1 + ROUGH) for name, value in numbers.items()}
     with new_lab(seed) as witness:
         Path("magnets.py").write_text(MAGNETS)
         keys = tomlkit.parse(Path("lab.toml").read_text()).unwrap()
-        bare = rtcontrol.load_rig("lab.toml")
+        bare, spring = rtcontrol.load_rig("lab.toml"), parts.spring
+        lengths = {"above": spring.magnet_above, "below": spring.magnet_below, "height": spring.magnet_height}
+        lengths["pull"] = spring.pull / spring.magnet_height**4
+        numbers = {"zeta": 0.01, "k": spring.stiffness} | {name: value * bare.travel for name, value in lengths.items()}
+        numbers = {name: value * random.uniform(1 - ROUGH, 1 + ROUGH) for name, value in numbers.items()}
         keys["parameters"] = numbers | {
             name: bare.parameters[own] for name, own in (("a", "amplitude"), ("omega",) * 2)
         }
         Path("lab.toml").write_text(tomlkit.dumps({"model": "magnets.py"} | keys))
         began = time.process_time()
-        found = rtcontrol.identify("lab.toml", out="lab-identified.toml", say=quiet)
+        try:
+            found = rtcontrol.identify("lab.toml", out="lab-identified.toml", say=quiet)
+        except rtcontrol.RigFault as fault:
+            return trial | {"note": str(fault), "error": None}
         trial |= {
             "note": " ".join(found.notes),
             "computing": time.process_time() - began,
@@ -212,7 +211,9 @@ def written(seeds: range, options: argparse.Namespace) -> bool:
     heading("Seed", "Sensor", "Error", "Switched both ways")
     for trial in done:
         row(str(trial["seed"]), trial["sensor"], f"{trial['error'] or math.nan:.1%}", str(both_ways(trial)))
-    return all(map(both_ways, done))
+    false = sum(each["claimed"] and not each["arrived"] for trial in done for each in trial["switches"])
+    print(f"\n{sum(map(both_ways, done))} of {len(done)} switched both ways. False successes: {false}.")
+    return all(map(both_ways, done)) and not false
 
 
 def table_rig(seed: int) -> Trial:

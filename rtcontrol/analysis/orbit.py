@@ -14,8 +14,11 @@ NEGLIGIBLE = 1e-3  # of the largest harmonic of the velocity
 STEADY = 0.15  # of an orbit's rms: a motion that stays this near is on it
 
 
-def average_orbit(motion: Motion, period: int, delay: float = 0.0) -> Periodic | None:
-    """None unless the motion keeps near an orbit of just that period. The sensor is late by `delay` forcing periods."""
+def average_orbit(motion: Motion, period: int, delay: float = 0.0, made_up: float = 0.0) -> Periodic | None:
+    """None unless the motion keeps near an orbit of just that period.
+
+    The sensor is late by `delay` forcing periods, of which the estimate has `made_up` this much.
+    """
     readings = motion.x if motion.sensor.readings is None else motion.sensor.readings
     turns, sound = motion.turns - delay, np.isfinite(readings) & ~find_spikes(readings)
     readings = np.interp(turns, turns[sound], readings[sound])
@@ -28,7 +31,8 @@ def average_orbit(motion: Motion, period: int, delay: float = 0.0) -> Periodic |
 
     mean = float(weights @ motion.estimate)
     rms = float(np.linalg.norm(harmonics)) / math.sqrt(2)
-    scatter = float(np.sqrt(np.mean((motion.estimate - mean - (harmonics @ waves).real)[sound] ** 2)))
+    expected = mean + (harmonics * np.exp(2j * math.pi * orders * made_up) @ waves).real
+    scatter = float(np.sqrt(np.mean((motion.estimate - expected)[sound] ** 2)))
     shorter = (p for p in range(1, period) if period % p == 0)
     is_shorter = any(
         np.linalg.norm(harmonics[np.arange(1, len(orders) + 1) % (period // p) > 0]) < scatter for p in shorter

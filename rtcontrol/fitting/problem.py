@@ -123,7 +123,8 @@ class Problem:
                 first = self.datasets[0].hertz / values[FREQUENCY]
                 gain *= drive_response(model.drive, constants, omega) / drive_response(model.drive, constants, first)
             wiring.amplitude_gain = gain / scale.si(rig.forcing_unit())
-            wiring.input_gain = (gain if channel in SHAKER_CHANNELS else 1) / scale.si(model.channels[channel])
+            is_shaken = channel in SHAKER_CHANNELS
+            wiring.input_gain = wiring.amplitude_gain if is_shaken else 1 / scale.si(model.channels[channel])
             wiring.input_delay = values.get(own(channel, DELAY), values[DELAY])
             wiring.lag = values.get(own(channel, LAG), 0.0) * 1e-3 / scale.si("s")
         given = {**model.constants, **values, "omega": omega, str(model.forcing): 0.0}

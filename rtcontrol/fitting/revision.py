@@ -98,6 +98,10 @@ def _of_the_link(rig: Rig, fit: Fit) -> dict[str, Any]:
         changes[f"channels.{name}.lag_ms"] = max(values[own(name, LAG)] + (values[own(name, DELAY)] - sensor) * ms, 0.0)
     gain = static_gain(rig, fit)
     changes["actuator.forcing_gain"] = abs(gain)
+    if keys.shaker:  # a weak shaker may not give the rig file's forcing
+        most = abs(values[GAIN]) * keys.shaker.max_forcing / rig.scale.si(rig.forcing_unit())
+        if rig.parameters[name := str(rig.model.forcing)] > most:
+            changes[f"parameters.{name}"] = most / 2
     needed = fit.exciter or keys.exciter or gain < 0 or abs(values[DELAY] - sensor) > NEGLIGIBLE_DELAY
     if needed and fit.problem.model.drive:
         changes |= {"exciter.sign": 1 if gain > 0 else -1, "exciter.delay_ms": (values[DELAY] - sensor) * ms}

@@ -62,7 +62,9 @@ class Stages:
             self.guess[p.INPUT_OFFSET], self.offsets = mean if abs(mean) > 0.05 else 0.0, [p.INPUT_OFFSET]
         self.lags: list[str] = []  # and the delays of actuators
         for dataset in prepared.datasets:
-            if not self.recorded and dataset.inputs.any() and own(dataset.channel, LAG) not in self.lags:
+            if placed and dataset.channel == "drive":  # swung by u alone, it could pass the exciter's lag off as u's
+                self.guess[LAG] = keys.actuator.lag_ms
+            elif not self.recorded and dataset.inputs.any() and own(dataset.channel, LAG) not in self.lags:
                 self.guess[own(dataset.channel, LAG)] = max(keys.actuator.lag_ms, 500 * dataset.step)
                 self.guess[own(dataset.channel, DELAY)] = self.guess[DELAY]
                 names = (own(dataset.channel, name) for name in (LAG, DELAY))
@@ -72,6 +74,7 @@ class Stages:
         self.rough, self.fine = Tuning(loose, 0.1 * motion, 0.25), Tuning(self.noise, 0.005 * motion, AHEAD)
         self.held: list[str] = []  # parameters that others stand in for
         self.held = find_redundant(self.whole, self.guess, self.every(self.whole, self.guess, contact=False))
+        self.held += [p.REACTION] * self.is_placed  # the force that was learned has the shaker's part in it already
         if self.recorded:
             notable = notable_changes(self.whole, self.guess)
             self.whole.notable = {name: change for name, change in notable.items() if name not in self.contact}
@@ -119,8 +122,6 @@ class Stages:
     def starts(self, values: Values, problem: Problem, contact: bool) -> list[Values]:
         """With the zero placed by the data, and the contact too, on either side, or else out of the way."""
         rig, x = self.rig, problem.stretches[0].positions
-        if self.is_placed:
-            return [values]
         if values is self.guess:
             values = values | {OFFSET: float(np.nanmean(problem.stretches[0].signals.readings)) * rig.scale.length_mm}
         if not (wall := contact_boundary(rig.oscillator, rig.parameters)):
@@ -137,6 +138,8 @@ class Stages:
 
     def begin(self, problem: Problem, contact: bool) -> Values:
         """From the rig file's values. The gain starts at 0, so that it finds its own sign and size."""
+        if self.is_placed:
+            return self.guess
         starts = self.starts(self.guess, problem, contact)
         names = [name for name in self.free(problem, starts[0], contact) if name not in (*self.lags, DELAY)]
         is_driven, quarter = problem.datasets[0].is_driven, problem.stretches[0].per_period / 4

@@ -152,7 +152,8 @@ def mismatches(rig: Rig, info: Info) -> list[str]:
         found.append(f"link.rate_hz is {link.rate_hz}, but the device samples at {info.rate_hz}. Make them agree.")
     sensors = rig.sensors()
     first, further = info.sensors[: len(sensors)], info.sensors[len(sensors) :]
-    names_matter = rig.model.written and not rig.derivative  # only a model's states have names
+    # Only a model's states have names. A device that knows of no model calls the first one its displacement.
+    names_matter = rig.model.written and not rig.derivative and [name for name, _ in first] != ["displacement"]
     agree = first == sensors if names_matter else [unit for _, unit in first] == rig.sensor_units()
     if not agree or any(unit not in EXCITER_UNITS for _, unit in further):
         keys = "sensor.states and sensor.measures"

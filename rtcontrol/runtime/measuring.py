@@ -8,6 +8,7 @@ import numpy as np
 from rtcontrol.analysis import orbit
 from rtcontrol.analysis.motion import MAX_PERIOD, TOLERANCE, Motion, Sensor
 from rtcontrol.analysis.noise import find_clipping, find_spikes
+from rtcontrol.control.core import MODEL_FREE
 from rtcontrol.control.rate_sensor import reading_gain
 from rtcontrol.control.rows import CYCLE, INDEX, LEVEL, MEASURED, PHASE, U
 from rtcontrol.link import spec
@@ -29,7 +30,8 @@ def measure_orbit(session: Session, period: int) -> tuple[Periodic | None, Motio
     """The orbit of that period that the rig now moves about, if it does."""
     motion = record(session, max(orbit.PERIODS, 8 * period), for_good=False)
     delay = session.rig.keys.sensor.delay_samples * float(session.controller.core.turns)
-    return session.compute(orbit.average_orbit, motion, period, delay), motion
+    is_predicted = session.rig.derivative and session.controller.core.estimation != MODEL_FREE
+    return session.compute(orbit.average_orbit, motion, period, delay, delay if is_predicted else 0.0), motion
 
 
 def latest_swing(session: Session, samples: int) -> Callable[[], tuple[Array, bool]]:

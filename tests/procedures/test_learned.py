@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from any_branches import true_branch
-from any_switches import both_ways, has_coexistence, switch
+from any_switches import both_ways, has_coexistence, switch, written_rig
 from any_trials import kind_of, new_lab
 from any_witness import AnyWatched
 from scipy.integrate import solve_ivp
@@ -253,6 +253,22 @@ def test_a_written_twin_well_is_fitted_from_rough_numbers_and_switched():
         assert found.ok and max(motion["peak_to_peak_mm"] for motion in found.motions) > 2 * math.sqrt(10), found.notes
         assert max(seen["reach_mm"] for seen in witness.seen()) < 0.85 * true.safety.travel_mm
     assert found.rig.parameters["k"] / found.rig.parameters["p2"] == pytest.approx(-10, rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.posix
+def test_magnets_that_are_written_into_a_file_from_init_are_fitted_behind_volts_and_a_late_vibrometer():
+    trial = written_rig(52)
+    assert both_ways(trial), trial["note"]
+
+
+@pytest.mark.posix
+def test_a_model_can_be_written_into_the_file_of_a_displacement_sensor():
+    with new_lab(25) as witness:
+        numbers = "\n[parameters]\ngamma = 0.1\nomega = 1\np1 = 0.02\np2 = 0.1\nk = 1\n"
+        Path("lab.toml").write_text('model = "duffing"\n' + Path("lab.toml").read_text() + numbers)
+        findings = cli("check", "lab.toml", "--port", witness.port, "--json").json["findings"]
+    assert [item for item in findings if item["verdict"] == "problem" and "host" not in item["name"]] == []
 
 
 @pytest.mark.slow

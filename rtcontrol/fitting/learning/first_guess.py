@@ -1,11 +1,15 @@
 """A written model's numbers, from the force of a learned one. That needs no good guess, where a fit to motion does."""
 
+import dataclasses
+import math
+
 import numpy as np
 from scipy.optimize import least_squares
 
 from rtcontrol.fitting.learning import Learning
 from rtcontrol.fitting.physical import acceleration
-from rtcontrol.fitting.problem import FREQUENCY, OFFSET, SENSOR_SIGN, Values
+from rtcontrol.fitting.problem import DELAY, FREQUENCY, GAIN, OFFSET, SENSOR_SIGN, Values
+from rtcontrol.models.driven import find_drive
 from rtcontrol.models.jit import Array
 from rtcontrol.rig.rig import Rig
 
@@ -48,4 +52,19 @@ def first_guess(rig: Rig, learning: Learning) -> Values:
         for sign in (1.0, -1.0)
     }
     sign = -1.0 if best[-1.0].cost < OTHER_SIGN * best[1.0].cost else 1.0
-    return values_at(best[sign].x, sign)
+    values = values_at(best[sign].x, sign)
+    return values | _drive(rig, learning, values)
+
+
+def _drive(rig: Rig, learning: Learning, values: Values) -> Values:
+    """The gain and the delay that come nearest to the learned exciter, about the resonance."""
+    drive, first, unit = find_drive(rig.oscillator, rig.parameters), learning.datasets[0], rig.forcing_unit()
+    assert drive
+    omegas, delay = learning.data.omega * np.linspace(0.8, 1.2, 9), learning.balance.numbers["delay"][0]
+    wanted = np.array([learning.response(omega) for omega in omegas]) * np.exp(-1j * omegas * delay)
+    delays = np.linspace(-0.5, 2 * math.pi + delay * learning.data.omega, 400) / learning.data.omega
+    gains = (np.exp(1j * np.outer(delays, omegas)) @ wanted).real / len(omegas)
+    best, scale = np.argmax(np.abs(gains)), dataclasses.replace(rig.scale, natural_frequency_hz=values[FREQUENCY])
+    in_si = values[SENSOR_SIGN] * gains[best] * rig.scale.si("m/s^2") / rig.scale.si(unit)
+    given = drive.shares[1] * (first.hertz / values[FREQUENCY]) ** drive.power * scale.si("m/s^2") / scale.si(unit)
+    return {GAIN: float(in_si / given), DELAY: float(delays[best] * rig.scale.si("s") / first.step)}

@@ -51,18 +51,23 @@ def at_forcing(learning: Learning, forcing: Forcing) -> Rig:
 
 
 def set_for_switching(learning: Learning, forcing: Forcing, tables: Sequence[Table]) -> Rig:
-    """The rig file's own bounds are never widened."""
     rig = at_forcing(learning, forcing)
+    changes = switching_keys(rig, learning, tables, abs(learning.response(rig.parameters["omega"])))
+    changes["learned.first_bounds"] = [rig.bounds.max_input, rig.bounds.max_rate]
+    changes["learned.narrowed_bounds"] = [changes[f"channels.{rig.channel}.max_{key}"] for key in ("input", "rate")]
+    return load_rig(rig, changes)
+
+
+def switching_keys(rig: Rig, learning: Learning, tables: Sequence[Table], push: float) -> dict[str, Any]:
+    """`push` is the acceleration for a unit of forcing. The rig file's own bounds are never widened."""
     omega, bounds, modulated = rig.parameters["omega"], rig.bounds, 2 if rig.channel == "amplitude" else 1
-    wanted = modulated * STEERING * np.ptp(rig.known_range) / 2 * omega**2 / abs(learning.response(omega))
+    wanted = modulated * STEERING * np.ptp(learning.rig.known_range) / 2 * omega**2 / push
     assert rig.keys.shaker
-    most = min(wanted, bounds.max_input, (rig.keys.shaker.max_forcing - forcing[1]) / rig.command_per_forcing())
-    narrowed = [rounded(0.99 * bound, 3) for bound in (most, min(SLEW * omega * most, bounds.max_rate))]
+    left = rig.keys.shaker.max_forcing / rig.command_per_forcing() - abs(rig.parameters[str(rig.model.forcing)])
+    most = min(wanted, bounds.max_input, left)
     changes: dict[str, Any] = {
-        f"channels.{rig.channel}.max_input": narrowed[0],
-        f"channels.{rig.channel}.max_rate": narrowed[1],
-        "learned.first_bounds": [bounds.max_input, bounds.max_rate],
-        "learned.narrowed_bounds": narrowed,
+        f"channels.{rig.channel}.max_input": rounded(0.99 * most, 3),
+        f"channels.{rig.channel}.max_rate": rounded(0.99 * min(SLEW * omega * most, bounds.max_rate), 3),
         "control.law": "planned",
         "control.tolerance": rounded(TOLERANCE * min(hold_radius(table, list(tables)) for table in tables), 2),
         "planned.authority": AUTHORITY,
@@ -70,7 +75,7 @@ def set_for_switching(learning: Learning, forcing: Forcing, tables: Sequence[Tab
     if rig.derivative == 2:
         least = min(learning.mean_stiffness(table.states[:, 0]) for table in tables)
         changes["estimator.least_stiffness"] = rounded(min(max(least, 0.2 * omega**2), 1.0), 2)
-    return load_rig(rig, changes)
+    return changes
 
 
 class Chooser:

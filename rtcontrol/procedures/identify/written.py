@@ -11,6 +11,7 @@ from rtcontrol.errors import InputError
 from rtcontrol.fitting import fit as fitting
 from rtcontrol.fitting import revision
 from rtcontrol.fitting.dataset import Dataset
+from rtcontrol.fitting.learning import Learning
 from rtcontrol.fitting.learning.first_guess import first_guess
 from rtcontrol.fitting.problem import FREQUENCY
 from rtcontrol.fitting.reporting import describe_fit, describe_unfixed, diagnose, fitted_parameters, fixed_in_si
@@ -23,11 +24,14 @@ from rtcontrol.orbits.attractors import SEARCHING, add_attractors, find_attracto
 from rtcontrol.orbits.coexistence import Cell, map_coexistence
 from rtcontrol.orbits.window import Window, find_window, periods_of
 from rtcontrol.procedures.identify.bare import without_its_model
+from rtcontrol.procedures.identify.forcing import FORCINGS, switching_keys
 from rtcontrol.procedures.identify.result import Given, Identification, listed_motions
 from rtcontrol.procedures.identify.runs import Runs, keeping_motions
 from rtcontrol.procedures.identify.swinging import explore
 from rtcontrol.progress import Progress, stage
+from rtcontrol.rig.loading import load_rig
 from rtcontrol.rig.rig import Rig
+from rtcontrol.rig.schema import Control
 
 TRIALS = 4  # forcings that are tried on the rig
 LOOKS = 3  # forcings that are checked on the model for each of those
@@ -43,6 +47,7 @@ class Search:
         self._asked_for = given.wanted  # by the user. Otherwise the rig file's own attractors are wanted.
         self.fit: fitting.Fit | None = None
         self.score: Score | None = None
+        self.learning: Learning | None = None  # from swinging the rig, and what that gives as a first guess
         self.placed: dict[str, float] = {}
         self.rig: Rig | None = None
         self.window: Window | None = None
@@ -136,11 +141,18 @@ class Search:
 
     def _propose_from_the_band(self, fitted: Rig) -> bool:
         """For a rig that was swung across its whole range. The rig file's own forcing is taken if it has a margin."""
-        assert self._runs
+        assert self._runs and self.learning and fitted.composed.drive
         name, own, reach = str(fitted.model.forcing), fitted.parameters, STEADY * (fitted.travel - abs(fitted.offset))
         most, wells = self._runs.most_forcing(fitted), find_wells(fitted, make_flow(fitted.model, own))
-        highest = min(max(map(most, np.geomspace(*fitted.band, 9))), 4 * abs(own[name]))
-        found = map_coexistence(fitted, (-reach, reach), wells or [0.0], (highest / 60, highest), lambda done: None)
+        drive, is_bare = fitted.composed.drive, _was_left_bare(self.guess)
+        least, highest = 4 * abs(own[name]) / 60, 4 * abs(own[name])
+        if is_bare:  # its forcing is no guide, and no motion should be much larger than those that were measured
+            size, omega = np.ptp(self.learning.rig.known_range) / 2, self.learning.data.omega
+            least, highest = np.multiply(FORCINGS, size * omega ** (2 - drive.power) / abs(drive.shares[1]))
+            reach = min(reach, size)
+        highest = min(max(map(most, np.geomspace(*fitted.band, 9))), highest)
+        amplitudes = min(least, highest / (10 if is_bare else 60)), highest
+        found = map_coexistence(fitted, (-reach, reach), wells or [0.0], amplitudes, lambda done: None)
         found.worth[found.amplitudes > np.array([most(omega) for omega in found.omegas])[:, None]] = 0
         nearest = found.cell_at(own["omega"], abs(own[name]))
         is_kept = not self._cells and found.worth[nearest] and found.margins[nearest] > 1
@@ -153,6 +165,9 @@ class Search:
         names = [a.name for a in listed if a.period == 1 and np.abs(a.table.states[:, 0]).max() < reach]
         if len(names) < 2 or not set(names) >= set(self._asked_for):
             return False
+        if is_bare:
+            tables, push = [a.table for a in listed if a.name in names], abs(drive.shares[1]) * omega**drive.power
+            rig = load_rig(rig, switching_keys(rig, self.learning, tables, push))
         self.rig, self.wanted, self.proposed = revision.within_device(rig, self._runs.info), names, True
         self.notes += self._describe(self.rig, *found.spans(cell)[::-1])
         return True
@@ -167,11 +182,17 @@ class Search:
         for name, bounds in rig.keys.channels.items():
             before = self.guess.keys.channels[name]
             if (bounds.max_input, bounds.max_rate) != (before.max_input, before.max_rate):
+                why = "A switch needs" if _was_left_bare(self.guess) else "At this gain the device gives"
                 lines.append(
-                    f"At this gain the device gives less than the bounds on {name}, so they are lowered to "
+                    f"{why} less than the bounds on {name}, so they are lowered to "
                     f"max_input = {bounds.max_input:g} and max_rate = {bounds.max_rate:g}."
                 )
         return lines
+
+
+def _was_left_bare(rig: Rig) -> bool:
+    """As `init --port` writes a file: with a shaker's limits, and with nothing on how to steer."""
+    return bool(rig.keys.shaker) and rig.keys.control == Control(channel=rig.channel)
 
 
 def fit_model(
@@ -187,7 +208,7 @@ def fit_model(
         if isinstance(learning, str):
             search.notes = [learning]
         else:
-            datasets, search.placed = list(learning.datasets), first_guess(rig, learning)
+            datasets, search.learning, search.placed = list(learning.datasets), learning, first_guess(rig, learning)
     elif runs:
         datasets, search.notes = runs.measure()
     if datasets:

@@ -99,8 +99,8 @@ def start_from_device(
     if audio:  # a desktop that also serves the card stalls for longer, and a whole buffer is played from one horizon
         keys["link"] |= {"horizon_ms": CARD_HORIZON_MS, "max_late_percent": 100}
     keys["link"] = {"port": port} | keys["link"] | ({"baud": baud} if baud != BAUD else {})
-    if [unit for _, unit in info.sensors[:2]] == ["m", "m/s"]:
-        keys["sensor"]["states"] = ["x", "v"]
+    if sheet.measures == MEASURES[0]:  # with a model that is written in later, the default would be every state
+        keys["sensor"]["states"] = ["x", "v"] if [unit for _, unit in info.sensors[1:2]] == ["m/s"] else ["x"]
     if given := access.model_dump(exclude_defaults=True):
         keys["access"] = given
     if is_serial(port):
