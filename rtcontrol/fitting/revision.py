@@ -1,5 +1,6 @@
 """From a fit to the keys of a rig file."""
 
+import dataclasses
 import functools
 import math
 import operator
@@ -99,7 +100,8 @@ def _of_the_link(rig: Rig, fit: Fit) -> dict[str, Any]:
     gain = static_gain(rig, fit)
     changes["actuator.forcing_gain"] = abs(gain)
     if keys.shaker:  # a weak shaker may not give the rig file's forcing
-        most = abs(values[GAIN]) * keys.shaker.max_forcing / rig.scale.si(rig.forcing_unit())
+        scale = dataclasses.replace(rig.scale, natural_frequency_hz=values[FREQUENCY])
+        most = abs(values[GAIN]) * keys.shaker.max_forcing / scale.si(rig.forcing_unit())
         if rig.parameters[name := str(rig.model.forcing)] > most:
             changes[f"parameters.{name}"] = most / 2
     needed = fit.exciter or keys.exciter or gain < 0 or abs(values[DELAY] - sensor) > NEGLIGIBLE_DELAY
@@ -125,6 +127,14 @@ def within_device(rig: Rig, info: Info) -> Rig:
                 if given < needed:
                     changes[f"channels.{name}.{key}"] = float(f"{getattr(bounds, key) * given / needed * 0.99:.3g}")
     return load_rig(rig, changes)
+
+
+def with_the_same_limits(before: Rig, after: Rig) -> Rig:
+    """The steering channel's bounds are in model units. This keeps what they allow in the device's."""
+    name = after.channel
+    ratios = (old / new for old, new in zip(input_limits(before, name), input_limits(after, name), strict=True))
+    bounds = zip(("max_input", "max_rate"), ratios, strict=True)
+    return change(after, {f"channels.{name}.{key}": getattr(after.bounds, key) * ratio for key, ratio in bounds})
 
 
 def keeping_the_simulation(before: Rig, after: Rig) -> Rig:

@@ -19,7 +19,9 @@ import rtcontrol
 from firmware_sim.any_rig.parts import draw_parts
 from rtcontrol.analysis.noise import without_ringing
 from rtcontrol.fitting.learning.stretches import _flattening_drift
+from rtcontrol.fitting.revision import with_the_same_limits
 from rtcontrol.fitting.wells import find_wells
+from rtcontrol.link.spec import input_limits
 from rtcontrol.models.flow import make_flow
 from rtcontrol.orbits.attractors import with_measured
 from rtcontrol.orbits.measured import Periodic, as_keys, table_of
@@ -262,13 +264,21 @@ def test_magnets_that_are_written_into_a_file_from_init_are_fitted_behind_volts_
     assert both_ways(trial), trial["note"]
 
 
+def test_bounds_keep_their_volts_when_a_fit_changes_the_gain():
+    before = rtcontrol.load_rig("shaker-table")
+    after = with_the_same_limits(before, rtcontrol.load_rig(before, {"actuator.forcing_gain": 0.05}))
+    assert input_limits(after, after.channel) == pytest.approx(input_limits(before, before.channel), rel=1e-5)
+    assert after.bounds.max_input < before.bounds.max_input / 10
+
+
 @pytest.mark.posix
 def test_a_model_can_be_written_into_the_file_of_a_displacement_sensor():
     with new_lab(25) as witness:
         numbers = "\n[parameters]\ngamma = 0.1\nomega = 1\np1 = 0.02\np2 = 0.1\nk = 1\n"
         Path("lab.toml").write_text('model = "duffing"\n' + Path("lab.toml").read_text() + numbers)
         findings = cli("check", "lab.toml", "--port", witness.port, "--json").json["findings"]
-    assert [item for item in findings if item["verdict"] == "problem" and "host" not in item["name"]] == []
+    problems = [item["name"] for item in findings if item["verdict"] == "problem" and "host" not in item["name"]]
+    assert problems == ["attractors"]  # these rough numbers have only one
 
 
 @pytest.mark.slow

@@ -120,8 +120,8 @@ class Runs:
         return [first, *more], []
 
     def most_forcing(self, rig: Rig) -> Callable[[float], float]:
-        """The greatest amplitude that the device gives this rig, at each omega."""
-        most = OF_MAX_FORCING * self.info.max_forcing / rig.scale.si(rig.forcing_unit())
+        """The greatest amplitude that the device and the shaker give this rig, at each omega."""
+        most = OF_MAX_FORCING * spec.max_forcing(rig, self.info) / rig.scale.si(rig.forcing_unit())
         return lambda omega: most * rig.shaker_gain_at(omega)
 
     def try_out(self, rig: Rig, tables: list[Table], names: list[str]) -> tuple[Held, Dataset]:

@@ -31,7 +31,7 @@ from rtcontrol.procedures.identify.swinging import explore
 from rtcontrol.progress import Progress, stage
 from rtcontrol.rig.loading import load_rig
 from rtcontrol.rig.rig import Rig
-from rtcontrol.rig.schema import Control
+from rtcontrol.rig.schema import Control, Planned
 
 TRIALS = 4  # forcings that are tried on the rig
 LOOKS = 3  # forcings that are checked on the model for each of those
@@ -167,6 +167,7 @@ class Search:
             return False
         if is_bare:
             tables, push = [a.table for a in listed if a.name in names], abs(drive.shares[1]) * omega**drive.power
+            rig = revision.with_the_same_limits(self.guess, rig)
             rig = load_rig(rig, switching_keys(rig, self.learning, tables, push))
         self.rig, self.wanted, self.proposed = revision.within_device(rig, self._runs.info), names, True
         self.notes += self._describe(self.rig, *found.spans(cell)[::-1])
@@ -179,12 +180,13 @@ class Search:
             f"and {forcing} = {amplitude:.5g}. They coexist at least for {forcing} from {amplitudes[0]:.4g} to "
             f"{amplitudes[1]:.4g}, and omega from {omegas[0]:.4g} to {omegas[1]:.4g}."
         ]
+        if rig.keys.control.law != self.guess.keys.control.law:
+            return [*lines, "The new file steers by the law planned, with a tolerance and bounds that suit those."]
         for name, bounds in rig.keys.channels.items():
             before = self.guess.keys.channels[name]
             if (bounds.max_input, bounds.max_rate) != (before.max_input, before.max_rate):
-                why = "A switch needs" if _was_left_bare(self.guess) else "At this gain the device gives"
                 lines.append(
-                    f"{why} less than the bounds on {name}, so they are lowered to "
+                    f"At this gain the device gives less than the bounds on {name}, so they are lowered to "
                     f"max_input = {bounds.max_input:g} and max_rate = {bounds.max_rate:g}."
                 )
         return lines
@@ -192,7 +194,8 @@ class Search:
 
 def _was_left_bare(rig: Rig) -> bool:
     """As `init --port` writes a file: with a shaker's limits, and with nothing on how to steer."""
-    return bool(rig.keys.shaker) and rig.keys.control == Control(channel=rig.channel)
+    keys = rig.keys
+    return bool(keys.shaker) and (keys.control, keys.planned) == (Control(channel=rig.channel), Planned())
 
 
 def fit_model(
