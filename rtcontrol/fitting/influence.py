@@ -3,13 +3,12 @@
 That needs no simulation, so it holds however wrong the values still are, and however poor the data is.
 """
 
-import dataclasses
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from rtcontrol.fitting.problem import FREQUENCY, GAIN, INPUT_OFFSET, OFFSET, Problem, Values
+from rtcontrol.fitting.problem import FREQUENCY, GAIN, INPUT_OFFSET, OFFSET, Problem, Values, fitted_scale
 from rtcontrol.fitting.uncertainty import independent
 from rtcontrol.models.flow import evaluate
 from rtcontrol.models.jit import Array, Record, kernel
@@ -37,7 +36,7 @@ def _effects(problem: Problem, values: Values, names: Sequence[str]) -> Array:
     start, one = values | {GAIN: 0.3 * problem.motion, OFFSET: 0.0}, problem.using(problem.datasets[:1], None)
 
     def rates(values: Values) -> Array:
-        played, scale = one.played(values)[0], dataclasses.replace(rig.scale, natural_frequency_hz=values[FREQUENCY])
+        played, scale = one.played(values)[0], fitted_scale(rig, values)
         wiring, units = played.wiring, np.array([scale.si(unit) / rig.scale.si(unit) for unit in rig.oscillator.units])
         own = states / units - np.eye(n)[0] * wiring.offset
         amplitudes = wiring.amplitude_gain * rig.scale.si(rig.forcing_unit()) * pushes

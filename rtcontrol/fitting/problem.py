@@ -43,6 +43,11 @@ def own(channel: str, name: str) -> str:
     return name if channel in SHAKER_CHANNELS else f"{channel}_{name}"
 
 
+def fitted_scale(rig: Rig, values: Values) -> Scale:
+    """The rig's scale, with the natural frequency that is among these values."""
+    return dataclasses.replace(rig.scale, natural_frequency_hz=values[FREQUENCY])
+
+
 @dataclass(frozen=True)
 class Tuning:
     noise: float
@@ -138,10 +143,7 @@ class Problem:
         return flow, wiring
 
     def played(self, values: Values) -> list[Played]:
-        scale, order = (
-            dataclasses.replace(self.rig.scale, natural_frequency_hz=values[FREQUENCY]),
-            self.datasets[0].order,
-        )
+        scale, order = fitted_scale(self.rig, values), self.datasets[0].order
         unit, offset = values[SENSOR_SIGN] * scale.si(MOTION_UNITS[order]), None if order else values[OFFSET] * 1e-3
         played = [
             Played(s.dataset, *self._set_up(s, values), s.signals, s.per_period, unit, offset) for s in self.stretches

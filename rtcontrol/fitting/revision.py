@@ -1,6 +1,5 @@
 """From a fit to the keys of a rig file."""
 
-import dataclasses
 import functools
 import math
 import operator
@@ -10,7 +9,7 @@ from typing import Any
 from rtcontrol.fitting import problem as p
 from rtcontrol.fitting.dataset import Dataset
 from rtcontrol.fitting.fit import Fit
-from rtcontrol.fitting.problem import DELAY, FREQUENCY, GAIN, LAG, OFFSET, SENSOR_SIGN, own
+from rtcontrol.fitting.problem import DELAY, FREQUENCY, GAIN, LAG, OFFSET, SENSOR_SIGN, fitted_scale, own
 from rtcontrol.link.messages import Info
 from rtcontrol.link.spec import forcing_amplitude, forcing_hz, input_limits
 from rtcontrol.models.driven import drive_response
@@ -100,8 +99,7 @@ def _of_the_link(rig: Rig, fit: Fit) -> dict[str, Any]:
     gain = static_gain(rig, fit)
     changes["actuator.forcing_gain"] = abs(gain)
     if keys.shaker:  # a weak shaker may not give the rig file's forcing
-        scale = dataclasses.replace(rig.scale, natural_frequency_hz=values[FREQUENCY])
-        most = abs(values[GAIN]) * keys.shaker.max_forcing / scale.si(rig.forcing_unit())
+        most = abs(values[GAIN]) * keys.shaker.max_forcing / fitted_scale(rig, values).si(rig.forcing_unit())
         if rig.parameters[name := str(rig.model.forcing)] > most:
             changes[f"parameters.{name}"] = most / 2
     needed = fit.exciter or keys.exciter or gain < 0 or abs(values[DELAY] - sensor) > NEGLIGIBLE_DELAY

@@ -74,7 +74,8 @@ class Stages:
         self.rough, self.fine = Tuning(loose, 0.1 * motion, 0.25), Tuning(self.noise, 0.005 * motion, AHEAD)
         self.held: list[str] = []  # parameters that others stand in for
         self.held = find_redundant(self.whole, self.guess, self.every(self.whole, self.guess, contact=False))
-        self.held += [p.REACTION] * self.is_placed  # the force that was learned has the shaker's part in it already
+        if self.is_placed:  # the force that was learned has the shaker's part in it already
+            self.held.append(p.REACTION)
         if self.recorded:
             notable = notable_changes(self.whole, self.guess)
             self.whole.notable = {name: change for name, change in notable.items() if name not in self.contact}

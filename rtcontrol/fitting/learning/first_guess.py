@@ -1,6 +1,5 @@
 """A written model's numbers, from the force of a learned one. That needs no good guess, where a fit to motion does."""
 
-import dataclasses
 import math
 
 import numpy as np
@@ -8,7 +7,7 @@ from scipy.optimize import least_squares
 
 from rtcontrol.fitting.learning import Learning
 from rtcontrol.fitting.physical import acceleration
-from rtcontrol.fitting.problem import DELAY, FREQUENCY, GAIN, OFFSET, SENSOR_SIGN, Values
+from rtcontrol.fitting.problem import DELAY, FREQUENCY, GAIN, OFFSET, SENSOR_SIGN, Values, fitted_scale
 from rtcontrol.models.driven import find_drive
 from rtcontrol.models.jit import Array
 from rtcontrol.rig.rig import Rig
@@ -64,7 +63,7 @@ def _drive(rig: Rig, learning: Learning, values: Values) -> Values:
     wanted = np.array([learning.response(omega) for omega in omegas]) * np.exp(-1j * omegas * delay)
     delays = np.linspace(-0.5, 2 * math.pi + delay * learning.data.omega, 400) / learning.data.omega
     gains = (np.exp(1j * np.outer(delays, omegas)) @ wanted).real / len(omegas)
-    best, scale = np.argmax(np.abs(gains)), dataclasses.replace(rig.scale, natural_frequency_hz=values[FREQUENCY])
+    best, scale = np.argmax(np.abs(gains)), fitted_scale(rig, values)
     in_si = values[SENSOR_SIGN] * gains[best] * rig.scale.si("m/s^2") / rig.scale.si(unit)
     given = drive.shares[1] * (first.hertz / values[FREQUENCY]) ** drive.power * scale.si("m/s^2") / scale.si(unit)
     return {GAIN: float(in_si / given), DELAY: float(delays[best] * rig.scale.si("s") / first.step)}

@@ -78,6 +78,14 @@ def switching_keys(rig: Rig, learning: Learning, tables: Sequence[Table], push: 
     return changes
 
 
+def amplitudes_to_map(learning: Learning, push: float, most: float) -> tuple[float, float]:
+    """The least and the greatest, which is at most `most`. `push` is the acceleration for a unit of forcing."""
+    size = np.ptp(learning.rig.known_range) / 2
+    low, high = np.multiply(FORCINGS, size * learning.data.omega**2 / push)
+    high = min(high, most)
+    return min(low, high / 10), high
+
+
 class Chooser:
     """It proposes the rig file's own forcing if that works, and then the best that have not been tried."""
 
@@ -87,9 +95,9 @@ class Chooser:
         (low, high), room = rig.known_range, OF_MARGIN * MARGIN * rig.travel
         inset = INSIDE * (high - low)
         self._ends = max(low + inset, -room - rig.offset), min(high - inset, room - rig.offset)
-        least, most = np.multiply(FORCINGS, (high - low) / 2 * omega**2 / abs(learning.response(omega)))
-        self._most = min(most, OF_MAX_FORCING * rig.keys.shaker.max_forcing / rig.command_per_forcing())
-        self.map = map_coexistence(rig, self._ends, learning.wells, (min(least, self._most / 10), self._most), progress)
+        allowed = OF_MAX_FORCING * rig.keys.shaker.max_forcing / rig.command_per_forcing()
+        least, self._most = amplitudes_to_map(learning, abs(learning.response(omega)), allowed)
+        self.map = map_coexistence(rig, self._ends, learning.wells, (least, self._most), progress)
         self._rig, self._own, self._progress = rig, rig.has_amplitude, progress
         self._cells, self._forcings = list[Cell](), list[tuple[float, float]]()  # that have been proposed
 

@@ -20,11 +20,12 @@ from rtcontrol.fitting.wells import find_wells
 from rtcontrol.link.spec import forcing_hz, mismatches
 from rtcontrol.models.contact import contact_boundary
 from rtcontrol.models.flow import make_flow
+from rtcontrol.models.model import Drive
 from rtcontrol.orbits.attractors import SEARCHING, add_attractors, find_attractors
 from rtcontrol.orbits.coexistence import Cell, map_coexistence
 from rtcontrol.orbits.window import Window, find_window, periods_of
 from rtcontrol.procedures.identify.bare import without_its_model
-from rtcontrol.procedures.identify.forcing import FORCINGS, switching_keys
+from rtcontrol.procedures.identify.forcing import amplitudes_to_map, switching_keys
 from rtcontrol.procedures.identify.result import Given, Identification, listed_motions
 from rtcontrol.procedures.identify.runs import Runs, keeping_motions
 from rtcontrol.procedures.identify.swinging import explore
@@ -145,13 +146,13 @@ class Search:
         name, own, reach = str(fitted.model.forcing), fitted.parameters, STEADY * (fitted.travel - abs(fitted.offset))
         most, wells = self._runs.most_forcing(fitted), find_wells(fitted, make_flow(fitted.model, own))
         drive, is_bare = fitted.composed.drive, _was_left_bare(self.guess)
-        least, highest = 4 * abs(own[name]) / 60, 4 * abs(own[name])
+        allowed = max(map(most, np.geomspace(*fitted.band, 9)))
         if is_bare:  # its forcing is no guide, and no motion should be much larger than those that were measured
-            size, omega = np.ptp(self.learning.rig.known_range) / 2, self.learning.data.omega
-            least, highest = np.multiply(FORCINGS, size * omega ** (2 - drive.power) / abs(drive.shares[1]))
-            reach = min(reach, size)
-        highest = min(max(map(most, np.geomspace(*fitted.band, 9))), highest)
-        amplitudes = min(least, highest / (10 if is_bare else 60)), highest
+            amplitudes = amplitudes_to_map(self.learning, _push(drive, self.learning.data.omega), allowed)
+            reach = min(reach, np.ptp(self.learning.rig.known_range) / 2)
+        else:
+            highest = min(allowed, 4 * abs(own[name]))
+            amplitudes = highest / 60, highest
         found = map_coexistence(fitted, (-reach, reach), wells or [0.0], amplitudes, lambda done: None)
         found.worth[found.amplitudes > np.array([most(omega) for omega in found.omegas])[:, None]] = 0
         nearest = found.cell_at(own["omega"], abs(own[name]))
@@ -166,9 +167,9 @@ class Search:
         if len(names) < 2 or not set(names) >= set(self._asked_for):
             return False
         if is_bare:
-            tables, push = [a.table for a in listed if a.name in names], abs(drive.shares[1]) * omega**drive.power
+            tables = [a.table for a in listed if a.name in names]
             rig = revision.with_the_same_limits(self.guess, rig)
-            rig = load_rig(rig, switching_keys(rig, self.learning, tables, push))
+            rig = load_rig(rig, switching_keys(rig, self.learning, tables, _push(drive, omega)))
         self.rig, self.wanted, self.proposed = revision.within_device(rig, self._runs.info), names, True
         self.notes += self._describe(self.rig, *found.spans(cell)[::-1])
         return True
@@ -190,6 +191,11 @@ class Search:
                     f"max_input = {bounds.max_input:g} and max_rate = {bounds.max_rate:g}."
                 )
         return lines
+
+
+def _push(drive: Drive, omega: float) -> float:
+    """The acceleration for a unit of forcing."""
+    return float(abs(drive.shares[1]) * omega**drive.power)
 
 
 def _was_left_bare(rig: Rig) -> bool:

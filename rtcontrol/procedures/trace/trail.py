@@ -38,7 +38,8 @@ class Held(NamedTuple):
         for share in np.arange(1, count) / count:
             first = self.reference[1] * cmath.exp(share * change)
             gain, skew = (1 - share) * np.array(self.gains) + share * np.array(other.gains)
-            omega, forcing = (1 - share) * np.array(self[2:]) + share * np.array(other[2:])
+            omega = (1 - share) * self.omega + share * other.omega
+            forcing = (1 - share) * self.forcing + share * other.forcing
             yield Held(moved((self if share < 0.5 else other).reference, first), Gains(gain, skew), omega, forcing)
 
 
@@ -52,11 +53,7 @@ class Trail:
         """Back the way that the rig came, if it is still on that. The trail then starts afresh."""
         if not self.points:
             return
-        try:
-            for held in reversed(self.points) if not self.is_lost else ():
-                self._feedback.move(*held, insist=True)
-        except LostControl:
-            self.is_lost = True
+        self.is_lost = self.is_lost or not self._retrace()
         if self.is_lost:
             self._start_again()
         self._rest_at(omega)
@@ -64,7 +61,8 @@ class Trail:
 
     def recover(self, gains: Gains | None) -> Steady:
         """Go back to the last point, however far off the rig is. Any `gains` first try to catch it where it is."""
-        steady = (gains and self._catch(self.points[-1]._replace(gains=gains))) or self._climb_again()
+        caught = self._catch(self.points[-1]._replace(gains=gains)) if gains else None
+        steady = caught or self._climb_again()
         self._check(steady, self.points[-1])
         self.is_lost = False
         return steady
@@ -77,6 +75,15 @@ class Trail:
         needed = abs(steady.inputs[1] * response.drive(held.omega)) / response.spring
         if not (is_there and needed < SAME_SPRING * abs(first) + NOISE * steady.noise):
             raise CutShort("the feedback lost control, and the rig did not come back. Use less forcing")
+
+    def _retrace(self) -> bool:
+        """Back to the first point. False if the feedback loses the rig on the way."""
+        try:
+            for held in reversed(self.points):
+                self._feedback.move(*held, insist=True)
+        except LostControl:
+            return False
+        return True
 
     def _catch(self, held: Held) -> Steady | None:
         try:
