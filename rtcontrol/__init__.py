@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from rtcontrol.runtime.experiment import Experiment as Experiment
     from rtcontrol.runtime.replay import verify as verify
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 # Imported on first use, so that `rtcontrol --help` does not wait for numba.
 _HOMES = {
     "Experiment": "runtime.experiment",

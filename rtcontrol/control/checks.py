@@ -17,7 +17,6 @@ class Checks(Struct):
     watched: int  # how many of them, from the first, must keep changing and must agree with the model
     stuck_after: int  # samples
     restless: bool  # the first sensor's reading keeps changing even at rest
-    guarded: bool  # as in `Features`
     is_open: int  # the address of that check, or 0 if it does not apply
     open_loop: OpenLoop
     max_misfit: float

@@ -100,7 +100,7 @@ class Controller:
         self.target_states = np.zeros((0, self.core.n)) if target is None else self.tables[target].states
         self.core.period = 1 if target is None else self.tables[target].period
         self.core.rules.radius = math.inf if target is None else self.radii[target]
-        if self.features.wary and self.rig.model.units[:2] == ("m", "m/s") and self.rig.keys.safety:
+        if self.rig.model.units[:2] == ("m", "m/s") and self.rig.keys.safety:
             self.core.wary_beyond = self._wary_beyond()
 
     def step(self, sample: Sample, act: bool = True, wake_us: float = 0.0) -> Array:

@@ -89,7 +89,7 @@ class Core(Struct):
     forcing: int  # which parameter the level scales, or -1
     amplitude: float  # its value at level 1
     travel: float  # the |x| that a strategy must stay under, or infinity
-    wary_beyond: float  # the size of motion at which a feedback law lets go, or 0. See `Features.wary`.
+    wary_beyond: float  # the size of motion at which a feedback law lets go, or 0.
     filter: Filter
     misfit: Misfit
     run_filter: int  # the addresses of what works on those two

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from rtcontrol.control.tracking import plan_width
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.table import Table, pack_table, unpack_table
 
@@ -110,8 +109,7 @@ def pack_request(request: Request) -> dict[str, Any]:
     return {"request": "order", **plain, "goal": vars(request.goal), "outlook": vars(request.start), "plan": plan}
 
 
-def unpack_request(fields: dict[str, Any], feedback_law: str) -> Request:
-    """The earliest logs name no strategy. There a request with no plan is for `feedback_law`."""
+def unpack_request(fields: dict[str, Any]) -> Request:
     if fields["request"] == "signal":
         return Signal(fields["name"])
     if fields["request"] == "adapt":
@@ -122,11 +120,6 @@ def unpack_request(fields: dict[str, Any], feedback_law: str) -> Request:
         return Retarget([unpack_table(packed) for packed in fields["tables"]])
     if fields["request"] == "tune":
         return Tune(**{field.name: fields.get(field.name) for field in dataclasses.fields(Tune)})
-    goal, start = dict(fields["goal"]), PredictedState(**fields["outlook"])
+    goal, start = Goal(**fields["goal"]), PredictedState(**fields["outlook"])
     plan = None if fields["plan"] is None else np.frombuffer(fields["plan"], "<f8").astype(float)
-    strategy = fields.get("strategy", feedback_law if plan is None else "planned")
-    if goal.pop("probe", False) and plan is not None:  # they store a probe as a plan with no gains
-        strategy, plan = "probe", plan[:: plan_width(len(start.state) - 1)]
-    return Engage(
-        strategy, Goal(**goal), start, fields["offset"], plan, fields.get("spare", 0), fields.get("slack", 0.0)
-    )
+    return Engage(fields["strategy"], goal, start, fields["offset"], plan, fields["spare"], fields["slack"])

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from rtcontrol.control.checks import Checks
 from rtcontrol.control.core import FILTERED, MODEL_FREE, Core
@@ -34,27 +33,15 @@ class Timing:
 
 @dataclass(frozen=True)
 class Features:
-    """What a controller does besides what its rig file says. A log records these, so that it re-executes as it ran."""
+    """What a controller does besides what its rig file says. A log records these."""
 
     model: bool = True  # the estimate and the predictions come from the model
-    travel: bool = True  # the host trips beyond the travel limit
-    spike_gate: bool = True  # a lone surprising reading is passed over
     adaptive: bool = False  # the model has the further parameters that can be adapted during a run
     exciter_sensors: Sequence[tuple[str, str]] = ()  # name and unit of each that follows those of the oscillator
     block: int = 1  # samples that come at once
     whole_horizon: int = 0  # inputs in each command, if the log has only the first and their sum
     steady: bool = True  # the forcing's frequency cannot change
-    guarded: bool = True  # input with no response is a fault, and a hold lets go at the travel margin
-    scaled: bool = True  # the integrator's steps are sized in the model's natural units
-    wary: bool = True  # a feedback law lets go once the motion heads past the travel margin, and not only at it
     watched_sensors: int = NEVER  # how many, from the first, must keep changing and must agree with the model
-
-    @staticmethod
-    def of_log(rig: Rig, recorded: dict[str, Any] | None) -> "Features":
-        """What a log does not record is as it was before that feature existed."""
-        earliest: dict[str, Any] = {"travel": False, "spike_gate": False, "guarded": False, "scaled": False}
-        earliest |= {"wary": False, "watched_sensors": 1 if rig.keys.link else 0}
-        return Features(**earliest | (recorded or {}))
 
 
 def make_core(rig: Rig, tables: list[Table], timing: Timing, features: Features) -> Core:
@@ -79,7 +66,7 @@ def make_core(rig: Rig, tables: list[Table], timing: Timing, features: Features)
         checks=_make_checks(rig, tables, features),
         estimation=MODEL_FREE,
         forcing=-1,
-        travel=rig.travel - abs(rig.offset) if features.travel or rig.keys.link else math.inf,
+        travel=rig.travel - abs(rig.offset),
         index=-1,
     )
     core.measured[: len(measured)] = measured
@@ -112,11 +99,10 @@ def _make_checks(rig: Rig, tables: list[Table], features: Features) -> Checks:
         sensors=len(rig.measured) + len(features.exciter_sensors),
         watched=min(features.watched_sensors, len(rig.measured)),
         stuck_after=max(stuck_after, 3),
-        guarded=features.guarded,
-        is_open=address_of(is_open, OpenLoop, *[float] * 5) if features.guarded and features.watched_sensors else 0,
+        is_open=address_of(is_open, OpenLoop, *[float] * 5) if features.watched_sensors else 0,
         open_loop=OpenLoop.new(per_input=per_input, per_level=per_level, patience=max(stuck_after, 3)),
         max_misfit=max_misfit(rig, tables, features),
-        travel=rig.travel if features.travel else math.inf,
+        travel=rig.travel,
         offset=rig.offset,
     )
 
@@ -124,15 +110,13 @@ def _make_checks(rig: Rig, tables: list[Table], features: Features) -> Checks:
 def _add_model(core: Core, rig: Rig, features: Features) -> None:
     keys, forcing = rig.keys, rig.model.forcing
     core.estimation = FILTERED
-    core.flow = make_flow(
-        rig.composed if features.adaptive else rig.model, rig.parameters, rig.channel, scaled=features.scaled
-    )
+    core.flow = make_flow(rig.composed if features.adaptive else rig.model, rig.parameters, rig.channel)
     core.lag = rig.lag
     if rig.channel in SHAKER_CHANNELS:  # what is left after whole samples counts as lag
         delay = max(rig.exciter_delay, 0.0)
         core.input_delay = min(int(delay / rig.step), 256)
         core.lag += delay - core.input_delay * rig.step
-    core.filter.patient = features.spike_gate
+    core.filter.patient = True
     core.delay = keys.sensor.delay_samples
     core.filter.disturbance = keys.estimator.disturbance
     core.misfit.window = math.ceil(rig.period / rig.step) // 2

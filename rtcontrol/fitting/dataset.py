@@ -114,12 +114,12 @@ def from_log(log: Log, rig: Rig, start: float, end: float) -> Dataset:
     parts, count = [], 0
     for _, rows, _ in log.blocks():
         times = header.tau(rows) * second
-        parts.append(rows[(start <= times) & (times <= end), : header.layout.command])
+        parts.append(rows[(start <= times) & (times <= end)])
         if (count := count + len(parts[-1])) > MAX_LOG_SAMPLES:
             raise InputError(f"{log.path}: over {MAX_LOG_SAMPLES} samples. Choose a stretch with --start and --end.")
     if count < 2:
         raise InputError(f"{log.path}: it has no samples in that stretch. Check --start and --end.")
-    columns, features = header.named(np.concatenate(parts)), header.features or {}
+    columns, features = header.named(parts, count), header.features or {}
     scale = dataclasses.replace(rig.scale, **keys["scale"]) if header.units else rig.scale
     exciter_sensors = features.get("exciter_sensors")
     dataset = _from_columns(log.path, columns, rig, keys, scale, header.shaker_gain or keys["actuator"]["forcing_gain"])

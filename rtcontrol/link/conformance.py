@@ -28,10 +28,6 @@ class Failure(Exception):
     """The device did not do as the protocol says."""
 
 
-class Outdated(Failure):
-    """The device lacks a limit that the earliest firmware lacks too. It can be used, with care."""
-
-
 class Disturbed(Exception):
     """The host was too late to tell."""
 
@@ -203,7 +199,7 @@ class Conformance:
         self._arm(amplitude=amplitude)
         readings = self._ramp_up(m.FULL_SCALE) + self._fed(self.swing + self.bench.lead, m.FULL_SCALE)
         if any(r.level * amplitude + r.u > r.level * most * (1 + CLOSE) for r in readings):
-            raise Outdated("the forcing and u together go beyond its ramped max_forcing. Update its core.")
+            raise Failure("the forcing and u together go beyond its ramped max_forcing. Update its core.")
 
     def horizons(self) -> None:
         """A long horizon, a newer and shorter one inside it, and an older one that comes too late."""
@@ -276,7 +272,7 @@ class Conformance:
         bench.settle()
         self._ramps_down("STOP")
         if _steepest(bench.readings[first - 1 :], lambda r: r.level) < 1.01 / bench.ticks(SLOW_RAMP_MS):
-            raise Outdated(f"a controller can stretch its ramp after a trip to {SLOW_RAMP_MS} ms. Update its core.")
+            raise Failure(f"a controller can stretch its ramp after a trip to {SLOW_RAMP_MS} ms. Update its core.")
 
     def travel(self) -> None:
         """With a limit so small that the sensor's noise or offset is beyond it."""

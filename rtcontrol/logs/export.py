@@ -64,7 +64,7 @@ def _chunks(log: Log, si: bool, progress: Callable[[float], None] | None) -> Ite
 def _convert(log: Log, rows: Array, si: bool) -> Columns:
     """A column in SI carries its unit in its name, as in v_m_per_s. Names hold nothing a spreadsheet would obey."""
     columns = {}
-    for name, values in log.header.named(rows).items():
+    for name, values in log.header.named([rows], len(rows)).items():
         if si and name in log.header.units:
             unit, factor = log.header.units[name]
             ending = unit.replace("/", "_per_").replace("^", "")

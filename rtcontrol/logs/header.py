@@ -1,11 +1,12 @@
 """What a log or a monitor needs to know of a run, and its rows as named columns."""
 
+import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtcontrol.control.rows import CYCLE, DISTANCE, FLAGS, INDEX, PHASE, STATE, WAKE_US, WORK_US, Layout, U
 from rtcontrol.control.supervisor import IDLE, STOPPED
 from rtcontrol.models.angles import wrap
 from rtcontrol.models.jit import Array
@@ -14,6 +15,7 @@ from rtcontrol.orbits.table import Table
 Event = dict[str, Any]  # has at least kind, row (how many came before it), and the latest sample's index and tau
 SHOWN = ("tau", "x", "v", "x_desired", "v_desired", "u", "distance", "wake_us", "work_us", "state", "flags")
 _OF_TARGET = [SHOWN.index(name) for name in ("x_desired", "v_desired", "distance")]
+_IN_EVERY_LOG = ("index", "cycle", "phase", "level", "state", "flags", "acted", "u", "distance", "wake_us", "work_us")
 ORBIT_ROWS = 256  # per forcing period, for drawing
 
 
@@ -61,13 +63,15 @@ class Header:
     def parse(fields: dict[str, Any]) -> "Header":
         """Keys from a later version are passed over."""
         header = Header(**{name: value for name, value in fields.items() if name in Header.__annotations__})
-        if header.columns != header.layout.names or not header.step > 0 < header.period:
+        needed = {*_IN_EVERY_LOG, *header.states, *(f"{name}_desired" for name in header.states)}
+        if not needed <= set(header.columns) or not header.step > 0 < header.period:
             raise ValueError("its columns or its step are wrong")
         return header
 
-    @property
-    def layout(self) -> Layout:
-        return Layout(tuple(self.states), tuple(self.sensors), self.horizon)
+    @functools.cached_property
+    def places(self) -> dict[str, int]:
+        """Of each column in a row. Another release may have more columns, or have them in another order."""
+        return {name: place for place, name in enumerate(self.columns)}
 
     @property
     def steady(self) -> bool:
@@ -76,13 +80,24 @@ class Header:
 
     def tau(self, rows: Array) -> Array:
         if not self.steady:
-            return rows[:, INDEX] * self.step
-        return (rows[:, CYCLE] + rows[:, PHASE]) * self.period
+            return rows[:, self.places["index"]] * self.step
+        return (rows[:, self.places["cycle"]] + rows[:, self.places["phase"]]) * self.period
 
-    def named(self, rows: Array) -> dict[str, Array]:
-        """Every column but the commands, those that matter most first. x and v are the first two states."""
-        columns = dict(zip(self.columns[: self.layout.command], rows.T, strict=False))
-        first = {"tau": self.tau(rows)}
+    def named(self, parts: Iterable[Array], count: int) -> dict[str, Array]:
+        """Every column but the commands, from `count` rows that come in parts. x and v are the first two states.
+
+        Each column is contiguous. Turning one part at a time stays within the processor's cache.
+        """
+        commands = {f"command_{k}" for k in range(self.horizon)}
+        names = [name for name in self.columns if name not in commands]
+        columns = dict(zip(names, np.empty((len(names), count)), strict=True))
+        tau, done = np.empty(count), 0
+        for rows in parts:
+            for name, column in columns.items():
+                column[done : done + len(rows)] = rows[:, self.places[name]]
+            tau[done : done + len(rows)] = self.tau(rows)
+            done += len(rows)
+        first = {"tau": tau}  # those that matter most
         for suffix in ("", "_desired"):
             for alias, name in zip("xv", (self.states * 2)[:2], strict=True):
                 first[alias + suffix] = columns[(alias if alias in self.states else name) + suffix]
@@ -90,12 +105,12 @@ class Header:
 
     def shown(self, rows: Array) -> Array:
         """The columns in SHOWN, which are those that a monitor draws."""
-        layout, v = self.layout, min(1, len(self.states) - 1)
-        picks = [layout.estimate, layout.estimate + v, layout.desired, layout.desired + v]
-        shown = rows[:, [INDEX, *picks, U, DISTANCE, WAKE_US, WORK_US, STATE, FLAGS]]
+        x, v = (self.states * 2)[:2]
+        names = "index", x, v, f"{x}_desired", f"{v}_desired", *SHOWN[SHOWN.index("u") :]
+        shown = rows[:, [self.places[name] for name in names]]
         shown[:, 0] = self.tau(rows)
-        aimless = (rows[:, STATE] == IDLE) | (rows[:, STATE] == STOPPED)
-        shown[np.ix_(aimless, _OF_TARGET)] = np.nan
+        state = rows[:, self.places["state"]]
+        shown[np.ix_((state == IDLE) | (state == STOPPED), _OF_TARGET)] = np.nan
         return shown
 
     def rows(self, data: bytes) -> Array:

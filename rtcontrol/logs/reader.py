@@ -111,9 +111,7 @@ class Log:
 
     def columns(self) -> dict[str, Array]:
         """The whole run by column name, in model units."""
-        shown = self.header.layout.command
-        parts = [rows[:, :shown].copy() for _, rows, _ in self.blocks()]
-        return self.header.named(np.concatenate([np.zeros((0, shown)), *parts]))
+        return self.header.named((rows for _, rows, _ in self.blocks()), self.samples)
 
 
 def is_log(path: Path) -> bool:

@@ -125,9 +125,7 @@ def _jacobians(flow: Record, states: Array, side: int) -> Array:
     return result
 
 
-def make_flow(
-    model: Model, values: Mapping[str, float], channel: str = "", accuracy: float = NORMAL, scaled: bool = True
-) -> Record:
+def make_flow(model: Model, values: Mapping[str, float], channel: str = "", accuracy: float = NORMAL) -> Record:
     """Steps are sized, on each side of the contact, by the fastest motion met when starting near rest."""
     flow = new_record(
         FLOW,
@@ -142,7 +140,7 @@ def make_flow(
     )
     values = {**model.constants, **values}
     flow.p[: len(model.all_parameters)] = [values[name] for name in model.all_parameters]
-    if scaled and not model.drive:  # a rig with an exciter has a scale already
+    if not model.drive:  # a rig with an exciter has a scale already
         flow.units[: flow.n] = _natural_sizes(flow)
     own = len(model.states)
     _size_steps(flow, 0.1 * flow.units[None, : flow.n], own, NORMAL)

@@ -9,7 +9,7 @@ They push the mass, and they can also move the springs' far end, as a base does 
     x″ = push · (d, e₁, e₂, e₃) − force(q, q′) − joint,        where q = x − shift · (e₁, e₂, e₃)
 
 The force is a cubic spline of q, a stop on each side, and a damping that depends on the speed. The joint is Dahl's
-friction. Logs re-execute these equations, so a change to them must be a new model.
+friction. Users' rig files hold these numbers, so a change to their meaning must be a new model.
 """
 
 import dataclasses

@@ -89,11 +89,8 @@ class Keeper:
             self.dropped += len(self._header.rows(batch.data))
 
     def columns(self) -> dict[str, Array]:
-        """Each is contiguous. Turning one batch at a time stays within the processor's cache."""
-        parts, width = [self._header.rows(part) for part in self._parts], self._header.layout.command
-        turned = np.empty((width, sum(map(len, parts))))
-        np.concatenate([turned[:, :0], *(part[:, :width].T for part in parts)], axis=1, out=turned)
-        return self._header.named(turned.T)
+        parts = [self._header.rows(part) for part in self._parts]
+        return self._header.named(parts, sum(map(len, parts)))
 
 
 def make_header(controller: Controller, device: str | None, requests: Sequence[str]) -> Header:

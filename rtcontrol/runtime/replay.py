@@ -14,7 +14,7 @@ from rtcontrol.control.controller import Controller
 from rtcontrol.control.requests import Engage, Request, unpack_request
 from rtcontrol.control.rows import INDEX, U
 from rtcontrol.control.setup import Features, Timing
-from rtcontrol.control.strategies.custom import Custom, Law
+from rtcontrol.control.strategies.custom import Law
 from rtcontrol.errors import InputError
 from rtcontrol.files import AnyPath
 from rtcontrol.logs.reader import Log, read_log
@@ -45,6 +45,10 @@ class Verdict(Answer):
 
     def __repr__(self) -> str:
         return f"<Verdict: {self.text}>"
+
+
+class _Unreadable(Exception):
+    """The log holds a request that this controller does not take."""
 
 
 def _logged_rig(log: Log, trusted: Rig | None, law_given: bool, overrides: Mapping[str, Any] | None = None) -> Rig:
@@ -97,7 +101,12 @@ def verify(
         return Verdict(False, 0, log.complete, None, text)
     now = _logged_rig(log, trusted, bool(custom), overrides)
     changed = now.keys != as_run.keys or bool(custom and not log.header.custom_law)
-    done, difference = _compare(log, now, custom, changed, tolerance, progress)
+    try:
+        done, difference = _compare(log, now, custom, changed, tolerance, progress)
+    except _Unreadable as error:
+        if log.header.software == rtcontrol.__version__:
+            raise InputError(f"{log.path}: {error}. The log was altered.") from None
+        return Verdict(False, 0, log.complete, None, f"It cannot be re-executed. {_of_another_release(log)}")
     first = difference and {"index": difference.index, "tau": difference.tau, "column": difference.column}
     text = _explain(log, done, difference, tolerance, bool(overrides))
     return Verdict(difference is None and done > 0, done, log.complete, first or None, text)
@@ -123,18 +132,24 @@ def _explain(log: Log, samples: int, difference: Difference | None, tolerance: f
         f"{difference.index} (tau = {difference.tau:.4f}): {difference.column} was {difference.logged!r}, "
         f"and is now {difference.replayed!r}."
     )
-    if not changed and log.header.software != rtcontrol.__version__:
-        text += f" The log is from version {log.header.software}."
-    if not changed and not tolerance and abs(difference.logged - difference.replayed) < 1e-4:
-        text += " If it is from another machine or version, try --tolerance 1e-4."
+    if log.header.software != rtcontrol.__version__:
+        text += f" {_of_another_release(log)}"
+    elif not changed and not tolerance and abs(difference.logged - difference.replayed) < 1e-4:
+        text += " If it is from another machine, try --tolerance 1e-4."
     return text
 
 
-def _features(log: Log, rig: Rig) -> Features:
-    try:
-        return Features.of_log(rig, log.header.features)
-    except TypeError:
-        raise InputError(f"{log.path}: it was run with features that this rtcontrol lacks. Upgrade it.") from None
+def _of_another_release(log: Log) -> str:
+    return (
+        f"The log is from release {log.header.software}, and this is {rtcontrol.__version__}, whose controller may "
+        "act otherwise. So that shows no fault in the run. Only the release that wrote a log repeats it exactly."
+    )
+
+
+def _features(log: Log) -> Features:
+    """Another release may have recorded others too."""
+    known = {field.name for field in dataclasses.fields(Features)}
+    return Features(**{name: value for name, value in (log.header.features or {}).items() if name in known})
 
 
 def _compare(
@@ -143,27 +158,32 @@ def _compare(
     """Up to the first difference, or the first gap: the controller's state across a gap is unknown."""
     header = log.header
     timing = Timing(header.lead, header.horizon, header.resolution)
-    controller = Controller(rig, _tables(log, rig), timing, _features(log, rig), law)
-    if controller.layout.names != header.columns:
+    controller = Controller(rig, _tables(log, rig), timing, _features(log), law)
+    layout = controller.layout
+    if (list(layout.states), list(layout.sensors)) != (header.states, header.sensors):
         raise InputError(f"{log.path}: its states or sensors differ from these settings', so its samples do not fit.")
-    compared, done = [*range(controller.layout.command, controller.layout.width), U], 0
-    for first, rows, events in log.blocks():
+    compared, done = [*range(layout.command, layout.width), U], 0
+    for first, stored, events in log.blocks():
         if first != done:
             break
-        replayed, start = rows.copy(), 0
+        replayed = np.zeros((len(stored), layout.width))
+        for place, name in enumerate(layout.names):
+            if name in header.places:
+                replayed[:, place] = stored[:, header.places[name]]
+        old, start = replayed[:, compared], 0
         for event in (*(event for event in events if event["kind"] == "request"), None):
-            stop = event["row"] - first if event else len(rows)
+            stop = event["row"] - first if event else len(replayed)
             controller.step_rows(replayed[start:stop])
             start = stop
             if event:
                 _repeat(log, controller, event, changed)
-        old, new = rows[:, compared], replayed[:, compared]
+        new = replayed[:, compared]
         same = (old.view(np.int64) == new.view(np.int64)) | (np.abs(old - new) <= tolerance if tolerance else False)
         if not same.all():
             k, j = np.argwhere(~same)[0]
-            index, tau, column = int(rows[k, INDEX]), float(header.tau(rows)[k]), header.columns[compared[j]]
+            index, tau, column = int(replayed[k, INDEX]), float(header.tau(stored)[k]), layout.names[compared[j]]
             return done + int(k), Difference(index, tau, column, float(old[k, j]), float(new[k, j]))
-        done += len(rows)
+        done += len(replayed)
         if progress:
             progress(done / max(log.samples, 1))
     return done, None
@@ -171,7 +191,7 @@ def _compare(
 
 def _repeat(log: Log, controller: Controller, event: dict[str, Any], changed: bool) -> None:
     try:
-        request: Request = unpack_request(event, Custom.name if controller.custom_law else "paper")
+        request: Request = unpack_request(event)
         if changed and isinstance(request, Engage) and request.strategy != "probe":  # it would have been another
             keys, goal = controller.rig.keys, request.goal
             if keys.control.timeout != log.header.rig["control"]["timeout"]:
@@ -180,5 +200,4 @@ def _repeat(log: Log, controller: Controller, event: dict[str, Any], changed: bo
             request = controller.prepare(controller.snapshot(), goal, request.start)
         controller.request(request)
     except (KeyError, TypeError, ValueError, IndexError) as error:
-        problem = f"the request at row {event['row']} is malformed ({error})"
-        raise InputError(f"{log.path}: {problem}. The log was altered.") from None
+        raise _Unreadable(f"the request at row {event['row']} is malformed ({error})") from None

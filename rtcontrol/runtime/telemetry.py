@@ -49,7 +49,6 @@ class Telemetry:
         self._heard: dict[bytes, float] = {}  # a monitor: when it last asked
         self.warning: Callable[[], str | None] = lambda: None  # of what goes wrong without ending the run
         self._sent_at: dict[int, float] = {}  # a count of rows: when a monitor was first brought up to it
-        self._had: dict[bytes, int] = {}  # a monitor: the rows that it had when it last asked for more
         self._end: float | None = None
         self._thread = threading.Thread(target=self._serve, daemon=True)
 
@@ -89,8 +88,7 @@ class Telemetry:
         if question["ask"] == "request":
             # A request names its run, so that one meant for an earlier run cannot move this one.
             welcome = question.get("run") == self._header.started or question.get("action") == "stop"
-            seen = question.get("row", self._had.get(peer, -1))  # the first monitors do not say
-            expires = self._sent_at.get(seen, -math.inf) + REQUEST_LIFE
+            expires = self._sent_at.get(question.get("row", -1), -math.inf) + REQUEST_LIFE
             return pack({"queued": welcome and self._submit(question, expires), "id": question.get("id")})
         if question["ask"] == "bye":
             del self._heard[peer]
@@ -100,10 +98,8 @@ class Telemetry:
         first = min(max(int(question["row"]), self._rows - HISTORY, 0), self._rows)
         last = min(first + MAX_ROWS_PER_REPLY, self._rows)
         self._sent_at.setdefault(last, time.perf_counter())
-        self._had[peer] = int(question["row"])
-        for memory in (self._sent_at, self._had):
-            if len(memory) > MAX_REMEMBERED:
-                del memory[next(iter(memory))]  # type: ignore[arg-type]
+        if len(self._sent_at) > MAX_REMEMBERED:
+            del self._sent_at[next(iter(self._sent_at))]
         unseen = min(max(self._event_count - int(question["event"]), 0), len(self._events))
         data = self._ring[np.arange(first, last) % HISTORY].astype("<f8", copy=False).tobytes()
         rows = {"row": last, "more": last < self._rows, "data": data}

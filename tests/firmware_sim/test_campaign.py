@@ -46,6 +46,6 @@ core.Core.tick = unchecked
 
 def test_a_host_that_pushes_on_with_a_dead_sensor_is_caught():
     sabotage = "import functools, rtcontrol.runtime.launch as launch\n"
-    sabotage += "launch.Features = functools.partial(launch.Features, guarded=False)"
+    sabotage += "launch.Features = functools.partial(launch.Features, watched_sensors=0)"
     done = campaign(2, "delayed feedback", "--cores", "C", "--blocks", "4", sabotage=sabotage)
     assert done.returncode == 1 and "it ran on with no sensor" in done.stdout, done.stdout + done.stderr

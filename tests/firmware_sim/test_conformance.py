@@ -88,9 +88,9 @@ def test_a_broken_core_fails_by_name(processes, tmp_path, case, sound, broken):
     ("case", "sound", "old"),
     [("clamps", "if (u > room) u = room;", ""), ("latch", "tripped ? core.trip_fall : core.fall", "core.fall")],
 )
-def test_a_core_that_lacks_the_newer_limits_is_warned_of_and_still_passes(processes, tmp_path, case, sound, old):
+def test_a_core_that_lacks_a_limit_of_the_shaker_fails_and_is_told_to_update(processes, tmp_path, case, sound, old):
     outcome = conform_altered(processes, tmp_path, sound, old)
-    assert outcome.code == 0 and "Update its core" in failures(outcome)[case] and len(failures(outcome)) == 1
+    assert outcome.code == 1 and "Update its core" in failures(outcome)[case] and len(failures(outcome)) == 1
 
 
 @pytest.mark.posix

@@ -77,7 +77,7 @@ def _step(past: Past, core: Core) -> float:
 
 def _verdict(past: Past, core: Core) -> float:
     # With no model, nothing shows that the feedback has the wrong sign, and it can then double the motion each period.
-    if is_past_margin(core) or (core.checks.guarded and past.heading > MARGIN * core.travel):
+    if is_past_margin(core) or past.heading > MARGIN * core.travel:
         return STRAY
     return ARRIVE if not past.holds and past.calm * core.turns > (past.period or core.period) else NOTHING
 

@@ -11,7 +11,7 @@ from rtcontrol.models.jit import floats_at
 
 def _verdict(plan: Plan, core: Core) -> float:
     now = core.now
-    if now.elapsed < 0 or (core.checks.guarded and now.elapsed >= plan.landing and is_past_margin(core)):
+    if now.elapsed < 0 or (now.elapsed >= plan.landing and is_past_margin(core)):
         return STRAY
     if now.elapsed < plan.landing:
         return STRAY if has_strayed(plan, core) else NOTHING

@@ -19,7 +19,6 @@ from rtcontrol.models.jit import Array, Struct, inner
 
 HARMONICS = 12
 BANDWIDTH = 1.0  # where the filter has its three poles, over the forcing frequency
-OLD_BANDWIDTH, OLD_MEAN_BANDWIDTH = 3.0, 0.1  # of the filter in logs whose plans give none
 SPIKE, MOST_SPIKES = 6.0, 2  # times the rms surprise; in a row
 
 
@@ -101,18 +100,12 @@ def _observe(tracking: Tracking, core: Core) -> float:
     for k in range(HARMONICS, -1, -1):
         reference = reference * turn + tracking.last[k] + share * (tracking.wanted[k] - tracking.last[k])
     surprise = reference.real - core.z[0] - tracking.offset - (tracking.error * turn).real
-    if tracking.offset_correction:
-        surprise -= _lag_above(tracking, turn, share)
+    surprise -= _lag_above(tracking, turn, share)
     tracking.doubted = 0 if surprise**2 <= SPIKE**2 * tracking.surprise else tracking.doubted + 1
     if not 0 < tracking.doubted <= MOST_SPIKES:
         tracking.surprise += core.turns * (surprise**2 - tracking.surprise)
-        if tracking.offset_correction:
-            tracking.error += tracking.error_correction * surprise / turn
-            tracking.offset += tracking.offset_correction * surprise
-        else:
-            correction = (1 - math.exp(-2 * math.pi * OLD_BANDWIDTH * core.turns)) * surprise
-            tracking.error += correction / turn
-            tracking.offset += correction * OLD_MEAN_BANDWIDTH / OLD_BANDWIDTH
+        tracking.error += tracking.error_correction * surprise / turn
+        tracking.offset += tracking.offset_correction * surprise
     tracking.amplitude = abs(tracking.last[1] + share * (tracking.wanted[1] - tracking.last[1]) - tracking.error)
     if abs(tracking.error) > tracking.free:
         tracking.free = 0.0
@@ -145,10 +138,8 @@ class Reference(Strategy):
         state, (ramp, real, imaginary, lost, free) = self.state, request.plan[:5].tolist()
         harmonics, corrections = np.split(request.plan[5:], [2 * HARMONICS + 2])
         harmonics = harmonics.view(complex)
-        if len(corrections):
-            state.error_correction, state.offset_correction = complex(*corrections[:2]), corrections[2]
-            state.skew = complex(*corrections[3:5])
-        state.largest = corrections[5] if len(corrections) > 5 else math.inf
+        state.error_correction, state.offset_correction = complex(*corrections[:2]), corrections[2]
+        state.skew, state.largest = complex(*corrections[3:5]), corrections[5]
         state.last[:] = state.wanted if ramp else harmonics
         state.wanted[:] = harmonics
         state.start, state.ramp = request.start.index, max(ramp, 1)

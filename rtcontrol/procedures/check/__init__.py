@@ -10,12 +10,12 @@ from rtcontrol.link import spec
 from rtcontrol.link.addresses import SOUND_CARD
 from rtcontrol.link.bench import Bench
 from rtcontrol.link.cards import list_cards
-from rtcontrol.link.conformance import Conformance, Outdated
+from rtcontrol.link.conformance import Conformance
 from rtcontrol.link.messages import TRIPPED, VERSION
 from rtcontrol.orbits.attractors import find_attractors
 from rtcontrol.plants.linked import open_client, trip_fault
 from rtcontrol.procedures.check import sound
-from rtcontrol.procedures.check.findings import OK, PROBLEM, WARNING, Checkup, Finding
+from rtcontrol.procedures.check.findings import OK, PROBLEM, Checkup, Finding
 from rtcontrol.rig.loading import AnyRig, as_rig
 from rtcontrol.runtime.launch import Connection, Setup, device_address, set_up
 
@@ -91,6 +91,6 @@ def _try_firmware(checkup: Checkup, setup: Setup) -> None:
         if bench.latest.state == TRIPPED:  # its latch is for a person to clear
             raise trip_fault(bench.latest.trip)
         for name, failure in Conformance(bench, rig.channel, spec.phase_step(rig)).results():
-            verdict = OK if failure is None else WARNING if isinstance(failure, Outdated) else PROBLEM
+            verdict = OK if failure is None else PROBLEM
             text = str(failure or "as the protocol says.")
             checkup.findings.append(Finding(name, verdict, text[0].upper() + text[1:]))
