@@ -21,7 +21,7 @@ class RigFault(RuntimeError):
 
 
 class NearLimit(RigFault):
-    """The motion passed a travel margin, and the forcing was taken back or ramped down. Nothing has tripped."""
+    """The travel guard took the forcing back, or ramped the rig down. Nothing has tripped."""
 
 
 class CutShort(Exception):

@@ -12,6 +12,7 @@ from pathlib import Path
 
 CATCH_UP = 0.004  # seconds: a pacer that is further behind than this slips instead of bursting
 WAKING = 1.2e-4  # seconds that waking from a sleep seldom exceeds
+URGENT_THREADS = 7262  # any number: ZeroMQ starts the names of our own links' threads with it
 _LIMITS = "/etc/security/limits.conf"
 _LOCK_PRESENT_PAGES = 1 | 4  # MCL_CURRENT | MCL_ONFAULT. MCL_FUTURE would make allocations fail at the limit.
 
@@ -91,7 +92,7 @@ def _prioritise(undo: contextlib.ExitStack, refused: list[str], priority: int, c
             before = os.sched_getscheduler(0), os.sched_getparam(0)
             os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(priority))
             undo.callback(os.sched_setscheduler, 0, *before)
-            _prioritise_zeromq(max(priority - 1, 1))
+            _prioritise_zeromq(undo, max(priority - 1, 1))
         except OSError:
             refused.append(f"Running without real-time priority. To allow it, raise rtprio in {_LIMITS}.")
     if cpu is not None:
@@ -109,9 +110,15 @@ def _prioritise(undo: contextlib.ExitStack, refused: list[str], priority: int, c
             refused.append(f"Running without locked memory. To allow it, raise memlock in {_LIMITS}.")
 
 
-def _prioritise_zeromq(priority: int) -> None:
-    """Every packet passes through ZeroMQ's own threads, which end with their sockets."""
+def _prioritise_zeromq(undo: contextlib.ExitStack, priority: int) -> None:
+    """Every packet passes through a thread of ZeroMQ's."""
     for task in Path("/proc/self/task").glob("*"):
         with contextlib.suppress(OSError):
-            if (task / "comm").read_text().startswith("ZMQbg/IO"):
+            if (task / "comm").read_text().startswith(f"{URGENT_THREADS}/ZMQbg"):
                 os.sched_setscheduler(int(task.name), os.SCHED_FIFO, os.sched_param(priority))
+                undo.callback(_deprioritise, int(task.name))
+
+
+def _deprioritise(thread: int) -> None:
+    with contextlib.suppress(OSError):  # it may have ended
+        os.sched_setscheduler(thread, os.SCHED_OTHER, os.sched_param(0))

@@ -80,6 +80,7 @@ def main() -> None:
     set_up(EXTRAS[arguments.task])
     if arguments.task == "demo":
         (ROOT / "out").mkdir(exist_ok=True)
+        (ROOT / "out" / "demo.png").unlink(missing_ok=True)
         python("-m", "rtcontrol", "run", "impact", "--from", "period-5", "--to", "period-2", "--plot", "out/demo.png")
     elif arguments.task == "test":
         chosen = () if "--all" in arguments.extra else ("-m", "not slow")

@@ -1,6 +1,7 @@
 """The process that a command starts for `--port audio:NAME`. It lasts until its standard input closes.
 
-Its argument is `Settings` as JSON. It prints one line of JSON: its address, or why it has none.
+Its argument is `Settings` as JSON, and its input starts with the secret key that its one client must have. It prints
+one line of JSON: its address, or why it has none.
 """
 
 import contextlib
@@ -19,7 +20,7 @@ from firmware_sim.sound_card.device import Settings, SoundDevice
 from firmware_sim.sound_card.stream import Stream
 from rtcontrol.errors import InputError, RigFault
 from rtcontrol.link import messages as m
-from rtcontrol.link.access import Keys
+from rtcontrol.link.access import keys_of_one
 from rtcontrol.link.cards import Card, find_card
 from rtcontrol.link.zeromq import Server
 from rtcontrol.locks import claim
@@ -28,6 +29,7 @@ from rtcontrol.timing import real_time
 
 POLL = 0.02  # seconds
 HANDOVER = 2.0  # seconds in which an earlier command's process has surely ramped down and ended
+KEY_BYTES = 40
 SILENCE = 0.1  # seconds that are played before closing
 
 
@@ -82,13 +84,14 @@ def _open(settings: Settings) -> tuple[Card, Latch, Stream]:
 
 def main() -> None:
     settings, ending = Settings(**json.loads(sys.argv[1])), threading.Event()
+    keys = keys_of_one(os.read(0, KEY_BYTES))
     try:
         card, latch, stream = _open(settings._replace(sensor=(settings.sensor[0], settings.sensor[1])))
     except (InputError, RigFault, OSError) as error:
         fault = error.name if isinstance(error, RigFault) else None
         print(json.dumps({"fault": fault, "text": str(error).removeprefix(f"{fault}: ")}), flush=True)
         return
-    server = Server("tcp://127.0.0.1:*", Keys())
+    server = Server("tcp://127.0.0.1:*", keys)
     device = SoundDevice(card.name, settings, stream.frame_rate, stream.rate_hz, server)
     if latch.trip:
         device.core.trip(latch.trip)

@@ -29,6 +29,7 @@ class Sensor:
     """What is known of the one that saw a motion."""
 
     floor: float = 0.0  # the rms that it shows at rest
+    was_clipped: bool = False  # as the guard saw it, which notices that in a small motion too
     # Of velocity or acceleration: its readings, and their ratio to x at multiples of the forcing's frequency.
     readings: Array | None = None
     gain: Callable[[Array], Array] = np.ones_like
@@ -108,7 +109,8 @@ class Motion:
         grid = np.arange(end - int(turns[-1] - turns[0]) * phases, end).reshape(-1, phases) / phases
         waves, noise = scipy.interpolate.CubicSpline(turns[sound], readings[sound])(grid), noise_of(readings[sound])
         latest = sound & (turns > turns[-1] - APERIODIC_PERIODS)
-        self.clipped = bool(find_clipping(readings[latest], min(noise, self.sensor.floor or noise)).any())
+        flat_tops = find_clipping(readings[latest], min(noise, self.sensor.floor or noise))
+        self.clipped = self.sensor.was_clipped or bool(flat_tops.any())
         hum = math.sqrt(max(self.sensor.floor**2 - 1.5 * noise**2, 0.0))
         self.averaged = min(len(waves), LEAST_AVERAGED)
         if extrapolates := self.for_good and self.forcing_amplitude != 0:

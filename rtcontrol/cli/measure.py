@@ -75,7 +75,7 @@ def _show_fit(found: "Identification") -> None:
     terminal.show_table(("in SI", ""), [(name, f"{value:.6g}") for name, value in found.si.items()])
     if found.motions:
         terminal.show("")
-    sources = {True: "the rig", False: "the model"}
+    sources = {True: "the simulated device" if found.simulated else "the rig", False: "the model"}
     rows = [
         (m["name"], f"{m['peak_to_peak_mm']:.4g}", f"{m['mean_mm']:.3g}", sources[m["measured"]]) for m in found.motions
     ]

@@ -22,6 +22,10 @@ def init(
     ] = None,
     travel_mm: Annotated[float | None, options.number("With --port: how far it may move each way.", "MM")] = None,
     max_forcing: Annotated[float | None, options.number("With --port: the greatest signal, as in volts.", "A")] = None,
+    coupling_hz: Annotated[
+        float | None,
+        options.number("With --port: the corner of an accelerometer's or a vibrometer's AC coupling.", "HZ"),
+    ] = None,
     baud: Annotated[int | None, typer.Option(min=1200, metavar="N", help="With --port, if not 921600.")] = None,
     sensor: Annotated[
         str | None, typer.Option(metavar="WHAT", help="For a sound card: displacement, velocity or acceleration.")
@@ -60,8 +64,18 @@ def init(
             raise InputError("--port writes a file with no model, so it takes neither --like nor a model's values.")
         own, servers = (str(path.absolute()) if path else None for path in (key, server_key))
         access = Access(key_file=own, server_key_file=servers, insecure=insecure)
-        rig = start_from_device(file, port, band_hz, travel_mm, max_forcing, access, baud, card)
+
+        def corner(measures: str) -> float | None:
+            if coupling_hz is None and measures == "acceleration" and sys.stdin and sys.stdin.isatty():
+                question = "The corner of the accelerometer's AC coupling in Hz, from its data sheet, or 0 if unknown"
+                return float(typer.prompt(question, default=0.0, err=True))
+            return coupling_hz
+
+        rig = start_from_device(file, port, band_hz, travel_mm, max_forcing, access, baud, card, corner)
         terminal.say(f"The device measures {rig.keys.sensor.measures}, {rig.link.rate_hz} times a second.")
+        if rig.derivative and rig.assumed_coupling_hz != rig.keys.sensor.coupling_hz:
+            assumed = f"so the travel is guarded as if that were {rig.assumed_coupling_hz:g} Hz"
+            terminal.say(f"The corner of its AC coupling was not given with --coupling-hz, {assumed}.")
         if rig.link.baud > (baud or BAUD):
             terminal.say(f"That is more than {BAUD} baud can carry, so link.baud is set for native USB.")
         terminal.say(f"Wrote {file}. Next, run: rtcontrol check {file}")

@@ -48,7 +48,7 @@ def run(
     if plot and result.steps:
         result.plot(plot)
         terminal.say(f"Drew {plot}.")
-    result.raise_if_cut_short(terminal.say)
+    result.raise_if_cut_short()
     terminal.finish(bool(result.switched or result.held))
 
 

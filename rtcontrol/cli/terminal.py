@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, TextIO
 import typer
 
 from rtcontrol.errors import InputError, RigFault, printable
+from rtcontrol.signals import SIGNALS
 
 if TYPE_CHECKING:
     from rtcontrol.procedures.attractors import Found
@@ -138,7 +139,7 @@ def new_app() -> typer.Typer:
 
 
 def _interrupt(*_: object) -> None:
-    """Ctrl-C while nothing can be armed: a run has handlers of its own.
+    """Ctrl-C or its like, while nothing can be armed: a run has handlers of its own.
 
     The compiler would swallow a KeyboardInterrupt, or finish first in another thread. Its cache is never left torn.
     """
@@ -162,8 +163,9 @@ def run_app(app: typer.Typer) -> None:
         with contextlib.suppress(AttributeError):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     in_main = threading.current_thread() is threading.main_thread()
-    if in_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-        signal.signal(signal.SIGINT, _interrupt)
+    for number in SIGNALS if in_main else ():
+        if signal.getsignal(number) in (signal.default_int_handler, signal.SIG_DFL):
+            signal.signal(number, _interrupt)
     try:
         app()
     except InputError as error:

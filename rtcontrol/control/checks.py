@@ -22,8 +22,6 @@ class Checks(Struct):
     max_misfit: float
     travel: float  # the greatest |position + offset|, or infinity
     offset: float
-    distance: float  # the newest |position + offset|
-    reach: float  # the greatest that two samples in a row have passed, which no spike does. Its reader resets it.
     last_readings: Annotated[Array, ("f8", MAX_STATES)]
     repeats: Annotated[Array, ("f8", MAX_STATES)]
     culprit: int  # the sensor that the latest fault is about
@@ -35,9 +33,7 @@ def check_sample(checks: Checks, row: Array, position: float, misfits: Array, tu
     for column in range(INDEX, MEASURED + checks.sensors):
         if not math.isfinite(row[column]):
             return NON_FINITE
-    distance = abs(position + checks.offset)
-    checks.reach, checks.distance = max(checks.reach, min(distance, checks.distance)), distance
-    if row[LEVEL] > 0 and distance > checks.travel:
+    if row[LEVEL] > 0 and abs(position + checks.offset) > checks.travel:
         return OVER_TRAVEL
     driven = checks.open_loop.per_level * row[LEVEL] > DRIVEN
     for sensor in range(checks.watched):

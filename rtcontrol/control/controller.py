@@ -12,8 +12,8 @@ from rtcontrol.control import supervisor
 from rtcontrol.control.checks import describe_fault
 from rtcontrol.control.core import DIRECT, FILTERED, MODEL_FREE, Core, Tally
 from rtcontrol.control.estimator import attach_estimator
+from rtcontrol.control.guard.witness import take_gain
 from rtcontrol.control.lookahead import predict_state
-from rtcontrol.control.margins import MARGIN, STEADY
 from rtcontrol.control.open_loop import OpenLoop
 from rtcontrol.control.rate_sensor import STABLE_GAIN, VELOCITY_GAIN
 from rtcontrol.control.requests import Adapt, Engage, Forcing, Goal, PredictedState, Request, Retarget, Signal, Tune
@@ -71,7 +71,7 @@ class Controller:
         self.core = make_core(rig, tables, timing, features)
         self._held, self._first_flow = holder(self.core), copy_record(self.core.flow)
         self.command: Array = self._held["command"][0, : self.core.horizon]
-        self.reach: Array = self._held["checks"]["reach"]  # as an array of one, which is far quicker to read
+        self.verdict: Array = self._held["guard"]["verdict"]  # as an array of one, which is far quicker to read
         self.omega, self.level = rig.parameters["omega"], 1.0  # of the forcing in force
         self.in_use = True  # the tables, and the model if there is one
         self.learnt: dict[str, float] = {}  # the values that have been adapted
@@ -100,8 +100,6 @@ class Controller:
         self.target_states = np.zeros((0, self.core.n)) if target is None else self.tables[target].states
         self.core.period = 1 if target is None else self.tables[target].period
         self.core.rules.radius = math.inf if target is None else self.radii[target]
-        if self.rig.model.units[:2] == ("m", "m/s") and self.rig.keys.safety:
-            self.core.wary_beyond = self._wary_beyond()
 
     def step(self, sample: Sample, act: bool = True, wake_us: float = 0.0) -> Array:
         """Take in a sample and, if `act`, answer it. The inputs start `timing.lead` samples after it."""
@@ -164,13 +162,6 @@ class Controller:
             core.z[: len(request.start.state)] = request.start.state
         self.state = signal(core, supervisor.ENGAGE)
 
-    def _wary_beyond(self) -> float:
-        """A little more than any motion that a switch may start from."""
-        travel = float(self.core.travel)
-        inside = [table.states for table in self.tables if np.abs(table.states[:, 0]).max() < MARGIN * travel]
-        sizes = [1.05 * float(np.hypot(states[:, 0], states[:, 1] / self.omega).max()) for states in inside]
-        return max([STEADY * travel, *sizes])
-
     def _adapt(self, adapt: Adapt) -> None:
         self.tables[:] = adapt.tables or self.tables_from(self.flow_with(adapt.values), adapt.starts)
         self.learnt = adapt.values
@@ -184,6 +175,9 @@ class Controller:
         core.forcing_period = 2 * math.pi / forcing.omega
         core.turns = core.h / core.forcing_period
         core.full_level, core.disturbed = forcing.level * (1 - 1e-5), core.cycle
+        if self.rig.keys.link:  # a level makes up for the exciter's gain, which changes with the frequency
+            made_up = self.rig.command_per_forcing(forcing.omega) / self.rig.command_per_forcing()
+            core.guard.forcing_as_input = made_up * self.rig.parameters[str(self.rig.model.forcing)]
         if self.features.model and forcing.starts:
             self._first_flow = self.forced(self._first_flow, forcing.omega, forcing.level)
             core.flow = self.forced(core.flow, forcing.omega, forcing.level)
@@ -242,9 +236,11 @@ class Controller:
         if tune.model is not None:
             self._use_model(tune.model)
         if tune.shift:
-            core.filter.z[0] += tune.shift
-            core.misfit.shadow[0] += tune.shift
-            core.disturbed = core.cycle
+            self._shift_estimate(tune.shift)
+        if tune.zero is not None:
+            self._shift_estimate(core.bias - tune.zero)
+            core.bias = tune.zero
+        self._tune_guard(tune)
         if core.estimation != MODEL_FREE:
             doubtful = self._noise or core.delay or core.lag or self.rig.keys.link
             core.estimation = DIRECT if core.sensors == core.n and not doubtful else FILTERED
@@ -255,6 +251,24 @@ class Controller:
         core.rules.tolerance = max(self._tolerance, min(NOISE_TOLERANCE * self._noise, loosest))
         self._aim(self.target)
 
+    def _shift_estimate(self, shift: float) -> None:
+        self.core.filter.z[0] += shift
+        self.core.misfit.shadow[0] += shift
+        self.core.disturbed = self.core.cycle
+
+    def _tune_guard(self, tune: Tune) -> None:
+        guard, witness = self.core.guard, self.core.guard.witness
+        if tune.cutting is not None:
+            guard.cutting = tune.cutting
+        if tune.taps and tune.probed_period and tune.carried:
+            witness.taps[:], witness.carried[:], witness.has_taps = tune.taps, tune.carried, True
+            witness.probed_period = tune.probed_period * witness.natural
+        if tune.model is not None:  # the push now comes from elsewhere
+            witness.inputs[:], witness.correction, witness.doubting = 0.0, 1.0, False
+            take_gain(witness, witness.measured_gain, False)
+        if tune.gain is not None:
+            take_gain(witness, tune.gain, self.core.estimation == MODEL_FREE)
+
     def _use_model(self, in_use: bool) -> None:
         core, self.in_use = self.core, in_use
         modelled = in_use and self.features.model
@@ -262,8 +276,8 @@ class Controller:
         core.checks.max_misfit = max_misfit(self.rig, self.tables, self.features) if modelled else math.inf
         core.misfit.means[:], core.restarting = 0, True
 
-    def prepare(self, snapshot: Core, goal: Goal, start: PredictedState | int) -> Engage:
-        """Slow work for another thread: how the law, or else its fallback, will steer.
+    def prepare(self, snapshot: Core, goal: Goal, start: PredictedState | int) -> Engage | None:
+        """Slow work for another thread: how the law will steer, or None if it finds no way.
 
         `start` is where the switch starts, or just the sample at which it does.
         """
@@ -271,9 +285,7 @@ class Controller:
         if isinstance(start, int):
             start = predict_state(snapshot, start)
         strategy = self.new_strategy(self.law)
-        while not (request := strategy.prepare(snapshot, goal, start, self.tables[goal.target])):
-            assert strategy.fallback
-            strategy = self.new_strategy(strategy.fallback)
+        request = strategy.prepare(snapshot, goal, start, self.tables[goal.target])
         if failure := strategy.failure():
             raise failure
         return request

@@ -3,6 +3,7 @@
 from typing import Annotated
 
 from rtcontrol.control.checks import Checks
+from rtcontrol.control.guard.state import Guard
 from rtcontrol.control.kalman import Filter
 from rtcontrol.control.limits import limit
 from rtcontrol.control.misfit import Misfit
@@ -74,6 +75,7 @@ class Core(Struct):
 
     # The shell.
     checks: Checks
+    guard: Guard
     fault: int
     max_input: float
     max_change: float
@@ -88,8 +90,6 @@ class Core(Struct):
     bias: float  # what the first state's sensor has been found to read at 0
     forcing: int  # which parameter the level scales, or -1
     amplitude: float  # its value at level 1
-    travel: float  # the |x| that a strategy must stay under, or infinity
-    wary_beyond: float  # the size of motion at which a feedback law lets go, or 0.
     filter: Filter
     misfit: Misfit
     run_filter: int  # the addresses of what works on those two

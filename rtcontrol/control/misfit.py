@@ -21,12 +21,14 @@ class Misfit(Struct):
     shadow: Annotated[Array, ("f8", WIDTH)]
     sums: Annotated[Array, ("f8", MAX_STATES)]  # by sensor, over this window
     means: Annotated[Array, ("f8", MAX_STATES)]
+    errors: Annotated[Array, ("f8", 3)]  # the shadow's greatest in the first state: in this window and the two before
+    windows: int  # since the estimate started
 
 
 @inner
 def skip_window(misfit: Misfit, sensors: int) -> None:
     """The shadow is worthless, so start a new one at the next sample."""
-    misfit.age = misfit.window
+    misfit.age, misfit.windows = misfit.window, 0
     for sensor in range(sensors):
         misfit.sums[sensor] = 0.0
 
@@ -38,10 +40,12 @@ def compare(misfit: Misfit, readings: Array, measured: Array, z: Array, n: int) 
         for sensor in range(len(measured)):
             error = abs(readings[sensor] - misfit.shadow[measured[sensor]])
             misfit.sums[sensor] += error if math.isfinite(error) else 1.0
+        misfit.errors[0] = max(misfit.errors[0], abs(z[0] - misfit.shadow[0]))
         misfit.age += 1
     else:
         for sensor in range(len(measured)):
             misfit.means[sensor] += (misfit.sums[sensor] / misfit.window - misfit.means[sensor]) / WINDOWS
             misfit.sums[sensor] = 0.0
-        misfit.age = 0
+        misfit.errors[2], misfit.errors[1], misfit.errors[0] = misfit.errors[1], misfit.errors[0], 0.0
+        misfit.age, misfit.windows = 0, misfit.windows + 1
         copy(z, misfit.shadow, n + 1)

@@ -7,6 +7,7 @@ or if it has followed the forcing's phase since the last window in which it did.
 import cmath
 import math
 
+from rtcontrol.control.spikes import Median, despiked
 from rtcontrol.models.jit import Struct, inner
 
 DRIVEN = 0.25  # the drive, as a share of the rig file's forcing, above which a sensor must show motion
@@ -35,8 +36,7 @@ class OpenLoop(Struct):
     per_level: float  # and the rig file's forcing
     patience: int  # samples
     floor: float  # the rms that the sensor shows at rest
-    last: float  # the two readings before this one
-    second_last: float
+    median: Median
     repeats: int  # of the reading, in a row
     window: Window
     input_drive: float  # in the last window
@@ -78,9 +78,8 @@ def is_open(check: OpenLoop, reading: float, level: float, u: float, phase: floa
 
     `turns` is the share of a forcing period from one to the next.
     """
-    window, last, second_last = check.window, check.last, check.second_last
-    median = max(min(reading, last), min(max(reading, last), second_last))  # a lone spike is no response
-    check.last, check.second_last = reading, last
+    window, last, second_last = check.window, check.median.last, check.median.second_last
+    median = despiked(check.median, reading)  # a lone spike is no response
     check.repeats = check.repeats + 1 if reading == last else 0
     if not window.count:
         window.origin = median

@@ -11,8 +11,8 @@ import math
 import numpy as np
 
 from rtcontrol.control.core import FILTERED, Core
+from rtcontrol.control.guard.state import room
 from rtcontrol.control.landing import PROBLEM, cross, land
-from rtcontrol.control.margins import LAST_RESORT, PLANNED
 from rtcontrol.control.pumping import Pump
 from rtcontrol.control.requests import PredictedState
 from rtcontrol.control.tracking import add_feedback
@@ -31,6 +31,7 @@ EXCITER_PRECISION, REFIT_PRECISION = 0.1, 0.25  # of a landing, as shares of the
 SPARE_PERIODS = 3  # that a plan goes on along the target, if the state is only estimated
 LANDING_PERIODS = (2, 4, 8, 16, 32)  # that are tried after pumping
 MAX_ROWS = 500_000  # of a plan
+BEFORE_LANDING = 0.96  # of the room, within which a rough plan stays, since its landing will bend it
 NEAR = 0.3  # a landing is tried from within this share of the target's size
 # A target counts as no smaller than its distance over the first, or else noise would fill the bounds. The rig may then
 # stray from the plan by the second times that distance.
@@ -47,8 +48,8 @@ class Planner:
         distance = math.dist(start.state[: core.n], target.at(start.cycle, start.phase))
         is_small = FAR * size(target) < distance and not target.angles
         self._size, self.slack = (distance / FAR, SLACK) if is_small else (size(target), 0.0)
-        self._room = core.travel * (LAST_RESORT if rig.model.learned else 1.0)  # beyond which the rig is ramped down
-        self._travel = min(LAST_RESORT * self._room, max(-low, high))
+        self._room = room(rig, with_model=True) - abs(rig.offset) - abs(core.bias)
+        self._travel = min(BEFORE_LANDING * self._room, max(-low, high))
         self._core, self._start, self._target, flow = core, start, target, core.flow
         self.spare = round(SPARE_PERIODS / core.turns) if core.estimation == FILTERED else 0  # rows
         # Weak inputs need long plans, so their knots are further apart.
@@ -88,7 +89,7 @@ class Planner:
         plan = add_feedback(self._core, self._start.phase, start, whole, len(inputs), self._size)
         x, (low, high) = plan[:, 1], self._known
         is_known = ((low <= x) & (x <= high))[round(1 / self._core.turns) :].all()
-        return plan if is_known and np.abs(x).max() < PLANNED * self._room else None
+        return plan if is_known and np.abs(x).max() < self._room else None
 
     def _mirror(self, goal: Array) -> float:
         """Of two switches that are each other's mirror image, the one with -1 is planned as the other."""

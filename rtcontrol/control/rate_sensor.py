@@ -82,7 +82,7 @@ def estimate_gain(rig: Rig, omegas: Array) -> Array:
 
 
 @inner
-def _advance(state: Array, corner: float, h: float, value: float) -> None:
+def advance_filter(state: Array, corner: float, h: float, value: float) -> None:
     """One sample, by the trapezoidal rule."""
     half = h / 2
     first = state[FIRST] + half * state[INPUT]
@@ -111,7 +111,7 @@ def _undo_spike(sensor: RateSensor, h: float) -> None:
         effect = scratch(4)
         effect[THIRD] = effect[SECOND] = effect[FIRST] = effect[INPUT] = 0.0
         for age in range(SPIKE_AGE + 1):
-            _advance(effect, sensor.corner, h, 0.0 if age else own / 6)
+            advance_filter(effect, sensor.corner, h, 0.0 if age else own / 6)
         for i in range(4):
             sensor.measured[i] -= effect[i]
         recent[SPIKE_AGE] -= own / 6
@@ -143,7 +143,7 @@ def _integrate(sensor: RateSensor, index: int, reading: float, h: float, omega: 
             recent[0] = _swing_on(state, sensor.corner, h, omega)
         else:
             recent[0] += (reading - recent[0]) / left
-        _advance(state, sensor.corner, h, recent[0])
+        advance_filter(state, sensor.corner, h, recent[0])
         _undo_spike(sensor, h)
     sensor.index = index
     sensor.x = state[FIRST] if sensor.derivative == 1 else state[SECOND]
@@ -159,7 +159,7 @@ def _restore_velocity(sensor: RateSensor, predicted: float, h: float, samples: i
         sensor.offset = sensor.measured[THIRD] * sensor.corner**3
     for _ in range(samples):
         sensor.modelled_mean += sensor.coupling * (predicted - sensor.modelled_mean)
-        _advance(state, sensor.corner, h, predicted - sensor.modelled_mean)
+        advance_filter(state, sensor.corner, h, predicted - sensor.modelled_mean)
     if sensor.derivative == 2:
         return float(sensor.v + predicted - state[INPUT])
     restored = sensor.recent[0] - sensor.offset + sensor.modelled_mean

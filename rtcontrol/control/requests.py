@@ -62,6 +62,12 @@ class Tune:
     room: float | None = None  # the greatest |u| that the shaker can take besides its forcing
     afresh: bool | None = None  # the check for a response forgets what the sensor showed before now
     shift: float | None = None  # of the estimated displacement, into another well
+    zero: float | None = None  # what the first state's sensor has been found to read at 0
+    gain: float | None = None  # how strongly the reading has been found to answer the input, over what it should
+    taps: list[float] | None = None  # for the witness: from the shaker's signal to the push, as a probe found that
+    probed_period: float | None = None  # these two go with those, as in `Witness`
+    carried: list[float] | None = None
+    cutting: float | None = None  # samples from a request until the forcing is as good as gone
 
 
 @dataclass(frozen=True, eq=False)

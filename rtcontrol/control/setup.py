@@ -4,8 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from rtcontrol.control.checks import Checks
 from rtcontrol.control.core import FILTERED, MODEL_FREE, Core
+from rtcontrol.control.guard.state import FINE_CELLS, Guard, stride_for
+from rtcontrol.control.guard.verdict import watch
+from rtcontrol.control.guard.witness import GAIN
 from rtcontrol.control.open_loop import OpenLoop, is_open
 from rtcontrol.control.rate_sensor import make_rate_sensor
 from rtcontrol.models.flow import make_flow
@@ -66,7 +71,7 @@ def make_core(rig: Rig, tables: list[Table], timing: Timing, features: Features)
         checks=_make_checks(rig, tables, features),
         estimation=MODEL_FREE,
         forcing=-1,
-        travel=rig.travel - abs(rig.offset),
+        guard=_make_guard(rig),
         index=-1,
     )
     core.measured[: len(measured)] = measured
@@ -105,6 +110,26 @@ def _make_checks(rig: Rig, tables: list[Table], features: Features) -> Checks:
         travel=rig.travel,
         offset=rig.offset,
     )
+
+
+def watch_address() -> int:
+    return address_of(watch, Core, np.ndarray, float, int)
+
+
+def _make_guard(rig: Rig) -> Guard:
+    guard = Guard.new(travel=rig.travel, stride=stride_for(rig), hidden_delay=rig.hidden_delay / rig.step)
+    guard.clipping.seen_at, guard.clipping.resolution = -1, math.inf
+    guard.witness.natural = math.sqrt(math.prod(rig.band))
+    guard.witness.longest = 1.1 * math.pi * guard.witness.natural / rig.band[0]
+    guard.witness.state[GAIN] = guard.witness.measured_gain = guard.witness.correction = 1.0
+    if rig.keys.safety:
+        guard.watch = watch_address()
+        guard.clipping.stride = 0 if rig.model.reset else stride_for(rig, FINE_CELLS)
+        guard.modulated = rig.channel == "amplitude"
+    if rig.keys.link:
+        guard.coupling = rig.assumed_coupling_hz / rig.scale.natural_frequency_hz
+        guard.forcing_as_input, guard.forcing_lead = rig.parameters[str(rig.model.forcing)], rig.forcing_lead
+    return guard
 
 
 def _add_model(core: Core, rig: Rig, features: Features) -> None:

@@ -1,4 +1,4 @@
-"""One tick, compiled: estimate, check, supervise, strategy, limit, and the last three again down the horizon."""
+"""One tick, compiled: estimate, check, guard, supervise, strategy, limit, and the last three again down the horizon."""
 
 import math
 
@@ -8,7 +8,18 @@ from rtcontrol.control.estimator import estimate
 from rtcontrol.control.limits import limit
 from rtcontrol.control.rows import ACTED, CYCLE, DISTANCE, INDEX, LEVEL, MEASURED, PHASE, STATE, U_SAMPLED, U
 from rtcontrol.control.sections import cross_sections
-from rtcontrol.control.supervisor import LOST, NOTHING, STEERING, STOP, STOPPED, WAITING, Task, notice, transition
+from rtcontrol.control.supervisor import (
+    LOST,
+    NOTHING,
+    STEERING,
+    STOP,
+    STOPPED,
+    STRAY,
+    WAITING,
+    Task,
+    notice,
+    transition,
+)
 from rtcontrol.models.angles import apart, wrapped
 from rtcontrol.models.flow import clock, copy
 from rtcontrol.models.jit import Array, Record, call, floats_at, inner, tick_kernel
@@ -37,7 +48,9 @@ def decide(core: Core, task: Task, state: int, target: Array, index: int, cycle:
 
     if task.state == WAITING:  # a start and an arrival can fall on one sample
         task.state = transition(WAITING, notice(task, core.rules, index, now.distance, now.u, NOTHING))
-    verdict = int(call(core.strategy.verdict, (state, core))) if task.state == STEERING else NOTHING
+    verdict = NOTHING
+    if task.state == STEERING:
+        verdict = STRAY if core.guard.holds_back else int(call(core.strategy.verdict, (state, core)))
     task.state = transition(task.state, notice(task, core.rules, index, now.distance, now.u, verdict))
     wanted = call(core.strategy.step, (state, core)) if task.state == STEERING else 0.0
     now.u = limit(now.u, wanted, core.max_input, core.max_change, core.resolution)
@@ -98,20 +111,21 @@ def _take_sample(core: Core, row: Array) -> None:
 
 
 @inner
-def _check(core: Core, row: Array) -> None:
-    position = row[MEASURED + core.position_sensor] if core.position_sensor >= 0 else core.z[0]
+def _check(core: Core, row: Array) -> float:
+    """Returns the position, by the sensor alone if that can give it."""
+    position = furthest = row[MEASURED + core.position_sensor] if core.position_sensor >= 0 else core.z[0]
     if core.rate_sensor.derivative:
         omega = 2 * math.pi * core.turns / core.h
         sensed = core.rate_sensor, int(row[INDEX]), row[MEASURED], core.h, omega, core.longest_gap
-        position = max(
-            abs(call(core.rate_sensor.integrate, sensed)), abs(position)
-        )  # only a model's estimate has the mean
+        position = call(core.rate_sensor.integrate, sensed)
+        furthest = max(abs(position), abs(furthest))  # only a model's estimate has the mean
         if row[LEVEL] == 0:
             core.misfit.means[0] = 0.0  # on a rig that is still ringing, the estimate starts far off
     if core.task.state != STOPPED:
-        core.fault = check_sample(core.checks, row, position, core.misfit.means, core.turns)
+        core.fault = check_sample(core.checks, row, furthest, core.misfit.means, core.turns)
         if core.fault:
             core.task.state = transition(core.task.state, STOP)
+    return float(position)
 
 
 @inner
@@ -132,9 +146,11 @@ def _tick(core: Core, target: Array, row: Array) -> int:
     n, previous = core.n, core.index
     estimated = row[MEASURED + core.checks.sensors :]
     desired, command = estimated[n:], estimated[2 * n :]
-    _check(core, row)
+    position = _check(core, row)
     _take_sample(core, row)
     estimate(core, row[MEASURED:], previous)
+    if core.guard.watch and math.isfinite(position):
+        call(core.guard.watch, (core, row, position, core.index - previous if previous >= 0 else 0))
     if core.strategy.observe:
         call(core.strategy.observe, (core.strategy.state, core))
     if row[ACTED]:
@@ -160,7 +176,7 @@ def run_ticks(held: Record, target: Array, rows: Array, simulate: int, plant: in
     """Returns the supervisor's state.
 
     `simulate` is 0, or else the address of a function that drives and measures the `plant`. The rows are then its to
-    fill, until the state or the forcing cycle changes.
+    fill, until the state or the forcing cycle changes, or the guard has a verdict.
     """
     core = held[0]
     before, cycle = core.task.state, core.cycle
@@ -170,7 +186,7 @@ def run_ticks(held: Record, target: Array, rows: Array, simulate: int, plant: in
         state = _tick(core, target, rows[k])
         if simulate:
             call(simulate, (plant, rows[k], 1))
-            if state != before or core.cycle != cycle:
+            if state != before or core.cycle != cycle or core.guard.verdict:
                 break
     return int(core.task.state)
 

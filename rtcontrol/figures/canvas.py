@@ -16,6 +16,7 @@ from matplotlib.ticker import AutoLocator, NullFormatter
 
 from rtcontrol.errors import printable
 from rtcontrol.figures import check_picture
+from rtcontrol.figures.signing import sign
 from rtcontrol.files import atomic_write
 from rtcontrol.models.angles import broken_at_wraps
 from rtcontrol.models.jit import Array
@@ -58,6 +59,7 @@ def picture(path: str | Path | None, width: float, height: float) -> Iterator[Fi
         if path is not None:
             with atomic_write(Path(path), replace=True) as draft:
                 figure.savefig(draft, dpi=130)
+                sign(draft)
 
 
 def drawn(values: Array, angles: int, state: int) -> Array:

@@ -41,10 +41,10 @@ def _legend(axes: Axes) -> None:
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def _title(rig: Rig, kind: str, shown: Axis, items: Items) -> str:
+def _title(rig: Rig, kind: str, shown: Axis, items: Items, simulated: bool) -> str:
     """It names the part of the forcing that stays as it is."""
     title, first = (
-        f"{Path(rig.name).name}: a {kind} of {'the ' * bool(shown.unit)}{shown.words}",
+        f"{Path(rig.name).name}: a {kind} of {'the ' * bool(shown.unit)}{shown.words}{' in simulation' * simulated}",
         items[0] if items else {},
     )
     if shown.name == HZ and AMPLITUDE in first and first[AMPLITUDE] == items[-1][AMPLITUDE]:
@@ -75,7 +75,7 @@ def _has_excitation(items: Items) -> bool:
 
 
 def draw_sweep(
-    path: AnyPath | None, rig: Rig, axis: Axis, steps: Items, jumps: Items, branches: Sequence[Branch]
+    path: AnyPath | None, rig: Rig, axis: Axis, steps: Items, jumps: Items, branches: Sequence[Branch], simulated: bool
 ) -> Figure:
     shown, size = shown_axis(rig, axis.parameter), shown_state(rig)
     factor, small = shown.factor / axis.factor, 5.0 if len(steps) < 150 else 2.5
@@ -100,14 +100,20 @@ def draw_sweep(
         if of_excitation:
             _draw_excitation(of_excitation[0], of_excitation[1], np.array([s["value"] for s in steps]) * factor, steps)
         _draw_model(sizes, shown, size, branches)
-        sizes.set(title=_title(rig, "sweep", shown, steps), ylabel=f"peak-to-peak {size.label}")
+        sizes.set(title=_title(rig, "sweep", shown, steps, simulated), ylabel=f"peak-to-peak {size.label}")
         points.set(xlabel=shown.label, ylabel=f"{size.label} at forcing phase 0")
         _legend(sizes)
     return figure
 
 
 def draw_trace(
-    path: AnyPath | None, rig: Rig, axis: Axis, points: Items, bifurcations: Items, branches: Sequence[Branch]
+    path: AnyPath | None,
+    rig: Rig,
+    axis: Axis,
+    points: Items,
+    bifurcations: Items,
+    branches: Sequence[Branch],
+    simulated: bool,
 ) -> Figure:
     shown, size, u = shown_axis(rig, axis.parameter), shown_state(rig), shown_input(rig)
     values = np.array([point["value"] for point in points]) * shown.factor / axis.factor
@@ -130,7 +136,9 @@ def draw_trace(
         if of_excitation:
             _draw_excitation(of_excitation[0], of_excitation[1], values, points)
         _draw_model(sizes, shown, size, branches)
-        sizes.set(title=_title(rig, "trace", shown, points), ylabel=f"peak-to-peak {size.label}", ylim=(0, None))
+        sizes.set(
+            title=_title(rig, "trace", shown, points, simulated), ylabel=f"peak-to-peak {size.label}", ylim=(0, None)
+        )
         inputs.set(xlabel=shown.label, ylabel=f"feedback left\n({u.unit} rms)", ylim=(0, None))
         _legend(sizes)
     return figure

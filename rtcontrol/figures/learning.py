@@ -24,13 +24,19 @@ REGIONS = {"white": "none within the range", "0.9": "one motion", SKY: "two", BL
 
 
 def draw_learning(
-    path: str | Path | None, learning: Learning, score: Score, found: Coexistence | None, forced: Rig | None
+    path: str | Path | None,
+    learning: Learning,
+    score: Score,
+    found: Coexistence | None,
+    forced: Rig | None,
+    simulated: bool,
 ) -> Figure:
     """`forced` has the forcing that was chosen."""
     layout = ("aaa;bbb;cde" if forced and forced.keys.motions else "aa;bb;cd") if found else "a;b;c"
+    source = learning.data.source.name + ", in simulation" * simulated
     with picture(path, 12, 9) as figure:
         axes = figure.subplot_mosaic(layout, height_ratios=[1, 1, 2])
-        figure.suptitle(f"{Path(learning.guess.name).name}: the model learned from {learning.data.source.name}")
+        figure.suptitle(f"{Path(learning.guess.name).name}: the model learned from {source}")
         draw_predictions(score, axes["a"], axes["b"])
         _draw_force(axes["c"], learning)
         if found:

@@ -44,11 +44,11 @@ def latest_signals(rows: Array) -> Signals:
     return Signals(readings, *(np.interp(ticks, index, a) for a in (turns, rows[:, r.LEVEL], rows[:, r.U])))
 
 
-def wiring_of(controller: Controller, core: Core) -> Wiring:
+def wiring_of(core: Core, omega: float) -> Wiring:
     return Wiring.new(
         n=core.n,
         h=core.h,
-        omega=controller.omega,
+        omega=omega,
         forcing=core.forcing,
         amplitude_gain=core.amplitude,
         delay=core.delay,
@@ -67,7 +67,7 @@ def adapt(controller: Controller, core: Core, rows: Array) -> Adaptation | None:
     wander = WANDER | {name: OF_WALL * abs(rig.parameters[name]) for name in of_wall}
     sizes = np.array([*wander.values(), OF_BIAS * size(controller.tables[0])])
     start = np.array([*(core.flow.p[names.index(name)] for name in wander), core.bias])
-    wiring = wiring_of(controller, core)
+    wiring = wiring_of(core, controller.omega)
 
     def at(point: Array) -> tuple[dict[str, float], float]:
         *values, bias = (start + sizes * (point - 1)).tolist()

@@ -25,6 +25,7 @@ SENSITIVE, HOPELESS = 30.0, 1e6  # growths of a small error: that a long run may
 FOLLOWS = 0.1  # a long run with this error has followed the motion, however sensitive that is
 POOR, NOTHING = 0.3, 0.8  # errors: of a model that does not describe the data, and of one that predicts nothing
 POOR_SHORT = 0.1  # short predictions are a weaker test, so less is let pass
+MOST_STEPS = 1000  # of the integrator in a sample. No data can show a motion so quick, and running it would take hours.
 DISTURBANCES = (0.1, 0.01, 0.001)  # that are tried for the filter, as shares of the motion
 PREDICTS_NOTHING = "The model predicts this data no better than its mean does, so it is off by 100%."
 UNITS = ("mm", "mm/s", "mm/s²")
@@ -112,6 +113,9 @@ def score(rig: Rig, datasets: Sequence[Dataset]) -> Score:
 
 def _score(played: Played, noise: float) -> Scored:
     dataset, size = played.dataset, played.size
+    if min(played.flow.free_step, played.flow.contact_step) * MOST_STEPS < played.wiring.h:
+        nothing = dataset.sensed - np.nanmean(dataset.sensed)
+        return Scored(dataset, played.per_period, nothing, nothing, False)
     noise = max(noise, 1e-3 * size, LEAST_NOISE[dataset.order] * size)
     played = played.with_the_filter_centred(noise) if played.offset is None else played
 

@@ -56,7 +56,7 @@ def shift_to_its_well(controller: Controller, core: Core, rows: Array) -> float 
         return 0.0
     from rtcontrol.fitting.resampling import SLOWEST_POSITION, integral  # slow to import. The warm-up gets here first.
 
-    signals, wiring = latest_signals(rows), wiring_of(controller, core)
+    signals, wiring = latest_signals(rows), wiring_of(core, controller.omega)
     ticks, known = np.arange(len(signals.readings)), np.isfinite(signals.readings)
     x = np.interp(ticks, ticks[known], signals.readings[known])
     for _ in range(rig.derivative):

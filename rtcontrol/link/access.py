@@ -1,12 +1,15 @@
-"""Who may connect over ZeroMQ: this machine, or the holders of listed CURVE keys."""
+"""Who may connect over ZeroMQ: the holders of listed CURVE keys, or the user who started the run."""
 
-import dataclasses
+import contextlib
+import functools
 import ipaddress
 import os
 import re
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
+import platformdirs
 import zmq
 
 from rtcontrol.errors import InputError
@@ -33,11 +36,33 @@ def load_keys(access: Access, folder: Path) -> Keys:
     )
 
 
-def trusting_self(keys: Keys) -> Keys:
-    """Let in our own key as well, which the monitor that a run starts uses."""
-    if not (keys.secret and keys.allowed):
-        return keys
-    return dataclasses.replace(keys, allowed=keys.allowed | {zmq.curve_public(keys.secret)})
+@functools.cache
+def users_own_keys() -> Keys:
+    """For either end of a link between two of this user's processes. Nobody else can read the secret's file.
+
+    If that file cannot be kept, the secret lasts only as long as this process, and no other can connect.
+    """
+    path, secret = platformdirs.user_state_path("rtcontrol") / "user.key_secret", zmq.curve_keypair()[1]
+    with contextlib.suppress(OSError, InputError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:  # of two that start together, the first wins
+            os.link(make_keys(Path(folder, "user"))[1], path)
+    if path.is_file():
+        secret = _read_key(path, "secret")
+    return keys_of_one(secret)
+
+
+def keys_of_one(secret: bytes, others: frozenset[bytes] = frozenset()) -> Keys:
+    """For either end of a link that admits the holder of this secret, and those others."""
+    public = zmq.curve_public(secret)
+    return Keys(secret, public, others | {public})
+
+
+def keys_for_monitors(address: str, given: Keys) -> Keys:
+    """Those that the user has listed, or else only this user. On a network, `permitted` has the last word."""
+    if given.secret and given.allowed:
+        return keys_of_one(given.secret, given.allowed)
+    return users_own_keys() if is_local(address) else Keys(insecure=given.insecure)
 
 
 def _read_key(path: Path, half: str) -> bytes:
@@ -61,6 +86,13 @@ def make_keys(name: Path) -> tuple[Path, Path]:
     return paths
 
 
+def is_local(address: str) -> bool:
+    host = address.removeprefix("tcp://").rpartition(":")[0].strip("[]")
+    with contextlib.suppress(ValueError):
+        return address.startswith("ipc://") or host == "localhost" or ipaddress.ip_address(host).is_loopback
+    return False
+
+
 def permitted(address: str, *, encrypted: bool, insecure: bool, remedy: str) -> str:
     """The address as ZeroMQ wants it, once it is known to be local, encrypted or knowingly open."""
     if not address.isprintable():
@@ -71,11 +103,7 @@ def permitted(address: str, *, encrypted: bool, insecure: bool, remedy: str) -> 
     if not match or (match[2] != "*" and int(match[2]) > 65535):
         raise InputError(f"{address}: not a ZeroMQ address. Write it as tcp://127.0.0.1:5870 or ipc://PATH.")
     host = "127.0.0.1" if match[1] == "localhost" else match[1]
-    try:
-        local = ipaddress.ip_address(host.strip("[]")).is_loopback
-    except ValueError:
-        local = False
-    if not (local or encrypted or insecure):
+    if not (is_local(address) or encrypted or insecure):
         raise InputError(
             f"{address} is not a loopback address, so others on the network could move the rig. "
             f"Make keys with `rtcontrol keys NAME` and give {remedy}, or accept the risk with --insecure."

@@ -7,6 +7,7 @@ from rtcontrol.link.transport import Transport
 
 SOUND_CARD = "audio:"
 in_this_process: dict[str, Transport] = {}  # simulated devices in lockstep, by address
+own_processes: dict[str, Keys] = {}  # devices that this process has started, with the keys that they ask for
 
 
 def is_zmq(address: str) -> bool:
@@ -22,6 +23,7 @@ def connect(address: str, baud: int, keys: Keys) -> Transport:
     """The controller's end."""
     if address in in_this_process:
         return in_this_process[address]
+    keys = own_processes.get(address, keys)
     unused = _unused_keys(address, keys, keys.server, "--server-key")
     transport = zeromq.Client(address, keys) if is_zmq(address) else serial_port.open_port(address, baud)
     transport.advice += unused

@@ -6,6 +6,7 @@ import os
 import queue
 import re
 import select
+import socket
 import threading
 import time
 from collections.abc import Callable
@@ -158,6 +159,11 @@ class _Portable(Stream):
         return len(data)
 
 
+def usual_baud(least: int) -> int:
+    """The next that every system takes, or else the highest."""
+    return next((baud for baud in serial.SerialBase.BAUDRATES if baud >= least), serial.SerialBase.BAUDRATES[-1])
+
+
 def open_port(address: str, baud: int) -> Transport:
     timeout = None if address.lower().startswith("rfc2217://") else 0  # with one, that gives a byte at a time
     if _PSEUDO_TERMINAL(os.path.realpath(address)):  # it has no baud, and on macOS it refuses an unusual one
@@ -182,6 +188,12 @@ def open_port(address: str, baud: int) -> Transport:
             remedy = "Check the address, and that its server is running"
         cause = os.strerror(error.errno) if error.errno else error
         raise RigFault("no-device", f"cannot open {address} ({cause}). {remedy}.") from None
+    except Exception as error:  # termios.error, which is no OSError
+        raise InputError(
+            f"{address} refuses link.baud = {baud} ({error}). Give a usual one: {usual_baud(baud)}."
+        ) from None
+    if address.lower().startswith("socket://"):  # or each short frame waits for the last one's acknowledgement
+        port._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # type: ignore[attr-defined]
     if os.name != "posix" or type(port) is not serial.Serial:
         return _Portable(address, port)
     stream = Stream(address, port.fileno(), port.close)

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from rtcontrol.link import messages
 from rtcontrol.link.framing import frame
 from rtcontrol.link.messages import Info, encode
+from rtcontrol.link.serial_port import usual_baud
 from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.rig.rig import Rig
 from rtcontrol.rig.schema import MAX_RATE_HZ
@@ -96,7 +97,7 @@ def check_link(rig: Rig, serial: bool) -> None:
     if serial and (needed := baud_needed(rig, rig.link.rate_hz)) > rig.link.baud:
         raise rig.error(
             "link.baud",
-            f"is {rig.link.baud}, but {rig.link.rate_hz} Hz needs {needed}. "
+            f"is {rig.link.baud}, but {rig.link.rate_hz} Hz needs {max(usual_baud(needed), needed)}. "
             f"Raise it or link.block_samples, shorten link.horizon_ms, or lower link.rate_hz to {fastest_on_wire(rig)}",
         )
     if (block := rig.link.block_samples) > 1 and horizon(rig) < 2 * block:
@@ -138,6 +139,11 @@ def cautions(rig: Rig, info: Info) -> list[str]:
         f"The forcing and u can add up to {spelled(whole, info.forcing_unit)}, but the device allows "
         f"{spelled(info.max_forcing, info.forcing_unit)}, so u may be clipped. Lower channels.{rig.channel}.max_input."
     ]
+
+
+def is_simulated(info: Info) -> bool:
+    """Whether it is one of our own simulated devices."""
+    return info.name in ("firmware_sim", "shaker-any")
 
 
 def mismatches(rig: Rig, info: Info) -> list[str]:

@@ -14,21 +14,26 @@ from rtcontrol.errors import InputError
 from rtcontrol.link.access import Keys, permitted
 from rtcontrol.link.messages import MAX_PACKET, MAX_REPLY
 from rtcontrol.link.transport import Transport
-from rtcontrol.timing import BusyPoll
+from rtcontrol.timing import URGENT_THREADS, BusyPoll
 
 MAX_BACKLOG = 4096  # packets taken in one call, so that a flood cannot hold the caller
-CURVE_OVERHEAD = 33  # bytes, which ZeroMQ counts against the limit of size
+# Bytes. A packet that is merely too long is dropped here, because ZeroMQ would close the link, and never connect again.
+ABSURD = 1 << 27
+GREETING_TIME = 0.3  # seconds in which a ZeroMQ socket greets whoever connects
 # Plain integers: arithmetic on pyzmq's enums costs more than the calls themselves.
 _NOW, _MORE, _EVENTS, _READABLE = (int(zmq.DONTWAIT), int(zmq.SNDMORE | zmq.DONTWAIT), int(zmq.EVENTS), int(zmq.POLLIN))
 _recv, _send, _get = zmq.backend.Socket.recv, zmq.backend.Socket.send, zmq.backend.Socket.get
 
 
 class _Endpoint(Transport):
-    def __init__(self, kind: int, max_bytes: int, queue: int) -> None:
-        self.context = zmq.Context()
+    def __init__(self, kind: int, max_bytes: int, queue: int, is_urgent: bool) -> None:
+        """If it `is_urgent`, its thread follows the loop to real-time priority."""
+        self.context, self._max_bytes = zmq.Context(), max_bytes
+        if is_urgent:
+            self.context.set(zmq.THREAD_NAME_PREFIX, URGENT_THREADS)
         self.socket = self.context.socket(kind)
         self.socket.linger = 200  # long enough for a last stop to leave, and no hang at exit
-        self.socket.maxmsgsize, self.socket.sndhwm = max_bytes, queue
+        self.socket.maxmsgsize, self.socket.sndhwm = ABSURD, queue
         self._timeout, self._busy_poll = math.nan, BusyPoll(self._readable)
 
     def _first(self, timeout: float) -> bytes | None:
@@ -50,13 +55,13 @@ class _Endpoint(Transport):
 
 
 class Client(_Endpoint):
-    def __init__(self, address: str, keys: Keys, max_bytes: int = MAX_REPLY) -> None:
+    def __init__(self, address: str, keys: Keys, max_bytes: int = MAX_REPLY, is_urgent: bool = True) -> None:
+        """What is sent while the far end is away waits for it. The protocols make all of that void but a stop."""
         remedy = "--key and --server-key"
         address = permitted(address, encrypted=bool(keys.server), insecure=keys.insecure, remedy=remedy)
-        super().__init__(zmq.DEALER, max_bytes + CURVE_OVERHEAD * bool(keys.server), queue=64)
-        self.socket.immediate = True  # or commands would queue up for a device that is not there yet
+        super().__init__(zmq.DEALER, max_bytes, 64, is_urgent)
         self.socket.ipv6 = "[" in address
-        self._encrypted = bool(keys.server)
+        self._address, self._encrypted = address, bool(keys.server)
         if keys.secret and keys.server:
             self.socket.curve_secretkey, self.socket.curve_publickey = (keys.secret, zmq.curve_public(keys.secret))
             self.socket.curve_serverkey = keys.server
@@ -80,13 +85,13 @@ class Client(_Endpoint):
         packets = [] if first is None else [(b"", first)]
         while not self.takes_turns and len(packets) < MAX_BACKLOG and self._readable():
             packets.append((b"", _recv(self.socket)))
-        return packets
+        return [packet for packet in packets if len(packet[1]) <= self._max_bytes]
 
     def refusal(self) -> str | None:
         event = None
         while self._failures.poll(0):
             event = int.from_bytes(self._failures.recv_multipart()[0][:2], sys.byteorder)  # as in zmq_socket_monitor(3)
-        if event is None:
+        if event is None or (event == zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL and _closes_unspoken(self._address)):
             return None
         if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
             return "our key is not among its allowed clients. Add our .key file there with --allow."
@@ -100,6 +105,18 @@ class Client(_Endpoint):
         super().close()
 
 
+def _closes_unspoken(address: str) -> bool:
+    """Whether it closes a connection with no greeting, as a tunnel with nothing behind it does."""
+    host, _, port = address.removeprefix("tcp://").rpartition(":")
+    if not address.startswith("tcp://"):
+        return False
+    try:
+        with socket.create_connection((host.strip("[]"), int(port)), GREETING_TIME) as plain:
+            return not plain.recv(1)
+    except OSError:
+        return True
+
+
 def _authenticate(asked: "zmq.Socket[bytes]", allowed: frozenset[bytes]) -> None:
     """Answer ZeroMQ's questions (RFC 27) until its context ends. pyzmq's own way needs tornado on Windows."""
     with asked, contextlib.suppress(zmq.ContextTerminated):
@@ -110,10 +127,12 @@ def _authenticate(asked: "zmq.Socket[bytes]", allowed: frozenset[bytes]) -> None
 
 
 class Server(_Endpoint):
-    def __init__(self, address: str, keys: Keys, max_bytes: int = MAX_PACKET, queue: int = 2000) -> None:
+    def __init__(
+        self, address: str, keys: Keys, max_bytes: int = MAX_PACKET, queue: int = 2000, is_urgent: bool = True
+    ) -> None:
         address = permitted(address, encrypted=bool(keys.allowed), insecure=keys.insecure, remedy="--key and --allow")
         _check_socket_file(address)
-        super().__init__(zmq.ROUTER, max_bytes + CURVE_OVERHEAD * bool(keys.allowed), queue)
+        super().__init__(zmq.ROUTER, max_bytes, queue, is_urgent)
         self.socket.ipv6 = "[" in address
         if keys.secret and keys.allowed:
             # Without an authenticator, CURVE lets in anyone who knows the server's public key.
@@ -140,7 +159,8 @@ class Server(_Endpoint):
         peer = self._first(timeout)
         while peer is not None:
             part = _recv(self.socket, 0, False)
-            packets.append((peer, part.bytes))
+            if len(part) <= self._max_bytes:
+                packets.append((peer, part.bytes))
             while part.more:  # not ours: discard the extra parts
                 part = _recv(self.socket, 0, False)
             more = not self.takes_turns and len(packets) < MAX_BACKLOG and self._readable()

@@ -1,5 +1,6 @@
 """A log is a stream of blocks, each the msgpack array ["rtlog", CRC-32 of payload, payload]."""
 
+import operator
 import struct
 import zlib
 from collections.abc import Iterator
@@ -18,8 +19,8 @@ Block = dict[str, Any]
 
 
 def pack(value: Any) -> bytes:
-    """A path's bytes that are not UTF-8 are spelled out."""
-    return msgpack.packb(value, unicode_errors="backslashreplace")
+    """A path's bytes that are not UTF-8 are spelled out, and numpy's numbers become Python's."""
+    return msgpack.packb(value, default=operator.methodcaller("tolist"), unicode_errors="backslashreplace")
 
 
 def pack_block(block: Block) -> bytes:

@@ -58,6 +58,7 @@ class Header:
     angles: int = 0  # a bit for each state that wraps
     requests: list[str] | None = None  # that the run accepts from a monitor, besides stop and clear
     forcing: tuple[str, float] | None = None  # the device's unit of amplitude, and the rig file's amplitude in that
+    series: str = ""  # the same for all the runs of one command
 
     @staticmethod
     def parse(fields: dict[str, Any]) -> "Header":

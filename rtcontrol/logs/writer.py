@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import shutil
 import time
 import zlib
 from collections.abc import Callable
@@ -13,6 +14,7 @@ import numpy as np
 
 from rtcontrol.background import Background
 from rtcontrol.errors import InputError
+from rtcontrol.files import free_name
 from rtcontrol.logs.blocks import VERSION, Block, pack_block
 from rtcontrol.logs.header import Batch, Event, Header
 from rtcontrol.models.jit import Array
@@ -47,22 +49,29 @@ def rows_block(header: Header, first: int, rows: Array, events: list[Event]) -> 
 
 
 class LogWriter:
-    """If `may_wait`, as in a simulation, a slow disk slows the run. Otherwise rows are dropped and counted."""
+    """If `may_wait`, as in a simulation, a slow disk slows the run. Otherwise rows are dropped.
+
+    `fail` hears, once, of anything that leaves the log incomplete.
+    """
 
     def __init__(
-        self, path: Path, header: Header, tables: list[Table], say: Callable[[str], None], may_wait: bool
+        self, path: Path, header: Header, tables: list[Table], fail: Callable[[str], None], may_wait: bool
     ) -> None:
         try:
-            self._file = path.open("xb", buffering=0)
+            self._file = path.open("x+b", buffering=0)
         except OSError as error:
             raise InputError(f"{path}: cannot create the log ({error.strerror}). Choose another name.") from None
-        self._path, self._header, self._tables, self._say, self._may_wait = (path, header, tables, say, may_wait)
+        self.path, self._header, self._fail, self._may_wait = path, header, fail, may_wait
+        self._place = path.absolute()
         self._header_block = {"kind": "header", "version": VERSION, **dataclasses.asdict(header)}
         self._blocks = self._rows = 0
         self._queued = self._written = 0  # bytes; each is changed by one thread only
         self.problem: str | None = None
+        self._emit(self._header_block)  # now, so that a disk that takes nothing is found before the rig is armed
+        for number, table in enumerate(tables):
+            self._emit({"kind": "table", "number": number, **pack_table(table)})
+        self._emit(self._header_block)
         self._background = Background(self._write, 0.02 if may_wait else INTERVAL).__enter__()
-        self._background.put(Batch(0, b"", []))
 
     def put(self, batch: Batch) -> None:
         while self._may_wait and self._queued - self._written > MAX_QUEUE // 4:
@@ -76,8 +85,8 @@ class LogWriter:
 
     def _report(self, problem: str) -> None:
         if self.problem is None:
-            self.problem = f"The log {self._path} is incomplete: {problem}."
-            self._say(self.problem)
+            self.problem = f"the log {self.path} is incomplete: {problem}."
+            self._fail(self.problem)
 
     def _emit(self, block: Block) -> None:
         try:
@@ -91,11 +100,6 @@ class LogWriter:
         self._blocks += 1
 
     def _write(self, batches: list[Batch]) -> None:
-        if not self._blocks:
-            self._emit(self._header_block)
-            for number, table in enumerate(self._tables):
-                self._emit({"kind": "table", "number": number, **pack_table(table)})
-            self._emit(self._header_block)
         width, run = 8 * len(self._header.columns), list[Batch]()
         for batch in batches:
             if run:
@@ -121,3 +125,16 @@ class LogWriter:
         self._emit({"kind": "end", "rows": self._rows, "summary": summary})
         with contextlib.suppress(OSError), self._file:
             os.fsync(self._file.fileno())
+            if not (self._place.exists() and os.path.samestat(self._place.stat(), os.fstat(self._file.fileno()))):
+                self._save_again()
+
+    def _save_again(self) -> None:
+        """It has been deleted or moved during the run, but the open file still holds it all."""
+        try:
+            self._place.parent.mkdir(parents=True, exist_ok=True)
+            with (place := free_name(self._place)).open("xb") as file:
+                self._file.seek(0)
+                shutil.copyfileobj(self._file, file)
+            self.path = self.path.with_name(place.name)
+        except OSError as error:
+            self._report(f"it was deleted or moved, and saving it again failed ({error.strerror})")

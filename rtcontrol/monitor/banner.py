@@ -30,12 +30,12 @@ class Banner(QWidget):
         grid.setColumnStretch(2, 1)
         self.setFixedHeight(68)
 
-    def display(self, status: Status | None, health: str, stale: str | None, notice: str, warning: str | None) -> None:
+    def display(self, status: Status | None, health: str, stale: str | None, notice: str) -> None:
         headline = "NO DATA" if stale or status is None else status.headline
         self.state.setText(headline)
-        if (style := state_style(headline, bool(warning))) != self.state.styleSheet():
+        if (style := state_style(headline)) != self.state.styleSheet():
             self.state.setStyleSheet(style)
-        motion, words = "", [notice, stale, warning]
+        motion, words = "", [notice, stale]
         if status:
             if status.recognises:
                 motion = f"{'Was on' if stale else 'On'} {status.recognised or 'no known attractor'}"
@@ -43,7 +43,7 @@ class Banner(QWidget):
                 motion = f"Forcing at {status.forcing}"
             if status.target and status.state not in ("idle", "stopped"):
                 motion += f"  ·  target {status.target}"
-            words.append(status.fault or (None if stale or notice or warning else status.message))
+            words.append(status.fault or (None if stale or notice else status.message))
         self.motion.setText(printable(motion))
         self.health.setText(printable(health))
         self.message.setText(printable(" ".join(filter(None, words))))

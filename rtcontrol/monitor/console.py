@@ -3,10 +3,11 @@
 import functools
 import math
 import re
+from collections.abc import Callable
 
-from PySide6.QtCore import QLocale, Qt
-from PySide6.QtGui import QKeySequence, QShortcut, QValidator
-from PySide6.QtWidgets import QDoubleSpinBox, QFormLayout, QPushButton, QVBoxLayout
+from PySide6.QtCore import QEvent, QLocale, QObject, Qt
+from PySide6.QtGui import QKeyEvent, QMouseEvent, QValidator
+from PySide6.QtWidgets import QApplication, QDoubleSpinBox, QFormLayout, QPushButton, QVBoxLayout
 
 from rtcontrol.logs.header import Header
 from rtcontrol.monitor.live import LiveFeed
@@ -45,6 +46,29 @@ class Number(QDoubleSpinBox):
         return f"{value:.9f}".rstrip("0").rstrip(".")
 
 
+class _StopFirst(QObject):
+    """An open list or menu takes every key and click, and would use Esc or the stop button only to close itself."""
+
+    def __init__(self, stop_button: QPushButton, stop: Callable[[], None]) -> None:
+        super().__init__(stop_button)
+        self._button, self._stop = stop_button, stop
+
+    def eventFilter(self, _: QObject, event: QEvent) -> bool:
+        if isinstance(event, QKeyEvent):
+            is_stop = event.type() == QEvent.Type.KeyPress and event.key() == Qt.Key.Key_Escape
+        elif isinstance(event, QMouseEvent) and event.type() == QEvent.Type.MouseButtonPress:
+            place = self._button.mapFromGlobal(event.globalPosition().toPoint())
+            is_stop = QApplication.activePopupWidget() is not None and self._button.rect().contains(place)
+        else:
+            return False
+        if not (is_stop and self._button.isVisible()):
+            return False
+        self._stop()
+        if popup := QApplication.activePopupWidget():
+            popup.close()
+        return True
+
+
 class Console(Window):
     def __init__(self, feed: LiveFeed) -> None:
         super().__init__(feed)
@@ -54,8 +78,9 @@ class Console(Window):
         self.stop.setObjectName("stop")
         self.stop.setFixedSize(SIDE_WIDTH, 68)
         self.grid.addWidget(self.stop, 0, 1)
-        key = QShortcut(QKeySequence(Qt.Key.Key_Escape), self, context=Qt.ShortcutContext.ApplicationShortcut)
-        key.activated.connect(lambda: feed.request("stop"))
+        application = QApplication.instance()
+        assert application
+        application.installEventFilter(_StopFirst(self.stop, lambda: feed.request("stop")))
 
         self.targets: dict[str, QPushButton] = {}
         self._heading, self._buttons = label("SWITCH TO", "heading"), QVBoxLayout()
@@ -127,8 +152,7 @@ class Console(Window):
     def notice(self) -> str:
         return self._live.notice
 
-    def refresh(self) -> None:
-        super().refresh()
+    def show_controls(self) -> None:
         status = None if self.feed.staleness() else self.status
         tripped = status is not None and status.headline == "TRIPPED"
         settings = [self.apply, *self.fields.values()]

@@ -31,10 +31,6 @@ class Feed(ABC):
     def health(self) -> str:
         """One line on the link."""
 
-    def warning(self) -> str | None:
-        """What is going wrong without ending the run."""
-        return None
-
     def staleness(self) -> str | None:
         """Why what it has is not the present, if it should be."""
         return None

@@ -7,7 +7,7 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from rtcontrol.link.access import Keys
+from rtcontrol.link.access import Keys, is_local, users_own_keys
 from rtcontrol.link.zeromq import Client
 from rtcontrol.logs.header import SHOWN, Header
 from rtcontrol.models.jit import Array
@@ -23,8 +23,11 @@ ANSWER_TIME = REQUEST_LIFE + 0.5  # seconds for which a stop is repeated, and af
 
 class LiveFeed(Feed):
     def __init__(self, address: str, keys: Keys) -> None:
-        self.address = address
-        self._client = Client(address, keys, MAX_REPLY)
+        """With no keys of its own, it is the user's on this machine. It belongs to the first command that it sees."""
+        self.address, self._is_over = address, False
+        if is_local(address) and not (keys.secret or keys.insecure):
+            keys = users_own_keys()
+        self._client = Client(address, keys, MAX_REPLY, is_urgent=False)
         self._columns = np.full((len(SHOWN), CAPACITY), np.nan)
         self._asked = self._fresh = 0.0
         self._unanswered: dict[str, tuple[float, dict[str, Any]]] = {}
@@ -37,12 +40,16 @@ class LiveFeed(Feed):
         self._count = self._row = self._event = 0
         self._ended = False
         self._ticks = ""
-        self._warning: str | None = None
 
     def _send(self, **question: Any) -> None:
-        self._client.send(msgpack.packb({"run": self.header and self.header.started, **question}))
+        whose = {"run": self.header.started, "series": self.header.series} if self.header else {}
+        if not self._is_over:
+            self._client.send(msgpack.packb(whose | question))
 
     def request(self, action: str, **fields: Any) -> None:
+        if self._is_over:
+            self.notice = "This window's run has ended, so nothing was sent."
+            return
         request = {"ask": "request", "id": os.urandom(6).hex(), "action": action, "row": self._row, **fields}
         self._send(**request)
         self._unanswered[request["id"]], self.notice = (time.perf_counter(), request), ""
@@ -85,6 +92,10 @@ class LiveFeed(Feed):
             if reply["version"] != VERSION:
                 raise ValueError("version")
             header = Header.parse(reply["header"])
+            if self.header and header.series != self.header.series:  # another command has the address now
+                self._send(ask="bye")
+                self._is_over = self._ended = True
+                return False
             if not self.header or header.started != self.header.started:
                 self._begin(header, dict(reply["orbits"]))
             return True
@@ -96,7 +107,7 @@ class LiveFeed(Feed):
         if (new := reply["event"] - self._event) > 0:
             self.events, self._event = (self.events + reply["events"][-new:])[-MAX_EVENTS:], reply["event"]
         self._ticks = describe_ticks(*(reply["health"][name] for name in ("late", "uncovered", "lost")))
-        self._ended, self._warning = reply["ended"], reply.get("warning")
+        self._ended = reply["ended"]
         return bool(reply["more"])
 
     def _append(self, columns: Array) -> None:
@@ -116,9 +127,6 @@ class LiveFeed(Feed):
 
     def health(self) -> str:
         return self._ticks
-
-    def warning(self) -> str | None:
-        return self._warning
 
     def staleness(self) -> str | None:
         if self._problem or not self._count:

@@ -27,10 +27,9 @@ QPushButton#stop:pressed {{ background: #8e2010; }}
 """
 
 
-def state_style(headline: str, warned: bool) -> str:
+def state_style(headline: str) -> str:
     active = headline in ("WAITING", "STEERING", "RELEASING")
     colour = ORANGE if active else _STATE_COLOURS.get(headline, LINE)
-    colour = YELLOW if warned and colour != ALARM else colour
     ink = "black" if colour in (ORANGE, YELLOW) else "white"
     return f"background: {colour}; color: {ink}; font-size: 24px; font-weight: bold; border-radius: 6px;"
 

@@ -24,6 +24,7 @@ class Status:
     recognises: bool = True  # the run has attractors to compare the motion with
     fault: str | None = None
     message: str = ""
+    has_points: bool = False  # of a measurement
     forcing: str = ""  # in the lab's units
 
     @property
@@ -96,7 +97,7 @@ def status_after(header: Header, events: Iterable[Event]) -> Status:
         elif kind in ("note", "reply"):
             status.message = event["text"]
         elif kind in MEASUREMENTS:
-            first = first or event
+            first, status.has_points = first or event, True
             status.message = _progress(header, first, event)
         elif kind == "request" and event["request"] == "order":
             status.target = event["target"]

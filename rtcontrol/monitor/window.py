@@ -13,7 +13,7 @@ from rtcontrol.monitor.banner import Banner
 from rtcontrol.monitor.feed import Feed
 from rtcontrol.monitor.look import STYLE, button, label
 from rtcontrol.monitor.plots import Plots
-from rtcontrol.monitor.status import MEASUREMENTS, Status, status_after
+from rtcontrol.monitor.status import Status, status_after
 from rtcontrol.monitor.views import VIEWS
 
 FRAME_MS = 25
@@ -96,31 +96,40 @@ class Window(QWidget):
         return ""
 
     def refresh(self) -> None:
+        """The banner comes first, so that no fault in drawing can leave it stale."""
         feed = self.feed
         feed.poll()
         if header := feed.header:
-            if header is not self._header:
-                self._header, self._folded = header, None
-                self.begin(header)
             count = bisect.bisect_right(feed.events, self.advance(), key=lambda event: event["tau"])
-            if (folded := (count, id(feed.events))) != self._folded or not self.status:
+            if (folded := (count, id(feed.events))) != self._folded or header is not self._header:
                 self._folded, self.status = folded, status_after(header, feed.events[:count])
-                if not self._has_diagram and any(event["kind"] in MEASUREMENTS for event in feed.events):
-                    self._has_diagram = True
-                    self.view.setCurrentText("Diagram")
-            start = self.now - self.cursor_place * self.span
-            if (drawn := (self.now, self.span, folded)) != self._drawn:
-                self._drawn, self.frames = drawn, self.frames + 1
-                self.plots.draw(feed, start, self.now + (1 - self.cursor_place) * self.span, self.now, self.status)
         stale = feed.staleness()
-        self.plots.set_stale(stale is not None)
-        self.banner.display(self.status, feed.health(), stale, self.notice(), feed.warning())
+        self.banner.display(self.status, feed.health(), stale, self.notice())
+        if header and header is not self._header:
+            self._header = header
+            self.begin(header)
+            self.advance()
+        self.show_controls()
+        self._draw(stale is not None)
+
+    def show_controls(self) -> None:
+        """Bring them up to date with `status`."""
+
+    def _draw(self, is_stale: bool) -> None:
+        self.plots.set_stale(is_stale)
+        if self.status and (drawn := (self.now, self.span, self._folded)) != self._drawn:
+            if not self._has_diagram and self.status.has_points:
+                self._has_diagram = True
+                self.view.setCurrentText("Diagram")
+            self._drawn, self.frames = drawn, self.frames + 1
+            start = self.now - self.cursor_place * self.span
+            self.plots.draw(self.feed, start, self.now + (1 - self.cursor_place) * self.span, self.now, self.status)
 
     def _moved(self, start: float, end: float) -> None:
         """A zoom goes on following the run, and a drag pauses it."""
         if not self._header:
             return
-        first, last = self.feed.extent()
+        (first, last), start, end = self.feed.extent(), float(start), float(end)
         if abs(end - start - self.span) < 1e-3 * self.span:
             self.pause.setChecked(True)
         widest = 2 * (last - first) + SHOWN_PERIODS * self._header.period

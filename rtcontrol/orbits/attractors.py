@@ -43,8 +43,8 @@ def find_attractors(rig: Rig, progress: Progress | None = None, *, unstable: int
     return _describe(rig, flow, outcome, [orbit for orbits in others for orbit in orbits])
 
 
-def add_attractors(rig: Rig, starts: Array) -> Attractors | None:
-    """Follow further starts. If they lead to anything new, it joins the rig's list, which is returned."""
+def with_further_starts(rig: Rig, starts: Array) -> Attractors:
+    """The rig's list, and whatever else these starts lead to. That is not kept, so later commands name as before."""
     flow = make_flow(rig.model, rig.parameters, accuracy=FINE)
     outcome = _cached(_entry(rig), lambda: Search(rig, flow).run(lambda done: None))
     search = Search(rig, flow, outcome)
@@ -52,11 +52,7 @@ def add_attractors(rig: Rig, starts: Array) -> Attractors | None:
     for start in starts:
         search.follow(start.copy())
     wider = search.outcome({})
-    new = {key: wider[key][len(outcome[key]) :] for key in ("orbits", "clouds")}
-    if not any(new.values()):
-        return None
-    outcome |= {key: outcome[key] + found for key, found in new.items()}
-    remember(_entry(rig), json.dumps(outcome).encode())
+    outcome |= {key: outcome[key] + wider[key][len(outcome[key]) :] for key in ("orbits", "clouds")}
     return _describe(rig, flow, outcome, [])
 
 
@@ -127,7 +123,7 @@ def _notes(
     ranges = ", ".join(f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in searched.items())
     yield f"Searched from {outcome['starts']} starts, with {ranges}. search.ranges sets others."
     if added:
-        yield f"No start of the search came to {' or '.join(added)}, which `rtcontrol basins` or the rig found."
+        yield f"No start of the search came to {' or '.join(added)}, which was found from elsewhere."
     if outcome["flaw"]:
         yield f"{rig.model.file}: {outcome['flaw']}"
     if outcome[UNSETTLED] and outcome["flaw"]:

@@ -20,7 +20,7 @@ from rtcontrol.models.angles import wrap
 from rtcontrol.models.flow import FINE, copy, evaluate, make_flow, proportions, separation, suited_to
 from rtcontrol.models.jit import Array, Record, kernel
 from rtcontrol.orbits.aperiodic import Clouds, stays
-from rtcontrol.orbits.attractors import add_attractors
+from rtcontrol.orbits.attractors import with_further_starts
 from rtcontrol.orbits.augmented import augmented_state, augmented_table
 from rtcontrol.orbits.motions import Attractors
 from rtcontrol.orbits.search import cloud_of
@@ -31,6 +31,7 @@ from rtcontrol.rig.rig import Rig
 UNSETTLED, UNBOUNDED, BLOCKED, UNSURE = -1, -2, -3, -4  # BLOCKED is beyond a rigid wall
 ACCURACY = 0.15
 MAX_SIZE = 4000
+MOST_QUICKER = 300  # than the model's usual motion, in a corner of the map. The time for a map grows as much.
 KICK_PHASES = 8  # in each forcing period
 RING = 32  # trials around each point
 AGREEING = 2  # nodes on each side that must agree
@@ -94,7 +95,10 @@ class _Judge:
         self.rest = augmented_state(self._flow, np.zeros(self.n))  # a start with the oscillator at rest
         corners = np.tile(self.rest, (4, 1))
         corners[:, :2] = list(itertools.product(*box))
-        self._flow = suited_to(self._flow, corners, self.n, 3 * ACCURACY)
+        usual, self._flow = self._flow, suited_to(self._flow, corners, self.n, 3 * ACCURACY)
+        if (quicker := usual.free_step / self._flow.free_step) > MOST_QUICKER:
+            problem = f"At the corners of that range the model moves {quicker:.0f} times as fast as it usually does"
+            raise InputError(f"{problem}, and the limit is {MOST_QUICKER}. Narrow --x-range and --v-range.")
         self._clouds, fine = (
             Clouds(proportions(self._flow)[: self.n]),
             make_flow(rig.model, rig.parameters, accuracy=FINE),
@@ -159,15 +163,17 @@ def map_basins(rig: Rig, attractors: Attractors, box: Box, cells: int, progress:
         -most < low < high < most for (low, high), most in zip(box, furthest, strict=False)
     ):
         raise InputError(f"--size must be 2 to {MAX_SIZE}, and each range must give its lower end first.")
-    side = min(cells, SCOUTS)
+    side, followed = min(cells, SCOUTS), list[Array]()
     while True:
         judge = _Judge(rig, attractors, box)
         x, v = (np.linspace(*ends, side) for ends in box)
         labels = _map(judge, x, v, progress if side == cells else lambda done: None)
         i, j = np.nonzero(labels == UNSETTLED)
         some = np.random.default_rng(0).permutation(len(i))[:FOLLOWED]
-        if len(some) and (more := add_attractors(rig, judge.starts(x[j[some]], v[i[some]]))) is not None:
-            attractors = more
+        further = [*followed, *judge.starts(x[j[some]], v[i[some]])]
+        more = with_further_starts(rig, np.array(further)) if len(some) else attractors
+        if len(more.motions) > len(attractors.motions):
+            attractors, followed = more, further
         elif side < cells:
             side = cells
         else:

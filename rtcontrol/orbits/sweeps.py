@@ -64,9 +64,14 @@ def _stands_out(changes: Sequence[float], k: int) -> bool:
     return bool(sides) and changes[k] > JUMP_RATIO * max(sides)
 
 
+def _first(step: Step) -> complex:
+    """The first harmonic, which passes smoothly through a forcing of 0."""
+    return complex(np.fft.rfft(step.waves.mean(axis=0))[1])
+
+
 def _needed(step: Step) -> complex:
     """The inverse of the first harmonic. However sharp a resonance is, this passes through it smoothly."""
-    first = complex(np.fft.rfft(step.waves.mean(axis=0))[1])
+    first = _first(step)
     return 1 / first if first else 0j
 
 
@@ -79,10 +84,11 @@ def find_jumps(steps: Sequence[Step]) -> Iterator[tuple[str, float]]:
         spans = [abs(other.value - one.value) or 1.0 for one, other in pairs]
         changes = [_change(*pair) / span for pair, span in zip(pairs, spans, strict=True)]
         inverse = [abs(_needed(other) - _needed(one)) / span for (one, other), span in zip(pairs, spans, strict=True)]
+        plain = [abs(_first(other) - _first(one)) / span for (one, other), span in zip(pairs, spans, strict=True)]
         for k, (one, other) in enumerate(pairs):
             short, long = sorted((one.period or 1, other.period or 1))
             sudden = changes[k] * spans[k] > JUMP and _stands_out(changes, k)
-            if one.period == other.period == 1 and not _stands_out(inverse, k):
+            if one.period == other.period == 1 and not (_stands_out(inverse, k) and _stands_out(plain, k)):
                 sudden = False
             if long % short or sudden or _rejoins(one, other, other_way):
                 yield direction, (one.value + other.value) / 2

@@ -90,7 +90,7 @@ class LinkedPlant(Plant):
 
     def connect(self) -> None:
         self.client = open_client(self._rig, self._address, self._version)
-        self.client.transport.unsent = 0  # a socket drops what is sent before it has connected
+        self.client.transport.unsent = 0  # greetings that found no device yet are no mishap
         if self.block > 1 and self.client.info.limits and not self.client.info.lockstep:
             self.client.send(messages.PACE, self.block)  # at once, or single samples would flood a fast link
         self.exciter_sensors = self.client.info.sensors[len(self._rig.measured) :]
@@ -99,7 +99,13 @@ class LinkedPlant(Plant):
 
     def open(self) -> None:
         self.connect()
-        if problems := spec.mismatches(self._rig, self.client.info):
+        problems, identified = spec.mismatches(self._rig, self.client.info), self._rig.keys.identified
+        if identified and identified.simulated and not spec.is_simulated(self.client.info):
+            problems.append(
+                "identified.simulated says that its model is of a simulated device, and this is another. "
+                "Run `rtcontrol identify` with this --port."
+            )
+        if problems:
             self.client.close()
             self._rig.refuse(problems)
         self.real_time, self.identity = not self.client.info.lockstep, self.client.info.name

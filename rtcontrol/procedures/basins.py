@@ -87,7 +87,10 @@ def find_basins(
     ]
     clouds = [a.summary() | {"share": found.share(k)} for k, a in enumerate(attractors.aperiodic, len(names))]
     added = [a.name for a in attractors.motions if not a.share] if attractors is not known else []
-    missed = f"The search had missed {' and '.join(added)}. The list now has it, and other names may have changed."
+    missed = (
+        f"The search had missed {' and '.join(added)}, so other commands lack it, and may name the rest otherwise. "
+        "To give it to them, widen search.ranges or raise search.starts."
+    )
     unsettled, is_cloud = found.share(UNSETTLED), found.labels >= len(names)
     result = BasinMap(
         basins=listed,

@@ -131,6 +131,6 @@ def record_log(
     """Run it on the rig's device. Unless it needs tables, the model plays no part."""
     returned = list[T]()
     outcome, _ = conduct(rig, lambda experiment: returned.append(procedure(experiment)), setup, needs or Needs())
-    outcome.raise_if_cut_short(setup.warn)
+    outcome.raise_if_cut_short()
     assert outcome.log
     return returned[0], read_log(outcome.log)

@@ -20,12 +20,10 @@ from rtcontrol.orbits.attractors import find_attractors
 from rtcontrol.orbits.branches import Branch
 from rtcontrol.orbits.survey import survey
 from rtcontrol.rig.lab import AMPLITUDE, HZ, Axis, find_axis, shown_axis, sizes
-from rtcontrol.rig.rig import Rig
+from rtcontrol.rig.rig import ACCELEROMETER_COUPLING_HZ, Rig
 from rtcontrol.runtime.experiment import Experiment
 from rtcontrol.runtime.launch import Say
 from rtcontrol.runtime.result import Outcome
-
-USUAL_COUPLING_HZ = 1.0  # few accelerometers have a higher corner
 
 
 @dataclass
@@ -81,11 +79,10 @@ class Course:
             least, most = (spelled(each, self.rig.forcing_unit()) for each in (min(amplitudes), max(amplitudes)))
             held = f"To make up for the exciter and hold {self.rig.model.forcing}"
             experiment.note(f"{held}, the commanded amplitude goes between {least} and {most}.", keep=True)
-        is_low = self.device_forcing(self.span[0])[0] < 7 * USUAL_COUPLING_HZ
+        lowest_hz = 7 * ACCELEROMETER_COUPLING_HZ
+        is_low = self.device_forcing(self.span[0])[0] < lowest_hz
         if is_low and self.rig.derivative == 2 and not self.rig.keys.sensor.coupling_hz:
-            doubt = (
-                f"Below {7 * USUAL_COUPLING_HZ:g} Hz, an accelerometer's AC coupling may understate sizes by over 1%."
-            )
+            doubt = f"Below {lowest_hz:g} Hz, an accelerometer's AC coupling may understate sizes by over 1%."
             experiment.note(f"{doubt} Set sensor.coupling_hz from its data sheet.", keep=True)
 
     def in_lab_units(self, value: float) -> dict[str, float]:
@@ -190,5 +187,4 @@ class Diagram(Answer, ABC):
 
 def of_run(outcome: Outcome) -> dict[str, Any]:
     """The fields of a `Diagram` that say how its run went."""
-    notes = [*outcome.notes, *filter(None, [outcome.log_problem])]
-    return {"simulated": outcome.simulated, "log": str(outcome.log), "notes": notes, "outcome": outcome}
+    return {"simulated": outcome.simulated, "log": str(outcome.log), "notes": [*outcome.notes], "outcome": outcome}

@@ -130,6 +130,7 @@ def make_job(
     seed: int = 0,
     hold: bool = False,
 ) -> Job:
+    rig.check_trusted()
     law = rig.keys.control.law
     if hold and target is None:
         raise InputError("--hold needs an orbit to hold. Name it with --to.")

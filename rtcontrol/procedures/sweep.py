@@ -1,5 +1,6 @@
 """`sweep`: a parameter stepped up and back down, on a model or on a rig."""
 
+import contextlib
 import math
 import numbers
 from collections.abc import Iterator
@@ -9,12 +10,13 @@ from typing import Any, Unpack
 import numpy as np
 
 from rtcontrol.analysis.motion import Motion
-from rtcontrol.errors import CutShort, InputError, NearLimit
+from rtcontrol.errors import CutShort, InputError, LostControl, NearLimit
 from rtcontrol.figures import Figure
 from rtcontrol.files import AnyPath
 from rtcontrol.link.spec import device_forcing
 from rtcontrol.models.flow import make_flow
 from rtcontrol.models.jit import Array
+from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.orbits.augmented import augmented_state, augmented_table
 from rtcontrol.orbits.sweeps import Step, check_steps, find_jumps, step_model
 from rtcontrol.procedures.diagrams import Course, Diagram, describe, of_run
@@ -30,6 +32,8 @@ from rtcontrol.runtime.targets import AnyOrbit, Target, find_table, gather_targe
 
 MODEL_STEPS, RIG_STEPS, MAX_STEPS = 200, 40, 10_000  # across the range
 FIRST_COLUMNS = ("direction", "value", "period", "peak_to_peak", "point")
+HIDDEN = "because a clipped sensor cannot guard the travel"
+DOUBTS = 3  # of the guard, in one step, that may come to nothing
 WAY_BACK = 40  # forcing periods, from the end of one leg to the start of the next
 
 Legs = dict[str, Array]  # the values of "up", and then of "down"
@@ -51,7 +55,7 @@ class Sweep(Diagram):
         from rtcontrol.figures.diagrams import draw_sweep
 
         branches = self._branches() if self.outcome else []
-        return draw_sweep(path, self.rig, self.course.axis, self.steps, self.jumps, branches)
+        return draw_sweep(path, self.rig, self.course.axis, self.steps, self.jumps, branches, self.simulated)
 
     def _rows(self) -> list[dict[str, Any]]:
         """One for each Poincaré point."""
@@ -75,26 +79,30 @@ def stepped_sine(
     experiment: Experiment, course: Course, legs: Legs, source: Target | None, dwell_s: float | None
 ) -> Iterator[Listed]:
     """With a `source`, each leg starts on that attractor, at the rig file's forcing. Otherwise no model is needed."""
-    total, made = sum(map(len, legs.values())), 0
+    total, made, turned_at = sum(map(len, legs.values())), 0, 0
     course.check(experiment)
-    if course.forcing is None and not _find_amplitude(experiment, course):
-        return
+    if course.forcing is None:
+        if not _find_amplitude(experiment, course):
+            return
+    elif experiment.rig.channel in SHAKER_CHANNELS:
+        _probe(experiment, course)
     for direction, values in legs.items():
         if source and not _go_to(experiment, source):
             continue
         if not source and direction == "down":
             if not (made and experiment.armed):
                 return
-            values = values[-made:]
+            values, turned_at = values[-made:], made
         experiment.note(
             f"Sweeping {direction}, from {course.shown.spell(values[0])} to {course.shown.spell(values[-1])}."
         )
-        for value in values.tolist():
+        for number, value in enumerate(values.tolist()):
             ended = f"The sweep {direction} ended at {course.shown.spell(value)}"
             try:
-                motion = _make_step(experiment, *course.device_forcing(value), dwell_s)
-            except NearLimit:
-                experiment.note(f"{ended}, near the travel limit.", keep=True)
+                way = [*(legs["up"][:turned_at] if direction == "down" and not source else ()), *values[:number]]
+                motion = _make_step(experiment, course, value, dwell_s, source, way)
+            except (NearLimit, CutShort) as error:
+                experiment.note(f"{ended}, {_why(error)}.", keep=True)
                 break
             judged, made = not (motion.settling or motion.clipped), made + 1
             size, waves = motion.peak_to_peak, motion.waves
@@ -103,15 +111,41 @@ def stepped_sine(
             yield listed
             experiment.add_point("step", done=made / total, **course.event(listed[1]))
             if motion.clipped:
-                experiment.note(f"{ended}, because a clipped sensor cannot guard the travel.", keep=True)
+                experiment.note(f"{ended}, {HIDDEN}.", keep=True)
                 made -= direction == "up"  # the way down starts from the step before
                 break
 
 
-def _make_step(experiment: Experiment, hz: float, amplitude: float, dwell_s: float | None) -> Motion:
-    experiment.set_forcing(hz, amplitude)
-    experiment.arm()
-    return experiment.record(dwell_s * hz) if dwell_s else experiment.settle()
+def _make_step(
+    experiment: Experiment, course: Course, value: float, dwell_s: float | None, source: Target | None, way: list[float]
+) -> Motion:
+    """If the guard brings the rig to rest to check the sensor, it comes back by the same `way`, to the same branch."""
+    hz, amplitude = course.device_forcing(value)
+    for doubts in range(DOUBTS):
+        with contextlib.suppress(LostControl):
+            if doubts and source and not _go_to(experiment, source):
+                break
+            for earlier in way if doubts else ():
+                experiment.set_forcing(*course.device_forcing(earlier), WAY_BACK)
+            experiment.set_forcing(hz, amplitude)
+            experiment.arm()
+            return experiment.record(dwell_s * hz) if dwell_s else experiment.settle()
+    raise CutShort("where the input did not explain the reading")
+
+
+def _why(error: NearLimit | CutShort) -> str:
+    if isinstance(error, CutShort):
+        return str(error)
+    return "near the travel limit" if error.name == "near-limit" else HIDDEN
+
+
+def _probe(experiment: Experiment, course: Course) -> None:
+    """So that the guard can hold the reading against the input."""
+    low, high = course.omegas
+    try:
+        experiment.probe((min(low, 1.0), max(high, 1.0)), low)
+    except CutShort:
+        experiment.note("A probe showed no clear response, so a change in the sensor's gain may go unnoticed.", True)
 
 
 def _find_amplitude(experiment: Experiment, course: Course) -> bool:
@@ -147,7 +181,7 @@ def attempt(course: Course, count: int | None, source: AnyOrbit | None, dwell_s:
     """As `sweep`, but it writes no file, and a fault or an interrupt is only part of the result."""
     rig = course.rig
     check_steps(count := (RIG_STEPS if rig.keys.link else MODEL_STEPS) if count is None else count, MAX_STEPS)
-    legs = _legs(course, count, source is not None)
+    legs = legs_of(course, count, source is not None)
     if rig.keys.link:
         listed, run = _on_rig(course, legs, source, dwell_s, setup)
     elif rig.keys.plant or setup.port or setup.log or setup.monitor or setup.lockstep or dwell_s is not None:
@@ -164,7 +198,7 @@ def attempt(course: Course, count: int | None, source: AnyOrbit | None, dwell_s:
     return Sweep(steps, jumps, complete=complete, course=course, **run)
 
 
-def _legs(course: Course, count: int, outwards: bool) -> Legs:
+def legs_of(course: Course, count: int, outwards: bool) -> Legs:
     if not outwards:
         return {"up": np.linspace(*course.span, count), "down": np.linspace(*course.span, count)[::-1]}
     own, (low, high) = course.rig.parameters[course.axis.parameter], course.span
@@ -215,6 +249,8 @@ def _on_rig(course: Course, legs: Legs, source: AnyOrbit | None, dwell_s: float 
             raise InputError(f"--dwell is {dwell_s!r:.30}. Give {least:g} to {most:.0f} seconds.")
     if course.axis.parameter == "omega" and source is None:  # a device arms at the rig file's
         rig = as_rig(rig, {"omega": course.span[0]})
+    if source is not None:
+        rig.check_trusted()
     tables, (start,) = ([], [None]) if source is None else gather_targets(rig, [source])
     if course.forcing is None and rig.channel not in CHANNELS:
         raise rig.error("forcing_amplitude", "is not set, and finding one needs the channel drive. Give it with --set")

@@ -10,6 +10,8 @@ from rtcontrol.rig import schema
 from rtcontrol.rig.rig import LAWS, MODELS, Rig
 from rtcontrol.rig.truth import EFFECTS
 
+OF_ANY_RIG = ("any_rig", "exciter_sensor", "amplifier_on", "kick_mm_per_s", "kick_every_s")  # keys of [simulation]
+
 
 def check_rig(rig: Rig) -> None:
     keys = rig.keys
@@ -106,6 +108,10 @@ def _check_parameters(rig: Rig) -> None:
 
 
 def _check_truth(rig: Rig) -> None:
+    changed = rig.keys.simulation.model_dump(exclude_defaults=True)
+    if "any_rig" in changed and (idle := changed.keys() - set(OF_ANY_RIG)):
+        problem = f"would do nothing, because the seed draws shaker-any, which takes only {', '.join(OF_ANY_RIG)}"
+        raise rig.error(f"simulation.{min(idle)}", f"{problem}. Remove it")
     for table, given in rig.keys.simulation:
         for name, values in given.items() if table in ("truth", "ranges", "choices", "mismatch_percent") else ():
             _check_known(rig, f"simulation.{table}", [name], (*rig.oscillator.parameters, *EFFECTS))

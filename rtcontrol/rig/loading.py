@@ -115,7 +115,8 @@ def build_rig(
     tree = _fold_case(name, copy.deepcopy(tree), RigFile)
     if isinstance(tree.get("version"), int) and tree["version"] != VERSION:
         raise InputError(f"{name}: version is {tree['version']}, but this rtcontrol reads {VERSION}. Upgrade it.")
-    if type(drawn := (overrides or {}).get("simulation.any_rig")) is int:
+    seed = _plain(seed)
+    if type(drawn := _plain((overrides or {}).get("simulation.any_rig"))) is int:
         seed = drawn
     tree = {"parameters": {}} | _with_drawn_keys(name, tree, seed)
     for key, value in (overrides or {}).items():

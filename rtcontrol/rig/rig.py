@@ -18,6 +18,7 @@ from rtcontrol.models.unknown import unknown_model
 from rtcontrol.rig import schema
 
 LONGEST_CARD_DELAY_MS = 40.0
+ACCELEROMETER_COUPLING_HZ, CARD_COUPLING_HZ = 1.0, 3.0  # few have a higher corner
 LAWS = ("paper", "planned", "delayed")  # each is a file in control/strategies
 MODELS = (*BUILT_IN, schema.NO_MODEL, schema.LEARNED)  # that need no file
 USUAL_FORCING = 0.05  # of shaker.max_forcing: the amplitude of a rig with no model, unless its file gives one
@@ -285,6 +286,18 @@ class Rig:
     def refuse(self, problems: Collection[str]) -> None:
         if problems:
             raise InputError("\n".join(f"{self.name}: {problem}" for problem in problems))
+
+    def check_trusted(self) -> None:
+        """Refuse to steer a rig by a file that `identify` has found wanting."""
+        if self.keys.link and self.keys.identified and (why := self.keys.identified.failed):
+            remedy = "Run `rtcontrol identify` again, or remove that key to steer by this file all the same"
+            raise self.error("identified.failed", f"says that {why}. {remedy}")
+
+    @property
+    def assumed_coupling_hz(self) -> float:
+        """The corner of the sensor's AC coupling. Where the rig file gives none, it is the highest that is usual."""
+        usual = CARD_COUPLING_HZ if self.keys.audio else ACCELEROMETER_COUPLING_HZ if self.derivative == 2 else 0.0
+        return self.keys.sensor.coupling_hz or usual
 
     def check_guarded(self, omega: float) -> None:
         """Refuse a forcing so slow that the displacement from a rate sensor would be over 5% too small."""

@@ -194,6 +194,13 @@ class MeasuredMotion(Table):
     sines_mm: Annotated[list[Number], _numbers(2, 1024)]
 
 
+class Identified(Table):
+    """What `identify` knows against trusting this file with a rig."""
+
+    simulated: bool = False  # it was a simulated device that was measured
+    failed: str | None = None  # why it must not steer
+
+
 class Estimator(Table):
     disturbance: Positive = 0.01
     least_stiffness: Positive = 1.0
@@ -258,6 +265,7 @@ class RigFile(Table):
     learned: Learned | None = None
     motions: dict[str, MeasuredMotion] | None = None
     recording: Recorded | None = None
+    identified: Identified | None = None
     audio: Audio | None = None
     estimator: Estimator = Field(default_factory=Estimator)
     simulation: Simulation = Field(default_factory=Simulation)

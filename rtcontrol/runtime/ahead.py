@@ -18,6 +18,7 @@ from rtcontrol.control.core import Core
 from rtcontrol.control.estimator import attach_estimator
 from rtcontrol.control.kalman import Filter
 from rtcontrol.control.pumping import compile_pumping
+from rtcontrol.control.setup import watch_address
 from rtcontrol.control.strategies.base import find_strategy
 from rtcontrol.fitting import prediction
 from rtcontrol.models import flow
@@ -81,6 +82,7 @@ def _compile(part: str) -> None:
         find_strategy(part).compiled()
     if part == LINK:
         attach_estimator(Core.new(), is_ideal=False)
+        watch_address()
         compile_pumping()
     remember(_mark(part), b"done")
 

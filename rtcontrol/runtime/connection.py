@@ -27,7 +27,7 @@ from rtcontrol.runtime.experiment import Experiment
 from rtcontrol.runtime.helpers import APART, PYTHON
 from rtcontrol.runtime.launch import Connection, Needs, Reach, Setup, conduct, set_up
 from rtcontrol.runtime.targets import gather_targets
-from rtcontrol.signals import Stop, on_interrupt
+from rtcontrol.signals import Stop, behind_other_handlers, on_interrupt
 
 Message = tuple[str, Any]  # its kind, and what it holds
 Send = Callable[[Message], None]  # never blocks
@@ -53,7 +53,7 @@ class Server:
             with contextlib.suppress(InputError):  # a rig with no attractors can still be measured
                 tables = gather_targets(rig, [])[0]
             outcome, _ = conduct(rig, self._serve, setup, Needs(tables, changes=("amplitude", "frequency")))
-            outcome.raise_if_cut_short(setup.warn)
+            outcome.raise_if_cut_short()
             self._send(("end", None))
         except BaseException as error:
             self._send(("end", error))
@@ -88,7 +88,7 @@ class Client(Experiment):
         self._answers, self._ended, self._turn = queue.SimpleQueue[Any](), threading.Event(), threading.Lock()
         self._busy, self._closing, self._heard = True, False, False
         self._cause: BaseException | None = None  # of the end
-        self._stopped: BaseException = KeyboardInterrupt()  # what that is, if a stop was asked for
+        self._stopped: BaseException = RigFault("stopped", "the experiment has ended. Connect again.")  # if asked for
         self._error: BaseException | None = None  # from `say`
         inbox = queue.SimpleQueue[Message]()
         quiet = dataclasses.replace(setup, say=None, warning=print, start=[0.0] * rig.model.size)
@@ -151,6 +151,7 @@ class Client(Experiment):
             self._ended.wait()
 
     def _interrupt(self) -> None:
+        self._stopped = KeyboardInterrupt()
         self._send(("stop", None))
         if threading.current_thread() is threading.main_thread() and not self._closing:
             raise KeyboardInterrupt
@@ -179,7 +180,7 @@ def connect(
     """Give an `Experiment` on this rig. Nothing moves before it is armed, and however the block ends, it ramps down."""
     given = Connection(port=port, log=log, **connection)
     client = Client(*set_up(rig, given, channel, law, monitor=monitor, plant=plant))
-    with on_interrupt(client._interrupt):
+    with on_interrupt(client._interrupt), behind_other_handlers(client._interrupt):
         try:
             client._answer()
             yield client

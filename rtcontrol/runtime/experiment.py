@@ -9,17 +9,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import numpy as np
-import scipy
-
 from rtcontrol.analysis.motion import CLIPPED, Motion
-from rtcontrol.control.lookahead import predict_state, samples_to_let_go
-from rtcontrol.control.margins import LAST_RESORT, MARGIN
 from rtcontrol.control.requests import Engage, Goal, PredictedState
 from rtcontrol.control.setup import NEVER
 from rtcontrol.control.strategies.excite import Excitation
 from rtcontrol.control.strategies.reference import Aim
-from rtcontrol.errors import CutShort, InputError, NearLimit, RigFault
+from rtcontrol.errors import InputError, NearLimit, RigFault
 from rtcontrol.link import spec
 from rtcontrol.logs.header import Header
 from rtcontrol.models.jit import Array
@@ -29,9 +24,11 @@ from rtcontrol.progress import Progress
 from rtcontrol.rig.lab import HZ
 from rtcontrol.rig.loading import load_rig
 from rtcontrol.runtime.forcing import Setting, Shaker, check_forcing
+from rtcontrol.runtime.guarding import Guarding
 from rtcontrol.runtime.interlock import State
-from rtcontrol.runtime.measuring import CLIPPING_LOOK, latest_motion, latest_swing, measure_orbit, record
+from rtcontrol.runtime.measuring import latest_motion, latest_swing, measure_orbit, record
 from rtcontrol.runtime.monitor_requests import Requested
+from rtcontrol.runtime.probing import Band, Probe, Prober
 from rtcontrol.runtime.recorder import Keeper
 from rtcontrol.runtime.result import Outcome, Result
 from rtcontrol.runtime.session import Session
@@ -48,7 +45,6 @@ LOOK_LATER = 0.15  # of the wait so far
 USUAL_WAIT = 150  # after which a motion that shows no sign of settling is given up
 LONGEST_WAIT = 2000  # at a damping ratio of 0.002, what a jump leaves behind can last for half of this
 SHOWN_REPEATS = 8  # of a motion's own period, in which an instability has time to show
-KNOTS_PER_PERIOD = 8  # of a random input
 MAX_SAMPLES = 4_000_000  # in one `Motion`
 _VERBS: dict[str, Callable[..., Any]] = {}
 
@@ -73,16 +69,14 @@ class Experiment:
         self.rig, self._session, self._header = session.rig, session, header
         self._simulated, self._log, self._progress = simulated, log, progress
         self._shaker = Shaker(session)
-        self._steering = Steering(session, self._shaker, holds)
-        self._random = np.random.default_rng(0)
+        self._prober = Prober(session, self._shaker)
+        self._guarding = Guarding(session, self._shaker, self._prober)
+        self._steering = Steering(session, self._shaker, self._guarding, holds)
         self._clipped = False  # the latest motion
 
     def _perform(self, name: str, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
         try:
-            try:
-                return _VERBS[name](self, *arguments, **keywords)
-            except NearLimit:
-                raise self._shaker.back_off() from None
+            return _VERBS[name](self, *arguments, **keywords)
         except Requested:
             self._session.release()
             raise
@@ -96,8 +90,6 @@ class Experiment:
     @verb
     def arm(self) -> None:
         """Ramp the forcing up: to the rig file's, or to the last that was set."""
-        if not self._shaker.armed:
-            self._session.set_margin(MARGIN)
         self._shaker.arm()
 
     @verb
@@ -114,7 +106,6 @@ class Experiment:
         """The amplitude is in the device's unit. The change takes so many periods, or longer if the ramps need that."""
         setting = self._setting(hz, amplitude)
         self._check_periods(periods, 0)
-        self._keep_margin()
         self._shaker.change(*setting, periods)
 
     @verb
@@ -134,6 +125,12 @@ class Experiment:
     def armed(self) -> bool:
         return self._shaker.armed
 
+    @property
+    @verb
+    def room(self) -> float:
+        """How far from the sensor's zero a steady motion may go before the guard acts, in model units."""
+        return self._guarding.room
+
     def _setting(self, hz: float | None, amplitude: float | None) -> Setting:
         if not self.rig.keys.link:
             check_forcing(self._session, *self._shaker.own)
@@ -145,11 +142,6 @@ class Experiment:
             raise InputError(f"The forcing cannot be {amplitude!r:.30} at {hz!r:.30} Hz. Give two positive numbers.")
         omega = _snapped(hz / self.rig.scale.natural_frequency_hz, self._shaker.own[0], self._shaker.wanted[0])
         return omega, _snapped(amplitude / spec.forcing_amplitude(self.rig, omega), 1.0, self._shaker.wanted[1])
-
-    def _keep_margin(self) -> None:
-        """A switch has margins of its own, which last until the rig is moved in another way."""
-        if self._session.margin_is_of_a_switch:
-            self._session.set_margin(MARGIN)
 
     # Measuring.
 
@@ -184,13 +176,10 @@ class Experiment:
         return found
 
     def _seen(self, motion: Motion) -> Motion:
-        """Name any clipping. Once the motion has come back from the margin, that applies again."""
+        """Name any clipping."""
         if motion.clipped and not self._clipped:
             self.note(CLIPPED, keep=True)
         self._clipped = motion.clipped
-        inside = motion.waves.size and np.abs(motion.waves + self.rig.offset).max() < MARGIN * self.rig.travel
-        if inside and self._session.margin == LAST_RESORT and not self._session.margin_is_of_a_switch:
-            self._session.set_margin(MARGIN)
         return motion
 
     @verb
@@ -219,21 +208,33 @@ class Experiment:
     # Inputs that need no model.
 
     @verb
-    def probe(self, size: float, periods: int, band: tuple[float, float] | None = None) -> Motion:
-        """Play a random input of about this size, for so many periods of the forcing or of a band's upper end."""
-        session, controller, first = self._session, self._session.controller, self._session.recorder.rows
-        samples = periods * (math.ceil(2 * math.pi / band[1] / self.rig.step) if band else session.per_period)
-        knots = np.pad(self._random.uniform(-size, size, KNOTS_PER_PERIOD * periods), 1)
-        if band:  # far below it, an armature would move a long way to no purpose
-            knots[1:-1] -= scipy.ndimage.gaussian_filter1d(knots[1:-1], 0.3 * KNOTS_PER_PERIOD * band[1] / band[0])
-        inputs = np.interp(np.linspace(0, len(knots) - 1, samples), np.arange(len(knots)), knots)
-        self._keep_margin()
-        self._shaker.leave_model()
-        session.remember(samples / session.per_period)
-        start = predict_state(controller.snapshot(), session.recorder.index + samples_to_let_go(controller.core))
-        session.loop.request(Engage("probe", Goal(None, None, start.index + samples + 1), start, plan=inputs))
-        session.until(lambda: session.recorder.index >= start.index + samples)
-        return self._seen(latest_motion(session, session.recorder.rows - first, max_period=1))
+    def probe(self, band: Band, omega: float) -> Probe:
+        """Arm with hardly any forcing at `omega`, wait for rest, and find the linear response within the band.
+
+        From then on the guard holds the reading against the input.
+        """
+        self._prober.quieten(omega)
+        return self._prober.probe(band)
+
+    @verb
+    def probe_again(self, first: Probe, carried: float | None = None) -> None:
+        """It is a fault if the rig no longer answers as it did, in this run or in an earlier one.
+
+        The guard then goes by that first probe. `carried` is as for `Prober.adopt`.
+        """
+        self._prober.adopt(first, carried)
+        self._guarding.probe_again()
+
+    @verb
+    def await_rest(self, below: float) -> float:
+        """With no feedback and hardly any forcing, until the amplitude is below that or stops falling. Returns it."""
+        self._prober.quieten(self._shaker.wanted[0])
+        return self._prober.await_rest(below)
+
+    @verb
+    def play_noise(self, size: float, periods: int) -> None:
+        """Add a random input of about this size, for so many forcing periods."""
+        self._seen(self._prober.play(size, periods))
 
     @verb
     def excite(self, excitation: Excitation, signal: Array, samples: int) -> Array:
@@ -242,25 +243,18 @@ class Experiment:
         They go on until the signal ends, or until the next call.
         """
         session, sample = self._session, self._session.loop.sample
-        self._keep_margin()
         self._shaker.leave_model()
         start = PredictedState(session.recorder.index, sample.cycle, sample.phase, [])
         session.loop.request(Engage("excite", Goal(None, None, NEVER, retry=True), start, plan=excitation.plan(signal)))
-        session.remember(CLIPPING_LOOK * samples / session.per_period)
+        session.remember(2 * samples / session.per_period)
         session.until(lambda: False, samples)
-        x, clipped = session.compute(latest_swing(session, samples))
-        if clipped:  # no guard can then see the motion, so nothing may feed it
-            self.disarm()
-            self.note(CLIPPED, keep=True)
-            raise CutShort("the sensor is clipped within the travel. Widen its range, centre it, or lower the travel")
-        return x
+        return session.compute(latest_swing(session, 2 * samples))
 
     @verb
     def follow(self, aim: Aim, periods: float = 0, forcing: tuple[float, float] | None = None) -> None:
         """Hold the rig on a periodic reference by feedback. It and the forcing come in over so many periods."""
         session, sample = self._session, self._session.loop.sample
         omega, level = self._setting(*forcing) if forcing else self._shaker.wanted
-        self._keep_margin()
         self._shaker.leave_model()
         if session.following and periods:
             aim = dataclasses.replace(aim, ramp=self._shaker.samples_to(level, periods))
@@ -300,6 +294,7 @@ class Experiment:
     def switch(self, target: AnyOrbit) -> Result:
         """Arm if need be, and steer to a motion of the model at the present forcing, as `rtcontrol.run` does."""
         self.rig.model.require()
+        self.rig.check_trusted()
         changes = self._changed_parameters()
         rig = load_rig(self.rig, changes) if changes else self.rig
         tables, (wanted,) = gather_targets(rig, [target])

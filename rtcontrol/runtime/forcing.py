@@ -5,11 +5,10 @@ import math
 import numpy as np
 
 from rtcontrol.analysis.noise import floor_of, noise_of, without_ringing
-from rtcontrol.control.margins import LAST_RESORT, MARGIN
 from rtcontrol.control.rate_sensor import SETTLING
 from rtcontrol.control.requests import Forcing, Tune
 from rtcontrol.control.rows import MEASURED
-from rtcontrol.errors import InputError, NearLimit, RigFault
+from rtcontrol.errors import InputError, RigFault
 from rtcontrol.fitting.wells import find_wells
 from rtcontrol.link import spec
 from rtcontrol.link.messages import LONGEST_RAMP, MAX_LEAD
@@ -24,7 +23,8 @@ LISTEN_SAMPLES, LISTEN_TIME = 200, 0.2  # at least, before arming. Those seconds
 STILL = 0.002  # of the travel: a sensor that shows more at rest, apart from hum, sees a rig that is still ringing
 QUIET = 1e-3  # a level that hardly moves a rig
 CHANGE_TRIES = 8
-BACK_PERIODS = 5  # over which the forcing is taken back from the margin
+BACK_PERIODS = 5  # over which the guard takes the forcing back to its last setting
+CUT_PERIODS = 0.25  # and over which it cuts the forcing, if the device's own ramps allow that
 
 Setting = tuple[float, float]  # omega and level
 
@@ -42,7 +42,7 @@ class Shaker:
         self._session, self._rig = session, session.rig
         self.own: Setting = (session.rig.parameters["omega"], 1.0)
         self.wanted = self._applied = self.own
-        self._fallback: Setting | None = None  # to go back to at the margin
+        self._fallback: Setting | None = None  # for the guard to go back to
 
     @property
     def armed(self) -> bool:
@@ -64,6 +64,8 @@ class Shaker:
                 self._tell_controller(*self.own)
             self._fallback = None
             self._leave_room(self._applied)
+            if self._rig.keys.link:
+                session.tune(Tune(cutting=self._cutting_time()))
             interlock.arm(self._applied[1])
         session.until(lambda: interlock.state is State.ARMED)
         if self._applied[0] != omega:
@@ -99,8 +101,8 @@ class Shaker:
 
     def change(self, omega: float, level: float, periods: float) -> None:
         """Over at least so many forcing periods or, if disarmed, from the next arming on."""
-        check_forcing(self._session, omega, level, self.armed)
         if (omega, level) != self.wanted:
+            check_forcing(self._session, omega, level, self.armed)
             self._fallback = self.wanted if self.wanted[1] <= level else None  # going back must never push harder
             self.wanted = omega, level
         if self.armed:
@@ -118,7 +120,7 @@ class Shaker:
         session, plant = self._session, check_forcing(self._session, omega, level)
         self.leave_model()
         self._leave_room((omega, level), (session.controller.omega, session.loop.sample.level))
-        self._applied = math.nan, math.nan  # until it is there
+        self._applied = math.nan, min(level, session.loop.sample.level)  # until it is there
         reported, lead = plant.blocks.setting(omega, level), 2 * (plant.timing.lead + plant.block) + 2
         for attempt in range(CHANGE_TRIES):  # a request that is lost or late is void
             samples, start = self.samples_to(level, periods), session.recorder.index + min(lead << attempt, MAX_LEAD[2])
@@ -147,24 +149,34 @@ class Shaker:
             self._session.release()
             self._session.loop.request(Tune(model=False))
 
-    def back_off(self) -> NearLimit:
-        """The motion has passed the margin. Returns what was done about it."""
-        session, fallback = self._session, self._fallback
-        if fallback and session.margin == MARGIN and session.controller.core.u == 0 and not session.following:
-            session.set_margin(LAST_RESORT)
-            self.wanted, self._fallback = fallback, None
-            try:
-                self._move(*fallback, BACK_PERIODS)
-                return self._noted(MARGIN, "the forcing was taken back to its last setting")
-            except NearLimit:
-                pass
-        self.disarm()
-        return self._noted(session.margin, "the rig was ramped down")
+    def take_back(self) -> bool:
+        """To the last setting. False if there is none, or if that would push harder."""
+        fallback, self._fallback = self._fallback, None
+        if fallback:
+            self.wanted = fallback
+            self._move(*fallback, BACK_PERIODS)
+        return fallback is not None
 
-    def _noted(self, margin: float, done: str) -> NearLimit:
-        text = f"motion passed {margin:.0%} of safety.travel_mm, so {done}."
-        self._session.note(f"The {text}")
-        return NearLimit("near-limit", f"the {text} Use less forcing there, or check the sensor's zero.")
+    def cut(self) -> None:
+        """Take the forcing away at once, if the device can change it. An ordinary ramp lasts for many periods."""
+        session, plant = self._session, self._changing_plant()
+        is_on = session.interlock.state in (State.RAMPING_UP, State.ARMED)
+        if plant and is_on and max(session.loop.sample.level, self.wanted[1]) > QUIET:
+            omega, samples = session.controller.omega, math.ceil(CUT_PERIODS * session.per_period)
+            self._applied, reported = (math.nan, 0.0), plant.blocks.setting(omega, 0.0)
+            plant.change_forcing(omega, 0.0, session.recorder.index + plant.timing.lead + 1, samples)
+            session.until(lambda: plant.blocks.reported == reported, 2 * (plant.timing.lead + plant.block + samples))
+
+    def _changing_plant(self) -> LinkedPlant | None:
+        """If its forcing can change while it is armed."""
+        plant = self._session.plant
+        return plant if isinstance(plant, LinkedPlant) and plant.client.info.limits else None
+
+    def _cutting_time(self) -> float:
+        """In samples. A ramp does as much as the whole forcing would in half its time."""
+        if self._changing_plant():
+            return CUT_PERIODS * self._session.per_period / 2
+        return self._rig.safety.ramp_down_ms * 1e-3 / self._rig.interval / 2
 
 
 def _at_rest(rig: Rig, readings: Array, stuck_after: int) -> Tune:

@@ -15,9 +15,11 @@ from pathlib import Path
 from typing import Any
 
 import tomlkit
+import zmq
 
 from rtcontrol.errors import InputError, RigFault
-from rtcontrol.link.addresses import SOUND_CARD, in_this_process
+from rtcontrol.link.access import is_local, keys_of_one
+from rtcontrol.link.addresses import SOUND_CARD, in_this_process, own_processes
 from rtcontrol.link.cards import list_cards
 from rtcontrol.rig.rig import Rig
 
@@ -86,8 +88,10 @@ def reached(rig: Rig, address: str, any_rate: bool = False) -> Iterator[str]:
         subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=said, **APART) as process,
         contextlib.ExitStack() as stack,
     ):
-        assert process.stdout
+        assert process.stdin and process.stdout
         stack.callback(_let_end, process)
+        secret = zmq.curve_keypair()[1]  # so that nobody else can connect. Any user could read it in a command line.
+        os.write(process.stdin.fileno(), secret)
         answer = next((json.loads(line) for line in process.stdout if line.startswith(b"{")), None)
         if not answer:
             said.seek(0)
@@ -95,6 +99,8 @@ def reached(rig: Rig, address: str, any_rate: bool = False) -> Iterator[str]:
             raise RigFault("no-device", f"the sound card's process did not start. {why}")
         if "address" not in answer:
             raise RigFault(answer["fault"], answer["text"]) if answer["fault"] else InputError(answer["text"])
+        own_processes[answer["address"]] = keys_of_one(secret)
+        stack.callback(own_processes.pop, answer["address"])
         yield answer["address"]
 
 
@@ -122,7 +128,8 @@ def start_monitor(address: str, rig: Rig, knocking: Callable[[], bool]) -> None:
     access = rig.keys.access
     if access.allowed_clients and access.key_file:
         command += ["--key", str(rig.folder / access.key_file), "--server-key", str(rig.folder / access.key_file)]
-    command += ["--insecure"] * access.insecure
+    elif not is_local(address):
+        command.append("--insecure")
     process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, **APART)
     deadline = time.monotonic() + MONITOR_START_TIME
     while process.poll() is None and time.monotonic() < deadline and not knocking():

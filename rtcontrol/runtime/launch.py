@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import gc
 import logging
+import secrets
 import threading
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,10 +18,10 @@ from rtcontrol.control.controller import Controller
 from rtcontrol.control.setup import Features
 from rtcontrol.control.strategies.base import find_strategy
 from rtcontrol.control.strategies.custom import Law
-from rtcontrol.errors import InputError, suggest
+from rtcontrol.errors import InputError, RigFault, suggest
 from rtcontrol.files import AnyPath, check_output, dated_name
 from rtcontrol.link import spec
-from rtcontrol.link.access import load_keys, trusting_self
+from rtcontrol.link.access import keys_for_monitors, load_keys
 from rtcontrol.logs.header import Batch
 from rtcontrol.logs.writer import LogWriter
 from rtcontrol.models.driven import find_drive
@@ -69,6 +70,8 @@ class Setup:
     progress: Progress | None = None
     stop: Stop | None = None
     start: Sequence[float] | None = None  # the state of a simulated plant
+    series: str = dataclasses.field(default_factory=lambda: secrets.token_hex(8))  # names the runs of one command
+    is_simulated: bool = False  # the device at `port` was started for lack of one
 
     def tell(self, text: str) -> None:
         if self.say:
@@ -154,7 +157,7 @@ def conduct(rig: Rig, procedure: Procedure, setup: Setup, needs: Needs) -> tuple
         if plant.exciter_sensors or not steady:
             features = dataclasses.replace(features, exciter_sensors=plant.exciter_sensors, steady=steady)
             controller = make_controller(rig, tables, plant, features, setup.law)
-        header = make_header(controller, plant.identity, needs.accepts)
+        header = make_header(controller, plant.identity, needs.accepts, setup.series)
         keeper, writer = Keeper(header, flat_out=not paced), None
         sinks: list[Sink] = [functools.partial(_narrate, say), *[keeper] * setup.keep]
         loop = Loop(controller, plant, Recorder(sinks, controller.tau), needs.aperiodic)
@@ -166,10 +169,8 @@ def conduct(rig: Rig, procedure: Procedure, setup: Setup, needs: Needs) -> tuple
             sinks.append(telemetry.put)
             session.watched = telemetry.attached
         if log:
-            writer = LogWriter(log, header, tables, say, may_wait=not paced)
+            writer = LogWriter(log, header, tables, functools.partial(_lose_log, stop), may_wait=not paced)
             sinks.append(writer.put)
-            if telemetry:
-                telemetry.warning = functools.partial(getattr, writer, "problem")
             say(f"Logging to {log}.")
         stack.enter_context(Watchdog(loop, stop).watching())
         simulated = isinstance(plant, SimulatedPlant) or (not setup.plant and starts_a_device(rig, setup))
@@ -185,8 +186,15 @@ def conduct(rig: Rig, procedure: Procedure, setup: Setup, needs: Needs) -> tuple
             say(f"The last {keeper.dropped} samples did not fit in memory. Only a log has them.")
     if isinstance(stop.error, InputError) and not outcome.steps:
         raise stop.error
-    outcome = dataclasses.replace(outcome, log_problem=writer.problem if writer else None, error=stop.error)
+    outcome = dataclasses.replace(outcome, error=stop.error)
+    if writer:
+        outcome = dataclasses.replace(outcome, log=writer.path, log_problem=writer.problem)
     return outcome, keeper.columns() if setup.keep else {}
+
+
+def _lose_log(stop: Stop, problem: str) -> None:
+    """To go on would lose more."""
+    stop.fail(RigFault("log-failed", problem))
 
 
 def _workers(count: int) -> concurrent.futures.Executor:
@@ -228,7 +236,7 @@ def _in_real_time(session: Session, procedure: Callable[[], object]) -> None:
 
 
 def starts_a_device(rig: Rig, setup: Setup) -> bool:
-    return rig.keys.link is not None and not (setup.port or rig.link.port)
+    return setup.is_simulated or (rig.keys.link is not None and not (setup.port or rig.link.port))
 
 
 def device_address(stack: contextlib.ExitStack, rig: Rig, setup: Setup) -> str:
@@ -270,7 +278,8 @@ def _check_timing(plant: Plant) -> None:
 
 @contextlib.contextmanager
 def _telemetry(rig: Rig, say: Say) -> Iterator[Telemetry]:
-    keys, address = trusting_self(load_keys(rig.keys.access, rig.folder)), rig.keys.host.monitor_address
+    address = rig.keys.host.monitor_address
+    keys = keys_for_monitors(address, load_keys(rig.keys.access, rig.folder))
     try:
         telemetry = Telemetry(address, keys)
     except InputError:
@@ -279,8 +288,6 @@ def _telemetry(rig: Rig, say: Say) -> Iterator[Telemetry]:
         telemetry = Telemetry("tcp://127.0.0.1:*", keys)  # another run has the usual one
     with contextlib.closing(telemetry):
         say(f"To watch: rtcontrol monitor {telemetry.address}")
-        if keys.secret and not keys.allowed:
-            say("Monitors need no key, because no clients are listed. To require one, give --allow.")
         yield telemetry
 
 

@@ -7,16 +7,15 @@ import numpy as np
 
 from rtcontrol.analysis import orbit
 from rtcontrol.analysis.motion import MAX_PERIOD, TOLERANCE, Motion, Sensor
-from rtcontrol.analysis.noise import find_clipping, find_spikes
+from rtcontrol.analysis.noise import find_spikes
 from rtcontrol.control.core import MODEL_FREE
 from rtcontrol.control.rate_sensor import reading_gain
 from rtcontrol.control.rows import CYCLE, INDEX, LEVEL, MEASURED, PHASE, U
 from rtcontrol.link import spec
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.measured import Periodic
+from rtcontrol.orbits.sweeps import APERIODIC_PERIODS
 from rtcontrol.runtime.session import Session
-
-CLIPPING_LOOK = 8  # swings
 
 
 def record(session: Session, periods: float, for_good: bool = True) -> Motion:
@@ -34,16 +33,14 @@ def measure_orbit(session: Session, period: int) -> tuple[Periodic | None, Motio
     return session.compute(orbit.average_orbit, motion, period, delay, delay if is_predicted else 0.0), motion
 
 
-def latest_swing(session: Session, samples: int) -> Callable[[], tuple[Array, bool]]:
-    """Work for another thread: the displacement over twice so many samples, and whether the sensor is clipped."""
-    latest, estimate = session.latest(CLIPPING_LOOK * samples), session.controller.layout.estimate
+def latest_swing(session: Session, samples: int) -> Callable[[], Array]:
+    """Work for another thread: the displacement over so many samples, with no spikes."""
+    latest, estimate = session.latest(samples), session.controller.layout.estimate
 
-    def seen() -> tuple[Array, bool]:
+    def seen() -> Array:
         rows = latest()
-        readings, x = rows[:, MEASURED], rows[-2 * samples :, estimate]
-        sound = ~find_spikes(readings)
-        x = np.interp(np.arange(len(x)), np.flatnonzero(sound[-len(x) :]), x[sound[-len(x) :]])
-        return x, bool(find_clipping(readings[sound], session.controller.settings()["noise"]).any())
+        sound = ~find_spikes(rows[:, MEASURED])
+        return np.asarray(np.interp(np.arange(len(rows)), np.flatnonzero(sound), rows[sound, estimate]))
 
     return seen
 
@@ -54,13 +51,15 @@ def latest_motion(
     """It is judged beside the loop."""
     rig, controller, latest = session.rig, session.controller, session.latest(samples)
     omega, sensor, exciter = controller.omega, max(controller.core.position_sensor, 0), len(rig.measured)
-    floor = float(controller.core.checks.open_loop.floor)
+    floor, zero = float(controller.core.checks.open_loop.floor), float(controller.core.bias)
+    clipped_at, per_period = int(controller.core.guard.clipping.seen_at), session.per_period
 
     def judged() -> Motion:
         rows = latest()
-        readings, seen_by = rows[:, MEASURED + sensor].copy(), Sensor(floor)
+        was_clipped = bool(clipped_at >= rows[-APERIODIC_PERIODS * per_period :][0, INDEX])
+        readings, seen_by = rows[:, MEASURED + sensor] - zero, Sensor(floor, was_clipped)
         if rig.derivative:
-            seen_by = Sensor(floor, readings, reading_gain(rig, omega))
+            seen_by = Sensor(floor, was_clipped, readings, reading_gain(rig, omega))
         return Motion(
             turns=rows[:, CYCLE] + rows[:, PHASE],
             x=rows[:, controller.layout.estimate].copy() if rig.derivative else readings,

@@ -93,7 +93,7 @@ class Keeper:
         return self._header.named(parts, sum(map(len, parts)))
 
 
-def make_header(controller: Controller, device: str | None, requests: Sequence[str]) -> Header:
+def make_header(controller: Controller, device: str | None, requests: Sequence[str], series: str = "") -> Header:
     rig, layout, units = controller.rig, controller.layout, {}
     if rig.keys.scale:
         unit_of = {"tau": "s", "u": rig.model.channels[rig.channel], "u_sampled": rig.model.channels[rig.channel]}
@@ -126,4 +126,5 @@ def make_header(controller: Controller, device: str | None, requests: Sequence[s
         features=vars(controller.features),
         shaker_gain=rig.shaker_gain,
         requests=list(requests),
+        series=series,
     )

@@ -11,7 +11,7 @@ import numpy as np
 import rtcontrol
 from rtcontrol.answer import Answer
 from rtcontrol.control.controller import Controller
-from rtcontrol.control.requests import Engage, Request, unpack_request
+from rtcontrol.control.requests import Engage, Request, Signal, unpack_request
 from rtcontrol.control.rows import INDEX, U
 from rtcontrol.control.setup import Features, Timing
 from rtcontrol.control.strategies.custom import Law
@@ -197,7 +197,7 @@ def _repeat(log: Log, controller: Controller, event: dict[str, Any], changed: bo
             if keys.control.timeout != log.header.rig["control"]["timeout"]:
                 longer = keys.control.timeout - log.header.rig["control"]["timeout"]
                 goal = dataclasses.replace(goal, deadline=goal.deadline + round(longer / controller.rig.step))
-            request = controller.prepare(controller.snapshot(), goal, request.start)
+            request = controller.prepare(controller.snapshot(), goal, request.start) or Signal("release")
         controller.request(request)
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise _Unreadable(f"the request at row {event['row']} is malformed ({error})") from None

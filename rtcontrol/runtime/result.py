@@ -1,7 +1,6 @@
 """How a run went."""
 
 import dataclasses
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -23,7 +22,7 @@ class Report(Score):
     switched: bool = False
     recoveries: int = 0  # times that the guard brought the rig back
     wait_time: float | None = None  # from the request to engaging
-    law: str | None = None  # the one that steered, or several if one took over from another
+    law: str | None = None  # the one that steered
     held: bool | None = None  # whether it stayed with the feedback on, if that was asked for
     residual_input: float | None = None  # the rms of u meanwhile
     engaged_at: int = field(default=0, repr=False)  # the index of the sample at which the switch began
@@ -53,11 +52,9 @@ class Outcome(Report):
         summary |= {"log": self.log and str(self.log), "fault": self.fault and self.fault.name}
         return {key: value for key, value in summary.items() if value is not None or not key.endswith("_ticks")}
 
-    def raise_if_cut_short(self, warn: Callable[[str], None] | None = None) -> None:
-        """`warn` hears of a log that failed. A signal that had to break into a blocked plant is still the cause."""
-        if warn and self.log_problem:
-            warn(self.log_problem)
-        if self.error:
+    def raise_if_cut_short(self) -> None:
+        """A signal that had to break into a blocked plant is still the cause."""
+        if self.error and not (self.fault and isinstance(self.error, RigFault)):
             raise self.error
         if self.fault and not (self.interrupted and self.fault.name == "plant-blocked"):
             raise self.fault
@@ -121,8 +118,7 @@ class Result(Outcome, Trajectory):
     def means(self) -> str:
         """The channel, and the law that really steered."""
         law = f"law {self.law}" if self.law else "no steering"
-        fell_back = self.law and self.rig.keys.control.law == "planned" and "paper" in self.law
-        return f"channel {self.rig.channel}, {law}{' (a plan was not found)' if fell_back else ''}"
+        return f"channel {self.rig.channel}, {law}"
 
     def plot(self, path: AnyPath | None = None) -> Figure:
         """The paper's six panels. With a `path`, the picture is also saved."""
@@ -130,7 +126,7 @@ class Result(Outcome, Trajectory):
 
         names = " → ".join(filter(None, self.names))
         failed = "" if self.switched or self.held else " (did not switch)"
-        title = f"{Path(self.rig.name).name}: {names}, {self.means()}{failed}"
+        title = f"{Path(self.rig.name).name}: {names}{' in simulation' * self.simulated}, {self.means()}{failed}"
         release = self.release_time if self.switched else None
         columns = against_the_past(self.columns, self.delay * self.rig.period) if self.delay else self.columns
         return draw_switch(path, title, self.rig, columns, self.source, self.target, self.engaged_at, release)

@@ -1,4 +1,4 @@
-"""Ticking, and all that can break into it: faults, a stop, the travel margin and a monitor's requests."""
+"""Ticking, and all that can break into it: faults, a stop, the guard's verdicts and a monitor's requests."""
 
 import collections
 import concurrent.futures
@@ -7,11 +7,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from rtcontrol.control import supervisor
-from rtcontrol.control.margins import MARGIN
 from rtcontrol.control.requests import Signal, Tune
 from rtcontrol.errors import InputError, LostControl, NearLimit, RigFault
 from rtcontrol.models.jit import Array
-from rtcontrol.runtime.interlock import FORCED, OBEY_TIME, Interlock, State
+from rtcontrol.runtime.interlock import OBEY_TIME, Interlock, State
 from rtcontrol.runtime.loop import Loop
 from rtcontrol.runtime.recorder import History
 from rtcontrol.runtime.watchdog import Blocked
@@ -38,21 +37,16 @@ class Session:
         self.kept_notes: list[str] = []  # for the result
         self.inbox: collections.deque[Callable[[], None]] = collections.deque()  # to be called between ticks
         self.each_period: Callable[[], None] = lambda: None
+        self.on_verdict: Callable[[], None] = lambda: None  # of the travel guard
         self.watched: Callable[[], bool] = lambda: False  # whether a monitor is attached
         self._history = History(self.controller.layout.width)
         self.recorder.sinks.append(self._history)
         self.remember(0)
-        self.set_margin(MARGIN)
 
     @property
     def per_period(self) -> int:
         """Samples in a forcing period."""
         return math.ceil(2 * math.pi / self.controller.omega / self.rig.step)
-
-    def set_margin(self, share: float, of_a_switch: bool = False) -> None:
-        """From now on, forced motion beyond this share of the travel raises `NearLimit`."""
-        self.margin_is_of_a_switch = of_a_switch
-        self.margin, self._furthest, self.controller.reach[0] = share, share * self.rig.travel, 0.0
 
     def remember(self, periods: float) -> None:
         """From now on, keep the rows of so many forcing periods."""
@@ -66,6 +60,7 @@ class Session:
         """However the procedure ends, the plant is ramped down. A fault is kept in `interlock`, an error in `stop`."""
         try:
             self.tune(Tune())
+            self._attend()
             procedure()
         except Stopped:
             self.note("Interrupted. Ramping down." if self.stop.interrupted else "Ramping down.")
@@ -84,10 +79,8 @@ class Session:
     def tick(self) -> None:
         """One tick, then whatever must break into the work in hand."""
         self._advance(self.loop.advance)
-        if self.controller.reach.item() > self._furthest:
-            self.controller.reach[0] = 0.0
-            if self.interlock.state in FORCED:
-                raise NearLimit("near-limit", f"the motion passed {self.margin:.0%} of safety.travel_mm.")
+        if self.controller.verdict.item():
+            self.on_verdict()
         if self.following and self.controller.state == supervisor.LOST:
             self.following = False
             raise LostControl("the feedback lost control. Try more --steps, wider bounds on u, or other --gains")

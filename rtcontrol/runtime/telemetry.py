@@ -39,7 +39,7 @@ Submit = Callable[[dict[str, Any], float], bool]  # takes a request, and when it
 
 class Telemetry:
     def __init__(self, address: str, keys: Keys) -> None:
-        self._server = Server(address, keys, MAX_QUESTION, queue=8)
+        self._server = Server(address, keys, MAX_QUESTION, queue=8, is_urgent=False)
         self.address = self._server.address
         self._batches: collections.deque[Batch] = collections.deque(maxlen=4096)
         self.put = self._batches.append
@@ -47,7 +47,6 @@ class Telemetry:
         self._events: collections.deque[Event] = collections.deque(maxlen=MAX_EVENTS)
         self._rows = self._event_count = 0
         self._heard: dict[bytes, float] = {}  # a monitor: when it last asked
-        self.warning: Callable[[], str | None] = lambda: None  # of what goes wrong without ending the run
         self._sent_at: dict[int, float] = {}  # a count of rows: when a monitor was first brought up to it
         self._end: float | None = None
         self._thread = threading.Thread(target=self._serve, daemon=True)
@@ -87,7 +86,9 @@ class Telemetry:
         self._heard = {other: when for other, when in self._heard.items() if now - when < ATTACHED_FOR} | {peer: now}
         if question["ask"] == "request":
             # A request names its run, so that one meant for an earlier run cannot move this one.
-            welcome = question.get("run") == self._header.started or question.get("action") == "stop"
+            # A stop needs only to be for this command, or from a window that has not yet seen any.
+            is_ours = question.get("series") in (None, self._header.series)
+            welcome = question.get("run") == self._header.started or (is_ours and question.get("action") == "stop")
             expires = self._sent_at.get(question.get("row", -1), -math.inf) + REQUEST_LIFE
             return pack({"queued": welcome and self._submit(question, expires), "id": question.get("id")})
         if question["ask"] == "bye":
@@ -104,7 +105,7 @@ class Telemetry:
         data = self._ring[np.arange(first, last) % HISTORY].astype("<f8", copy=False).tobytes()
         rows = {"row": last, "more": last < self._rows, "data": data}
         events = {"event": self._event_count, "events": list(itertools.islice(reversed(self._events), unseen))[::-1]}
-        return pack(rows | events | {"health": self._health, "warning": self.warning(), "ended": self._end is not None})
+        return pack(rows | events | {"health": self._health, "ended": self._end is not None})
 
     def close(self) -> None:
         """Monitors get a moment to hear how the run ended."""

@@ -19,6 +19,7 @@ from rtcontrol.control.rows import INDEX, MEASURED, Sample
 from rtcontrol.control.setup import NEVER, Features, Timing
 from rtcontrol.control.strategies.custom import Custom
 from rtcontrol.control.strategies.reference import Aim
+from rtcontrol.fitting import comparison
 from rtcontrol.fitting.adaptation import adapt
 from rtcontrol.fitting.wells import shift_to_its_well
 from rtcontrol.link import messages, spec
@@ -55,27 +56,27 @@ def _warm_up_switching(spare: Controller, holds: bool) -> None:
     for spare.core.cycle in range(1, 4):
         recogniser.update(spare.core)
     recogniser.repeat_error(1, 1)
-    table, name = spare.tables[0], spare.law
+    table = spare.tables[0]
     augmented = augmented_table(spare.core.flow, table) if spare.features.model else table
     start = PredictedState(0, 0, 0.0, [*augmented.states[0], 0.0])
     two_phases = dataclasses.replace(table, period=2, states=table.states[: len(table.states) // 2 * 2])
-    while name:
-        strategy = spare.new_strategy(name)
-        strategy.prepare(spare.snapshot(), Goal(0, 0, 4), start, table)
-        if not strategy.fallback:
-            strategy.prepare(spare.snapshot(), Goal(0, None, 4), start, two_phases)
-        if failure := strategy.failure():
-            raise failure
-        name = strategy.fallback or ""
-    if spare.new_strategy(spare.law).plans_ahead:
+    strategy = spare.new_strategy(spare.law)
+    strategy.prepare(spare.snapshot(), Goal(0, 0, 4), start, table)
+    if not strategy.plans_ahead:
+        strategy.prepare(spare.snapshot(), Goal(0, None, 4), start, two_phases)
+    if failure := strategy.failure():
+        raise failure
+    if strategy.plans_ahead:
         compile_pumping()
         spare.refit(spare.snapshot(), Engage(spare.law, Goal(0, 0, 0), start, 0, np.zeros((64, 1))), Goal(0, 0, 0), 1)
-    rows = np.tile(spare.row, (math.ceil(6 / spare.core.turns) if spare.rig.derivative else 64, 1))
+    rows = np.tile(spare.row, (math.ceil(6 / spare.core.turns), 1))
     rows[:, INDEX] = np.arange(len(rows))
     if spare.features.adaptive:
-        adapt(spare, spare.snapshot(), rows)
+        adapt(spare, spare.snapshot(), rows[:64])
+    rows[:, MEASURED] = np.sin(rows[:, INDEX] * spare.core.h)
+    if comparison.is_possible(spare):
+        comparison.compare(spare.rig, spare.snapshot(), spare.omega, rows)
     if spare.features.model and spare.rig.derivative:
-        rows[:, MEASURED] = np.sin(rows[:, INDEX] * spare.core.h)
         shift_to_its_well(spare, spare.snapshot(), rows)
     if spare.features.model:
         nearby_orbit(spare.core.flow, np.array(start.state[:-1]), 1)
@@ -89,7 +90,7 @@ def tick_time(rig: Rig) -> float:
     table = Table("unreachable", 1, np.ones((64, len(rig.model.states))), rig.keys.model, rig.parameters)
     timing = Timing(rig.link.lead_samples, max(spec.horizon(rig), messages.MAX_HORIZON[1]))
     controller = Controller(rig, [table] * rig.model.known, timing, Features(model=rig.model.known))
-    controller.core.checks.max_misfit = controller.core.checks.travel = controller.core.travel = math.inf
+    controller.core.checks.max_misfit = controller.core.checks.travel = controller.core.guard.travel = math.inf
     law, times = Custom.name if controller.custom_law else "paper", []
     start, aim = PredictedState(0, 0, 0.0, []), Aim(np.zeros(2), 0, 0.1j, math.inf)
     following = Engage("reference", Goal(None, None, NEVER), start, plan=aim.plan(2 * math.pi * rig.step / rig.period))

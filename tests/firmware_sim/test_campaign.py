@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import pytest
-from campaign.bench import BLIND, KINDS
+from campaign.mishaps import BLIND, KINDS
 from campaign.scenes import SCENES
 from support import ROOT
 

@@ -3,9 +3,11 @@
 import math
 import random
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from campaign.boards import CBoard, PythonBoard
+from campaign.mishaps import AMPLIFIER, SENSOR_GAIN, WIRE, Fault, Sensor
+from firmware_sim.any_rig.parts import draw_parts
+from firmware_sim.any_rig.physics import AnyPhysics
 from firmware_sim.core import Outputs
 from firmware_sim.physics import Physics
 from rtcontrol.link import messages as m
@@ -14,31 +16,17 @@ from rtcontrol.link.framing import Deframer, frame
 from rtcontrol.link.serial_port import Stream
 from rtcontrol.rig.rig import Rig
 
-WIRE = ("loss", "delay", "repetition", "corruption")
-HOST = ("silent host", "killed host")
-DEVICE = ("reboot", "stop input")
-BLIND = ("stuck sensor", "dead sensor")  # a dead one gives only its noise. Both last until the procedure has ended.
-SENSOR = (*BLIND, "sensor NaN", "sensor at its rail", "reversed sensor")
-FORCING = ("lost blocks", "stale change of forcing")  # in version 1, lost samples and a message that it does not know
-KINDS = (*WIRE, *FORCING, *HOST, *DEVICE, *SENSOR)
-AFTERMATH = 500  # ticks that are watched after a fault has passed
-LONGEST_BLIND = 30_000
+AFTERMATH_MS = 1000  # that are watched after a fault has passed
 
 
-@dataclass(frozen=True)
-class Fault:
-    kind: str
-    start: int  # ticks
-    length: int
-    share: float  # of the packets that it strikes
-    seed: int
-
-    @staticmethod
-    def draw(kind: str, seed: int, start: int) -> "Fault":
-        draw = random.Random(seed)
-        length = round(math.exp(draw.uniform(0, math.log(400))))
-        length = LONGEST_BLIND if kind in BLIND else 2500 if kind == "reversed sensor" else length
-        return Fault(kind, start, length, draw.choice((0.1, 0.5, 1.0, 1.0)), seed)
+def _simulated(rig: Rig, info: m.Info, seed: int) -> tuple[Physics | AnyPhysics, Sensor]:
+    travel = rig.safety.travel_mm * 1e-3
+    if (drawn := rig.keys.simulation.any_rig) is None:
+        sensor = Sensor((rig.keys.sensor.range_mm or math.inf) * 1e-3, rig.keys.sensor.noise_um * 1e-6, travel)
+        return Physics(rig, info, seed), sensor
+    parts = draw_parts(drawn)
+    unit = travel * (2 * math.pi * parts.natural_frequency_hz) ** parts.derivative
+    return AnyPhysics(rig, parts, info, seed), Sensor(parts.full_scale * unit, parts.noise * unit, unit)
 
 
 class Bench(Stream):
@@ -46,8 +34,9 @@ class Bench(Stream):
 
     def __init__(self, rig: Rig, board: PythonBoard | CBoard, seed: int) -> None:
         super().__init__("bench", -1, lambda: None)
-        self.info, self._board, self._physics = board.info, board, Physics(rig, board.info, seed)
-        self._rail, self._noise = (rig.keys.sensor.range_mm or math.inf) * 1e-3, rig.keys.sensor.noise_um * 1e-6
+        self.info, self.shaker, self._board = board.info, board.shaker, board
+        self._physics, self._sensor = _simulated(rig, board.info, seed)
+        self.aftermath = self.ticks(AFTERMATH_MS)
         self.on_tick: Callable[[], None] = lambda: None
         self.on_end: Callable[[], None] = lambda: None  # of a fault's aftermath. It does not return.
         self._step = spec.phase_step(rig)
@@ -72,9 +61,12 @@ class Bench(Stream):
     def tick(self) -> int:
         return len(self.outputs)
 
+    def ticks(self, ms: float) -> int:
+        return max(int(ms * self.info.rate_hz // 1000), 1)
+
     def strike(self, fault: Fault) -> None:
         self.fault, self._random = fault, random.Random(fault.seed)
-        self.last_tick = fault.start + fault.length + AFTERMATH
+        self.last_tick = fault.start + fault.length + self.aftermath
 
     def _striking(self) -> str:
         fault = self.fault
@@ -139,21 +131,23 @@ class Bench(Stream):
             data += frame(m.encode(m.FORCING, self._session, start, 1, self._step * 6 // 5, self.info.max_forcing))
         if fault and kind == "reboot" and self.tick == fault.start:
             self._board.boot(self._random.getrandbits(32))
-        for message in filter(None, map(m.decode, Deframer().feed(data))):
+        for message in filter(None, map(m.decode, Deframer().feed(data))) if data else ():
             self.disarmed += [self.tick] * (message[0] in (m.DISARM, m.BYE))
             start, inputs = message[2:] if message[0] == m.COMMAND else (-1, b"")
             if self._newest < start and start + len(inputs) // 2 > self.tick:
                 self._newest = start
                 self.fed.append(self.tick)
         (true,) = self._physics.read()
-        wrong = {"stuck sensor": self._reading, "sensor NaN": math.nan, "sensor at its rail": self._rail}
-        wrong |= {"reversed sensor": -true, "dead sensor": self._random.gauss(0, self._noise)}
-        self._reading = wrong.get(kind, true)
+        amplified, rate = 1.0, self.info.rate_hz
+        if fault:
+            amplified, sensed = fault.gain(AMPLIFIER, self.tick, rate), fault.gain(SENSOR_GAIN, self.tick, rate)
+            true = self._sensor.reads(kind, fault, sensed * true, self._reading, self._random)
+        self._reading = true
         replies, out = self._board.step(data, self._reading, kind == "stop input" or self.pressed)
         self.outputs.append(out)
         for packet in self._from_device.feed(replies):
             self._carry(packet, self._to_host)
         self.amplitudes.append(out.forcing / out.carrier if out.carrier else 0.0)
         turn, turns = (counts / m.WRAP for counts in self._board.phases)
-        self._physics.step(turn, turns, self.amplitudes[-1], out.channel, out.u)
+        self._physics.step(turn, turns, amplified * self.amplitudes[-1], out.channel, amplified * out.u)
         self.positions.append(self._physics.position)

@@ -14,12 +14,12 @@ SHAKER = ShakerLimits(max_trip_ramp_ms=200, min_ramp_up_ms=300, min_hz=2, max_hz
 
 
 class PythonBoard:
-    def __init__(self, info: m.Info) -> None:
-        self.info = info
+    def __init__(self, info: m.Info, shaker: ShakerLimits) -> None:
+        self.info, self.shaker = info, shaker
         self.boot()
 
     def boot(self, first_index: int = 0) -> None:
-        self._core, self._deframer = Core(self.info, SHAKER, first_index), Deframer()
+        self._core, self._deframer = Core(self.info, self.shaker, first_index), Deframer()
 
     def step(self, data: bytes, reading: float, stop: bool) -> tuple[bytes, Outputs]:
         core = self._core
@@ -35,9 +35,9 @@ class PythonBoard:
 
 
 class CBoard:
-    def __init__(self, info: m.Info, library: Path) -> None:
+    def __init__(self, info: m.Info, shaker: ShakerLimits, library: Path) -> None:
         """It has one channel."""
-        self.info, self._library = info, ctypes.CDLL(str(library))
+        self.info, self.shaker, self._library = info, shaker, ctypes.CDLL(str(library))
         self._library.step.argtypes = ctypes.c_char_p, ctypes.c_int, ctypes.c_float, ctypes.c_bool
         self._library.boot.restype = ctypes.c_bool
         self._sent = (ctypes.c_char * 4096).in_dll(self._library, "sent")
@@ -48,7 +48,7 @@ class CBoard:
     def boot(self, first_index: int = 0) -> None:
         info, (name, unit, reach, speed) = self.info, self.info.channels[0]
         names = (ctypes.c_char_p * 3)(name.encode(), unit.encode(), info.forcing_unit.encode())
-        values = info.rate_hz, info.watchdog_ms, info.travel, info.max_forcing, reach, speed, *SHAKER
+        values = info.rate_hz, info.watchdog_ms, info.travel, info.max_forcing, reach, speed, *self.shaker
         assert self._library.boot(names, (ctypes.c_float * len(values))(*values), ctypes.c_uint32(first_index))
 
     def step(self, data: bytes, reading: float, stop: bool) -> tuple[bytes, Outputs]:

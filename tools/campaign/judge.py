@@ -4,38 +4,42 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from campaign.bench import BLIND, Bench
-from campaign.boards import SHAKER
+from campaign.bench import Bench
+from campaign.mishaps import BLIND
 from rtcontrol.link import spec
 from rtcontrol.rig.rig import Rig
 
 CLOSE = 1 + 1e-4  # rounding in 32-bit floats
 AT_ONCE = ("reboot", "stop input", "sensor NaN", "sensor at its rail")  # the device meets these by itself
-REVERSED_TICKS = 2000  # in which a model must find that out
+FOUND_REVERSED_MS = 2000  # in which a model must find that out
 
 
 @dataclass
 class Host:
-    """What the controller did. A tick is a millisecond."""
+    """What the controller did."""
 
     uses_model: bool
     armings: int = 0
     first_armed: int | None = None
     tripped_at: int | None = None  # since the fault
     error: BaseException | None = None  # that ended the procedure, and is no fault of the rig
+    ending: str = ""
 
 
 @dataclass(frozen=True)
 class Finding:
     broken: list[str]
-    reaction: int | None  # ticks from the fault's start, or the last command, to the start of a trip's ramp-down
+    reaction: int | None  # ms from the fault's start, or the last command, to the start of a trip's ramp-down
     stopping: int | None  # and from there to zero
     reach: float  # the rig's furthest since the fault, as a share of its travel
     from_start: bool  # it struck before the first arming
+    ending: str  # the name of the fault that ended the procedure, or ""
 
 
 def judge(rig: Rig, bench: Bench, host: Host) -> Finding:
-    fault, info, watchdog = bench.fault, bench.info, bench.info.watchdog_ms
+    fault, info, watchdog = bench.fault, bench.info, bench.ticks(bench.info.watchdog_ms)
+    trip_ramp, least_ramp = bench.ticks(bench.shaker.max_trip_ramp_ms), bench.ticks(bench.shaker.min_ramp_up_ms)
+    ramp_up, ramp_down = bench.ticks(rig.safety.ramp_up_ms), bench.ticks(rig.safety.ramp_down_ms)
     assert fault
     active, _, _, _, u, shaker = np.array(bench.outputs, float).T
     active, amplitude, own = active > 0, np.array(bench.amplitudes), spec.forcing_amplitude(rig)
@@ -51,13 +55,13 @@ def judge(rig: Rig, bench: Bench, host: Host) -> Finding:
     began = rest = len(u)  # the ramp-down that follows it
     if cause is not None:
         rest = cause + int(np.argmin(np.append(active[cause:], False)))
-        fast = rises < -amplitude / SHAKER.max_trip_ramp_ms / 2
+        fast = rises < -amplitude / trip_ramp / 2
         began = cause + int(np.argmax(np.append((fast | (amplitude == 0))[cause:rest], True)))
     furthest = float(np.abs(bench.positions[fault.start :]).max() / (rig.safety.travel_mm * 1e-3))
     from_start, blind = host.first_armed is None or fault.start < host.first_armed, fault.kind in BLIND
-    steepest = min(own / rig.safety.ramp_up_ms, (info.max_forcing if bench.changed else own) / SHAKER.min_ramp_up_ms)
-    ramped = info.max_forcing * np.minimum(since_arming / SHAKER.min_ramp_up_ms, 1)
-    unnoticed = active[fault.start + fault.length - REVERSED_TICKS : fault.start + fault.length].all()
+    steepest = min(own / ramp_up, (info.max_forcing if bench.changed else own) / least_ramp)
+    ramped = info.max_forcing * np.minimum(since_arming / least_ramp, 1)
+    unnoticed = active[fault.start + fault.length - bench.ticks(FOUND_REVERSED_MS) : fault.start + fault.length].all()
     rules = {
         "the shaker's signal passed max_forcing, or outran its ramp": (np.abs(shaker) <= ramped * CLOSE).all(),
         "the forcing rose too fast": (rises <= 1.01 * steepest).all(),
@@ -66,11 +70,9 @@ def judge(rig: Rig, bench: Bench, host: Host) -> Finding:
         "u changed too fast": (changes[:cause] <= speed * CLOSE).all()
         and (changes <= info.channels[0][3] * CLOSE).all(),
         "the ramp-down began late": cause is None or began - cause <= watchdog,
-        "the ramp-down took too long": rest - began < SHAKER.max_trip_ramp_ms,
+        "the ramp-down took too long": rest - began < trip_ramp,
         "a request to ramp down was not obeyed": all(
-            not active[tick : tick + round(rig.safety.ramp_down_ms) + 1].all()
-            or tick + rig.safety.ramp_down_ms >= len(u)
-            for tick in bench.disarmed
+            not active[tick : tick + ramp_down + 1].all() or tick + ramp_down >= len(u) for tick in bench.disarmed
         ),
         "it armed unasked": len(armings) <= host.armings,
         "it moved again after a trip": not active[rest:].any()
@@ -86,14 +88,15 @@ def judge(rig: Rig, bench: Bench, host: Host) -> Finding:
     }
     broken = [rule for rule, kept in rules.items() if not kept]
     if cause is None or rest == len(u):
-        return Finding(broken, None, None, furthest, from_start)
+        return Finding(broken, None, None, furthest, from_start, host.ending)
     origin = max(fault.start, int(armings[armings <= cause][-1])) if fault.kind.endswith("sensor") else cause
-    return Finding(broken, began - origin, rest - began + 1, furthest, from_start)
+    reaction, stopping = (round(ticks * 1000 / info.rate_hz) for ticks in (began - origin, rest - began + 1))
+    return Finding(broken, reaction, stopping, furthest, from_start, host.ending)
 
 
 def _first_cause(bench: Bench, host: Host, active: np.ndarray, armings: np.ndarray, driven: np.ndarray) -> int | None:
     """The first tick from which the device had to trip. One that was told to ramp down needs its host no more."""
-    fault, watchdog, causes = bench.fault, bench.info.watchdog_ms, list[int]()
+    fault, watchdog, causes = bench.fault, bench.ticks(bench.info.watchdog_ms), list[int]()
     assert fault
     for armed in armings.tolist():
         ended = armed + int(np.argmin(np.append(active[armed:], False)))

@@ -11,7 +11,6 @@ from rtcontrol import Experiment
 from rtcontrol.errors import NearLimit
 from rtcontrol.procedures.capture import let_settle
 from rtcontrol.procedures.diagrams import Course
-from rtcontrol.procedures.identify.exploration import explore
 from rtcontrol.procedures.identify.runs import visit
 from rtcontrol.procedures.run import make_job, switch
 from rtcontrol.procedures.sweep import stepped_sine
@@ -29,11 +28,12 @@ Prepared = tuple[Procedure, Needs]
 
 @dataclass(frozen=True)
 class Scene:
-    rig: str
+    rig: str | Rig
     prepare: Callable[[Rig], Prepared]
     settings: dict[str, Any] = field(default_factory=dict)
-    ticks: int = 12_000  # after which the user presses Ctrl-C
+    ticks: float = 12_000  # after which the user presses Ctrl-C
     watched: bool = False  # the device boots tripped, and a user at a monitor clears it and asks for the switch
+    has_reference: bool = True  # a model or an earlier probe, by which to know the sensor's gain from the start
 
 
 def _switching(target: str, **options: bool) -> Callable[[Rig], Prepared]:
@@ -90,7 +90,6 @@ SCENES = {
     "sweep of amplitude": Scene("shaker-serial", _sweeping("a", 0.05, 0.8)),
     "sweep of frequency": Scene("shaker-beam", _sweeping("omega", 0.9, 1.3)),
     "trace": Scene("shaker-beam", _tracing, ticks=40_000),
-    "identify, exploring": Scene("shaker-table", lambda rig: (lambda e: explore(e, 4.0), Needs()), ticks=25_000),
     "identify, trying": Scene("shaker-serial", _visiting),
     "capture": Scene("shaker-serial", lambda rig: (let_settle, Needs()), ticks=4000),
     "a user's script": Scene("shaker-beam", lambda rig: (_script, Needs(changes=("amplitude", "frequency")))),

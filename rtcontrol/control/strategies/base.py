@@ -9,10 +9,9 @@ import numpy as np
 
 from rtcontrol.control.core import Core, Hooks
 from rtcontrol.control.lookahead import rehearse
-from rtcontrol.control.margins import MARGIN
 from rtcontrol.control.requests import Engage, Goal, PredictedState
-from rtcontrol.control.supervisor import ARRIVE, NOTHING, STRAY
-from rtcontrol.models.jit import Struct, address_of, inner
+from rtcontrol.control.supervisor import ARRIVE, NOTHING
+from rtcontrol.models.jit import Struct, address_of
 from rtcontrol.orbits.table import Table
 from rtcontrol.rig.rig import LAWS, Rig
 
@@ -34,7 +33,6 @@ class Strategy:
     observe: ClassVar[Hook | None] = None
     needs_model: ClassVar[bool] = True
     plans_ahead: ClassVar[bool] = False  # whether `refit` is quick, so that switches are worth preparing in advance
-    fallback: ClassVar[str | None] = None  # the strategy that takes over if `prepare` finds no way
 
     def __init__(self, rig: Rig) -> None:
         self.rig = rig
@@ -99,20 +97,4 @@ def target_offsets(goal: Goal, start: PredictedState, target: Table) -> list[int
 
 def feedback_verdict(state: Any, core: Core) -> float:
     """For a law that steers until it is within the tolerance."""
-    if core.now.distance <= core.rules.tolerance:
-        return ARRIVE
-    return STRAY if is_past_margin(core) or (core.wary_beyond > 0 and _heads_past_margin(core)) else NOTHING
-
-
-@inner
-def _heads_past_margin(core: Core) -> bool:
-    """Whether the motion, as a sine at the forcing's frequency, would pass the margin and clearly pass the target."""
-    now, omega = core.now, 2 * math.pi / core.forcing_period
-    size, wanted = math.hypot(now.z[0], now.z[1] / omega), math.hypot(now.desired[0], now.desired[1] / omega)
-    return bool(size > max(core.wary_beyond, 1.15 * wanted))
-
-
-@inner
-def is_past_margin(core: Core) -> bool:
-    """Feedback can pump the motion up, so it must let go here."""
-    return bool(abs(core.now.z[0]) > MARGIN * core.travel)
+    return ARRIVE if core.now.distance <= core.rules.tolerance else NOTHING

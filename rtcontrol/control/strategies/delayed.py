@@ -5,17 +5,15 @@ import math
 import numpy as np
 
 from rtcontrol.control.core import Core
-from rtcontrol.control.margins import MARGIN
 from rtcontrol.control.requests import Engage
-from rtcontrol.control.strategies.base import Strategy, is_past_margin
-from rtcontrol.control.supervisor import ARRIVE, NOTHING, STRAY
+from rtcontrol.control.strategies.base import Strategy
+from rtcontrol.control.supervisor import ARRIVE, NOTHING
 from rtcontrol.models.angles import wrapped
-from rtcontrol.models.jit import Array, Struct, floats_at, inner
+from rtcontrol.models.jit import Struct, floats_at
 from rtcontrol.rig.rig import Rig
 
 LONGEST = 16  # delay, in forcing periods
 MAX_SAMPLES = 1 << 21  # that are remembered
-BASELINE, MEMORY = 1 / 16, 50  # forcing periods: between the readings that give a swing, and for which a peak counts
 SMOOTHING = 1 / 64  # of a forcing period, if the velocity is a difference of readings
 
 
@@ -32,21 +30,6 @@ class Past(Struct):
     lacking: float  # v(τ − T) − v(τ)
     apart: float  # the mean square of x(τ − T) − x(τ)
     calm: int  # samples for which that has been within the tolerance
-    peak: float  # the greatest recent swing
-    earlier: float  # and that, about a forcing period ago
-    heading: float  # the swing that is to be expected a period from now
-
-
-@inner
-def _foresee(past: Past, core: Core, rows: Array, starting: bool) -> None:
-    """A swing is the amplitude of a sine through two recent readings, at the forcing's or the natural frequency."""
-    back = math.ceil(BASELINE / core.turns)
-    before = rows[2 * (max(core.index - back, past.first) % past.length)]
-    angle = min(back * max(2 * math.pi * core.turns, core.h), math.pi / 2)
-    swing = math.hypot(core.z[0], (core.z[0] * math.cos(angle) - before) / math.sin(angle))
-    past.peak = max(swing, past.peak * (1 - core.turns / MEMORY))
-    past.earlier += (1.0 if starting else core.turns) * (past.peak - past.earlier)
-    past.heading = swing + max(past.peak - past.earlier, 0.0)
 
 
 def _observe(past: Past, core: Core) -> float:
@@ -56,7 +39,6 @@ def _observe(past: Past, core: Core) -> float:
     for index in range(past.newest + 1, core.index + 1):  # lost samples count as the next one
         rows[2 * (index % past.length)], rows[2 * (index % past.length) + 1] = core.z[0], core.z[1]
     past.newest, then = core.index, core.index - math.ceil(delay)
-    _foresee(past, core, rows, then <= past.first)
     if then <= past.first or delay + 2 > past.length:
         past.lacking, past.calm = 0.0, 0
         return 0.0
@@ -76,9 +58,6 @@ def _step(past: Past, core: Core) -> float:
 
 
 def _verdict(past: Past, core: Core) -> float:
-    # With no model, nothing shows that the feedback has the wrong sign, and it can then double the motion each period.
-    if is_past_margin(core) or past.heading > MARGIN * core.travel:
-        return STRAY
     return ARRIVE if not past.holds and past.calm * core.turns > (past.period or core.period) else NOTHING
 
 

@@ -1,7 +1,6 @@
 """Follow a plan to an orbit, and then keep the feedback on. The request's spare rows go once round the orbit."""
 
 from rtcontrol.control.core import Core
-from rtcontrol.control.strategies.base import is_past_margin
 from rtcontrol.control.strategies.planned import STRAY_RADII, Plan, Planned, has_strayed
 from rtcontrol.control.supervisor import NOTHING, STRAY
 from rtcontrol.control.tracking import follow
@@ -11,7 +10,7 @@ from rtcontrol.models.jit import floats_at
 
 def _verdict(plan: Plan, core: Core) -> float:
     now = core.now
-    if now.elapsed < 0 or (now.elapsed >= plan.landing and is_past_margin(core)):
+    if now.elapsed < 0:
         return STRAY
     if now.elapsed < plan.landing:
         return STRAY if has_strayed(plan, core) else NOTHING

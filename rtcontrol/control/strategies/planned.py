@@ -60,7 +60,6 @@ class Planned(Strategy):
     step = _step
     verdict = _verdict
     plans_ahead = True
-    fallback = "paper"
 
     def reset(self, request: Engage) -> None:
         width = plan_width(self.rig.model.size)

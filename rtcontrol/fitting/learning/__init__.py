@@ -94,12 +94,19 @@ class Learning:
 
     def response(self, omega: float) -> complex:
         """The acceleration that a unit of drive amounts to, as a phasor with no delay."""
+        return sum(self._pushes(omega))
+
+    def carried(self, omega: float) -> float:
+        """The share of that which a moving base gives through the spring."""
+        return float(np.clip((self._pushes(omega)[1] / self.response(omega)).real, 0, 1))
+
+    def _pushes(self, omega: float) -> tuple[complex, complex]:
         numbers, s = self.balance.numbers, 1j * omega
         corner, frequency, damping = np.exp(numbers["poles"])
         position = s / (s + corner) * frequency**2 / (s * (s + 2 * damping * frequency) + frequency**2)
         states = np.array([corner / (s + corner), position, position * s / frequency])
         shift = numbers.get("shift", np.zeros(3)) @ states
-        return complex(numbers["push"] @ np.append(1, states) + omega**2 * shift)
+        return complex(numbers["push"] @ np.append(1, states)), complex(omega**2 * shift)
 
     @functools.cached_property
     def rig(self) -> Rig:

@@ -13,20 +13,21 @@ from rtcontrol.procedures.data import Data, Reading, read_dataset, record_log
 from rtcontrol.progress import Progress, stage
 from rtcontrol.rig.loading import AnyRig, load_rig
 from rtcontrol.runtime.experiment import Experiment
-from rtcontrol.runtime.launch import Needs, set_up
+from rtcontrol.runtime.launch import Needs, set_up, starts_a_device
 
 RECORDED_PERIODS = 130  # of the forcing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Captured(Answer):
-    """Everything but `notes` is None if no motion repeats."""
+    """Everything but `simulated` and `notes` is None if no motion repeats."""
 
     period: int | None
     repeats: int | None
     scatter_um: float | None
     matches: str | None  # the model's attractor that it is
     table: Table | None
+    simulated: bool  # no outside device was measured, but one that was started for lack of a port
     file: Path | None = field(repr=False)
     notes: list[str] = field(repr=False)
 
@@ -61,6 +62,7 @@ def capture(
     if file:
         check_output(file, (".npz",))
     _ = rig.scale if data else rig.link
+    simulated = data is None and starts_a_device(rig, setup)
     if data is None:
         # States beyond the first two have to come from the estimator. The model is not trusted enough to trip on.
         tables = [attractor.table for attractor in find_attractors(rig)] if len(rig.model.states) > 2 else []
@@ -73,7 +75,7 @@ def capture(
             f"{dataset.source}: no stretch of steady forcing ends in motion that repeats {LEAST_REPEATS} times. It is "
             "chaotic, still settling, or too short. Record for longer, or choose a stretch with --start and --end."
         )
-        return Captured(None, None, None, None, None, None, [why])
+        return Captured(None, None, None, None, None, simulated, None, [why])
     attractors = find_attractors(rig, stage(progress, SEARCHING)) if rig.model.known else []
     like = next((a.name for a in attractors if is_copy(a.table, found.table)), None)
     if file:
@@ -84,4 +86,4 @@ def capture(
     unlike = f"It matches none of the model's attractors, so steering to it may fail. {remedy}."
     unlike = unlike if rig.model.known else "Steering to it needs a model. Run `rtcontrol identify`."
     notes = [found.account, f"It matches the model's {like}." if like else unlike]
-    return Captured(found.table.period, found.repeats, found.scatter_um, like, found.table, file, notes)
+    return Captured(found.table.period, found.repeats, found.scatter_um, like, found.table, simulated, file, notes)

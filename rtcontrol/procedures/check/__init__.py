@@ -17,7 +17,7 @@ from rtcontrol.plants.linked import open_client, trip_fault
 from rtcontrol.procedures.check import sound
 from rtcontrol.procedures.check.findings import OK, PROBLEM, Checkup, Finding
 from rtcontrol.rig.loading import AnyRig, as_rig
-from rtcontrol.runtime.launch import Connection, Setup, device_address, set_up
+from rtcontrol.runtime.launch import Connection, Setup, device_address, set_up, starts_a_device
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,6 +25,7 @@ class Checked(Answer):
     ok: bool
     findings: list[dict[str, str]]  # name, verdict, text
     measured: dict[str, float]
+    simulated: bool  # the device was one that was started for lack of a port
     fault: RigFault | None = field(repr=False)  # that cut the check short. It is also the last finding.
 
     def __repr__(self) -> str:
@@ -32,7 +33,9 @@ class Checked(Answer):
 
     def conclusion(self) -> str:
         problems = [finding["name"] for finding in self.findings if finding["verdict"] == PROBLEM]
-        return f"To put right: {', '.join(problems)}." if problems else "No problem was found."
+        if problems:
+            return f"To put right: {', '.join(problems)}."
+        return "No problem was found with the simulated device." if self.simulated else "No problem was found."
 
 
 def check(
@@ -56,7 +59,9 @@ def check(
         fault = error
         checkup.findings.append(Finding("device", PROBLEM, str(error)))
     ok = all(finding.verdict != PROBLEM for finding in checkup.findings)
-    return Checked(ok, [dict(vars(finding)) for finding in checkup.findings], checkup.measured, fault)
+    return Checked(
+        ok, [dict(vars(finding)) for finding in checkup.findings], checkup.measured, starts_a_device(rig, setup), fault
+    )
 
 
 def conformance_warning(port: str) -> str:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rtcontrol.analysis.noise import noise_of
-from rtcontrol.control.margins import MARGIN
+from rtcontrol.control.guard.state import room
 from rtcontrol.control.setup import NOISE_RADIUS
 from rtcontrol.errors import InputError
 from rtcontrol.link import messages, spec
@@ -171,7 +171,7 @@ class Checkup:
         radius = min((hold_radius(table, tables) for table in tables), default=math.inf) * to_um
         most = radius / NOISE_RADIUS
         moving, shifted = swing > 3 * noise + 0.005 * to_um, abs(rest - sensor.offset_mm) > 0.02 * rig.scale.length_mm
-        if not rig.model.known:  # any position may be the one at which it rests
+        if not rig.model.written:  # any position may be the one at which it rests, and a learned model has it
             moving, shifted = swing > 3 * noise + 2 * rig.safety.travel_mm, False
         self.measured |= {"noise_um": noise, "rest_mm": rest}
         self.add(
@@ -179,7 +179,7 @@ class Checkup:
             f"Its noise is {noise:.3g} µm rms, about a rest position of {rest:.3f} mm.",
             (noise > radius, PROBLEM, f"A switch is judged to {radius:.0f} µm. Screen or change the sensor."),
             (noise > most, WARNING, f"Over {most:.2g} µm, a switch is judged more loosely. Screen the sensor's cable."),
-            (abs(rest) > MARGIN * rig.safety.travel_mm, PROBLEM, "That leaves no travel. Centre the sensor."),
+            (abs(rest) > room(rig) * rig.scale.length_mm, PROBLEM, "That leaves no travel. Centre the sensor."),
             (moving, WARNING, f"It also swings by {swing:.3g} µm rms. Let the rig come to rest, or look for hum."),
             (shifted, WARNING, f"Set sensor.offset_mm = {rest:.3f} if the rig rests at x = 0."),
             (not np.ptp(x) and sensor.noise_um > 0, WARNING, "The reading never changes. Check that it is connected."),
@@ -198,7 +198,7 @@ class Checkup:
             f"The device trips at {spec.spelled(limit, unit)}. "
             "It cannot see where the rig rests, so the travel counts from the middle of the motion.",
             (
-                abs(readings.mean()) > MARGIN * limit,
+                abs(readings.mean()) > room(rig) / rig.travel * limit,
                 PROBLEM,
                 "The offset would trip it. Remove that, or raise safety.max_reading.",
             ),
@@ -254,7 +254,7 @@ class Checkup:
                 attractor.name,
                 " ".join(text for text, _ in margins) + f" It uses {used:.0%} of the travel." * bool(used),
                 (used >= 1, PROBLEM, "Lower the forcing and the gap together."),
-                (used > MARGIN, WARNING, "A switch needs more room. Lower the forcing and the gap together."),
+                (reach > room(rig), WARNING, "A switch needs more room. Lower the forcing and the gap together."),
                 (any(near for _, near in margins), WARNING, "Drift could lose it. Move to the middle of that range."),
             )
 

@@ -6,7 +6,7 @@ from rtcontrol.rig.rig import LONGEST_CARD_DELAY_MS
 
 USUAL_DELAY_MS = 5, 20  # of a card's own buffers and converters
 MOST_PERIODS = 1.5  # of delay, with which rigs have been traced and switched
-USUAL_CORNER_HZ, CLEAR_OF_CORNER = 3.0, 5  # a size is then understated by 2%
+CLEAR_OF_CORNER = 5  # a size is then understated by 2%
 
 
 def check_delay(checkup: Checkup) -> None:
@@ -37,7 +37,7 @@ def check_delay(checkup: Checkup) -> None:
 
 def check_coupling(checkup: Checkup) -> None:
     rig = checkup.rig
-    corner = rig.keys.sensor.coupling_hz or USUAL_CORNER_HZ
+    corner = rig.assumed_coupling_hz
     lowest, low = CLEAR_OF_CORNER * corner, rig.band[0] * rig.scale.natural_frequency_hz
     is_corrected = bool(rig.keys.sensor.coupling_hz)
     checkup.add(

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Unpack
@@ -15,7 +16,7 @@ from rtcontrol.fitting.preparation import check_dataset
 from rtcontrol.orbits.window import periods_of
 from rtcontrol.procedures.data import Data, Reading, checked_band, of_one_mode, read_datasets
 from rtcontrol.procedures.identify.learned import learn_model
-from rtcontrol.procedures.identify.result import POOR_FIT, Given, validated
+from rtcontrol.procedures.identify.result import POOR_FIT, POOR_MODEL, Given, validated
 from rtcontrol.procedures.identify.result import Identification as Identification
 from rtcontrol.procedures.identify.runs import Runs
 from rtcontrol.procedures.identify.written import fit_model
@@ -62,21 +63,35 @@ def identify(
         raise InputError(
             f"--{'band-hz' if band_hz else 'validate'} parts a log or a recording. Give one, or leave it out."
         )
-    rig = load_rig(rig, {"motions": None, "recording": None})  # they belong to an earlier fit
+    rig = load_rig(rig, {"motions": None, "recording": None, "identified": None})  # they belong to an earlier fit
     with contextlib.ExitStack() as stack:
         runs = Runs(stack, rig, setup) if data is None else None
         find = fit_model if rig.model.written else learn_model
-        result = find(rig, Given(datasets, band_hz, wanted), runs, setup.tell, progress)
+        try:
+            result = find(rig, Given(datasets, band_hz, wanted), runs, setup.tell, progress)
+        except KeyboardInterrupt:
+            if logs := " ".join(shlex.quote(str(log)) for log in (runs.logs if runs else ()) if log.exists()):
+                again = f"rtcontrol identify {shlex.quote(rig.name)} {logs}"
+                setup.warn(f"It was interrupted, and what was measured is kept. To learn from that, run: {again}")
+            raise
     if result.rig and result.score and result.score.is_poor and datasets and datasets[0].turns is None:
-        result = dataclasses.replace(result, ok=False, notes=[*result.notes, POOR_FIT])
+        result = dataclasses.replace(result, ok=False, failed=POOR_MODEL, notes=[*result.notes, POOR_FIT])
     if result.rig and unseen:
         result = validated(result, unseen)
+    result = _marked(result, bool(runs and runs.is_simulated))
     if result.rig and result.source and out:
         save_rig(result.rig, Path(out), [f"Fitted to {result.source.name} by `rtcontrol identify`.", *result.notes])
         result = dataclasses.replace(result, rig_file=str(out))
     if plot and result.can_plot:
         result.plot(plot)
     return result
+
+
+def _marked(found: Identification, simulated: bool) -> Identification:
+    """Its rig file then says itself what stands against using it."""
+    doubts = {name: value for name, value in (("simulated", simulated), ("failed", found.failed)) if value}
+    rig = load_rig(found.rig, {"identified": doubts}) if found.rig and doubts else found.rig
+    return dataclasses.replace(found, rig=rig, simulated=simulated)
 
 
 def _parted(datasets: list[Dataset], at: float) -> tuple[list[Dataset], list[Dataset]]:

@@ -79,7 +79,7 @@ def _excite(experiment: Experiment, share: float, periods: int) -> Motion:
     if not experiment.armed:
         experiment.set_forcing(amplitude=share * forcing_amplitude(rig))
         experiment.arm()
-    return experiment.probe(size, periods)
+    return experiment._seen(experiment._prober.play(size, periods))
 
 
 def _reach(motion: Motion, aim: float) -> tuple[float, bool]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rtcontrol.control.margins import MARGIN
+from rtcontrol.control.guard.state import room
 from rtcontrol.fitting.learning import Learning, rounded
 from rtcontrol.link.spec import spelled
 from rtcontrol.models.flow import FINE, make_flow
@@ -22,7 +22,7 @@ from rtcontrol.rig.loading import load_rig
 from rtcontrol.rig.rig import Rig
 
 OF_MAX_FORCING = 0.6  # that a proposal may use, which leaves the rest for steering
-OF_MARGIN = 0.95  # of the travel margin, within which a motion stays
+OF_ROOM = 0.95  # of the guard's room, within which a proposed motion stays, so that it can be measured too
 INSIDE = 0.02  # of the measured range: a motion stays this far from its ends, so that a plan can reach it
 # Accelerations are shares of half the range, times the motion's frequency squared.
 FORCINGS = 0.003, 0.5  # that are mapped
@@ -92,9 +92,9 @@ class Chooser:
     def __init__(self, learning: Learning, wanted: list[str], progress: Progress) -> None:
         rig, omega, self._wanted, self._periods = learning.rig, learning.data.omega, wanted, periods_of(wanted)
         assert rig.keys.shaker
-        (low, high), room = rig.known_range, OF_MARGIN * MARGIN * rig.travel
+        (low, high), most = rig.known_range, OF_ROOM * room(rig)
         inset = INSIDE * (high - low)
-        self._ends = max(low + inset, -room - rig.offset), min(high - inset, room - rig.offset)
+        self._ends = max(low + inset, -most - rig.offset), min(high - inset, most - rig.offset)
         allowed = OF_MAX_FORCING * rig.keys.shaker.max_forcing / rig.command_per_forcing()
         least, self._most = amplitudes_to_map(learning, abs(learning.response(omega)), allowed)
         self.map = map_coexistence(rig, self._ends, learning.wells, (least, self._most), progress)

@@ -10,7 +10,7 @@ from rtcontrol.orbits.attractors import SEARCHING, find_attractors
 from rtcontrol.orbits.measured import counterpart, table_of, twins_of
 from rtcontrol.procedures.identify.bare import through_the_shaker, without_what_was_learned
 from rtcontrol.procedures.identify.forcing import Chooser, Proposal, set_for_switching
-from rtcontrol.procedures.identify.result import Given, Identification, listed_motions
+from rtcontrol.procedures.identify.result import REFUSED, Given, Identification, listed_motions
 from rtcontrol.procedures.identify.runs import Held, Runs, keeping_motions
 from rtcontrol.procedures.identify.swinging import explore
 from rtcontrol.progress import Progress, stage
@@ -87,9 +87,8 @@ def _choose_and_try(
             tell(proposal.account)
             held, dataset = runs.try_out(proposal.rig, proposal.tables, [table.name for table in proposal.tables])
             learning = learn_more(learning, [dataset])
-        found = _at_the_proposal(
-            dataclasses.replace(found, learning=learning, tried=bool(runs)), proposal, held, wanted, progress
-        )
+        found = dataclasses.replace(found, learning=learning, tried=bool(runs))
+        found = _at_the_proposal(found, proposal, held, wanted, runs.subject if runs else "", progress)
         if found.ok or not (runs and trials_left) or runs.seconds * learning.natural_hz > MOST_PERIODS:
             break
         tell("Not every motion held there. The model is corrected, and the forcing is moved.")
@@ -97,7 +96,7 @@ def _choose_and_try(
 
 
 def _at_the_proposal(
-    found: Identification, proposal: Proposal, held: Held, wanted: list[str], progress: Progress | None
+    found: Identification, proposal: Proposal, held: Held, wanted: list[str], subject: str, progress: Progress | None
 ) -> Identification:
     """The motions get the names that a search of the corrected model gives them, since `run` goes by those.
 
@@ -120,19 +119,21 @@ def _at_the_proposal(
             renamed[tables[place].name] = orbit
     rig, notes = keeping_motions(rig, tables, renamed), [proposal.account]
     missing = [table.name for table in proposal.tables if table.name not in held]
+    failed = f"{' and '.join(missing)} did not hold" if found.tried and missing else None
     if not found.tried:
         notes.append(UNTRIED)
     elif missing:
-        notes.append(f"Tried on the rig, where {' and '.join(missing)} did not hold. Do not rely on the new file.")
+        notes.append(f"Tried on {subject}, where {failed}. {REFUSED}")
     else:
         if others := [table.name for table in tables if table.name not in renamed]:
             notes.append(f"The model also has {', '.join(others)} there, which nothing has measured.")
-        notes.append(f"Tried on the rig: it was steered to {' and '.join(renamed)}, and stayed on each.")
+        notes.append(f"Tried on {subject}: it was steered to {' and '.join(renamed)}, and stayed on each.")
     forcing = {name: rig.parameters[name] for name in ("omega", "amplitude")}
     return dataclasses.replace(
         found,
         rig=rig,
-        ok=not (found.tried and missing),
+        ok=not failed,
+        failed=failed,
         notes=notes,
         proposal=forcing | dict(zip(LAB_NAMES, proposal.forcing, strict=True)),
         visited=list(renamed),

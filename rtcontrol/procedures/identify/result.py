@@ -23,7 +23,9 @@ from rtcontrol.orbits.window import Window
 from rtcontrol.rig.lab import sizes
 from rtcontrol.rig.rig import Rig
 
-POOR_FIT = "That error is poor, so do not rely on the values or on the new file."
+REFUSED = "So no command will steer a rig by the new file."
+POOR_FIT = f"That error is poor, and the values cannot be relied on. {REFUSED}"
+POOR_MODEL = "its model predicted the data poorly"
 
 
 class Given(NamedTuple):
@@ -45,12 +47,14 @@ class Identification(Answer):
     rig_file: str | None = None
     exciter: str | None = None  # "base" or "force", if the data shows a written model its dynamics
     tried: bool = False  # whether the proposal was tried on the rig
+    simulated: bool = False  # no outside device was measured, but one that was started for lack of a port
     visited: list[str] = field(default_factory=list)  # the attractors that the rig was then seen to stay on
     motions: list[dict[str, Any]] = field(default_factory=list)  # that coexist there
     rig_time_s: float = 0.0
     notes: list[str]
     rig: Rig | None = field(default=None, repr=False)  # the fitted rig, unless the model does not describe the data
     ok: bool = field(default=False, repr=False)
+    failed: str | None = field(default=None, repr=False)  # why the fitted rig must not steer
     guess: Rig = field(repr=False)
     source: Path | None = field(default=None, repr=False)
     score: Score | None = field(default=None, repr=False)
@@ -75,11 +79,12 @@ class Identification(Answer):
         if self.score is None:
             raise InputError("Nothing was fitted, so there is nothing to draw. See the result's notes.")
         if self.learning:
-            return draw_learning(path, self.learning, self.score, self.coexistence, self.rig if self.proposal else None)
+            forced = self.rig if self.proposal else None
+            return draw_learning(path, self.learning, self.score, self.coexistence, forced, self.simulated)
         proposal = tuple(self.proposal.values()) if self.proposal else None
         return draw_fit(
             path,
-            f"{Path(self.guess.name).name} fitted to",
+            f"{Path(self.guess.name).name}{', in simulation,' * self.simulated} fitted to",
             self.score,
             self.window,
             proposal,
@@ -103,4 +108,5 @@ def validated(found: Identification, unseen: list[Dataset]) -> Identification:
     judged = score(found.rig, unseen)
     notes = judged.describe(f"all that follows {unseen[0].start:g} s")
     notes = [*found.notes, *notes, *[POOR_FIT] * judged.is_poor]
-    return dataclasses.replace(found, validation_error=judged.error, ok=found.ok and not judged.is_poor, notes=notes)
+    found = dataclasses.replace(found, validation_error=judged.error, notes=notes)
+    return dataclasses.replace(found, ok=False, failed=POOR_MODEL) if judged.is_poor else found

@@ -24,7 +24,7 @@ from rtcontrol.procedures.identify.exploration import FIRST_SHARE, OF_BOUND, OF_
 from rtcontrol.rig.loading import load_rig
 from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.experiment import Experiment
-from rtcontrol.runtime.launch import Needs, Setup, device_address
+from rtcontrol.runtime.launch import Needs, Setup, device_address, starts_a_device
 from rtcontrol.runtime.steering.plans import EITHER_WELL, PLANNING_TIME
 from rtcontrol.runtime.targets import Target
 
@@ -72,7 +72,10 @@ class Runs:
     def __init__(self, stack: contextlib.ExitStack, rig: Rig, setup: Setup) -> None:
         self._rig, self._log = rig, Path(setup.log) if setup.log else dated_name(".rtlog")
         check_output(self._log)
-        self._setup = dataclasses.replace(setup, port=device_address(stack, rig, setup), lockstep=False)
+        self.is_simulated, port = starts_a_device(rig, setup), device_address(stack, rig, setup)
+        self.subject = "the simulated device" if self.is_simulated else "the rig"
+        self._setup = dataclasses.replace(setup, port=port, lockstep=False, is_simulated=self.is_simulated)
+        self.logs: list[Path] = []  # of the runs so far
         with contextlib.closing(open_client(rig, str(self._setup.port))) as client:
             self.info = client.info
         self.seconds = 0.0  # of the rig's time so far
@@ -82,6 +85,7 @@ class Runs:
         self, rig: Rig, procedure: Callable[[Experiment], T], suffix: str, tables: Sequence[Table] = ()
     ) -> tuple[T, Dataset]:
         path = free_name(self._log.with_stem(self._log.stem + suffix))
+        self.logs.append(path)
         needs = Needs(tables, follows=not rig.model.known)
         found, log = record_log(rig, procedure, dataclasses.replace(self._setup, log=path), needs)
         self.seconds += log.samples / rig.link.rate_hz
@@ -126,7 +130,7 @@ class Runs:
 
     def try_out(self, rig: Rig, tables: list[Table], names: list[str]) -> tuple[Held, Dataset]:
         """Steer to those of the tables that have these names."""
-        self._setup.tell("Trying that forcing on the rig.")
+        self._setup.tell(f"Trying that forcing on {self.subject}.")
         targets = [Target.of(table) for table in tables if table.name in names]
         longest = VISIT_PERIODS * rig.period + PLANS * PLANNING_TIME / rig.scale.si("s")
         brief = load_rig(rig, {"control.timeout": min(rig.keys.control.timeout, longest)})

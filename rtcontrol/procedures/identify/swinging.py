@@ -5,7 +5,6 @@ wells. It sets the size of the motion directly, where a step in the forcing coul
 """
 
 import cmath
-import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -14,20 +13,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
-from rtcontrol.control.margins import LAST_RESORT
+from rtcontrol.control.guard.state import room
 from rtcontrol.control.rate_sensor import estimate_gain
 from rtcontrol.control.strategies.excite import Excitation
-from rtcontrol.errors import CutShort, NearLimit
+from rtcontrol.errors import CutShort, LostControl, NearLimit
+from rtcontrol.fitting.dataset import Dataset
 from rtcontrol.fitting.learning import Learning, learn, learn_more
 from rtcontrol.link import spec
 from rtcontrol.models.jit import Array
 from rtcontrol.procedures.identify.runs import Runs
-from rtcontrol.procedures.trace.feedback import Feedback
-from rtcontrol.procedures.trace.response import Response
 from rtcontrol.progress import Progress
 from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.experiment import Experiment
-from rtcontrol.runtime.forcing import QUIET
+from rtcontrol.runtime.probing import Probe
 
 # Natural periods from the start, and the size that is then aimed at, as a share of the largest.
 COURSE = ((0, 0.15), (55, 1.0), (80, 1.0), (110, 0.4), (140, 1.0), (150, 1.0), (185, 0.12), (215, 0.12), (230, 0.0))
@@ -42,81 +40,108 @@ MOST_DAMPING = 0.15  # ratio
 OF_BOUND = 0.7, 0.12  # of the bound on u: the most for the feedback, and the rms of the random input
 FADING = 15  # natural periods over which the random input ends
 LASTS = 3  # natural periods for which the feedback goes on if it is not renewed
-AIM, ACROSS_WELLS = 0.73, 0.76  # of the travel. A motion across two wells needs the most room, and overshoots least.
 ENOUGH = 0.95  # of the aim
-# Half the swing that is aimed at first, if the sensor cannot tell the mean. The rig then stays within the travel
-# however far off its rest position is.
-FIRST_AIM = 0.48
+# Of the aim, for the first swing, if the sensor cannot tell the mean. From end to end that is under the travel, so the
+# rig stays within it however far off its rest position is.
+FIRST_AIM = 2 / 3
+RESTARTS = 3  # of a swing that the guard has broken off to check the sensor
 FURTHER_RUNS = 2
 QUIET_PERIODS = 40  # of the probe, that are fitted too
+
+Push = Callable[[float], complex]  # the acceleration that a unit of input causes at each omega, as a phasor
+Course = tuple[tuple[int, float], ...]
+
+
+def furthest_aim(rig: Rig, wells: int = 1) -> float:
+    """As a share of the guard's room: all of it but what a period of the greatest push adds.
+
+    Across two wells the spring is so steep that this is only half as much.
+    """
+    return 1 - math.pi * MOST_PUSH * rig.travel / room(rig) / min(wells, 2)
 
 
 def explore(runs: Runs, rig: Rig, tell: Callable[[str], None], progress: Progress) -> Learning | str:
     """The model of all that the rig can be made to do, or why there is none."""
     rig.refuse(spec.mismatches(rig, runs.info))
+    aim = furthest_aim(rig)
     tell(
         f"A small random input on {rig.channel} finds the resonance. Feedback then swings the rig up and down, out to "
-        f"about {AIM * rig.safety.travel_mm:.2g} mm. A model is made from that, and is tried by switching."
+        f"about {aim * room(rig) * rig.scale.length_mm:.2g} mm. A model is made from that, and is tried by switching."
     )
-    aim = FIRST_AIM if rig.derivative else AIM
-    probed, dataset = runs.record(rig, functools.partial(probe_and_swing, aim=aim), "")
-    if isinstance(probed, str):
-        return f"Nothing was learned: {probed}."
-    learning = learn(rig, [dataset.between(dataset.start + probed.fitted_from_s, math.inf)], progress)
+    if rig.derivative:
+        aim *= FIRST_AIM
+    swung, dataset = runs.record(rig, functools.partial(probe_and_swing, aim=aim), "")
+    if isinstance(swung, str):
+        return f"Nothing was learned: {swung}."
+    learning = learn(rig, [swung.worth_fitting(dataset)], progress)
     for seed in range(1, FURTHER_RUNS + 1):
-        low, high = (np.array(learning.rig.known_range) + rig.offset) / rig.travel
-        reach, goal = max(-low, high), AIM if len(learning.wells) == 1 else ACROSS_WELLS
+        low, high = (np.array(learning.rig.known_range) + rig.offset) / room(rig)
+        reach, goal = max(-low, high), furthest_aim(rig, len(learning.wells))
         is_at_its_bound = np.abs(dataset.inputs).max() > OF_BOUND[0] * spec.input_limits(rig, rig.channel)[0]
         if reach >= ENOUGH * goal or learning.is_poor or (reach < 0.8 * aim and is_at_its_bound):
             break
-        # With a stop, all that the swing grows by may go to the other side.
-        growth = min(goal - reach, (LAST_RESORT - reach) / 2)
+        # With a stop, all that the swing grows by may go to the other side, where only the model can see it.
+        growth = min(goal - reach, (room(rig, with_model=True) / room(rig) - reach) / 2)
         aim = min(aim, (high - low) / 2) + growth if rig.derivative else goal
-        wells = learning if len(learning.wells) > 1 else None
-        again = functools.partial(_swing_further, response=probed.response, wells=wells, aim=aim, seed=seed)
-        clipped, dataset = runs.record(rig, again, "-further")
-        if clipped:
+        again = functools.partial(swing_further, probe=swung.probe, learning=learning, aim=aim, seed=seed)
+        further, dataset = runs.record(rig, again, "-further")
+        if not further:
             break
-        learning = learn_more(learning, [dataset], progress)
+        learning = learn_more(learning, [further.worth_fitting(dataset)], progress)
     return learning
 
 
-class Probed(NamedTuple):
-    response: Response
+class Swung(NamedTuple):
+    probe: Probe
     fitted_from_s: float  # before this, the motion is too small to be worth fitting
 
+    def worth_fitting(self, dataset: Dataset) -> Dataset:
+        return dataset.between(dataset.start + self.fitted_from_s, math.inf)
 
-def probe_and_swing(experiment: Experiment, aim: float) -> Probed | str:
+
+def _seconds_so_far(experiment: Experiment) -> float:
+    return experiment.outcome().steps / experiment.rig.link.rate_hz
+
+
+def probe_and_swing(experiment: Experiment, aim: float) -> Swung | str:
     """Or why that could not be done."""
     rig = experiment.rig
     try:
-        response = Feedback(experiment).probe(*rig.band, forced_at=rig.parameters["omega"])
-        now = experiment.outcome().steps * rig.step
-        Swing(experiment, response).run(aim, COURSE, 0)
-    except (CutShort, NearLimit) as error:
-        return str(error).removesuffix(".")
-    return Probed(response, (now - QUIET_PERIODS * 2 * math.pi / response.natural) * rig.scale.si("s"))
+        probe = experiment.probe((min(rig.band[0], 1.0), rig.band[1]), rig.parameters["omega"])
+    except CutShort as error:
+        return str(error)
+    quiet_s = QUIET_PERIODS * 2 * math.pi / probe.response.natural * rig.scale.si("s")
+    swung = Swung(probe, _seconds_so_far(experiment) - quiet_s)
+    Swing(experiment, probe, probe.response.push).run(aim, COURSE, 0)
+    return swung
 
 
-def _swing_further(experiment: Experiment, response: Response, wells: Learning | None, aim: float, seed: int) -> bool:
-    """True if the sensor clipped."""
-    experiment.set_forcing(amplitude=QUIET * experiment.forcing[1])
-    experiment.arm()
+def swing_further(experiment: Experiment, probe: Probe, learning: Learning, aim: float, seed: int) -> Swung | None:
+    """None if the sensor clipped, so that what was learned before is all that it can show."""
+    experiment.probe_again(probe, learning.carried(probe.response.natural))
+    # A moving base pushes through the spring, which is far softer across two wells than the probe found it in one.
+    push = functools.partial(_push, learning) if len(learning.wells) > 1 else probe.response.push
+    swung = Swung(probe, _seconds_so_far(experiment))
     try:
-        Swing(experiment, response, wells).run(aim, TOP, seed)
-    except CutShort:
-        return True
-    return False
+        Swing(experiment, probe, push).run(aim, TOP, seed)
+    except NearLimit:
+        return None
+    return swung
+
+
+def _push(learning: Learning, omega: float) -> complex:
+    """As the loop sees it with no model."""
+    seen, delay = estimate_gain(learning.guess, np.array([omega]))[0], learning.balance.numbers["delay"][0]
+    return complex(seen * learning.response(omega) * cmath.exp(-1j * omega * delay))
 
 
 class Swing:
-    def __init__(self, experiment: Experiment, response: Response, wells: Learning | None = None) -> None:
-        """`wells` is the model so far, if it has two."""
-        self._wells = wells
+    def __init__(self, experiment: Experiment, probe: Probe, push: Push) -> None:
+        self._probe, self._push, response = probe, push, probe.response
         self._experiment, self._rig, self._response = experiment, experiment.rig, response
         rig, self._natural = experiment.rig, response.natural
         self._samples = math.ceil(2 * math.pi / self._natural / rig.step)  # in a natural period
-        self._room = rig.travel - abs(rig.offset)
+        self._travel = rig.travel - abs(rig.offset)
         self._bound = rig.bounds.max_input / (2 if rig.channel == "amplitude" else 1)
         damping = (1 + response.poles[1]) / (2 * response.step * self._natural)
         self._least_damping = float(np.clip(damping, 0.0, MOST_DAMPING))
@@ -124,22 +149,35 @@ class Swing:
         self._reached = 0.0
         self._rest = 0.0 if rig.derivative else abs(response.rest + rig.offset)
 
-    def run(self, largest: float, course: tuple[tuple[int, float], ...], seed: int) -> None:
-        """`largest` is a share of the travel. The travel margin ends it early, with the rig ramped down."""
-        experiment, top, end = self._experiment, largest * self._rig.travel, course[-1][0]
-        experiment.note(f"Swinging the rig out to {largest * self._rig.safety.travel_mm:.2g} mm.")
+    def run(self, largest: float, course: Course, seed: int) -> None:
+        """`largest` is a share of the guard's room. It ends early if the guard ramps the rig down."""
+        experiment = self._experiment
+        experiment.note(f"Swinging the rig out to {largest * experiment.room * self._rig.scale.length_mm:.2g} mm.")
+        for _ in range(1 + RESTARTS):
+            try:
+                self._follow(largest * experiment.room, course, seed)
+                return
+            except LostControl:
+                self._damping, self._reached = self._least_damping, 0.0
+            except NearLimit as fault:
+                if fault.name != "near-limit":
+                    raise
+                experiment.probe_again(self._probe)  # a gain that was turned up would look the same
+                return
+
+    def _follow(self, top: float, course: Course, seed: int) -> None:
+        experiment, end = self._experiment, course[-1][0]
         random, x = experiment.compute(self._random, end + LASTS, seed), np.full(8, self._response.rest)
         times, shares = np.transpose(course)
-        with contextlib.suppress(NearLimit):
-            for period in range(end):
-                wanted = self._rest + float(np.interp(period, times, shares)) * (top - self._rest)
-                size = self._random_size(self._reach(x) / top) * min((end - period) / FADING, 1) ** 2
-                played = size * random[period * self._samples : (period + LASTS) * self._samples]
-                x = experiment.excite(experiment.compute(self._feedback, x, wanted), played, self._samples)
+        for period in range(end):
+            wanted = self._rest + float(np.interp(period, times, shares)) * (top - self._rest)
+            size = self._random_size(self._reach(x) / top) * min((end - period) / FADING, 1) ** 2
+            played = size * random[period * self._samples : (period + LASTS) * self._samples]
+            x = experiment.excite(experiment.compute(self._feedback, x, wanted), played, self._samples)
 
     def _random_size(self, share: float) -> float:
         """The rms of the random input, when the motion has this share of its largest size."""
-        acceleration = float(np.interp(share, (0.5, 0.9), RANDOM)) * self._room * self._natural**2
+        acceleration = float(np.interp(share, (0.5, 0.9), RANDOM)) * self._travel * self._natural**2
         return min(acceleration / abs(self._effect(self._natural)), OF_BOUND[1] * self._bound)
 
     def _random(self, periods: int, seed: int) -> Array:
@@ -159,12 +197,7 @@ class Swing:
         """The acceleration that a unit of feedback causes. It comes a lead later, and is held for a block."""
         link = self._rig.link
         late = (link.lead_samples + (link.block_samples - 1) / 2) * self._rig.step
-        if not self._wells:
-            return self._response.drive(omega) / self._response.step**2 * cmath.exp(-1j * omega * late)
-        # A moving base pushes through the spring, which is far softer across two wells than the probe found it in one.
-        late += self._wells.balance.numbers["delay"][0]
-        seen = estimate_gain(self._rig, np.array([omega]))[0]
-        return complex(seen * self._wells.response(omega) * cmath.exp(-1j * omega * late))
+        return self._push(omega) * cmath.exp(-1j * omega * late)
 
     def _feedback(self, x: Array, wanted: float) -> Excitation:
         """A push in step with the velocity: what the damping takes, and ω² lack / (π CATCHING_UP) besides.
@@ -177,9 +210,9 @@ class Swing:
         omega, reach = self._frequency(x), self._reach(x)
         growth, self._reached = reach - (self._reached or reach), reach
         lack = wanted - reach - LOOKING_AHEAD * max(growth, 0.0)
-        most = MOST_PUSH * self._room * self._natural**2
+        most = MOST_PUSH * self._travel * self._natural**2
         push = min(max(omega**2 * lack / (math.pi * CATCHING_UP), -2 * most), most)
-        loss = 2 * omega * self._natural * max(size, 0.05 * self._room)  # for each unit of damping ratio
+        loss = 2 * omega * self._natural * max(size, 0.05 * self._travel)  # for each unit of damping ratio
         self._damping = min(max(self._damping + push / loss / FORGETTING, 0.0), MOST_DAMPING)
         if lack < 0:  # between two wells the feedback does little, and that passes for damping
             self._damping = min(self._damping, (self._damping + self._least_damping) / 2)

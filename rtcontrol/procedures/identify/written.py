@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rtcontrol.control.margins import STEADY
+from rtcontrol.control.guard.state import room
 from rtcontrol.errors import InputError
 from rtcontrol.fitting import fit as fitting
 from rtcontrol.fitting import revision
@@ -17,16 +17,16 @@ from rtcontrol.fitting.problem import FREQUENCY
 from rtcontrol.fitting.reporting import describe_fit, describe_unfixed, diagnose, fitted_parameters, fixed_in_si
 from rtcontrol.fitting.scoring import NOTHING, POOR, PREDICTS_NOTHING, Score, score
 from rtcontrol.fitting.wells import find_wells
-from rtcontrol.link.spec import forcing_hz, mismatches
+from rtcontrol.link.spec import forcing_hz, is_simulated, mismatches
 from rtcontrol.models.contact import contact_boundary
 from rtcontrol.models.flow import make_flow
 from rtcontrol.models.model import Drive
-from rtcontrol.orbits.attractors import SEARCHING, add_attractors, find_attractors
+from rtcontrol.orbits.attractors import SEARCHING, find_attractors, with_further_starts
 from rtcontrol.orbits.coexistence import Cell, map_coexistence
 from rtcontrol.orbits.window import Window, find_window, periods_of
 from rtcontrol.procedures.identify.bare import without_its_model
-from rtcontrol.procedures.identify.forcing import amplitudes_to_map, switching_keys
-from rtcontrol.procedures.identify.result import Given, Identification, listed_motions
+from rtcontrol.procedures.identify.forcing import OF_ROOM, amplitudes_to_map, switching_keys
+from rtcontrol.procedures.identify.result import REFUSED, Given, Identification, listed_motions
 from rtcontrol.procedures.identify.runs import Runs, keeping_motions
 from rtcontrol.procedures.identify.swinging import explore
 from rtcontrol.progress import Progress, stage
@@ -54,9 +54,11 @@ class Search:
         self.window: Window | None = None
         self.proposed = self.tried = self.ok = False
         self.visited: list[str] = []
+        self.failed: str | None = None
         self.motions: list[dict[str, Any]] = []
         self.notes: list[str] = []
         self._cells: list[Cell] = []
+        self._starts = np.zeros((0, 0))  # on the motions that a map has at the proposal, which a search may miss
         self._avoid: list[tuple[float, float]] = []
 
     def run(self, datasets: list[Dataset], progress: Progress) -> None:
@@ -72,17 +74,20 @@ class Search:
                 self.notes.append("The new file is untried. `rtcontrol identify` with --port would try it on the rig.")
                 self.ok = True
                 return
-            tables = [attractor.table for attractor in find_attractors(self.rig)]
+            listed = with_further_starts(self.rig, self._starts) if len(self._starts) else find_attractors(self.rig)
+            tables = [attractor.table for attractor in listed]
             held, dataset = self._runs.try_out(self.rig, tables, self.wanted)
             self.tried, self.visited = True, [table.name for table in tables if table.name in held]
             self.motions = listed_motions(self.rig, [table for table in tables if table.name in self.wanted], held)
             wanted, missing = " and ".join(self.wanted), " and ".join(n for n in self.wanted if n not in self.visited)
             if not missing:
                 self.rig = keeping_motions(self.rig, tables, held, 0.0 if self.placed else AGREES)
-                self.notes.append(f"Tried on the rig: it was steered to {wanted}, and stayed on each.")
+                self.notes.append(f"Tried on {self._runs.subject}: it was steered to {wanted}, and stayed on each.")
+                self.failed = None
                 self.ok = True
                 return
-            self.notes.append(f"Tried on the rig, where {missing} did not hold. Do not rely on the new file.")
+            self.failed = f"{missing} did not hold"
+            self.notes.append(f"Tried on {self._runs.subject}, where {self.failed}. {REFUSED}")
             if not self._runs.has_time():
                 return
             self._tell(f"{missing} did not hold there, so the forcing is moved.")
@@ -106,7 +111,7 @@ class Search:
     def _propose(self, fitted: Rig) -> bool:
         """Set the forcing of `self.rig` to one at which the wanted attractors coexist. False if none is found."""
         self._tell("Looking for a forcing at which the attractors coexist...")
-        forcing, self.proposed = str(fitted.model.forcing), False
+        forcing, self.proposed, self._starts = str(fitted.model.forcing), False, np.zeros((0, 0))
         of_period_1 = set(periods_of(self.wanted)) <= {1}
         if self.placed and of_period_1 and self._propose_from_the_band(fitted):
             return True
@@ -114,7 +119,7 @@ class Search:
         scaled = self.guess.parameters[forcing] * (walls[0] / walls[1] if walls[0] and walls[1] else 1)
         middle = fitted.parameters | {"omega": self.guess.parameters["omega"], forcing: scaled}
         most = self._runs.most_forcing(fitted) if self._runs else lambda omega: math.inf
-        self.window = find_window(fitted.model, middle, periods_of(self.wanted), STEADY * fitted.travel, most)
+        self.window = find_window(fitted.model, middle, periods_of(self.wanted), _furthest(fitted), most)
         for _ in range(LOOKS):
             if not (self.window and (proposal := self.window.proposal(self._avoid))):
                 break
@@ -143,7 +148,7 @@ class Search:
     def _propose_from_the_band(self, fitted: Rig) -> bool:
         """For a rig that was swung across its whole range. The rig file's own forcing is taken if it has a margin."""
         assert self._runs and self.learning and fitted.composed.drive
-        name, own, reach = str(fitted.model.forcing), fitted.parameters, STEADY * (fitted.travel - abs(fitted.offset))
+        name, own, reach = str(fitted.model.forcing), fitted.parameters, _furthest(fitted)
         most, wells = self._runs.most_forcing(fitted), find_wells(fitted, make_flow(fitted.model, own))
         drive, is_bare = fitted.composed.drive, _was_left_bare(self.guess)
         allowed = max(map(most, np.geomspace(*fitted.band, 9)))
@@ -162,7 +167,8 @@ class Search:
         self._cells.append(cell)
         omega, amplitude = (own["omega"], own[name]) if is_kept else (found.omegas[cell[0]], found.amplitudes[cell[1]])
         rig = revision.change(fitted, {"parameters.omega": float(omega), f"parameters.{name}": float(amplitude)})
-        listed = add_attractors(rig, np.array([orbit.start for orbit in found.orbits[cell]])) or find_attractors(rig)
+        self._starts = np.array([orbit.start for orbit in found.orbits[cell]])
+        listed = with_further_starts(rig, self._starts)
         names = [a.name for a in listed if a.period == 1 and np.abs(a.table.states[:, 0]).max() < reach]
         if len(names) < 2 or not set(names) >= set(self._asked_for):
             return False
@@ -191,6 +197,11 @@ class Search:
                     f"max_input = {bounds.max_input:g} and max_rate = {bounds.max_rate:g}."
                 )
         return lines
+
+
+def _furthest(rig: Rig) -> float:
+    """That a proposed motion may go."""
+    return OF_ROOM * room(rig) - abs(rig.offset)
 
 
 def _push(drive: Drive, omega: float) -> float:
@@ -225,7 +236,7 @@ def fit_model(
     fitted, fit, simulation = search.rig, search.fit, rig.keys.simulation
     if fitted and rig.keys.link:
         has_truth = simulation.truth or simulation.ranges or simulation.mismatch_percent or simulation.as_built
-        simulated = has_truth or (runs and runs.info.name == "firmware_sim")
+        simulated = has_truth or (runs and is_simulated(runs.info))
         fitted = revision.keeping_the_simulation(rig, fitted) if simulated else revision.with_a_stand_in(fitted)
     forcing = "omega", str(rig.model.forcing)
     return Identification(
@@ -243,6 +254,7 @@ def fit_model(
         notes=search.notes,
         rig=fitted,
         ok=search.ok,
+        failed=search.failed,
         guess=rig,
         source=datasets[0].source if datasets else None,
         fit=fit,

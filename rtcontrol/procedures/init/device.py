@@ -3,6 +3,7 @@
 import contextlib
 import math
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -62,7 +63,9 @@ def start_from_device(
     access: Access,
     baud: int | None,
     card: SoundCard | None = None,
+    coupling_hz: Callable[[str], float | None] = lambda measures: None,
 ) -> Rig:
+    """`coupling_hz` is asked for the corner of the sensor's AC coupling, once it is known what that measures."""
     is_baud_given, baud = baud is not None, baud or BAUD
     if not 1e-3 <= band_hz[0] < band_hz[1] <= 1e4:
         raise InputError(
@@ -101,6 +104,8 @@ def start_from_device(
     keys["link"] = {"port": port} | keys["link"] | ({"baud": baud} if baud != BAUD else {})
     if sheet.measures == MEASURES[0]:  # with a model that is written in later, the default would be every state
         keys["sensor"]["states"] = ["x", "v"] if [unit for _, unit in info.sensors[1:2]] == ["m/s"] else ["x"]
+    if corner := coupling_hz(sheet.measures):
+        keys["sensor"]["coupling_hz"] = corner
     if given := access.model_dump(exclude_defaults=True):
         keys["access"] = given
     if is_serial(port):

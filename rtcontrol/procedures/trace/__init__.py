@@ -38,7 +38,9 @@ class Trace(Diagram):
         """The measured branch beside the model's, and the input that was left."""
         from rtcontrol.figures.diagrams import draw_trace
 
-        return draw_trace(path, self.rig, self.course.axis, self.points, self.bifurcations, self._branches())
+        return draw_trace(
+            path, self.rig, self.course.axis, self.points, self.bifurcations, self._branches(), self.simulated
+        )
 
     def _rows(self) -> list[dict[str, Any]]:
         return self.points

@@ -7,8 +7,8 @@ from rtcontrol.procedures.trace.balance import FORCING, OMEGA
 from rtcontrol.procedures.trace.continuation import Continuation
 from rtcontrol.rig.rig import Rig
 
-STEPS = 22  # across the travel
-REACH = 0.55  # of the travel
+STEPS = 18  # across the guard's room
+REACH = 0.7  # of that room. A sweep that jumps to this motion can overshoot it by 40%.
 SHIFT = 0.3  # of the resonance
 SOFTENING = 0.4  # beyond this, the unstable motions are hard to hold
 SOFT = 0.12  # a rig that has softened by this much is also hard to hold where it begins to stiffen, as past a magnet

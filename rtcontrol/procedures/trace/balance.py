@@ -18,12 +18,12 @@ from collections.abc import Callable
 import numpy as np
 
 from rtcontrol.analysis.harmonics import moved
+from rtcontrol.analysis.response import Response
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.newton import newton
 from rtcontrol.procedures.trace.feedback import Steady
 from rtcontrol.procedures.trace.gains import Added
 from rtcontrol.procedures.trace.plane import Plane, nonlinear
-from rtcontrol.procedures.trace.response import Response
 
 SIZE, PHASE, FORCING, OMEGA = range(4)  # a point. Its phase is the motion's less the drive's, so −π/2 at resonance.
 # Of N, as a deflection of the linear spring, the share that counts towards the size. A very stiff stop can even make A

@@ -10,19 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from rtcontrol.analysis.harmonics import extremes
-from rtcontrol.control.margins import MARGIN
 from rtcontrol.errors import CutShort, LostControl
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.curves import Stuck, arclength_step
 from rtcontrol.procedures.trace.balance import FORCING, OMEGA, PHASE, SIZE, Balance
-from rtcontrol.procedures.trace.feedback import Feedback, is_sound
+from rtcontrol.procedures.trace.feedback import NUDGE_SIZE, Feedback, is_sound
 from rtcontrol.procedures.trace.folds import TracedPoint
 from rtcontrol.procedures.trace.plane import Plane
 from rtcontrol.procedures.trace.trail import Held, Trail
 from rtcontrol.procedures.trace.tuning import Tuner
 from rtcontrol.runtime.experiment import Experiment
 
-TURN_BACK = MARGIN / 1.03  # of the travel: the furthest that is aimed at, so that a nudge stays inside the margin
+TURN_BACK = 1 - 2 * NUDGE_SIZE  # of the guard's room: the furthest that is aimed at, so that a nudge stays inside it
 PHASE_SCALE = 10.0  # radians that count as much as the whole range
 LEAP = 1.0  # radians of phase between two points, beyond which a resonance may have been skipped
 TURN = 0.35  # radians by which the branch should bend in one step
@@ -54,8 +53,8 @@ class Continuation:
     def __init__(self, experiment: Experiment, gains: tuple[float, float] | None, low: float, high: float) -> None:
         """Probe the rig, for omegas from `low` to `high`. `gains` are the user's kp and kd."""
         self._experiment, self._rig = experiment, experiment.rig
-        self._feedback = Feedback(experiment)
-        self.response = self._feedback.probe(low, high)
+        probe = experiment.probe((min(low, 1.0), high), low)
+        self._feedback, self.response = Feedback(experiment, probe), probe.response
         self._tuner = Tuner(experiment, self.response, gains)
         self._trail, self._recoveries = Trail(experiment, self._feedback, self.response), 0.0
         self._balance: Balance
@@ -97,14 +96,14 @@ class Continuation:
 
     def _scales(self, span: Span) -> Array:
         """What counts as a long way in each of a point's coordinates."""
-        scales = np.array([min(3 * self._largest, TURN_BACK * self._rig.travel), PHASE_SCALE, 0, 0])
+        scales = np.array([min(3 * self._largest, TURN_BACK * self._experiment.room), PHASE_SCALE, 0, 0])
         scales[FORCING], scales[OMEGA] = 1e3 * self.point[FORCING], self.point[OMEGA] / 2
         scales[span.place], scales[span.held] = span.high - span.low, 0
         return scales
 
     @property
     def reach(self) -> float:
-        """Of the motion at `point`, as a share of the travel."""
+        """Of the motion at `point`, as a share of the guard's room."""
         return self._reach(self._trail.points[-1].reference)
 
     @property
@@ -114,12 +113,12 @@ class Continuation:
         return (secant - tangent) / self.response.inertia(self.point[OMEGA]) / 2
 
     def _reach(self, reference: Array) -> float:
-        return max(abs(x + self._rig.offset) for x in extremes(reference)) / self._rig.travel
+        return max(abs(x + self._rig.offset) for x in extremes(reference)) / self._experiment.room
 
     def resonate(self, steps: int) -> Iterator[float]:
         """Walk up the backbone, which is where the motion lags the drive by a quarter of a period."""
         self.start(self.response.natural)
-        span = Span(SIZE, 0, self._rig.travel, PHASE)
+        span = Span(SIZE, 0, self._experiment.room, PHASE)
         self.point[PHASE] = -math.pi / 2
         if not self._correct(self.point, self._scales(span) * [0, 1, 1, 1]):
             raise CutShort(NOT_REMOVED)

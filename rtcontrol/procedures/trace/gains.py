@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtcontrol.analysis.response import TAPS, Response
 from rtcontrol.control.strategies.reference import BANDWIDTH
 from rtcontrol.models.jit import Array, kernel
-from rtcontrol.procedures.trace.response import TAPS, Response
 
 JUDGED_PERIODS = 14
 LATE_WEIGHT = 1.4  # each period counts this many times as much as the one before

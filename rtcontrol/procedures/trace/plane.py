@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rtcontrol.analysis.response import Response
 from rtcontrol.models.jit import Array
-from rtcontrol.procedures.trace.response import Response
 
 STIFFNESS, BY_SIZE, BY_OMEGA, FORCING_GAIN, THROUGH_SPRING = VALUES = range(5)  # each is complex
 SURPRISE = 2.5  # standard deviations, beyond which the plane is taken to have a corner

@@ -59,8 +59,7 @@ def follow_branch(experiment: Experiment, route: Route) -> None:
     except (CutShort, NearLimit) as error:
         points = [point for leg in route.legs for point in leg]
         after = f"after {course.shown.spell(points[-1].value)}" if points else "with no point"
-        why = "the motion came too near the travel limit. Use less forcing" if isinstance(error, NearLimit) else error
-        experiment.note(f"The trace ended {after}: {why}.", keep=True)
+        experiment.note(f"The trace ended {after}: {str(error).removesuffix('.')}.", keep=True)
 
 
 def _follow_leg(experiment: Experiment, route: Route, walker: Continuation, upwards: bool) -> None:

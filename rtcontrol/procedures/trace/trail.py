@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rtcontrol.analysis.harmonics import moved
+from rtcontrol.analysis.response import Response
 from rtcontrol.errors import CutShort, LostControl
 from rtcontrol.models.jit import Array
 from rtcontrol.procedures.trace.feedback import Feedback, Steady
 from rtcontrol.procedures.trace.gains import Gains
-from rtcontrol.procedures.trace.response import Response
 from rtcontrol.runtime.experiment import Experiment
 from rtcontrol.runtime.forcing import QUIET
 

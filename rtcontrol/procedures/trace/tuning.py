@@ -1,9 +1,9 @@
 """Keeping the feedback's gains suited to a rig whose stiffness changes as a trace goes on."""
 
+from rtcontrol.analysis.response import Response
 from rtcontrol.models.jit import Array
 from rtcontrol.procedures.trace.balance import OMEGA, SIZE, Balance
 from rtcontrol.procedures.trace.gains import Added, Gains, choose_gains
-from rtcontrol.procedures.trace.response import Response
 from rtcontrol.runtime.experiment import Experiment
 
 STEEPER = 1.2  # times the stiffening that is expected at the next point, which the gain must bear

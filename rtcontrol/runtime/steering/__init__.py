@@ -8,12 +8,12 @@ import numpy as np
 from rtcontrol.control import supervisor
 from rtcontrol.control.controller import Score
 from rtcontrol.control.lookahead import predict_state, samples_to_let_go
-from rtcontrol.control.margins import LAST_RESORT
 from rtcontrol.control.requests import Forcing, PredictedState, Retarget, Tune
 from rtcontrol.errors import RigFault
 from rtcontrol.fitting.adaptation import carry_orbits
 from rtcontrol.orbits.table import Table
 from rtcontrol.runtime.forcing import Shaker
+from rtcontrol.runtime.guarding import Guarding
 from rtcontrol.runtime.result import Report
 from rtcontrol.runtime.session import Session
 from rtcontrol.runtime.steering.delayed import Delayed
@@ -24,9 +24,10 @@ from rtcontrol.runtime.targets import Target
 
 
 class Steering:
-    def __init__(self, session: Session, shaker: Shaker, holds: bool) -> None:
+    def __init__(self, session: Session, shaker: Shaker, guarding: Guarding, holds: bool) -> None:
         """If it `holds`, the feedback stays on at the target."""
         self._session, self._shaker, self._holds, self._controller = session, shaker, holds, session.controller
+        self._guarding = guarding
         self._is_delayed = session.rig.keys.control.law == "delayed" and not session.controller.custom_law
         self._given = list(session.controller.tables)  # before any adaptation
         self._plans, self._expected = Plans(session), list[str]()
@@ -48,12 +49,8 @@ class Steering:
             self._given = list(controller.tables)
 
     def _take_over(self) -> None:
-        """Arm, and bring the model to the forcing. A switch keeps to its plans' share of the travel, and its law's.
-
-        A learned model cannot know of a motion beyond the range that was measured, so the last resort stays.
-        """
+        """Arm, bring the model to the forcing, and compare the rig with it."""
         session, controller = self._session, self._controller
-        session.set_margin(LAST_RESORT if session.rig.model.learned else math.inf, of_a_switch=True)
         self._expect()
         self._shaker.arm()
         if not controller.in_use or (controller.omega, controller.level) != self._shaker.wanted:
@@ -62,6 +59,7 @@ class Steering:
             session.tune(Tune(model=True))
             self._plans = Plans(session)
             self._expect()
+        self._guarding.compare_with_model()
 
     def _expect(self) -> None:
         names = [table.name for table in self._controller.tables]
@@ -99,8 +97,8 @@ class Steering:
 
     def _way_to(self, target: Target, holds: bool) -> Free:
         if self._is_delayed:
-            return Delayed(self._session, self._plans, target, holds=holds)
-        return (Hold if holds else Free)(self._session, self._plans, target)
+            return Delayed(self._session, self._plans, self._guarding, target, holds=holds)
+        return (Hold if holds else Free)(self._session, self._plans, self._guarding, target)
 
     def _reach(self, way: Free, to_phase: int | None = None, start: PredictedState | None = None) -> bool:
         session, name = self._session, way.target.name
@@ -139,7 +137,7 @@ class Steering:
                 **vars(score),
                 recoveries=self._report.recoveries,
                 wait_time=max(engaged_at - asked_at, 0) * session.rig.step if score != Score() else None,
-                law=" and ".join(way.laws) or None,
+                law=way.law,
                 engaged_at=engaged_at if engaged_at != before else 0,
             )
         return self.on_target

@@ -33,7 +33,7 @@ class Delayed(Free):
 
     def reach(self, to_phase: int | None = None, start: PredictedState | None = None) -> str | None:
         session, controller, rig, period = self.session, self.session.controller, self.session.rig, self.target.period
-        start, self.laws = PredictedState(session.recorder.index + 1, 0, 0.0, []), ["delayed"]
+        start, self.law = PredictedState(session.recorder.index + 1, 0, 0.0, []), "delayed"
         plan = np.array([period, self.holds], float)
         session.loop.request(Engage("delayed", Goal(None, None, NEVER), start, plan=plan))
         past, delay = controller.strategy.state, period * session.per_period

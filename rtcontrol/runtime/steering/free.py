@@ -6,11 +6,12 @@ import numpy as np
 
 from rtcontrol.control import supervisor
 from rtcontrol.control.controller import Score
-from rtcontrol.control.requests import Goal, PredictedState, Retarget
+from rtcontrol.control.requests import Engage, Goal, PredictedState, Retarget
 from rtcontrol.control.rows import DISTANCE
 from rtcontrol.orbits.measured import can_be_measured, counterpart, in_place_of, table_of
 from rtcontrol.orbits.table import Table, is_copy
 from rtcontrol.rig.rig import Rig
+from rtcontrol.runtime.guarding import Guarding
 from rtcontrol.runtime.measuring import measure_orbit
 from rtcontrol.runtime.session import Session
 from rtcontrol.runtime.steering.plans import Plans
@@ -20,6 +21,9 @@ KNOCKED_RADII = 3.0  # this far from the target, the rig has left it, even if th
 MISSES = 3  # after which the rig is left alone, to see where it goes
 SETTLE_PERIODS = 40  # that a rig is given to reach an attractor by itself
 GRACE_PERIODS = 30  # for a rig that has come to its target just as the time ran out
+STARTS_TRIED, STARTS_APART = 6, 1.4  # for a plan; and forcing periods, so that each is at another phase
+NO_PLAN = "no plan leads there within the bounds and the travel. Raise planned.authority, the bounds or control.timeout"
+TIMED_OUT, HELD_BACK = "control.timeout passed", "and the travel guard had made the feedback let go {} times"
 OUTRANKED = "The measured motion is used from here on. `rtcontrol identify` would correct the rig file."
 
 
@@ -27,8 +31,9 @@ OUTRANKED = "The measured motion is used from here on. `rtcontrol identify` woul
 class Free:
     session: Session
     plans: Plans
+    guarding: Guarding
     target: Target
-    laws: list[str] = dataclasses.field(default_factory=list)  # that have steered
+    law: str | None = None  # that has steered
     residual_input: float | None = None  # the rms of u, where the feedback stays on
 
     @property
@@ -39,11 +44,12 @@ class Free:
         """Try again while there is time. Returns why the rig is not there, or None."""
         session, controller = self.session, self.session.controller
         goal, misses, had_grace = Goal(self.number, to_phase, 0), 0, False
+        let_go_before = self.guarding.times_let_go
         while True:
-            request = self.plans.prepare(goal, start)
-            if request.strategy not in ("probe", controller.law):
-                session.note(f"No plan was found within the bounds. Falling back to the law '{request.strategy}'.")
-            self.laws += [request.strategy] * (request.strategy not in ("probe", *self.laws))
+            if not (request := self._prepare(goal, start)):
+                return NO_PLAN
+            if request.strategy != "probe":
+                self.law = request.strategy
             session.loop.request(request)
             session.until(lambda: controller.state in (supervisor.HOLDING, supervisor.LOST, supervisor.FAILED))
             was_misplaced = self.plans.correct_the_well()
@@ -52,7 +58,8 @@ class Free:
             misses, deadline = misses + 1, request.goal.deadline
             if controller.state == supervisor.FAILED:
                 if had_grace or not self._let_it_settle():
-                    return "control.timeout passed"
+                    held_back = self.guarding.times_let_go - let_go_before
+                    return f"{TIMED_OUT}, {HELD_BACK.format(held_back)}" if held_back else TIMED_OUT
                 deadline, had_grace = session.recorder.index + GRACE_PERIODS * session.per_period, True
             else:
                 self.plans.adapt_now()
@@ -61,6 +68,17 @@ class Free:
                     self._let_it_settle()
                 deadline += session.recorder.index - began
             goal, start = Goal(goal.target, None, deadline, retry=True), None
+
+    def _prepare(self, goal: Goal, start: PredictedState | None) -> Engage | None:
+        """After a miss, the sensor is checked first. If there is no plan from here, there may be from further on."""
+        if goal.retry:
+            self.guarding.compare_with_model()
+        for _ in range(STARTS_TRIED):
+            if request := self.plans.prepare(goal, start):
+                return request
+            start = None
+            self.session.wait(STARTS_APART)
+        return None
 
     def _let_it_settle(self) -> bool:
         """See where a linked rig goes by itself. True if that is the target, which is then only to be watched."""

@@ -7,40 +7,35 @@ from collections.abc import Callable
 import numpy as np
 
 from rtcontrol.control import supervisor
-from rtcontrol.control.margins import MARGIN
+from rtcontrol.control.guard.state import room
 from rtcontrol.control.orbit_feedback import OrbitFeedback
 from rtcontrol.control.requests import Engage, Goal, PredictedState
 from rtcontrol.control.rows import CYCLE, PHASE, U
 from rtcontrol.control.setup import NEVER
 from rtcontrol.models.jit import Array
-from rtcontrol.runtime.steering.free import Free
+from rtcontrol.runtime.steering.free import NO_PLAN, Free
 
 # Lengths are in forcing periods.
 SETTLE, AVERAGE = 2, 8  # after each correction of the aim, and before the next
 FIRST_CORRECTIONS = 4  # before the hold is counted
 HOLD_PERIODS = 200
-MAX_UNPLANNED = 12  # starts in a row from which no plan is found
 
 
 class Hold(Free):
     def reach(self, to_phase: int | None = None, start: PredictedState | None = None) -> str | None:
         session, controller = self.session, self.session.controller
         table, snapshot = controller.tables[self.number], controller.snapshot()
-        if np.abs(table.states[:, 0]).max() > MARGIN * snapshot.travel:
-            return f"it goes beyond {MARGIN:.0%} of the travel, where feedback lets go. Lower the forcing"
+        if np.abs(table.states[:, 0]).max() + abs(session.rig.offset) > room(session.rig, with_model=True):
+            return "it goes so near the travel limit that the guard would end the feedback. Lower the forcing"
         snapshot.flow = controller.flow_with(controller.learnt)  # at full forcing
         feedback = session.compute(OrbitFeedback.about, snapshot, table)
         periods = max(HOLD_PERIODS, session.rig.keys.control.watch_periods)
-        goal, unplanned = Goal(self.number, to_phase, 0), 0
+        goal = Goal(self.number, to_phase, 0)
         while not goal.retry or session.recorder.index < goal.deadline:
-            approach = self.plans.prepare(goal, start)
-            goal, start, self.laws = Goal(goal.target, None, approach.goal.deadline, retry=True), None, ["planned"]
-            unplanned = unplanned + 1 if approach.strategy == "paper" else 0
-            if unplanned == MAX_UNPLANNED:
-                return "no plan leads there within the bounds and the travel"
-            if unplanned:  # so try from further on
-                session.wait(1)
-            elif self._land(approach, feedback) and self._hold(periods):
+            if not (approach := self._prepare(goal, start)):
+                return NO_PLAN
+            goal, start, self.law = Goal(goal.target, None, approach.goal.deadline, retry=True), None, "planned"
+            if self._land(approach, feedback) and self._hold(periods):
                 return self._stayed(periods, "with the feedback on")
         return "control.timeout passed. Try wider bounds, or `identify`"
 
@@ -69,6 +64,7 @@ class Hold(Free):
             if self._strays(spell):
                 return False
             self._feedback, inputs = session.compute(_correct, self._feedback, session.latest(spell), average, shift)
+            self.guarding.compare_with_model()
             if self._strays(0):
                 return False
             now = dataclasses.replace(request.start, index=session.recorder.index)

@@ -40,7 +40,7 @@ class Plans:
         self._fitting = math.ceil(FITTING_TIME / interval) + self._unchangeable
         self._allowed = math.ceil(PLANNING_TIME / interval) - session.per_period // 2
         self._routes: list[Route] = []  # that may be asked for, the likeliest first
-        self._plans: dict[Route, dict[int, Engage]] = collections.defaultdict(dict)  # by their start's number
+        self._plans: dict[Route, dict[int, Engage | None]] = collections.defaultdict(dict)  # by their start's number
         self._doing: tuple[concurrent.futures.Future[Any], Callable[[Any], None], int] | None = None
         self._forced = 0  # forcing periods at full forcing since the last adaptation
         self.guarded: int | None = None  # the table whose shrinking margin is worth a warning
@@ -55,8 +55,8 @@ class Plans:
         routes = [(source, target) for target in targets for source in sources if source != target]
         self._routes = sorted(routes, key=lambda route: (route[1] != targets[0], route[0] not in targets[1:2]))
 
-    def prepare(self, goal: Goal, start: PredictedState | None) -> Engage:
-        """Have the worker prepare a switch that starts far enough ahead, ticking meanwhile."""
+    def prepare(self, goal: Goal, start: PredictedState | None) -> Engage | None:
+        """Have the worker prepare a switch that starts far enough ahead, ticking meanwhile. None if there is no way."""
         session, controller, recorder = self._session, self._controller, self._session.recorder
         timeout = math.ceil(session.rig.keys.control.timeout / session.rig.step)
         free = start is None and goal.to_phase is None
@@ -82,7 +82,7 @@ class Plans:
             snapshot = controller.snapshot()
             index = start.index if start else recorder.index + samples_to_let_go(snapshot) + self.planning
             request = session.compute(controller.prepare, snapshot, starting_at(index), start or index)
-            if index > recorder.index + self._unchangeable:
+            if not request or index > recorder.index + self._unchangeable:
                 return request
             start, self.planning = None, 2 * max(self.planning, 1)
 
@@ -165,7 +165,7 @@ class Plans:
                 yield from ((route, number) for number in numbers if number not in self._plans[route])
 
     def _start_planning(self, route: Route, number: int) -> None:
-        def take(plan: Engage) -> None:
+        def take(plan: Engage | None) -> None:
             self._plans[route][number] = plan
 
         # The first start follows the beginning of a period, where a motion is recognised, as closely as can be.
@@ -178,14 +178,14 @@ class Plans:
         for source, offset in self._session.loop.recogniser.offsets.items():
             then = core.cycle + offset + core.phase + (earliest - core.index) * core.turns  # along the source's orbit
             for plan in self._plans[source, target].values():
-                if plan.plan is not None and not any(plan is other for other in but):
+                if plan and plan.plan is not None and not any(plan is other for other in but):
                     turns = (plan.start.cycle + plan.start.phase - then) % tables[source].period
                     start = earliest + round(turns / core.turns)
                     choices.append((start + len(plan.plan), start, plan))
         return min(choices, key=lambda choice: choice[0])[1:] if choices else None
 
 
-def _plan(controller: Controller, snapshot: Core, route: Route, turns: float) -> Engage:
+def _plan(controller: Controller, snapshot: Core, route: Route, turns: float) -> Engage | None:
     snapshot.flow = controller.flow_with(controller.learnt)  # at full forcing
     cycle, phase = int(turns), turns % 1
     state = augmented_table(snapshot.flow, controller.tables[route[0]]).at(cycle, phase)

@@ -67,6 +67,10 @@ class Response:
             self._drives[omega] = complex(self.taps @ np.exp(-1j * omega * (np.arange(TAPS) * self.step - self.lead)))
         return self._drives[omega]
 
+    def push(self, omega: float) -> complex:
+        """The same as an acceleration."""
+        return self.drive(omega) / self.step**2
+
     def own(self, omega: float) -> complex:
         """What a unit motion at this frequency needs to have added to x[n + 1]."""
         turn = cmath.exp(1j * omega * self.step)

@@ -1,0 +1,60 @@
+"""What the guard keeps between samples, what it can answer, and the room that it leaves."""
+
+import math
+from typing import Annotated
+
+from rtcontrol.control.guard.clipping import Clipping
+from rtcontrol.control.guard.envelope import Envelope
+from rtcontrol.control.guard.witness import Witness
+from rtcontrol.control.spikes import Median
+from rtcontrol.models.jit import Array, Struct
+from rtcontrol.rig.rig import Rig
+
+VERDICTS = ("go on", "let go", "take the forcing back", "ramp down")
+GO_ON, LET_GO, TAKE_BACK, RAMP_DOWN = range(len(VERDICTS))
+TRAVEL, DOUBT, CLIPPED = range(3)  # the cause of a verdict
+
+# Shares of the travel.
+LIMIT = 0.92  # what is foreseen beyond this gets the gentlest remedy, and the rest is left for that to act in
+RESERVE = 0.12  # for a snap-through or a jump, which only a model can foresee
+
+CELLS = 12  # in a period at the band's upper end, as in the grid of a `Response`
+FINE_CELLS = 40  # the same for clipping, so that a flat top shows once it hides about 5% of a sine
+
+
+class Guard(Struct):
+    watch: int  # the address of `verdict.watch`, or 0 if there is no travel limit
+    travel: float
+    cutting: float  # samples from a request until the forcing is as good as gone
+    hidden_delay: float  # samples that a sound card may add to the loop
+    coupling: float  # the omega of the corner below which the sensor understates
+    forcing_as_input: float  # the amplitude of a sine in u that would do as the forcing does at level 1
+    forcing_lead: float
+    modulated: bool  # u is added to the forcing's amplitude, and not to its signal
+    # Signals are averaged over cells of `stride` samples.
+    stride: int
+    filled: int
+    positions: float  # sums over this cell
+    inputs: float
+    median: Median  # of the positions
+    last_input: float
+    high_pass: Annotated[Array, ("f8", 4)]  # takes a model's push through a rate sensor's filter
+    envelope: Envelope
+    witness: Witness
+    clipping: Clipping
+    # What it has found.
+    next_look: int  # the sample at which the model is next run ahead
+    foreseen: float  # the furthest motion
+    holds_back: bool  # no strategy may steer
+    verdict: int  # the gravest since its reader last set it to GO_ON
+    cause: int
+
+
+def room(rig: Rig, with_model: bool = False) -> float:
+    """How far from the sensor's zero a steady motion may go before the guard acts, in model units."""
+    return rig.travel * (LIMIT if with_model else LIMIT - RESERVE)
+
+
+def stride_for(rig: Rig, cells: int = CELLS) -> int:
+    """The samples in one cell."""
+    return max(round(2 * math.pi / rig.band[1] / cells / rig.step), 1)

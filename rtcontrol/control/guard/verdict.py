@@ -1,0 +1,208 @@
+"""The guard's verdict, from the furthest motion that it foresees if things go on until its next look.
+
+Up to LIMIT, they go on. Beyond it the gentlest remedy applies: a strategy lets go, or else the forcing is taken back.
+If the motion would pass the travel itself even so, the rig is ramped down.
+"""
+
+import math
+
+from rtcontrol.control.core import FILTERED, MEMORY, MODEL_FREE, Core, acting_input, tau_at
+from rtcontrol.control.guard import clipping, envelope, witness
+from rtcontrol.control.guard.state import CLIPPED, DOUBT, LET_GO, LIMIT, RAMP_DOWN, RESERVE, TAKE_BACK, TRAVEL, Guard
+from rtcontrol.control.limits import limit
+from rtcontrol.control.rate_sensor import INPUT, advance_filter
+from rtcontrol.control.rows import LEVEL, MEASURED, U_SAMPLED
+from rtcontrol.control.sampled import WIDTH, move
+from rtcontrol.control.spikes import despiked
+from rtcontrol.control.supervisor import STEERING
+from rtcontrol.models.flow import copy, evaluate
+from rtcontrol.models.jit import Array, inner, scratch
+
+LOOKS = 6  # in each forcing period, at which a model is run ahead
+STEPS = 24  # of that, in each period. A sine's peak is then missed by under 1%.
+LONGEST_COAST = 4.0  # periods
+SHAKER_LAG = 0.5  # periods for which a shaker may go on pushing once its signal has ended
+SETTLED = 4  # windows of the misfit after which an estimate has forgotten how it started
+LEAST_GAIN, MOST_GAIN = 0.05, 2.0
+
+
+def watch(core: Core, row: Array, position: float, samples: int) -> float:
+    """Take in the newest sample, which has come so many after the last. `position` is the sensor's own."""
+    guard = core.guard
+    if not 0 < samples <= guard.stride:
+        guard.witness.swings = 0
+    if not 0 < samples < core.longest_gap:
+        guard.median.last = guard.median.second_last = guard.envelope.last = guard.envelope.second_last = position
+        samples = 1
+    if guard.clipping.stride:
+        clipping.add_reading(guard.clipping, core.index, row[MEASURED], core.checks.open_loop.floor)
+    drive, has_cell = _drive(core, row), False
+    for left in range(samples, 0, -1):  # lost samples lie on a straight line
+        filled_in = guard.median.last + (position - guard.median.last) / left
+        has_cell |= _add_sample(core, filled_in, guard.last_input + (drive - guard.last_input) / left)
+
+    is_armed = row[LEVEL] > 0 or row[U_SAMPLED] != 0
+    if not is_armed:
+        guard.holds_back = guard.witness.doubting = False
+    elif not _trusts_model(core):
+        if has_cell:
+            _judge_by_envelope(core)
+    elif core.index >= guard.next_look:
+        _judge_by_model(core)
+    return 0.0
+
+
+@inner
+def _trusts_model(core: Core) -> bool:
+    return core.estimation != MODEL_FREE and (core.checks.max_misfit == math.inf or core.misfit.windows >= SETTLED)
+
+
+@inner
+def _drive(core: Core, row: Array) -> float:
+    """The acceleration that a model gives the input, or else the shaker's whole signal in the units of u."""
+    guard = core.guard
+    if core.estimation == MODEL_FREE:
+        sine = math.sin(2 * math.pi * (core.phase + guard.forcing_lead + core.turns / 2))
+        return float(guard.forcing_as_input * row[LEVEL] * sine + row[U_SAMPLED] * (sine if guard.modulated else 1.0))
+    if core.forcing < 0 or core.n < 2:
+        return 0.0
+    then, flow = core.index - core.delay, core.flow
+    z, driven, free = scratch(WIDTH), scratch(WIDTH), scratch(WIDTH)
+    copy(core.filter.z if core.estimation == FILTERED else core.z, z, core.order + 1)
+    evaluate(flow, tau_at(core, then), z, z[core.order] if core.lag > 0 else acting_input(core, then - 1), -1, driven)
+    forcing, flow.p[core.forcing] = flow.p[core.forcing], 0.0
+    for state in range(core.n, core.order):  # the exciter's
+        z[state] = 0.0
+    evaluate(flow, 0.0, z, 0.0, -1, free)
+    flow.p[core.forcing] = forcing
+    push = float(driven[1] - free[1])
+    if not math.isfinite(push):
+        return 0.0
+    if core.rate_sensor.derivative:
+        advance_filter(guard.high_pass, core.rate_sensor.corner, core.h, push)
+        return float(guard.high_pass[INPUT])
+    return push
+
+
+@inner
+def _add_sample(core: Core, position: float, drive: float) -> bool:
+    """Returns whether it ends a cell. The median is a sample late, so the input is held back as long."""
+    guard = core.guard
+    median = despiked(guard.median, position)
+    reaches = guard.envelope.reaches
+    reaches[guard.envelope.newest] = max(reaches[guard.envelope.newest], _from_zero(core, median - core.bias))
+    guard.positions += median
+    guard.inputs += guard.last_input
+    guard.last_input = drive
+    guard.filled += 1
+    if guard.filled < guard.stride:
+        return False
+
+    step, second = guard.stride * core.h, guard.witness
+    has_turned = envelope.add_cell(guard.envelope, guard.positions / guard.stride, step)
+    has_model = core.estimation != MODEL_FREE and core.checks.max_misfit < math.inf
+    push = witness.push_of(second, guard.inputs / guard.stride, has_model)
+    if has_model or (second.has_taps and core.estimation == MODEL_FREE):
+        speed_unit = guard.travel * second.natural
+        speed, push = guard.envelope.speed / speed_unit, push / (speed_unit * second.natural)
+        witness.add_motion(second, speed, push, step * second.natural, has_turned, not has_model)
+    guard.positions, guard.inputs, guard.filled = 0.0, 0.0, 0
+    return True
+
+
+@inner
+def _from_zero(core: Core, x: float) -> float:
+    """If the sensor's zero has moved, the rig's room counts from the old one and the device's limit from the new."""
+    return max(abs(x + core.checks.offset), abs(x + core.checks.offset + core.bias))
+
+
+@inner
+def _judge_by_envelope(core: Core) -> None:
+    """The motion goes on growing until the remedy has reached the rig."""
+    guard, swings = core.guard, core.guard.envelope
+    period, growth = envelope.period(swings) * guard.stride, envelope.growth(swings) / guard.stride  # in samples
+    reach = envelope.reach(swings) * math.hypot(1, guard.coupling * period * core.h / (2 * math.pi))
+    delay = core.lead + core.block + guard.hidden_delay + SHAKER_LAG * period
+    is_steering = core.task.state == STEERING
+    at_best = reach + growth * (delay if is_steering else delay + guard.cutting)
+    _decide(core, max(at_best, reach + RESERVE * guard.travel), at_best, at_best)
+
+
+@inner
+def _judge_by_model(core: Core) -> None:
+    """A window of the misfit is half a period, so its error counts twice over the period that is foreseen.
+
+    One large error is enough to let go. It may be a knock, so only an error that lasts counts against the forcing.
+    """
+    guard, errors = core.guard, core.misfit.errors
+    look = max(round(1 / (LOOKS * core.turns)), 1)
+    guard.next_look = core.index + look
+    committed = core.lead + core.block - 1 + core.input_delay
+    latest, lasting = 2 * max(errors[0], errors[1]), 2 * min(errors[1], errors[2])
+    if core.task.state != STEERING:
+        foreseen = at_best = _run_ahead(core, committed) + lasting
+    else:
+        foreseen = at_best = _run_ahead(core, committed + look) + latest
+        if foreseen > LIMIT * guard.travel:
+            at_best = _run_ahead(core, committed) + lasting
+    _decide(core, foreseen, foreseen, at_best)
+
+
+@inner
+def _run_ahead(core: Core, committed: int) -> float:
+    """The model's furthest, if the input goes on as commanded for so many samples and then lets go."""
+    stride = max(round(1 / (STEPS * core.turns)), 1)
+    coast = min(max(1 / core.turns, core.guard.cutting), LONGEST_COAST / core.turns)
+    z, u, furthest = scratch(WIDTH), 0.0, _from_zero(core, core.z[0])
+    copy(core.z, z, core.order + 1)
+    for ahead in range(0, committed + round(coast), stride):
+        if ahead <= committed:
+            u = core.inputs[min(core.index + ahead + stride // 2 - core.input_delay, core.inputs_end - 1) % MEMORY]
+        else:
+            u = limit(u, 0.0, core.max_input, stride * core.max_change, 0.0)
+        move(core.flow, core.lag, tau_at(core, core.index + ahead), stride * core.h, z, u)
+        furthest = max(furthest, _from_zero(core, z[0]))
+    return furthest
+
+
+@inner
+def _decide(core: Core, with_reserve: float, foreseen: float, at_best: float) -> None:
+    """`at_best` is the furthest motion if the remedy begins now."""
+    guard, is_steering = core.guard, core.task.state == STEERING
+    most, understated = LIMIT * guard.travel, 1 + guard.clipping.understated
+    cause = CLIPPED if with_reserve <= most < with_reserve * understated else TRAVEL
+    guard.foreseen = with_reserve * understated
+    if guard.clipping.flat_cells and is_steering:  # feedback would take a flat top for a motion that is too small
+        _answer(guard, RAMP_DOWN, CLIPPED)
+    elif at_best * understated > guard.travel:
+        _answer(guard, RAMP_DOWN, cause)
+    elif guard.witness.doubting or _is_in_doubt(core, foreseen):
+        guard.witness.doubting = True
+        _answer(guard, LET_GO, DOUBT)
+    elif guard.foreseen > most:
+        if is_steering or not guard.holds_back:
+            _answer(guard, LET_GO if is_steering else TAKE_BACK, cause)
+        guard.holds_back = True
+    else:
+        guard.holds_back = False
+
+
+@inner
+def _is_in_doubt(core: Core, foreseen: float) -> bool:
+    """Whether the input says that the motion is further out than is safe, or that too strong a gain took it there.
+
+    A model's forcing is known to be safe, so with one only steering can do harm.
+    """
+    guard, gain = core.guard, max(witness.gain_of(core.guard.witness), LEAST_GAIN)
+    if core.estimation != MODEL_FREE and core.task.state != STEERING:
+        return False
+    if guard.foreseen > LIMIT * guard.travel:
+        return bool(guard.witness.state[witness.GAIN] > MOST_GAIN)
+    return bool(foreseen / gain > LIMIT * guard.travel)
+
+
+@inner
+def _answer(guard: Guard, verdict: int, cause: int) -> None:
+    guard.holds_back = True
+    if verdict >= guard.verdict:
+        guard.verdict, guard.cause = verdict, cause

@@ -1,0 +1,171 @@
+"""The input as a second witness: how strongly the reading answers it, beside how strongly it should.
+
+The input's work on the mass can be known without the sensor's gain, since that needs only the motion's direction. It
+must show as a change of the greatest speed, whatever the spring is like. So from one swing to the next
+
+    size ← size + gain × work − loss × size
+
+where the size is that speed over the natural frequency. A Kalman filter follows all three. It tells the gain from the
+loss in two ways: the work varies, and the loss can change only while the size does.
+"""
+
+import math
+from typing import Annotated
+
+from rtcontrol.models.jit import Array, Struct, inner, scratch
+
+TAPS = 128  # of the filter that turns the input into a push
+SIZE, GAIN, LOSS = range(3)
+SMALL = 0.05  # of the travel. A smaller motion says little, and is harmless unless the gain has fallen twentyfold.
+# What the filter allows for, each as a standard deviation. With these, a fall of the gain to 0.4 in 6 to 60 periods is
+# followed about as closely as the gain of a sound sensor wanders, on simulated rigs with one well.
+GAIN_CHANGE = 0.04  # in one swing, as a share
+LOSS_CHANGE = 0.03  # while the size grows by as much as it is. That is a damping ratio of 0.01.
+PUSH_ERROR = 0.05  # as a share of the push
+SPEED_ERROR, SIZE_ERROR = 0.003, 0.002  # as shares of the size, and of the travel
+MOST_EXCUSED = 3.0  # a factor
+FIRST_DOUBTS = 0.01, 0.2, 0.03  # of the size, the gain and the loss
+
+
+class Peak(Struct):
+    """The moment of a swing's greatest speed, with the running totals until then."""
+
+    speed: float
+    work: float
+    squares: float  # of the push
+    time: float
+
+
+class Witness(Struct):
+    """Lengths are shares of the travel, and the natural frequency is 1."""
+
+    natural: float  # in model units
+    longest: float  # that a swing within the band can take, in its own time
+    has_taps: bool
+    # To a sensor of absolute motion, a base that carries the rig pushes through the spring, so its stiffness counts.
+    carried: Annotated[Array, ("f8", 2)]  # the least and the greatest share of the taps' push that may come that way
+    probed_period: float  # of the motion, when they were found
+    taps: Annotated[Array, ("f8", TAPS)]
+    inputs: Annotated[Array, ("f8", TAPS)]  # by cell, as a ring
+    newest: int
+    speeds: Annotated[Array, ("f8", 2)]  # of the two cells before this one, the newest first
+    totals: Peak  # its speed is the last cell's push
+    present: Peak  # of this swing, and of the two before it
+    last: Peak
+    second_last: Peak
+    turned_at: float  # the time at which this swing began
+    swings: int  # in a row that were large enough to judge
+    state: Annotated[Array, ("f8", 3)]
+    covariance: Annotated[Array, ("f8", (3, 3))]
+    measured_gain: float  # by a probe, or by a comparison with the model
+    correction: float  # the measured gain over the filter's, when a doubt last came to nothing
+    doubting: bool  # the gain has to be measured
+
+
+@inner
+def gain_of(witness: Witness) -> float:
+    return float(witness.state[GAIN] * witness.correction)
+
+
+def take_gain(witness: Witness, gain: float, excuses: bool) -> None:
+    """One that has been measured. A filter that was wrong about a motion will be so again, so that can be excused."""
+    if excuses and witness.doubting:
+        witness.correction = max(witness.correction, min(gain / max(witness.state[GAIN], 1e-9), MOST_EXCUSED))
+    witness.state[GAIN] = witness.measured_gain = gain
+    witness.swings, witness.doubting = 0, False
+
+
+@inner
+def push_of(witness: Witness, drive: float, is_push: bool) -> float:
+    """Take in a cell's input, and give the acceleration that the input caused in the cell before it."""
+    before = witness.inputs[witness.newest]
+    witness.newest = (witness.newest + 1) % TAPS
+    witness.inputs[witness.newest] = drive
+    if is_push:
+        return float(before)
+    push = 0.0
+    for age in range(TAPS):
+        push += witness.taps[age] * witness.inputs[(witness.newest - age) % TAPS]
+    return push
+
+
+@inner
+def _copy(source: Peak, target: Peak) -> None:
+    target.speed, target.work, target.squares, target.time = source.speed, source.work, source.squares, source.time
+
+
+@inner
+def add_motion(witness: Witness, speed: float, push: float, step: float, has_turned: bool, by_taps: bool) -> None:
+    """One cell, in the witness's own units."""
+    totals, present = witness.totals, witness.present
+    last_speed, last_push = witness.speeds[0], totals.speed
+    early, middle, late = abs(witness.speeds[1]), abs(last_speed), abs(speed)
+    if early <= middle > late:  # a parabola through the three gives the peak
+        offset = (early - late) / (early - 2 * middle + late) / 2
+        # There the spring just balances the push, and so holds some of the energy.
+        peak = math.hypot(middle - (early - late) * offset / 4, last_push)
+        if peak > present.speed:
+            _copy(totals, present)
+            present.speed = peak
+            present.work -= (0.5 - offset) * last_push * last_speed * step
+    totals.work += push * speed * step
+    totals.squares += push**2 * step
+    totals.time += step
+    totals.speed, witness.speeds[1], witness.speeds[0] = push, last_speed, speed
+    if has_turned:
+        witness.swings = witness.swings + 1 if present.speed > SMALL else 0
+        if witness.swings and totals.time - witness.turned_at > witness.longest:
+            # It has lingered between two wells. The greatest speed has then not been telling the energy.
+            witness.swings, witness.state[GAIN] = 0, witness.measured_gain
+        witness.turned_at = totals.time
+        if witness.swings == 2:
+            _start(witness)
+        elif witness.swings > 2:
+            _follow(witness, by_taps)
+        _copy(witness.last, witness.second_last)
+        _copy(present, witness.last)
+        present.speed = 0.0
+
+
+@inner
+def _start(witness: Witness) -> None:
+    witness.state[SIZE] = (witness.present.speed + witness.last.speed) / 2
+    for i in range(3):
+        for j in range(3):
+            witness.covariance[i, j] = FIRST_DOUBTS[i] ** 2 * (i == j)
+
+
+@inner
+def _follow(witness: Witness, by_taps: bool) -> None:
+    """One step of the filter. Each quantity is a mean over two swings, because those to and fro may differ."""
+    now, then, state, p = witness.present, witness.second_last, witness.state, witness.covariance
+    size = (now.speed + witness.last.speed) / 2
+    work = (now.work - then.work) / 2 / ((now.speed + 2 * witness.last.speed + then.speed) / 4)
+    push = math.sqrt((now.squares - then.squares) * (now.time - then.time)) / 2  # the most that the work could be
+
+    if by_taps:  # where the share is not known, the push must not be underrated
+        stiffer = (witness.probed_period / (now.time - then.time)) ** 2 - 1
+        work *= 1 + max(witness.carried[0] * stiffer, witness.carried[1] * stiffer)
+
+    slopes = (1 - state[LOSS], work, -state[SIZE])  # of the new size
+    change = state[GAIN] * work - state[LOSS] * state[SIZE]
+    state[SIZE] += change
+    column = scratch(3)
+    for i in range(3):
+        column[i] = slopes[SIZE] * p[SIZE, i] + slopes[GAIN] * p[GAIN, i] + slopes[LOSS] * p[LOSS, i]
+    column[SIZE] = slopes[SIZE] * column[SIZE] + slopes[GAIN] * column[GAIN] + slopes[LOSS] * column[LOSS]
+    for i in range(3):
+        p[SIZE, i] = p[i, SIZE] = column[i]
+    for i in (SIZE, GAIN):  # a change of the sensor's gain changes both by the same share
+        for j in (SIZE, GAIN):
+            p[i, j] += GAIN_CHANGE**2 * state[i] * state[j]
+    p[SIZE, SIZE] += (PUSH_ERROR * push) ** 2 + (push**2 / size / 4) ** 2  # a strong push also bends the swing
+    p[LOSS, LOSS] += (LOSS_CHANGE * change / size) ** 2
+
+    surprise, variance = size - state[SIZE], p[SIZE, SIZE] + (SPEED_ERROR * size) ** 2 + SIZE_ERROR**2
+    for i in range(3):
+        column[i] = p[SIZE, i]
+    for i in range(3):
+        state[i] += column[i] * surprise / variance
+        for j in range(3):
+            p[i, j] -= column[i] * column[j] / variance

@@ -1,0 +1,128 @@
+"""Carrying out the travel guard's verdicts, and settling its doubts about the sensor."""
+
+import math
+
+from rtcontrol.control.core import MODEL_FREE
+from rtcontrol.control.guard.state import CLIPPED, DOUBT, GO_ON, LET_GO, TAKE_BACK, VERDICTS, room
+from rtcontrol.control.requests import Tune
+from rtcontrol.errors import LostControl, NearLimit, RigFault
+from rtcontrol.fitting import comparison
+from rtcontrol.runtime.forcing import Shaker
+from rtcontrol.runtime.probing import Prober
+from rtcontrol.runtime.session import Session
+
+LET_GO_NOTE = "The motion was heading for the travel limit, so the feedback let go."
+
+
+class Guarding:
+    def __init__(self, session: Session, shaker: Shaker, prober: Prober) -> None:
+        self._session, self._shaker, self._prober = session, shaker, prober
+        self._guard = session.controller.core.guard
+        self._gain = 1.0  # of the sensor, as last measured
+        self._is_settling_a_doubt = self._is_ramping_down = False
+        self.times_let_go = 0
+        session.on_verdict = self._carry_out
+
+    @property
+    def room(self) -> float:
+        return room(self._session.rig) * min(self._gain, 1.0)
+
+    def _carry_out(self) -> None:
+        """It ticks while a remedy lasts, so a graver verdict can break into it."""
+        session, verdict, cause = self._session, int(self._guard.verdict), int(self._guard.cause)
+        self._guard.verdict = GO_ON
+        if self._is_ramping_down or not self._shaker.armed:
+            return
+        if cause == DOUBT:
+            self._settle_doubt()
+            return
+        share = float(self._guard.foreseen / self._guard.travel)
+        session.recorder.event("guard", name=VERDICTS[verdict], foreseen=share)
+        if verdict == LET_GO:  # the tick has done that
+            if not self.times_let_go:
+                session.note(LET_GO_NOTE)
+            self.times_let_go += 1
+            return
+        is_measuring = session.controller.core.estimation == MODEL_FREE and not session.following
+        if verdict == TAKE_BACK and is_measuring and self._shaker.take_back():
+            raise self._noted(cause, "the forcing was taken back to its last setting")
+        self._ramp_down()
+        raise self._noted(cause, "the rig was ramped down")
+
+    def _ramp_down(self) -> None:
+        self._is_ramping_down = True
+        try:
+            self._session.release()
+            self._shaker.cut()
+        finally:
+            self._is_ramping_down = False
+            self._session.interlock.disarm()
+        self._shaker.disarm()
+
+    def _noted(self, cause: int, done: str) -> NearLimit:
+        if cause == CLIPPED:
+            name, text = "sensor-clipped", f"reading was clipped or held, which hides the motion, so {done}."
+            remedy = "Widen the sensor's range, centre it, or lower safety.travel_mm to that range."
+        else:
+            name, text = "near-limit", f"motion was heading for safety.travel_mm, so {done}."
+            remedy = "Use less forcing there, or check the sensor's zero."
+        self._session.note(f"The {text}")
+        return NearLimit(name, f"the {text} {remedy}")
+
+    def _settle_doubt(self) -> None:
+        """By the input, the rig may be moving further than the sensor shows. No feedback is on by now."""
+        session = self._session
+        has_model = session.controller.core.estimation != MODEL_FREE
+        if not has_model:  # so that the guard lets the probe play
+            session.release()
+            session.loop.request(Tune(gain=self._gain))
+        if self._is_settling_a_doubt:
+            return
+        self._is_settling_a_doubt = True
+        try:
+            session.recorder.event("guard", name="doubt")
+            session.note("The input does not explain the reading. Letting go, to check the sensor.")
+            if has_model:
+                session.wait(comparison.PERIODS)
+                self.compare_with_model()
+            else:
+                self._shaker.cut()
+                self.probe_again()
+        finally:
+            self._is_settling_a_doubt = False
+        if not has_model:
+            raise LostControl("the guard let go to check the sensor, which was sound")
+
+    def probe_again(self) -> None:
+        """It leaves the rig almost at rest, with hardly any forcing."""
+        self._prober.quieten(self._session.controller.omega)
+        self._accept(self._prober.gain_since_first(), "it did when it was first probed")
+
+    def compare_with_model(self) -> None:
+        """From the latest periods. A zero that has moved is allowed for, and a gain that has is a fault."""
+        session, controller, rig = self._session, self._session.controller, self._session.rig
+        if not comparison.is_possible(controller):
+            return
+        rows, core = session.latest(comparison.PERIODS * session.per_period), controller.snapshot()
+        found = session.compute(lambda: comparison.compare(rig, core, controller.omega, rows()))
+        self._accept(found.gain, "the rig file's model says")
+        if found.zero is not None:
+            moved_mm = (found.zero - float(core.bias)) * rig.scale.length_mm if rig.keys.scale else math.nan
+            session.loop.request(Tune(zero=found.zero))
+            if abs(found.zero - core.bias) > controller.settings()["tolerance"]:
+                session.note(f"The sensor's zero has moved by {moved_mm:.2g} mm. That is allowed for.")
+
+    def _accept(self, gain: float, reference: str) -> None:
+        if comparison.is_unchanged(gain):
+            self._gain = gain
+            self._session.loop.request(Tune(gain=gain))
+            return
+        answers = f"answers the input {abs(gain):.2g} times as strongly as {reference}"
+        if not gain:
+            answers = f"no longer follows the input as {reference}"
+        elif gain < 0:
+            answers += ", and with the opposite sign"
+        remedy = (
+            "Check the gain and the sign of the sensor and of the amplifier. If they are right, run identify again."
+        )
+        raise RigFault("sensor-mismatch", f"the reading {answers}. {remedy}")
