@@ -31,7 +31,7 @@ EXPLAINED = 0.15  # of the motion's rms: errors under this mean that the model e
 class Found(NamedTuple):
     gain: float  # 1 unless there is evidence of another
     zero: float | None  # what the sensor reads at x = 0, if there is evidence that it has moved
-    error: float = 0.0
+    is_sure: bool = False  # with those, the model explains the readings
 
 
 class Fit(NamedTuple):
@@ -102,7 +102,7 @@ def compare(rig: Rig, core: Core, omega: float, rows: Array) -> Found:
         same_gain = min(fitted(*start, holds_gain=True) for start in {*as_it_was, *starts(1.0)})
         best = best if best.error < CLEARLY * same_gain.error else same_gain
     has_moved = not rig.derivative and best.error < CLEARLY * np.linalg.norm(errors(best.gain, bias, 0.0))
-    return Found(best.gain, best.zero if has_moved else None, best.error)
+    return Found(best.gain, best.zero if has_moved else None, best.error < EXPLAINED)
 
 
 def _compared(rig: Rig, readings: Array) -> Array:

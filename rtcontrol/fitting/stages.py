@@ -66,7 +66,7 @@ class Stages:
                 self.guess[LAG] = keys.actuator.lag_ms
             elif not self.recorded and dataset.inputs.any() and own(dataset.channel, LAG) not in self.lags:
                 self.guess[own(dataset.channel, LAG)] = max(keys.actuator.lag_ms, 500 * dataset.step)
-                self.guess[own(dataset.channel, DELAY)] = self.guess[DELAY]
+                self.guess.setdefault(own(dataset.channel, DELAY), keys.sensor.delay_samples)
                 names = (own(dataset.channel, name) for name in (LAG, DELAY))
                 self.lags += [name for name in names if name != DELAY]
         loose = max(self.noise, 0.05 * motion * self.whole.by_velocity)  # or it would only integrate the velocity
@@ -74,7 +74,7 @@ class Stages:
         self.rough, self.fine = Tuning(loose, 0.1 * motion, 0.25), Tuning(self.noise, 0.005 * motion, AHEAD)
         self.held: list[str] = []  # parameters that others stand in for
         self.held = find_redundant(self.whole, self.guess, self.every(self.whole, self.guess, contact=False))
-        if self.is_placed:  # the force that was learned has the shaker's part in it already
+        if self.is_placed and not self.contact:  # the learned force has the shaker's part in it, but for a blow's
             self.held.append(p.REACTION)
         if self.recorded:
             notable = notable_changes(self.whole, self.guess)
@@ -273,7 +273,7 @@ class Stages:
             problem, values = self.add_exciter(small, values, contact=False)
             progress(0.3)
             problem = self.large_motion(problem)
-            values = self.place_contact(problem, values)
+            values = values if self.is_placed else self.place_contact(problem, values)
         if not problem.exciter:
             values = problem.improve(values, self.free(problem, values), self.rough, 6)
             problem, values = self.add_exciter(problem, values, contact=True)

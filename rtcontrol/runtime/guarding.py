@@ -1,16 +1,20 @@
 """Carrying out the travel guard's verdicts, and settling its doubts about the sensor."""
 
 import math
+from collections.abc import Callable
 
-from rtcontrol.control.core import MODEL_FREE
+from rtcontrol.control.core import MODEL_FREE, Core
 from rtcontrol.control.guard.state import CLIPPED, DOUBT, GO_ON, LET_GO, TAKE_BACK, VERDICTS, room
 from rtcontrol.control.requests import Tune
 from rtcontrol.errors import LostControl, NearLimit, RigFault
 from rtcontrol.fitting import comparison
+from rtcontrol.models.jit import Array
+from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.forcing import Shaker
 from rtcontrol.runtime.probing import Prober
 from rtcontrol.runtime.session import Session
 
+COMPARISONS = 4  # after which a poor fit is put down to the model
 LET_GO_NOTE = "The motion was heading for the travel limit, so the feedback let go."
 
 
@@ -83,8 +87,7 @@ class Guarding:
             session.recorder.event("guard", name="doubt")
             session.note("The input does not explain the reading. Letting go, to check the sensor.")
             if has_model:
-                session.wait(comparison.PERIODS)
-                self.compare_with_model()
+                self.compare_with_model(after_a_doubt=True)
             else:
                 self._shaker.cut()
                 self.probe_again()
@@ -98,13 +101,21 @@ class Guarding:
         self._prober.quieten(self._session.controller.omega)
         self._accept(self._prober.gain_since_first(), "it did when it was first probed")
 
-    def compare_with_model(self) -> None:
-        """From the latest periods. A zero that has moved is allowed for, and a gain that has is a fault."""
+    def compare_with_model(self, after_a_doubt: bool = False) -> None:
+        """From the latest periods. A zero that has moved is allowed for, and a gain that has is a fault.
+
+        A gain that is still changing fits no model, so a doubt is looked into until one fits.
+        """
         session, controller, rig = self._session, self._session.controller, self._session.rig
         if not comparison.is_possible(controller):
             return
-        rows, core = session.latest(comparison.PERIODS * session.per_period), controller.snapshot()
-        found = session.compute(lambda: comparison.compare(rig, core, controller.omega, rows()))
+        for _ in range(COMPARISONS if after_a_doubt else 1):
+            if after_a_doubt:
+                session.wait(comparison.PERIODS)
+            rows, core = session.latest(comparison.PERIODS * session.per_period), controller.snapshot()
+            found = session.compute(_compare, rig, core, controller.omega, rows)
+            if found.is_sure:
+                break
         self._accept(found.gain, "the rig file's model says")
         if found.zero is not None:
             moved_mm = (found.zero - float(core.bias)) * rig.scale.length_mm if rig.keys.scale else math.nan
@@ -126,3 +137,7 @@ class Guarding:
             "Check the gain and the sign of the sensor and of the amplifier. If they are right, run identify again."
         )
         raise RigFault("sensor-mismatch", f"the reading {answers}. {remedy}")
+
+
+def _compare(rig: Rig, core: Core, omega: float, rows: Callable[[], Array]) -> comparison.Found:
+    return comparison.compare(rig, core, omega, rows())

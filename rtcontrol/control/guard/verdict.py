@@ -124,8 +124,10 @@ def _judge_by_envelope(core: Core) -> None:
     reach = envelope.reach(swings) * math.hypot(1, guard.coupling * period * core.h / (2 * math.pi))
     delay = core.lead + core.block + guard.hidden_delay + SHAKER_LAG * period
     is_steering = core.task.state == STEERING
-    at_best = reach + growth * (delay if is_steering else delay + guard.cutting)
-    _decide(core, max(at_best, reach + RESERVE * guard.travel), at_best, at_best)
+    foreseen = reach + growth * (delay if is_steering else delay + guard.cutting)
+    # Taking the forcing back does not stop a jump that has begun, so it is not given the rest of the travel.
+    at_best = foreseen if is_steering else foreseen / LIMIT
+    _decide(core, max(foreseen, reach + RESERVE * guard.travel), foreseen, at_best)
 
 
 @inner

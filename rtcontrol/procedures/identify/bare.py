@@ -8,7 +8,6 @@ from rtcontrol.link import spec
 from rtcontrol.link.messages import Info
 from rtcontrol.models.driven import find_drive
 from rtcontrol.models.model import SHAKER_CHANNELS
-from rtcontrol.orbits.measured import can_be_measured
 from rtcontrol.rig.loading import build_rig, load_rig
 from rtcontrol.rig.rig import Rig
 from rtcontrol.rig.schema import NO_MODEL
@@ -28,24 +27,30 @@ def through_the_shaker(rig: Rig, info: Info | None) -> Rig:
 
 
 def without_its_model(rig: Rig, info: Info) -> Rig | None:
-    """A rig with a written model as one with none, if that model's motion cannot be raised safely in steps.
+    """A rig with a written model as one with none, so that it can be swung.
 
-    That is so unless it has a wall: with none, the motion may be in either of two wells, or jump at a step.
+    None if it cannot be: the input must reach the shaker, the shaker must simply push, and the sensors must be on one
+    mass that moves along a line.
     """
-    if not can_be_measured(rig) or rig.channel not in SHAKER_CHANNELS or rig.oscillator.switching:
+    offered = {each[0]: each for each in info.channels}
+    bounded_first = sorted(
+        ("drive", "amplitude"), key=lambda name: (name != rig.channel, name not in rig.keys.channels)
+    )
+    channel = next((name for name in bounded_first if name in offered), None)
+    is_one_mass = rig.model.units[:2] == ("m", "m/s") and rig.measured in ([0], [0, 1])
+    if not (channel and is_one_mass and find_drive(rig.oscillator, rig.parameters)):
         return None
     keys, scale, unit = rig.keys.model_dump(exclude_none=True), rig.scale, rig.forcing_unit()
-    offered = next((each for each in info.channels if each[0] == rig.channel), None)
-    if not offered or len(rig.measured) > 1 or not find_drive(rig.oscillator, rig.parameters):
-        return None
     band, most = [end * scale.natural_frequency_hz for end in rig.band], spec.max_forcing(rig, info)
-    reach, speed = np.minimum(spec.input_limits(rig, rig.channel), offered[2:]).tolist()
+    allowed = spec.input_limits(rig, channel) if channel in rig.keys.channels else (spec.forcing_amplitude(rig), np.inf)
+    reach, speed = np.minimum(allowed, offered[channel][2:]).tolist()
+    sensor = {name: keys["sensor"][name] for name in ("measures", "coupling_hz")}
     bare = {table: keys[table] for table in ("version", "scale", "link", "safety", "access", "host")} | {
         "shaker": {"band_hz": band, "max_forcing": most, "unit": unit},
         "parameters": {"omega": rig.parameters["omega"]},
-        "control": {"channel": rig.channel},
-        "channels": {rig.channel: bound_keys(scale, (rig.channel, unit, reach, speed), most, band[1])},
-        "sensor": {name: keys["sensor"][name] for name in ("measures", "coupling_hz")},
+        "control": {"channel": channel},
+        "channels": {channel: bound_keys(scale, (channel, unit, reach, speed), most, band[1])},
+        "sensor": sensor | ({"states": ["x", "v"]} if len(rig.measured) > 1 else {}),
     }
     return build_rig(rig.name, rig.folder, bare, None)
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -10,17 +9,12 @@ from typing import TypeVar
 
 from rtcontrol.errors import NearLimit
 from rtcontrol.files import check_output, dated_name, free_name
-from rtcontrol.fitting import revision
 from rtcontrol.fitting.dataset import Dataset, from_log
 from rtcontrol.link import spec
-from rtcontrol.link.messages import LONGEST_RAMP
-from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.orbits.measured import Periodic, as_keys, can_be_measured, counterpart, difference, table_of
 from rtcontrol.orbits.table import Table
 from rtcontrol.plants.linked import open_client
 from rtcontrol.procedures.data import record_log
-from rtcontrol.procedures.identify import exploration
-from rtcontrol.procedures.identify.exploration import FIRST_SHARE, OF_BOUND, OF_FORCING
 from rtcontrol.rig.loading import load_rig
 from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.experiment import Experiment
@@ -94,34 +88,6 @@ class Runs:
 
     def has_time(self) -> bool:
         return self.seconds * spec.forcing_hz(self._rig) < MAX_PERIODS
-
-    def measure(self) -> tuple[list[Dataset], list[str]]:
-        """The datasets, or none and why. The shaker is probed, and then the gap and the channel that will steer."""
-        rig, info, tell = self._rig, self.info, self._setup.tell
-        offered = [name for name, *_ in info.channels if name in rig.keys.channels]
-        shaking = [name for name in (rig.channel, *SHAKER_CHANNELS) if name in SHAKER_CHANNELS and name in offered]
-        through = shaking[0] if shaking else rig.channel
-        others = [name for name in dict.fromkeys((rig.channel, "gap")) if name not in (through, *SHAKER_CHANNELS)]
-        others = [name for name in others if name in offered]
-        usable = [name for name in others if not spec.mismatches(load_rig(rig, {"control.channel": name}), info)]
-        rig.refuse(spec.mismatches(rig, info))
-        rig = revision.within_device(load_rig(rig, {"control.channel": through}), info)
-        most = info.max_forcing / spec.forcing_amplitude(rig) / (1 + OF_FORCING / 2)
-        most = min(most, exploration.MAX_SHARE, 1e3 * LONGEST_RAMP / rig.safety.ramp_up_ms)
-        reach_mm = exploration.aimed_reach(rig) * rig.scale.length_mm
-        tell(
-            f"The forcing starts at {FIRST_SHARE:.1%} of the rig file's. It is raised in steps, to at most "
-            f"{most:.2g} times that, until the rig moves by {reach_mm:.2g} mm. "
-            f"A random input is added on {' and then on '.join((through, *usable))}: up to {OF_FORCING:.0%} of the "
-            f"forcing, and {OF_BOUND:.0%} of the bound of any actuator but the shaker. "
-            "The fit is then tried by switching."
-        )
-        (share, trouble), first = self.record(rig, lambda experiment: exploration.explore(experiment, most), "")
-        if trouble:
-            return [], [f"{trouble} No rig file is written."]
-        probe = functools.partial(exploration.probe_and_ring_down, share=share)
-        more = [self.record(load_rig(rig, {"control.channel": name}), probe, f"-{name}")[1] for name in usable]
-        return [first, *more], []
 
     def most_forcing(self, rig: Rig) -> Callable[[float], float]:
         """The greatest amplitude that the device and the shaker give this rig, at each omega."""

@@ -23,7 +23,9 @@ from rtcontrol.models.flow import make_flow
 from rtcontrol.models.model import Drive
 from rtcontrol.orbits.attractors import SEARCHING, find_attractors, with_further_starts
 from rtcontrol.orbits.coexistence import Cell, map_coexistence
+from rtcontrol.orbits.measured import can_be_measured
 from rtcontrol.orbits.window import Window, find_window, periods_of
+from rtcontrol.procedures.identify.actuators import measure_actuator, other_actuators
 from rtcontrol.procedures.identify.bare import without_its_model
 from rtcontrol.procedures.identify.forcing import OF_ROOM, amplitudes_to_map, switching_keys
 from rtcontrol.procedures.identify.result import REFUSED, Given, Identification, listed_motions
@@ -62,9 +64,11 @@ class Search:
         self._avoid: list[tuple[float, float]] = []
 
     def run(self, datasets: list[Dataset], progress: Progress) -> None:
-        for _ in range(TRIALS):
-            self.fit = fit = fitting.identify(self.guess, datasets, progress, self.fit, self.placed)
-            self.rig = self._saved(fit, datasets)
+        for trial in range(TRIALS):
+            fit = self._refit(datasets, progress)
+            if not trial and self.rig and (more := self._measure_actuators(self.rig)):
+                datasets = [*datasets, *more]
+                fit = self._refit(datasets, progress)
             if not self.rig:
                 return
             is_loose = any(name in (FREQUENCY, *self.guess.parameters) for name in fit.unfixed)
@@ -93,6 +97,27 @@ class Search:
             self._tell(f"{missing} did not hold there, so the forcing is moved.")
             datasets = [*datasets, dataset]
 
+    def _refit(self, datasets: list[Dataset], progress: Progress) -> fitting.Fit:
+        self.fit = fitting.identify(self.guess, datasets, progress, self.fit, self.placed)
+        self.rig = self._saved(self.fit, datasets)
+        return self.fit
+
+    def _measure_actuators(self, fitted: Rig) -> list[Dataset]:
+        """Those that the swing did not use. The fit has shown what forcing the rig file meant."""
+        if not (self._runs and self.learning):
+            return []
+        name, meant = str(fitted.model.forcing), self._as_meant(fitted)
+        amplitude = min(meant[name], self._runs.most_forcing(fitted)(meant["omega"]))
+        rig = revision.change(fitted, {"parameters.omega": meant["omega"], f"parameters.{name}": amplitude})
+        return [measure_actuator(self._runs, rig, each, f"-{each}") for each in other_actuators(self._runs, rig)]
+
+    def _as_meant(self, fitted: Rig) -> dict[str, float]:
+        """Its parameters, with a forcing that stands to the resonance and to any wall as the rig file's does."""
+        forcing = str(fitted.model.forcing)
+        walls = [contact_boundary(rig.oscillator, rig.parameters) for rig in (fitted, self.guess)]
+        scaled = self.guess.parameters[forcing] * (walls[0] / walls[1] if walls[0] and walls[1] else 1)
+        return fitted.parameters | {"omega": self.guess.parameters["omega"], forcing: scaled}
+
     def _saved(self, fit: fitting.Fit, datasets: list[Dataset]) -> Rig | None:
         """The fitted rig, if it describes the data. On a device, the trial is the judge of long runs."""
         try:
@@ -115,9 +140,7 @@ class Search:
         of_period_1 = set(periods_of(self.wanted)) <= {1}
         if self.placed and of_period_1 and self._propose_from_the_band(fitted):
             return True
-        walls = [contact_boundary(rig.oscillator, rig.parameters) for rig in (fitted, self.guess)]
-        scaled = self.guess.parameters[forcing] * (walls[0] / walls[1] if walls[0] and walls[1] else 1)
-        middle = fitted.parameters | {"omega": self.guess.parameters["omega"], forcing: scaled}
+        middle = self._as_meant(fitted)
         most = self._runs.most_forcing(fitted) if self._runs else lambda omega: math.inf
         self.window = find_window(fitted.model, middle, periods_of(self.wanted), _furthest(fitted), most)
         for _ in range(LOOKS):
@@ -222,15 +245,17 @@ def fit_model(
     search, datasets = Search(rig, given, runs, tell), given.datasets
     if not given.wanted and len(attractors := find_attractors(rig, stage(progress, SEARCHING))) > 1:
         search.wanted = [attractor.name for attractor in attractors]
+    rig.refuse(mismatches(rig, runs.info) if runs else [])
     if runs and bare:
-        rig.refuse(mismatches(rig, runs.info))
         learning = explore(runs, bare, tell, stage(progress, "Learning the force") or (lambda done: None))
         if isinstance(learning, str):
             search.notes = [learning]
         else:
-            datasets, search.learning, search.placed = list(learning.datasets), learning, first_guess(rig, learning)
+            datasets, search.learning = list(learning.datasets), learning
+            search.placed = first_guess(rig, learning) if can_be_measured(rig) else {}  # only one mass was learned
     elif runs:
-        datasets, search.notes = runs.measure()
+        tell(f"This rig cannot be swung by feedback. It is forced as its file says, with a random {rig.channel} input.")
+        datasets = [measure_actuator(runs, rig, rig.channel, "")]
     if datasets:
         search.run(datasets, progress or (lambda done: None))
     fitted, fit, simulation = search.rig, search.fit, rig.keys.simulation
