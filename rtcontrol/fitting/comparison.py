@@ -9,14 +9,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from rtcontrol.analysis.response import Response
 from rtcontrol.control.controller import Controller
 from rtcontrol.control.core import MODEL_FREE, Core
 from rtcontrol.control.kalman import Filter
+from rtcontrol.control.rate_sensor import estimate_gain
 from rtcontrol.fitting.adaptation import latest_signals, wiring_of
 from rtcontrol.fitting.prediction import Signals, find_gains, prediction_errors
 from rtcontrol.fitting.wells import find_wells
 from rtcontrol.models.flow import NORMAL, rescaled
 from rtcontrol.models.jit import Array
+from rtcontrol.models.learned import pushes
 from rtcontrol.rig.rig import Rig
 
 PERIODS = 12  # of the forcing, that are compared
@@ -50,6 +53,16 @@ def is_possible(controller: Controller) -> bool:
     sees_position = core.position_sensor == 0 or controller.rig.derivative > 0
     has_model = core.estimation != MODEL_FREE and core.forcing >= 0 and not core.angles
     return bool(has_model and sees_position and controller.features.watched_sensors)
+
+
+def gain_by_probe(rig: Rig, response: Response) -> float:
+    """How strongly a probe was answered, beside what a model says that was learned on this link. With none it is 1."""
+    learned, omega = rig.keys.learned, response.natural
+    if not learned or rig.keys.recording:
+        return 1.0
+    gain, *poles = learned.exciter
+    expected = gain * sum(pushes(poles, learned.push, learned.shift or np.zeros(3), omega))
+    return float(abs(response.push(omega) / expected / estimate_gain(rig, np.array([omega]))[0]))
 
 
 def compare(rig: Rig, core: Core, omega: float, rows: Array) -> Found:

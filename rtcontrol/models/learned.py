@@ -60,6 +60,14 @@ def learned_model(rig_name: str, forcing_unit: str, numbers: Mapping[str, Any]) 
     return dataclasses.replace(stand_in, known=True, learned=True, drive=drive, constants=constants)
 
 
+def pushes(poles: Any, push: Any, shift: Any, omega: float) -> tuple[complex, complex]:
+    """The acceleration that a unit of d amounts to, as phasors: directly, and through a spring that resonates there."""
+    (corner, frequency, damping), s = poles, 1j * omega
+    position = s / (s + corner) * frequency**2 / (s * (s + 2 * damping * frequency) + frequency**2)
+    states = np.array([corner / (s + corner), position, position * s / frequency])
+    return complex(np.dot(push, np.append(1, states))), complex(omega**2 * np.dot(shift, states))
+
+
 def _stretch(y: Any, p: Any) -> Any:
     return y[0] - p.shift[0] * y[SLOW] - p.shift[1] * y[POSITION] - p.shift[2] * y[SPEED]
 

@@ -156,6 +156,10 @@ class Client(Experiment):
         if threading.current_thread() is threading.main_thread() and not self._closing:
             raise KeyboardInterrupt
 
+    def _overhear(self) -> None:
+        """A Ctrl-C whose handler may be another's. That handler has told the user's program already."""
+        self._send(("stop", None))
+
     def _close(self) -> BaseException | None:
         """Returns a cause of the end that no verb has raised, unless that was only `stop`."""
         self._closing = True
@@ -180,7 +184,7 @@ def connect(
     """Give an `Experiment` on this rig. Nothing moves before it is armed, and however the block ends, it ramps down."""
     given = Connection(port=port, log=log, **connection)
     client = Client(*set_up(rig, given, channel, law, monitor=monitor, plant=plant))
-    with on_interrupt(client._interrupt), behind_other_handlers(client._interrupt):
+    with on_interrupt(client._interrupt), behind_other_handlers(client._overhear):
         try:
             client._answer()
             yield client

@@ -213,8 +213,7 @@ class Experiment:
 
         From then on the guard holds the reading against the input.
         """
-        self._prober.quieten(omega)
-        return self._prober.probe(band)
+        return self._guarding.probe(band, omega)
 
     @verb
     def probe_again(self, first: Probe, carried: float | None = None) -> None:

@@ -11,7 +11,7 @@ from rtcontrol.fitting import comparison
 from rtcontrol.models.jit import Array
 from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.forcing import Shaker
-from rtcontrol.runtime.probing import Prober
+from rtcontrol.runtime.probing import Band, Probe, Prober
 from rtcontrol.runtime.session import Session
 
 COMPARISONS = 4  # after which a poor fit is put down to the model
@@ -50,8 +50,9 @@ class Guarding:
         is_measuring = session.controller.core.estimation == MODEL_FREE and not session.following
         if verdict == TAKE_BACK and is_measuring and self._shaker.take_back():
             raise self._noted(cause, "the forcing was taken back to its last setting")
+        fault = self._noted(cause, "the rig was ramped down")  # first, in case a stop breaks into the ramp
         self._ramp_down()
-        raise self._noted(cause, "the rig was ramped down")
+        raise fault
 
     def _ramp_down(self) -> None:
         self._is_ramping_down = True
@@ -95,6 +96,12 @@ class Guarding:
             self._is_settling_a_doubt = False
         if not has_model:
             raise LostControl("the guard let go to check the sensor, which was sound")
+
+    def probe(self, band: Band, omega: float) -> Probe:
+        self._prober.quieten(omega)
+        found = self._prober.probe(band)
+        self._accept(found.gain, "the rig file's model says")
+        return found
 
     def probe_again(self) -> None:
         """It leaves the rig almost at rest, with hardly any forcing."""

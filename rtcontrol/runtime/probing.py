@@ -1,5 +1,6 @@
 """Probing a rig at rest with a small random input: to find its linear response, and to see if that has changed."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ from rtcontrol.control.guard.witness import TAPS
 from rtcontrol.control.lookahead import predict_state, samples_to_let_go
 from rtcontrol.control.requests import Engage, Goal, Tune
 from rtcontrol.errors import CutShort
+from rtcontrol.fitting.comparison import gain_by_probe
 from rtcontrol.models.jit import Array
 from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.rig.rig import Rig
@@ -45,6 +47,7 @@ class Probe:
     least: float  # that is worth aiming at
     noise: float
     ringing: float  # the amplitude that it left
+    gain: float = 1.0  # of the answer, beside what a learned model in the rig file says
 
 
 class Prober:
@@ -108,6 +111,7 @@ class Prober:
                 f"the motion does not follow the input on {rig.channel}. Check the amplifier, the sensor and their "
                 f"cables, or raise channels.{rig.channel}.max_input"
             )
+        found = dataclasses.replace(found, gain=gain_by_probe(rig, found.response))
         self.adopt(found)
         return found
 
@@ -121,7 +125,7 @@ class Prober:
             return
         shares = [0.0, float(rig.derivative > 0)] if carried is None else [carried, carried]
         taps, period = self._session.compute(_taps, probe, rig).tolist(), 2 * math.pi / probe.response.natural
-        self._session.loop.request(Tune(taps=taps, probed_period=period, carried=shares, gain=1.0))
+        self._session.loop.request(Tune(taps=taps, probed_period=period, carried=shares, gain=probe.gain))
 
     def gain_since_first(self) -> float:
         """Play the first probe's input again, from rest. Returns how strongly the rig now answers, beside then."""
@@ -137,7 +141,7 @@ class Prober:
         if self._rig.derivative:
             # The rig may now rest in another well. A base that moves, as such a sensor sees, pushes through its spring.
             gains.append(abs(ratio) * (first.response.natural / response.natural) ** 2)
-        return math.copysign(min(gains, key=lambda gain: abs(math.log(gain))), ratio.real)
+        return first.gain * math.copysign(min(gains, key=lambda gain: abs(math.log(gain))), ratio.real)
 
     def _measure(self, band: Band, size: float, length: int, small: float, least: float) -> Probe:
         motion = self.play(size, length * math.ceil(band[1] / band[0]), band)
@@ -168,4 +172,4 @@ def _taps(probe: Probe, rig: Rig) -> Array:
     weights = 1 / (1 + (omegas / (2 * probe.band[1])) ** 4)  # what the probe lacked counts for little
     waves = np.exp(-1j * np.outer(omegas, step * (np.arange(TAPS) - 1))) * weights[:, None]
     normal = (waves.conj().T @ waves).real + 1e-3 * np.eye(TAPS)
-    return np.asarray(np.linalg.solve(normal, (waves.conj().T @ (pushes * weights)).real))
+    return np.asarray(np.linalg.solve(normal, (waves.conj().T @ (pushes * weights)).real) / probe.gain)

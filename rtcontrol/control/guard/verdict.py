@@ -23,6 +23,7 @@ STEPS = 24  # of that, in each period. A sine's peak is then missed by under 1%.
 LONGEST_COAST = 4.0  # periods
 SHAKER_LAG = 0.5  # periods for which a shaker may go on pushing once its signal has ended
 SETTLED = 4  # windows of the misfit after which an estimate has forgotten how it started
+MATTERS = 0.4  # of the travel. Under this, a gain that seems to have fallen is only watched.
 LEAST_GAIN, MOST_GAIN = 0.05, 2.0
 
 
@@ -191,7 +192,7 @@ def _decide(core: Core, with_reserve: float, foreseen: float, at_best: float) ->
 
 @inner
 def _is_in_doubt(core: Core, foreseen: float) -> bool:
-    """Whether the input says that the motion is further out than is safe, or that too strong a gain took it there.
+    """Whether the input says that the reading understates a motion that matters, or that too strong a gain made it.
 
     A model's forcing is known to be safe, so with one only steering can do harm.
     """
@@ -200,7 +201,7 @@ def _is_in_doubt(core: Core, foreseen: float) -> bool:
         return False
     if guard.foreseen > LIMIT * guard.travel:
         return bool(guard.witness.state[witness.GAIN] > MOST_GAIN)
-    return bool(foreseen / gain > LIMIT * guard.travel)
+    return bool(foreseen / gain > (MATTERS if witness.has_fallen(guard.witness) else LIMIT) * guard.travel)
 
 
 @inner

@@ -67,6 +67,13 @@ def gain_of(witness: Witness) -> float:
     return float(witness.state[GAIN] * witness.correction)
 
 
+@inner
+def has_fallen(witness: Witness) -> bool:
+    """By two standard deviations, since it was measured."""
+    at_most = witness.state[GAIN] + 2 * math.sqrt(witness.covariance[GAIN, GAIN])
+    return bool(witness.swings > 2 and at_most * witness.correction < witness.measured_gain)
+
+
 def take_gain(witness: Witness, gain: float, excuses: bool) -> None:
     """One that has been measured. A filter that was wrong about a motion will be so again, so that can be excused."""
     if excuses and witness.doubting:

@@ -15,6 +15,7 @@ from rtcontrol.fitting.learning.stretches import Stretches
 from rtcontrol.fitting.learning.structure import choose_model, extend_model
 from rtcontrol.fitting.revision import recording_keys
 from rtcontrol.models.jit import Array
+from rtcontrol.models.learned import pushes
 from rtcontrol.progress import Progress
 from rtcontrol.rig.loading import load_rig
 from rtcontrol.rig.rig import Rig
@@ -71,9 +72,9 @@ class Learning:
         """A recording may have come through other electronics than the rig's device."""
         return self.datasets[0].turns is not None
 
-    def at_rest(self, well: float) -> tuple[float, float]:
-        """The omega and the damping ratio of motion about that position, at a tenth of the range."""
-        numbers, size = self.balance.numbers, np.ptp(self.balance.numbers["range"]) / 20
+    def at_rest(self, well: float, size: float | None = None) -> tuple[float, float]:
+        """The omega and the damping ratio of motion about that position: of this amplitude, or a tenth of the range."""
+        numbers, size = self.balance.numbers, size or float(np.ptp(self.balance.numbers["range"])) / 20
         sine = np.sin(np.linspace(0, 2 * math.pi, 64, endpoint=False))
         omega = math.sqrt(max(2 * float(np.mean(self.force(self.zero + well + size * sine) * sine)) / size, 1e-12))
         linear, quadratic, cubic = np.pad(numbers["damping"], (0, 2))[:3]
@@ -101,12 +102,8 @@ class Learning:
         return float(np.clip((self._pushes(omega)[1] / self.response(omega)).real, 0, 1))
 
     def _pushes(self, omega: float) -> tuple[complex, complex]:
-        numbers, s = self.balance.numbers, 1j * omega
-        corner, frequency, damping = np.exp(numbers["poles"])
-        position = s / (s + corner) * frequency**2 / (s * (s + 2 * damping * frequency) + frequency**2)
-        states = np.array([corner / (s + corner), position, position * s / frequency])
-        shift = numbers.get("shift", np.zeros(3)) @ states
-        return complex(numbers["push"] @ np.append(1, states)), complex(omega**2 * shift)
+        numbers = self.balance.numbers
+        return pushes(np.exp(numbers["poles"]), numbers["push"], numbers.get("shift", np.zeros(3)), omega)
 
     @functools.cached_property
     def rig(self) -> Rig:

@@ -35,8 +35,11 @@ LOOKING_AHEAD = 2.0  # by which its effect is late
 FORGETTING = 25.0  # and in which it learns the rig's damping
 # Accelerations are shares of the travel times the natural frequency squared.
 MOST_PUSH = 0.022  # besides what the damping takes. This adds 7% of the travel in a period.
+# A steady push shows only the sensor's gain over the damping. So that the guard can tell them apart, it is varied.
+DITHER, DITHER_PERIODS = 0.012, 2  # as a share of the spring's force, and the periods between changes of its sign
 RANDOM = 0.022, 0.007  # rms, on a rig at rest and at the largest size
 MOST_DAMPING = 0.15  # ratio
+BEYOND_LEARNED = 1.5  # or this times the damping of a model that has been learned
 OF_BOUND = 0.7, 0.12  # of the bound on u: the most for the feedback, and the rms of the random input
 FADING = 15  # natural periods over which the random input ends
 LASTS = 3  # natural periods for which the feedback goes on if it is not renewed
@@ -112,7 +115,7 @@ def probe_and_swing(experiment: Experiment, aim: float) -> Swung | str:
         return str(error)
     quiet_s = QUIET_PERIODS * 2 * math.pi / probe.response.natural * rig.scale.si("s")
     swung = Swung(probe, _seconds_so_far(experiment) - quiet_s)
-    Swing(experiment, probe, probe.response.push).run(aim, COURSE, 0)
+    Swing(experiment, probe, probe.response.push, MOST_DAMPING).run(aim, COURSE, 0)
     return swung
 
 
@@ -122,8 +125,10 @@ def swing_further(experiment: Experiment, probe: Probe, learning: Learning, aim:
     # A moving base pushes through the spring, which is far softer across two wells than the probe found it in one.
     push = functools.partial(_push, learning) if len(learning.wells) > 1 else probe.response.push
     swung = Swung(probe, _seconds_so_far(experiment))
+    omega, ratio = learning.at_rest(learning.wells[0], aim * experiment.room)
+    most_damping = min(BEYOND_LEARNED * ratio * omega / probe.response.natural, MOST_DAMPING)
     try:
-        Swing(experiment, probe, push).run(aim, TOP, seed)
+        Swing(experiment, probe, push, most_damping).run(aim, TOP, seed)
     except NearLimit:
         return None
     return swung
@@ -136,7 +141,8 @@ def _push(learning: Learning, omega: float) -> complex:
 
 
 class Swing:
-    def __init__(self, experiment: Experiment, probe: Probe, push: Push) -> None:
+    def __init__(self, experiment: Experiment, probe: Probe, push: Push, most_damping: float) -> None:
+        """A motion that stays too small is taken for damping, up to the ratio `most_damping`."""
         self._probe, self._push, response = probe, push, probe.response
         self._experiment, self._rig, self._response = experiment, experiment.rig, response
         rig, self._natural = experiment.rig, response.natural
@@ -144,8 +150,8 @@ class Swing:
         self._travel = rig.travel - abs(rig.offset)
         self._bound = rig.bounds.max_input / (2 if rig.channel == "amplitude" else 1)
         damping = (1 + response.poles[1]) / (2 * response.step * self._natural)
-        self._least_damping = float(np.clip(damping, 0.0, MOST_DAMPING))
-        self._damping = self._least_damping
+        self._least_damping = float(np.clip(damping, 0.0, most_damping))
+        self._damping, self._most_damping = self._least_damping, most_damping
         self._reached = 0.0
         self._rest = 0.0 if rig.derivative else abs(response.rest + rig.offset)
 
@@ -173,7 +179,8 @@ class Swing:
             wanted = self._rest + float(np.interp(period, times, shares)) * (top - self._rest)
             size = self._random_size(self._reach(x) / top) * min((end - period) / FADING, 1) ** 2
             played = size * random[period * self._samples : (period + LASTS) * self._samples]
-            x = experiment.excite(experiment.compute(self._feedback, x, wanted), played, self._samples)
+            dither = DITHER * (-1) ** (period // DITHER_PERIODS)
+            x = experiment.excite(experiment.compute(self._feedback, x, wanted, dither), played, self._samples)
 
     def _random_size(self, share: float) -> float:
         """The rms of the random input, when the motion has this share of its largest size."""
@@ -199,7 +206,7 @@ class Swing:
         late = (link.lead_samples + (link.block_samples - 1) / 2) * self._rig.step
         return self._push(omega) * cmath.exp(-1j * omega * late)
 
-    def _feedback(self, x: Array, wanted: float) -> Excitation:
+    def _feedback(self, x: Array, wanted: float, dither: float) -> Excitation:
         """A push in step with the velocity: what the damping takes, and ω² lack / (π CATCHING_UP) besides.
 
         The lack is that of the motion `x` from the `wanted` reach. The damping is learned from what stays lacking.
@@ -213,10 +220,10 @@ class Swing:
         most = MOST_PUSH * self._travel * self._natural**2
         push = min(max(omega**2 * lack / (math.pi * CATCHING_UP), -2 * most), most)
         loss = 2 * omega * self._natural * max(size, 0.05 * self._travel)  # for each unit of damping ratio
-        self._damping = min(max(self._damping + push / loss / FORGETTING, 0.0), MOST_DAMPING)
+        self._damping = min(max(self._damping + push / loss / FORGETTING, 0.0), self._most_damping)
         if lack < 0:  # between two wells the feedback does little, and that passes for damping
             self._damping = min(self._damping, (self._damping + self._least_damping) / 2)
-        push += 2 * self._damping * omega * self._natural * size
+        push += 2 * self._damping * omega * self._natural * size + dither * omega**2 * size
         gain = 1j * push / size / self._effect(omega)
         kd = gain.imag / omega
         kp = gain.real - (0.0 if self._rig.derivative else kd * omega**2 * self._rig.step / 2)  # v is a difference
