@@ -29,10 +29,10 @@ class Sensor:
     """What is known of the one that saw a motion."""
 
     floor: float = 0.0  # the rms that it shows at rest
-    was_clipped: bool = False  # as the guard saw it, which notices that in a small motion too
     # Of velocity or acceleration: its readings, and their ratio to x at multiples of the forcing's frequency.
     readings: Array | None = None
     gain: Callable[[Array], Array] = np.ones_like
+    was_clipped: bool = False  # as the guard saw it, which notices that in a small motion too
 
 
 @dataclass(eq=False, repr=False)

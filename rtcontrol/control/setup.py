@@ -123,7 +123,7 @@ def _make_guard(rig: Rig) -> Guard:
     guard.witness.longest = 1.1 * math.pi * guard.witness.natural / rig.band[0]
     guard.witness.state[GAIN] = guard.witness.measured_gain = guard.witness.correction = 1.0
     if rig.keys.safety:
-        guard.watch = watch_address()
+        guard.watch, guard.believes_model = watch_address(), rig.keys.safety.max_misfit < 1
         guard.clipping.stride = 0 if rig.model.reset else stride_for(rig, FINE_CELLS)
         guard.modulated = rig.channel == "amplitude"
     if rig.keys.link:

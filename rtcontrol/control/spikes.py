@@ -8,9 +8,32 @@ class Median(Struct):
     second_last: float
 
 
+class Mender(Struct):
+    last: float  # as it came
+    mended: float  # the two values before that
+    second_mended: float
+
+
 @inner
 def despiked(median: Median, value: float) -> float:
     """The median of the three latest values, which is a sample late."""
     last, second_last = median.last, median.second_last
     median.last, median.second_last = value, last
-    return max(min(value, last), min(max(value, last), second_last))
+    return _middle(value, last, second_last)
+
+
+@inner
+def mended(mender: Mender, value: float) -> float:
+    """The last value, with its slope kept too. A plain median would put a neighbour in a spike's place.
+
+    On a smooth curve, it lies between the chord of its neighbours and the line through the two before it.
+    """
+    chord, line = (mender.mended + value) / 2, 2 * mender.mended - mender.second_mended
+    mender.second_mended, mender.mended = mender.mended, _middle(mender.last, chord, line)
+    mender.last = value
+    return mender.mended
+
+
+@inner
+def _middle(first: float, second: float, third: float) -> float:
+    return max(min(first, second), min(max(first, second), third))

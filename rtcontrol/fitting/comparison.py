@@ -52,7 +52,8 @@ def is_possible(controller: Controller) -> bool:
     core = controller.core
     sees_position = core.position_sensor == 0 or controller.rig.derivative > 0
     has_model = core.estimation != MODEL_FREE and core.forcing >= 0 and not core.angles
-    return bool(has_model and sees_position and controller.features.watched_sensors)
+    is_doubted = controller.rig.keys.safety and not core.guard.believes_model
+    return bool(has_model and not is_doubted and sees_position and controller.features.watched_sensors)
 
 
 def gain_by_probe(rig: Rig, response: Response) -> float:

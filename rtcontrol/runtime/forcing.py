@@ -24,7 +24,7 @@ STILL = 0.002  # of the travel: a sensor that shows more at rest, apart from hum
 QUIET = 1e-3  # a level that hardly moves a rig
 CHANGE_TRIES = 8
 BACK_PERIODS = 5  # over which the guard takes the forcing back to its last setting
-CUT_PERIODS = 0.25  # and over which it cuts the forcing, if the device's own ramps allow that
+CUT_PERIODS = 0.25, 2.0  # and the fewest and the most over which it cuts the forcing, if the device allows that
 
 Setting = tuple[float, float]  # omega and level
 
@@ -157,12 +157,17 @@ class Shaker:
             self._move(*fallback, BACK_PERIODS)
         return fallback is not None
 
-    def cut(self) -> None:
-        """Take the forcing away at once, if the device can change it. An ordinary ramp lasts for many periods."""
+    def cut(self, within: float) -> None:
+        """Take the forcing away within about so many samples, if the device can change it.
+
+        An ordinary ramp lasts for many periods. But the end of a strong forcing is a blow, so it is no quicker than it
+        need be.
+        """
         session, plant = self._session, self._changing_plant()
         is_on = session.interlock.state in (State.RAMPING_UP, State.ARMED)
         if plant and is_on and max(session.loop.sample.level, self.wanted[1]) > QUIET:
-            omega, samples = session.controller.omega, math.ceil(CUT_PERIODS * session.per_period)
+            periods = min(max(within / session.per_period, CUT_PERIODS[0]), CUT_PERIODS[1])
+            omega, samples = session.controller.omega, math.ceil(periods * session.per_period)
             self._applied, reported = (math.nan, 0.0), plant.blocks.setting(omega, 0.0)
             plant.change_forcing(omega, 0.0, session.recorder.index + plant.timing.lead + 1, samples)
             session.until(lambda: plant.blocks.reported == reported, 2 * (plant.timing.lead + plant.block + samples))
@@ -175,7 +180,7 @@ class Shaker:
     def _cutting_time(self) -> float:
         """In samples. A ramp does as much as the whole forcing would in half its time."""
         if self._changing_plant():
-            return CUT_PERIODS * self._session.per_period / 2
+            return CUT_PERIODS[0] * self._session.per_period / 2
         return self._rig.safety.ramp_down_ms * 1e-3 / self._rig.interval / 2
 
 

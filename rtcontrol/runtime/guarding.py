@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable
 
 from rtcontrol.control.core import MODEL_FREE, Core
-from rtcontrol.control.guard.state import CLIPPED, DOUBT, GO_ON, LET_GO, TAKE_BACK, VERDICTS, room
+from rtcontrol.control.guard.state import CLIPPED, DOUBT, GO_ON, LET_GO, LIMIT, TAKE_BACK, VERDICTS, room
+from rtcontrol.control.guard.witness import GAIN
 from rtcontrol.control.requests import Tune
 from rtcontrol.errors import LostControl, NearLimit, RigFault
 from rtcontrol.fitting import comparison
@@ -58,11 +59,17 @@ class Guarding:
         self._is_ramping_down = True
         try:
             self._session.release()
-            self._shaker.cut()
+            self._shaker.cut(self._samples_to_spare())
         finally:
             self._is_ramping_down = False
             self._session.interlock.disarm()
         self._shaker.disarm()
+
+    def _samples_to_spare(self) -> float:
+        """Until the motion would reach the guard's limit, if it went on growing as it does."""
+        guard, gain = self._guard, min(float(self._guard.witness.state[GAIN]), 1.0)
+        spare = LIMIT * guard.travel * gain / (1 + guard.clipping.understated) - guard.reach
+        return float(spare / guard.growth) if guard.growth else math.inf
 
     def _noted(self, cause: int, done: str) -> NearLimit:
         if cause == CLIPPED:
@@ -77,7 +84,7 @@ class Guarding:
     def _settle_doubt(self) -> None:
         """By the input, the rig may be moving further than the sensor shows. No feedback is on by now."""
         session = self._session
-        has_model = session.controller.core.estimation != MODEL_FREE
+        has_model, to_spare = session.controller.core.estimation != MODEL_FREE, self._samples_to_spare()
         if not has_model:  # so that the guard lets the probe play
             session.release()
             session.loop.request(Tune(gain=self._gain))
@@ -90,7 +97,7 @@ class Guarding:
             if has_model:
                 self.compare_with_model(after_a_doubt=True)
             else:
-                self._shaker.cut()
+                self._shaker.cut(to_spare)
                 self.probe_again()
         finally:
             self._is_settling_a_doubt = False

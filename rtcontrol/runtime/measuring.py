@@ -57,9 +57,9 @@ def latest_motion(
     def judged() -> Motion:
         rows = latest()
         was_clipped = bool(clipped_at >= rows[-APERIODIC_PERIODS * per_period :][0, INDEX])
-        readings, seen_by = rows[:, MEASURED + sensor] - zero, Sensor(floor, was_clipped)
+        readings, seen_by = rows[:, MEASURED + sensor] - zero, Sensor(floor, was_clipped=was_clipped)
         if rig.derivative:
-            seen_by = Sensor(floor, was_clipped, readings, reading_gain(rig, omega))
+            seen_by = Sensor(floor, readings, reading_gain(rig, omega), was_clipped)
         return Motion(
             turns=rows[:, CYCLE] + rows[:, PHASE],
             x=rows[:, controller.layout.estimate].copy() if rig.derivative else readings,

@@ -54,12 +54,11 @@ def test_a_chosen_target_phase_is_kept():
     assert r.switched and [r.x_desired[0], r.v_desired[0]] == pytest.approx(table.points[3])
 
 
-def test_with_no_plan_it_says_so_and_uses_the_papers_law():
+def test_with_no_plan_it_says_so_and_no_other_law_takes_over():
     said, weak = [], {"channels.force.max_input": 1e-4, "control.timeout": 20}
     r = planned("impact", "period-5", "period-2", weak, say=said.append)
-    assert any("No plan was found" in line for line in said)
-    assert r.law == "paper" and "law paper (a plan was not found)" in r.headline() and "law planned" not in repr(r)
-    assert np.array_equal(r.u, rtcontrol.run(rtcontrol.load_rig("impact", weak), "period-5", "period-2").u)
+    assert any("no plan leads there" in line for line in said)
+    assert not r.switched and not r.u.any()
 
 
 class Knocked(SimulatedPlant):

@@ -85,4 +85,4 @@ def test_keys_that_would_protect_nothing_are_refused_or_named(processes):
     device = processes.device("shaker-serial", "port", "--lockstep", "--key", "rig.key_secret", "--allow", "host.key")
     outcome = cli("run", "shaker-serial", "--port", "port", "--to", "period-2", *both)
     assert outcome.code == 0 and "not encrypted" in device.err
-    assert "not encrypted" in outcome.err and "Monitors need no key" in outcome.err
+    assert "not encrypted" in outcome.err

@@ -233,15 +233,16 @@ def test_closing_one_of_two_monitors_leaves_a_tripped_run_to_the_other(qtbot, pr
 
 
 @pytest.mark.posix
-def test_a_full_disk_shows(qtbot, processes, attach):
+def test_a_full_disk_ends_the_run_and_shows(qtbot, processes, attach):
     run, address = staying(processes, "shaker-zmq", "--lockstep", "--to", "period-2")
     window = attach(address)
     until(qtbot, window.banner.state, "HOLDING")
     assert GREEN in window.banner.state.styleSheet()
     resource = pytest.importorskip("resource")
     resource.prlimit(run.popen.pid, resource.RLIMIT_FSIZE, (100_000, 100_000))
-    until(qtbot, window.banner.message, "is incomplete")
-    assert window.banner.state.text() == "HOLDING" and GREEN not in window.banner.state.styleSheet()
+    qtbot.waitUntil(lambda: GREEN not in window.banner.state.styleSheet(), timeout=DEADLINE * 1000)
+    run.finish(3)
+    assert "log-failed" in run.err
 
 
 @pytest.mark.posix

@@ -82,7 +82,7 @@ def test_basins_add_an_orbit_that_a_narrow_search_missed():
     basins = rtcontrol.find_basins(rig, size=60, x_range=(-5, 5), v_range=(-6, 6))
     assert basins.names == ["period-1-large", "period-1-small"] and "period-1-large" in basins.notes[0]
     assert basins.basins[0]["share"] == pytest.approx(0.42, abs=0.06) and basins.aperiodic_share == 0
-    assert "period-1-large" in rtcontrol.find_attractors(rig)
+    assert len(rtcontrol.find_attractors(rig)) == 1  # a map changes no name for later commands
 
 
 def test_the_basin_of_chaos_agrees_with_scipy():

@@ -309,8 +309,9 @@ def test_a_sensor_that_clips_ends_the_swing_inside_the_travel():
         return made
 
     with serving(clipping_device) as witness:
-        found = rtcontrol.identify(rig, port=witness.port)
-        assert not found.ok and "clipped" in found.notes[-1] and witness.seen()[-1]["reach"] < 0.75
+        with pytest.raises(rtcontrol.RigFault, match="sensor-clipped"):
+            rtcontrol.identify(rig, port=witness.port)
+        assert witness.seen()[-1]["reach"] < 0.75
 
 
 @pytest.mark.slow

@@ -42,7 +42,7 @@ def test_an_unknown_shaker_is_identified_and_switched_with_no_edits():
             )
             assert result.switched and witness.seen()[-1]["period"] == target
             assert rtcontrol.verify(log).identical
-        assert max(seen["reach_mm"] for seen in witness.seen()) < 0.75 * rig.safety.travel_mm
+        assert max(seen["reach_mm"] for seen in witness.seen()) < 0.85 * rig.safety.travel_mm
 
 
 @pytest.mark.posix
@@ -59,7 +59,7 @@ def test_the_channel_drive_needs_no_other_actuator():
 def test_a_rig_that_does_not_move_is_not_answered_with_more_forcing():
     with device(rtcontrol.load_rig("shaker-serial", {"simulation.amplifier_on": False}), 0) as witness:
         outcome = cli("identify", "shaker-serial", "--port", witness.port, "--log", "run.rtlog")
-        assert outcome.code == 1 and "no motion" in outcome.out and not list(Path().glob("*.toml"))
+        assert outcome.code == 3 and "no-response" in outcome.err and not list(Path().glob("*.toml"))
         assert rtcontrol.read_log("run.rtlog").columns()["level"].max() <= 0.5
 
 

@@ -60,8 +60,7 @@ def test_feedback_that_insists_lets_go_well_before_the_margin_if_it_pumps_the_ri
     rig = rtcontrol.load_rig(rig, {"simulation.truth.p2": 0, "omega": 1, "channels.force.max_input": 0.6})
 
     def pump(experiment):
-        feedback, reference = Feedback(experiment), np.array([0, 0.5 + 0j])
-        feedback.probe(1.0, 1.0)
+        feedback, reference = Feedback(experiment, experiment.probe((1.0, 1.0), 1.0)), np.array([0, 0.5 + 0j])
         feedback.move(reference, Gains(0j), 1.0, 1e-3)
         feedback.move(reference, Gains(-0.1j), 1.0, 1e-3, insist=True)
         with pytest.raises(LostControl):

@@ -156,7 +156,7 @@ def test_too_much_forcing_is_taken_back_at_the_margin(beam):
             experiment.set_forcing(amplitude=7 * before[1])
             experiment.settle()
         assert experiment.forcing == before and experiment.record(100).peak_to_peak_mm < 1
-        with pytest.raises(rtcontrol.RigFault, match=r"passed 80%.*taken back"):
+        with pytest.raises(rtcontrol.RigFault, match=r"heading for.*taken back"):
             experiment.set_forcing(amplitude=7 * before[1])
             experiment.settle()
     assert at_rest_with_no_trip(device) and 1.5e-3 < np.abs(device.trace()["x_true"]).max() < 2e-3
@@ -171,7 +171,7 @@ def test_a_forcing_that_is_on_its_way_down_is_never_taken_back_up():
         experiment.set_forcing(amplitude=2.5, periods=1)
         while experiment.record(1).peak_to_peak_mm < 2.2:
             pass
-        with pytest.raises(rtcontrol.RigFault, match=r"passed 80%.*ramped down"):
+        with pytest.raises(rtcontrol.RigFault, match=r"heading for.*ramped down"):
             experiment.set_forcing(amplitude=0, periods=40)
     level = rtcontrol.read_log("run.rtlog").columns()["level"]
     assert np.diff(level[level.argmax() :]).max() <= 0
@@ -199,11 +199,13 @@ def test_a_model_is_at_rest_until_it_is_armed_and_rings_down_once_disarmed():
     assert rtcontrol.verify("run.rtlog").identical
 
 
-def test_a_log_that_fails_is_reported(monkeypatch, caplog):
+def test_a_log_that_fails_ends_the_experiment(monkeypatch):
     monkeypatch.setattr("rtcontrol.logs.writer.pack_block", lambda block: 1 / 0)
-    with rtcontrol.connect("duffing", log="run.rtlog", law=lambda *_: 0.0) as experiment:  # so in this process
+    with (
+        pytest.raises(rtcontrol.RigFault, match=r"log-failed.*run\.rtlog is incomplete"),
+        rtcontrol.connect("duffing", log="run.rtlog", law=lambda *_: 0.0) as experiment,  # so in this process
+    ):
         experiment.record(1)
-    assert "run.rtlog is incomplete" in caplog.text
 
 
 @pytest.mark.slow

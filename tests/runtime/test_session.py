@@ -160,6 +160,7 @@ def test_the_host_trips_on_travel_even_if_the_device_does_not(processes, monkeyp
     device = processes.device("shaker-zmq", port_for("zmq"), "--lockstep", "--set", offset)
     asked = LinkedPlant._settings
     monkeypatch.setattr(LinkedPlant, "_settings", lambda plant: [*asked(plant)[:5], 1.0, *asked(plant)[6:]])
+    monkeypatch.setattr("rtcontrol.control.setup.watch_address", lambda: 0)  # the travel guard would act first
     with pytest.raises(rtcontrol.RigFault, match="over-travel"):
         rtcontrol.run(rtcontrol.load_rig("shaker-zmq", settings), None, "period-2", port=device.port)
     device.wait_to_say("tripped (controller-fault), outputs at zero")

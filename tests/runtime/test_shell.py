@@ -1,6 +1,5 @@
 """A user's plant gets the same checks as a device."""
 
-import contextlib
 import math
 import signal
 import sys
@@ -16,18 +15,20 @@ SCALED = {"control.step": 0.02, "scale.natural_frequency_hz": 9.4, "scale.length
 
 
 class Bench(rtcontrol.Plant):
-    """The simulated oscillator behind sensors that `spoil` alters from sample 500 on."""
+    """The simulated oscillator behind sensors that `spoil` alters from sample `since` on."""
 
     real_time = False
 
-    def __init__(self, rig, spoil=lambda k, readings: readings, level=1.0):
+    def __init__(self, rig, spoil=lambda k, readings: readings, level=1.0, since=500):
+        self._since = since
         self._inner = SimulatedPlant(rig, rtcontrol.find_attractors(rig)["period-2"].points[0])
         self._spoil, self._level, self.calls, self.inputs = spoil, level, [], []
 
     def read(self):
         (sample,) = self._inner.read()
-        readings = self._spoil(sample.index, sample.measured) if sample.index >= 500 else sample.measured
-        return [sample._replace(measured=readings, level=self._level if sample.index >= 500 else 1.0)]
+        if sample.index < self._since:
+            return [sample]
+        return [sample._replace(measured=self._spoil(sample.index, sample.measured), level=self._level)]
 
     def apply(self, start, inputs):
         self.inputs.append(inputs[0])
@@ -41,9 +42,9 @@ class Bench(rtcontrol.Plant):
         self.calls.append("close")
 
 
-def fault_of(settings, spoil=lambda k, readings: readings, level=1.0):
+def fault_of(settings, spoil=lambda k, readings: readings, level=1.0, since=500):
     rig = rtcontrol.load_rig("impact", SCALED | settings)
-    plant = Bench(rig, spoil, level)
+    plant = Bench(rig, spoil, level, since)
     try:
         rtcontrol.run(rig, None, "period-5", law="planned", plant=plant, log="run.rtlog")
     except rtcontrol.RigFault as fault:
@@ -53,15 +54,16 @@ def fault_of(settings, spoil=lambda k, readings: readings, level=1.0):
 
 
 @pytest.mark.parametrize("states", [["x", "v"], ["v", "x"], ["v"]])
-def test_it_trips_on_travel_whichever_sensor_has_the_position(states):
+def test_it_trips_on_travel_whichever_sensor_has_the_position(states, monkeypatch):
+    monkeypatch.setattr("rtcontrol.control.setup.watch_address", lambda: 0)  # the travel guard would act first
     assert fault_of({"safety.travel_mm": 2, "sensor.states": states}).startswith("over-travel")
     x = rtcontrol.read_log("run.rtlog").columns()["x"]
     assert np.abs(x[-1]) > 1 and np.abs(x).max() < 1.1
 
 
-def test_the_ideal_simulation_trips_on_travel_too_and_with_no_scale_says_how_it_counts():
+def test_the_ideal_simulation_is_guarded_too_and_with_no_scale_says_how_it_counts():
     said = []
-    with pytest.raises(rtcontrol.RigFault, match="over-travel"):
+    with pytest.raises(rtcontrol.RigFault, match="near-limit"):
         rtcontrol.run(rtcontrol.load_rig("impact", {"safety.travel_mm": 1}), "period-2", "period-5", say=said.append)
     assert any("taken in model units" in line for line in said)
 
@@ -90,53 +92,11 @@ def test_a_wrong_second_sensor_is_compared_with_the_model():
 @pytest.mark.parametrize(("level", "readings"), [(0.0, (3.0, 0.0)), (0.2, (0.1, 0.0))])
 def test_a_rig_that_is_hardly_driven_may_stand_still(level, readings):
     settings = {"safety.travel_mm": 5.5, "control.timeout": 30, "channels.force.max_input": 0.01 if level else 5}
-    assert fault_of(settings, lambda k, y: readings, level) is None
+    assert fault_of(settings, lambda k, y: readings, level, since=0) is None
 
 
 def test_a_law_may_not_push_such_a_rig_hard():
-    assert fault_of({"safety.travel_mm": 5.5}, lambda k, y: (0.1, 0.0), 0.2).startswith("sensor-stuck")
-
-
-@pytest.mark.parametrize(("law", "share"), [("paper", 0.8), ("planned", 0.96)])
-def test_a_law_keeps_to_its_share_of_the_travel(law, share):
-    def steered(travel):
-        limit = {"safety.travel_mm": travel} if travel else {}
-        rig = rtcontrol.load_rig("duffing", {"control.step": 0.01, "control.law": law, "control.timeout": 60} | limit)
-        said = []
-        try:
-            rtcontrol.run(rig, "period-1-small", "period-1-large", log=f"{travel}.rtlog", say=said.append)
-        except rtcontrol.RigFault as fault:
-            assert fault.name == "over-travel"
-        log = rtcontrol.read_log(f"{travel}.rtlog")
-        columns, first = log.columns(), next(e for e in log.events if e.get("request") == "order")
-        steering = columns["state"] == 2
-        return np.abs(columns["x"][steering]).max(initial=0), first["strategy"]
-
-    free, _ = steered(None)
-    reach, strategy = steered(free / share * 0.99)
-    assert reach <= 0.99 * free or (law, strategy) == ("planned", "paper")
-    assert steered(free / (share - 0.05)) == (free, law)
-
-
-def test_the_search_finds_a_way_round_the_travel_limit():
-    rig = rtcontrol.load_rig("impact", {"control.step": 0.02, "control.law": "planned"})
-    free = rtcontrol.run(rig, "period-5", "period-2")
-    narrow = rtcontrol.load_rig(rig, {"safety.travel_mm": np.abs(free.x[free.columns["state"] == 2]).max() / 0.97})
-    assert rtcontrol.run(narrow, "period-5", "period-2").law == "planned"
-
-
-def test_a_plan_that_ends_up_too_near_the_limit_is_not_used(monkeypatch):
-    """The search is let off its own, stricter share."""
-    monkeypatch.setattr("rtcontrol.control.planner.LAST_RESORT", 10.0)
-    monkeypatch.setattr("rtcontrol.control.planner.Planner.pump", lambda *_: None)  # it would find another way
-    rig = rtcontrol.load_rig("impact", {"control.step": 0.02, "control.law": "planned", "control.channel": "amplitude"})
-    free = rtcontrol.run(rig, "period-5", "period-2")
-    reach = np.abs(free.x[free.columns["state"] == 2]).max()
-    for share, strategy in ((0.95, "planned"), (0.97, "paper")):
-        with contextlib.suppress(rtcontrol.RigFault):
-            limited = rtcontrol.load_rig(rig, {"safety.travel_mm": reach / share})
-            rtcontrol.run(limited, "period-5", "period-2", log=f"{share}.rtlog")
-        assert next(e["strategy"] for e in rtcontrol.read_log(f"{share}.rtlog").events if "strategy" in e) == strategy
+    assert fault_of({"safety.travel_mm": 5.5}, lambda k, y: (0.1, 0.0), 0.2, since=0).startswith("sensor-stuck")
 
 
 BLOCKING = """

@@ -6,7 +6,7 @@ from typing import Annotated
 from rtcontrol.control.guard.clipping import Clipping
 from rtcontrol.control.guard.envelope import Envelope
 from rtcontrol.control.guard.witness import Witness
-from rtcontrol.control.spikes import Median
+from rtcontrol.control.spikes import Mender
 from rtcontrol.models.jit import Array, Struct
 from rtcontrol.rig.rig import Rig
 
@@ -25,6 +25,7 @@ FINE_CELLS = 40  # the same for clipping, so that a flat top shows once it hides
 class Guard(Struct):
     watch: int  # the address of `verdict.watch`, or 0 if there is no travel limit
     travel: float
+    believes_model: bool  # unless the rig file lets it be off by a whole orbit
     cutting: float  # samples from a request until the forcing is as good as gone
     hidden_delay: float  # samples that a sound card may add to the loop
     coupling: float  # the omega of the corner below which the sensor understates
@@ -36,7 +37,7 @@ class Guard(Struct):
     filled: int
     positions: float  # sums over this cell
     inputs: float
-    median: Median  # of the positions
+    mender: Mender  # of the positions
     last_input: float
     high_pass: Annotated[Array, ("f8", 4)]  # takes a model's push through a rate sensor's filter
     envelope: Envelope
@@ -44,6 +45,8 @@ class Guard(Struct):
     clipping: Clipping
     # What it has found.
     next_look: int  # the sample at which the model is next run ahead
+    reach: float  # of the latest swings
+    growth: float  # of that, in one sample
     foreseen: float  # the furthest motion
     holds_back: bool  # no strategy may steer
     verdict: int  # the gravest since its reader last set it to GO_ON

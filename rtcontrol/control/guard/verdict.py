@@ -13,7 +13,7 @@ from rtcontrol.control.limits import limit
 from rtcontrol.control.rate_sensor import INPUT, advance_filter
 from rtcontrol.control.rows import LEVEL, MEASURED, U_SAMPLED
 from rtcontrol.control.sampled import WIDTH, move
-from rtcontrol.control.spikes import despiked
+from rtcontrol.control.spikes import mended
 from rtcontrol.control.supervisor import STEERING
 from rtcontrol.models.flow import copy, evaluate
 from rtcontrol.models.jit import Array, inner, scratch
@@ -33,13 +33,14 @@ def watch(core: Core, row: Array, position: float, samples: int) -> float:
     if not 0 < samples <= guard.stride:
         guard.witness.swings = 0
     if not 0 < samples < core.longest_gap:
-        guard.median.last = guard.median.second_last = guard.envelope.last = guard.envelope.second_last = position
+        guard.mender.last = guard.mender.mended = guard.mender.second_mended = position
+        guard.envelope.last = guard.envelope.second_last = position
         samples = 1
     if guard.clipping.stride:
         clipping.add_reading(guard.clipping, core.index, row[MEASURED], core.checks.open_loop.floor)
     drive, has_cell = _drive(core, row), False
     for left in range(samples, 0, -1):  # lost samples lie on a straight line
-        filled_in = guard.median.last + (position - guard.median.last) / left
+        filled_in = guard.mender.last + (position - guard.mender.last) / left
         has_cell |= _add_sample(core, filled_in, guard.last_input + (drive - guard.last_input) / left)
 
     is_armed = row[LEVEL] > 0 or row[U_SAMPLED] != 0
@@ -55,7 +56,8 @@ def watch(core: Core, row: Array, position: float, samples: int) -> float:
 
 @inner
 def _trusts_model(core: Core) -> bool:
-    return core.estimation != MODEL_FREE and (core.checks.max_misfit == math.inf or core.misfit.windows >= SETTLED)
+    has_settled = core.checks.max_misfit == math.inf or core.misfit.windows >= SETTLED
+    return core.estimation != MODEL_FREE and core.guard.believes_model and has_settled
 
 
 @inner
@@ -87,12 +89,12 @@ def _drive(core: Core, row: Array) -> float:
 
 @inner
 def _add_sample(core: Core, position: float, drive: float) -> bool:
-    """Returns whether it ends a cell. The median is a sample late, so the input is held back as long."""
+    """Returns whether it ends a cell. The mended position is a sample late, so the input is held back as long."""
     guard = core.guard
-    median = despiked(guard.median, position)
+    position = mended(guard.mender, position)
     reaches = guard.envelope.reaches
-    reaches[guard.envelope.newest] = max(reaches[guard.envelope.newest], _from_zero(core, median - core.bias))
-    guard.positions += median
+    reaches[guard.envelope.newest] = max(reaches[guard.envelope.newest], _from_zero(core, position - core.bias))
+    guard.positions += position
     guard.inputs += guard.last_input
     guard.last_input = drive
     guard.filled += 1
@@ -101,7 +103,10 @@ def _add_sample(core: Core, position: float, drive: float) -> bool:
 
     step, second = guard.stride * core.h, guard.witness
     has_turned = envelope.add_cell(guard.envelope, guard.positions / guard.stride, step)
-    has_model = core.estimation != MODEL_FREE and core.checks.max_misfit < math.inf
+    omega = 2 * math.pi / (envelope.period(guard.envelope) * step)
+    guard.reach = envelope.reach(guard.envelope) * math.hypot(1, guard.coupling / omega)
+    guard.growth = envelope.growth(guard.envelope) / guard.stride
+    has_model = core.estimation != MODEL_FREE and guard.believes_model and core.checks.max_misfit < math.inf
     push = witness.push_of(second, guard.inputs / guard.stride, has_model)
     if has_model or (second.has_taps and core.estimation == MODEL_FREE):
         speed_unit = guard.travel * second.natural
@@ -120,15 +125,13 @@ def _from_zero(core: Core, x: float) -> float:
 @inner
 def _judge_by_envelope(core: Core) -> None:
     """The motion goes on growing until the remedy has reached the rig."""
-    guard, swings = core.guard, core.guard.envelope
-    period, growth = envelope.period(swings) * guard.stride, envelope.growth(swings) / guard.stride  # in samples
-    reach = envelope.reach(swings) * math.hypot(1, guard.coupling * period * core.h / (2 * math.pi))
+    guard, is_steering = core.guard, core.task.state == STEERING
+    period = envelope.period(guard.envelope) * guard.stride  # in samples
     delay = core.lead + core.block + guard.hidden_delay + SHAKER_LAG * period
-    is_steering = core.task.state == STEERING
-    foreseen = reach + growth * (delay if is_steering else delay + guard.cutting)
+    foreseen = guard.reach + guard.growth * (delay if is_steering else delay + guard.cutting)
     # Taking the forcing back does not stop a jump that has begun, so it is not given the rest of the travel.
     at_best = foreseen if is_steering else foreseen / LIMIT
-    _decide(core, max(foreseen, reach + RESERVE * guard.travel), foreseen, at_best)
+    _decide(core, max(foreseen, guard.reach + RESERVE * guard.travel), foreseen, at_best)
 
 
 @inner
