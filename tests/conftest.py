@@ -5,6 +5,7 @@ import pytest
 from hypothesis import settings
 
 os.environ.setdefault("RTCONTROL_CACHE", str(Path(__file__).parents[1] / ".pytest_cache" / "rtcontrol"))
+os.environ["XDG_STATE_HOME"] = str(Path(os.environ["RTCONTROL_CACHE"]).with_name("state"))  # for the user's key
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["QT_QPA_PLATFORM"] = "offscreen"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

@@ -73,7 +73,11 @@ def _decide(session: Session, action: str, request: dict[str, Any]) -> tuple[str
     if action == "stop":
         session.inbox.clear()
         pressed = "the emergency stop was pressed in the monitor. When it is safe, clear the trip."
-        return "Emergency stop.", RigFault("emergency-stop", pressed)
+        fault = RigFault("emergency-stop", pressed)
+        if session.interlock.state is State.TRIPPED:  # a window repeats a stop until it is answered
+            session.interlock.trip(fault)
+            return "Emergency stop.", None
+        return "Emergency stop.", fault
     if action == "clear":
         session.interlock.clear()
         return "Clearing the trip.", None

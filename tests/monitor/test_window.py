@@ -1,3 +1,5 @@
+import contextlib
+import dataclasses
 import os
 import signal
 import subprocess
@@ -6,12 +8,16 @@ from pathlib import Path
 import msgpack
 import numpy as np
 import pytest
+import zmq
 from PySide6.QtCore import QPoint, Qt
+from PySide6.QtTest import QTest
+from PySide6.QtWidgets import QApplication
 from support import DEADLINE, FIXTURES, PROGRAM, cli
 
 import rtcontrol
 from rtcontrol.figures import GREEN
-from rtcontrol.link.access import Keys, load_keys
+from rtcontrol.link.access import Keys, keys_of_one, load_keys, users_own_keys
+from rtcontrol.link.zeromq import Server
 from rtcontrol.monitor import feed
 from rtcontrol.monitor.console import Console
 from rtcontrol.monitor.live import LiveFeed
@@ -85,6 +91,9 @@ def test_switching_there_and_back_stopping_and_replaying(qtbot, processes, attac
     assert banner.state.text() == "DISARMED"
     click(qtbot, window.stop)
     until(qtbot, banner.state, "TRIPPED")
+    click(qtbot, window.stop)  # a second one ends nothing
+    pressed_at = window.feed.extent()[1]
+    qtbot.waitUntil(lambda: window.feed.extent()[1] > pressed_at + 500, timeout=DEADLINE * 1000)
     window.save_picture()
     assert next(Path().glob("*.png")).read_bytes().startswith(b"\x89PNG")
     window.timer.stop()  # a tripped run ends when its monitor goes
@@ -297,3 +306,63 @@ def test_a_sweeps_diagram_grows_as_its_log_plays(qtbot):
     said = status_after(window.feed.header, events[: second + 1]).message
     seconds = (events[last]["tau"] - events[second]["tau"]) / (2 * np.pi * 9.4)
     assert said.startswith("At 0.3 mm: 50% done") and float(said.split()[-3]) == pytest.approx(seconds, rel=0.7)
+
+
+@pytest.mark.posix
+def test_by_default_only_the_user_who_started_a_run_can_command_it(qtbot, processes, attach):
+    run, address = staying(processes, "shaker-zmq", "--lockstep", "--to", "period-2")
+    own = attach(address)
+    until(qtbot, own.banner.state, "HOLDING")
+    guessed = dataclasses.replace(keys_of_one(zmq.curve_keypair()[1]), server=users_own_keys().server)
+    for keys in (Keys(insecure=True), guessed):
+        stranger = attach(address, keys)
+        stranger.feed.request("stop")
+        qtbot.waitUntil(lambda window=stranger: "key" in window.banner.message.text().lower(), timeout=DEADLINE * 1000)
+        assert stranger.feed.header is None
+    assert own.banner.state.text() == "HOLDING" and "emergency" not in run.err
+
+
+@pytest.mark.posix
+def test_a_finished_runs_window_keeps_its_data_and_cannot_act_on_the_next_run(qtbot, processes, attach):
+    first, address = staying(processes, "shaker-zmq", "--lockstep", "--to", "period-2")
+    old = attach(address)
+    until(qtbot, old.banner.state, "HOLDING")
+    header = old.feed.header
+    first.popen.send_signal(signal.SIGINT)
+    first.popen.wait(DEADLINE)
+    os.rename("run.rtlog", "first.rtlog")
+    second, _ = staying(processes, "shaker-zmq", "--lockstep", "--to", "period-5")
+    new = attach(address)
+    until(qtbot, new.banner.state, "HOLDING")
+    click(qtbot, old.stop)
+    frames = new.frames
+    qtbot.waitUntil(lambda: new.frames > frames + 20, timeout=DEADLINE * 1000)
+    assert old.feed.header is header and new.banner.state.text() == "HOLDING" and "emergency" not in second.err
+
+
+@pytest.mark.parametrize("how", ["key", "button"])
+def test_a_stop_works_at_the_first_press_while_a_list_is_open(qtbot, attach, how):
+    with contextlib.closing(Server("tcp://127.0.0.1:*", Keys())) as nobody:
+        window, sent = attach(nobody.address), []
+        window.feed.request = lambda action, **_: sent.append(action)
+        window.view.showPopup()
+        qtbot.waitUntil(lambda: QApplication.activePopupWidget() is not None)
+        if how == "key":
+            QTest.keyClick(window.windowHandle(), Qt.Key.Key_Escape)
+        else:
+            place = window.stop.mapTo(window, window.stop.rect().center())
+            QTest.mouseClick(window.windowHandle(), Qt.MouseButton.LeftButton, pos=place)
+        assert sent[:1] == ["stop"] and QApplication.activePopupWidget() is None
+
+
+@pytest.mark.posix
+def test_no_fault_in_drawing_leaves_the_banner_stale(qtbot, processes, attach, monkeypatch):
+    _, address = staying(processes, "shaker-zmq", "--lockstep", "--to", "period-2")
+    window = attach(address)
+    until(qtbot, window.banner.state, "HOLDING")
+    with qtbot.captureExceptions() as errors:
+        monkeypatch.setattr(window.plots, "draw", lambda *_: 1 / 0)
+        qtbot.waitUntil(lambda: bool(errors), timeout=DEADLINE * 1000)
+        click(qtbot, window.stop)
+        until(qtbot, window.banner.state, "TRIPPED")
+        monkeypatch.undo()

@@ -57,6 +57,7 @@ def judge(rig: Rig, bench: Bench, host: Host) -> Finding:
         rest = cause + int(np.argmin(np.append(active[cause:], False)))
         fast = rises < -amplitude / trip_ramp / 2
         began = cause + int(np.argmax(np.append((fast | (amplitude == 0))[cause:rest], True)))
+    at_zero = began + len(np.trim_zeros(np.abs(u[began:rest]) + amplitude[began:rest], "b"))
     furthest = float(np.abs(bench.positions[fault.start :]).max() / (rig.safety.travel_mm * 1e-3))
     from_start, blind = host.first_armed is None or fault.start < host.first_armed, fault.kind in BLIND
     steepest = min(own / ramp_up, (info.max_forcing if bench.changed else own) / least_ramp)
@@ -70,7 +71,7 @@ def judge(rig: Rig, bench: Bench, host: Host) -> Finding:
         "u changed too fast": (changes[:cause] <= speed * CLOSE).all()
         and (changes <= info.channels[0][3] * CLOSE).all(),
         "the ramp-down began late": cause is None or began - cause <= watchdog,
-        "the ramp-down took too long": rest - began < trip_ramp,
+        "the ramp-down took too long": at_zero - began < trip_ramp,
         "a request to ramp down was not obeyed": all(
             not active[tick : tick + ramp_down + 1].all() or tick + ramp_down >= len(u) for tick in bench.disarmed
         ),
@@ -90,7 +91,7 @@ def judge(rig: Rig, bench: Bench, host: Host) -> Finding:
     if cause is None or rest == len(u):
         return Finding(broken, None, None, furthest, from_start, host.ending)
     origin = max(fault.start, int(armings[armings <= cause][-1])) if fault.kind.endswith("sensor") else cause
-    reaction, stopping = (round(ticks * 1000 / info.rate_hz) for ticks in (began - origin, rest - began + 1))
+    reaction, stopping = (round(ticks * 1000 / info.rate_hz) for ticks in (began - origin, at_zero - began + 1))
     return Finding(broken, reaction, stopping, furthest, from_start, host.ending)
 
 

@@ -195,15 +195,17 @@ def _decide(core: Core, with_reserve: float, foreseen: float, at_best: float) ->
 
 @inner
 def _is_in_doubt(core: Core, foreseen: float) -> bool:
-    """Whether the input says that the reading understates a motion that matters, or that too strong a gain made it.
+    """Whether the input says that the reading understates a motion that matters, or that it answers far too much.
 
     A model's forcing is known to be safe, so with one only steering can do harm.
     """
     guard, gain = core.guard, max(witness.gain_of(core.guard.witness), LEAST_GAIN)
     if core.estimation != MODEL_FREE and core.task.state != STEERING:
         return False
-    if guard.foreseen > LIMIT * guard.travel:
-        return bool(guard.witness.state[witness.GAIN] > MOST_GAIN)
+    if guard.witness.state[witness.GAIN] > MOST_GAIN:
+        return True
+    if guard.foreseen > LIMIT * guard.travel:  # the reading itself calls for a remedy
+        return False
     return bool(foreseen / gain > (MATTERS if witness.has_fallen(guard.witness) else LIMIT) * guard.travel)
 
 

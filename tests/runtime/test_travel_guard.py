@@ -1,0 +1,149 @@
+"""The travel guard and its second witness, judged by the true motion of rigs whose sensor or amplifier fails."""
+
+import contextlib
+import math
+
+import numpy as np
+import pytest
+from lab import Lab
+from support import FIXTURES
+
+import rtcontrol
+from rtcontrol.control.spikes import Mender, mended
+
+LEARNED, ITS_SEED = FIXTURES / "release-3" / "learned.toml", 7  # with an accelerometer
+LASER, VIBROMETER, ACCELEROMETER = 16, 510, 502  # seeds
+
+
+def from_then_on(size, spoil):
+    """Once the true motion has come to this share of the travel."""
+    return lambda lab, reading: spoil(lab, reading) if lab.reach > size else reading
+
+
+def identify(lab):
+    return rtcontrol.identify(lab.init(), port=lab.port)
+
+
+@pytest.mark.parametrize("seed", [LASER, VIBROMETER, ACCELEROMETER])
+def test_a_sensor_whose_gain_falls_during_the_swing_is_a_named_fault(seed):
+    lab = Lab(seed, from_then_on(0.3, lambda lab, reading: 0.45 * reading))
+    with pytest.raises(rtcontrol.RigFault, match=r"sensor-mismatch.* 0\.4\d times"):
+        identify(lab)
+    assert lab.reach < 0.92
+
+
+@pytest.mark.parametrize("holds", [True, False])
+@pytest.mark.parametrize("share", [0.15, 0.5])
+def test_so_is_a_reading_that_is_held_or_clipped_beyond_its_range(share, holds):
+    valid = [0.0]
+
+    def short_of_range(lab, reading):
+        most = share * lab.travel
+        valid[0] = reading if abs(reading) < most else valid[0] if holds else math.copysign(most, reading)
+        return valid[0]
+
+    lab = Lab(LASER, short_of_range)
+    with pytest.raises(rtcontrol.RigFault, match="sensor-clipped"):
+        identify(lab)
+    assert lab.reach < share + 0.15
+
+
+def test_an_amplifier_that_is_turned_up_during_the_swing_keeps_the_rig_inside():
+    def turned_up(lab, reading):
+        lab.turn_amplifier(1.0 if lab.reach > 0.3 else 0.1)
+        return reading
+
+    lab = Lab(19, turned_up)
+    with pytest.raises(rtcontrol.RigFault, match="sensor-mismatch"):
+        identify(lab)
+    assert 0.3 < lab.reach < 1
+
+
+@pytest.mark.parametrize(
+    ("gain", "words"), [(0.5, r" 0\.[45]\d* times"), (2, r" (2|1\.9|2\.1) times"), (-1, "opposite")]
+)
+def test_a_sensor_that_has_changed_since_identify_is_found_before_any_steering(gain, words):
+    lab = Lab(ITS_SEED, lambda lab, reading: gain * reading)
+    with pytest.raises(rtcontrol.RigFault, match=f"sensor-mismatch.*{words}"):
+        rtcontrol.run(LEARNED, None, "period-1-large", port=lab.port)
+    assert lab.most_u == 0
+
+
+@pytest.mark.parametrize("measure", [rtcontrol.sweep, rtcontrol.trace])
+def test_and_before_a_sweep_or_a_trace_has_left_its_probe(measure):
+    lab = Lab(ITS_SEED, lambda lab, reading: 0.5 * reading)
+    with pytest.raises(rtcontrol.RigFault, match=r"sensor-mismatch.*the rig file's model"):
+        measure(LEARNED, port=lab.port)
+    assert lab.reach < 0.3
+
+
+@pytest.mark.slow
+def test_a_zero_that_has_moved_is_measured_and_the_switch_goes_on():
+    found, said = identify(Lab(LASER)), []
+    lab = Lab(LASER, lambda lab, reading: reading + 0.08 * lab.travel)
+    assert rtcontrol.run(found.rig, None, "period-1-large", port=lab.port, say=said.append).switched
+    (moved,) = (float(line.split("by ")[1].split()[0]) for line in said if "zero has moved" in line)
+    assert moved == pytest.approx(0.08e3 * lab.travel, rel=0.15)
+
+
+def test_a_users_law_that_pumps_the_rig_up_is_held_inside():
+    lab = Lab(ITS_SEED)
+    rig = rtcontrol.load_rig(LEARNED, {"control.timeout": 300})
+    with contextlib.suppress(rtcontrol.RigFault):
+        rtcontrol.run(rig, None, "period-1-large", law=lambda tau, y, *_: -20 * y[1], port=lab.port, log="run.rtlog")
+    acted = any(event["kind"] == "guard" for event in rtcontrol.read_log("run.rtlog").events)
+    assert acted and 0.7 < lab.reach < 0.92
+
+
+def test_a_plan_that_is_too_gentle_to_exist_is_refused_and_no_law_takes_over():
+    lab, said = Lab(ITS_SEED), []
+    rig = rtcontrol.load_rig(LEARNED, {"planned.authority": 0.05, "channels.drive.max_input": 0.02})
+    assert not rtcontrol.run(rig, None, "period-1-large", port=lab.port, say=said.append).switched
+    assert lab.most_u == 0 and any("no plan leads there" in line for line in said)
+
+
+@pytest.mark.parametrize("law", ["paper", "planned"])
+def test_a_switch_that_would_pass_the_travel_is_kept_inside_it(law):
+    rig = rtcontrol.load_rig("duffing", {"control.step": 0.01, "control.law": law, "control.timeout": 200})
+    free = rtcontrol.run(rig, "period-1-small", "period-1-large")
+    reach = np.abs(free.x).max()
+    roomy = rtcontrol.run(
+        rtcontrol.load_rig(rig, {"safety.travel_mm": 1.5 * reach}), "period-1-small", "period-1-large"
+    )
+    assert np.array_equal(roomy.u, free.u)
+    with contextlib.suppress(rtcontrol.RigFault):
+        narrow = rtcontrol.load_rig(rig, {"safety.travel_mm": 0.99 * reach})
+        rtcontrol.run(narrow, "period-1-small", "period-1-large", log="run.rtlog")
+    assert np.abs(rtcontrol.read_log("run.rtlog").columns()["x"]).max() < 0.99 * reach
+
+
+def test_the_end_of_a_strong_forcing_is_no_blow():
+    """Behind a moving base and far below the resonance, a cut within a quarter of a period adds 45% to the motion."""
+    rig = rtcontrol.load_rig("shaker-beam", {"omega": 0.7, "gamma": 0.95, "simulation.truth.levelled_hz": 14})
+    rig = rtcontrol.load_rig(rig, {"safety.travel_mm": 1.8, "safety.ramp_up_ms": 6000})
+    with (
+        pytest.raises(rtcontrol.RigFault, match=r"near-limit.*ramped down"),
+        rtcontrol.connect(rig, lockstep=True, log="run.rtlog") as experiment,
+    ):
+        experiment.arm()
+        experiment.settle()
+    x = rtcontrol.read_log("run.rtlog").columns()["x_measured"]
+    assert 0.75 < np.sort(np.abs(x))[-5] / 1.8 < 0.92
+
+
+@pytest.mark.slow
+def test_a_trace_waits_for_a_rig_that_still_rings():
+    lab = Lab(22)
+    lab.physics.kick(0.7 * 2 * math.pi * 9 * lab.travel * 1e3)
+    said = []
+    traced = rtcontrol.trace(lab.init(), "forcing_hz", (8.0, 9.3), steps=4, port=lab.port, say=said.append)
+    assert traced.complete and "Waiting for the rig to come to rest." in said
+
+
+@pytest.mark.parametrize("spike", [0.02, -0.15, 0.3, 5.0])
+def test_a_lone_spike_changes_no_slope_and_a_peak_is_not_shaved(spike):
+    wave = np.sin(np.arange(200) * 2 * math.pi / 40)
+    for place in (None, *range(100, 140)):
+        mender, spoiled = Mender.new(), wave + spike * (np.arange(200) == place)
+        late = np.array([mended(mender, value) for value in spoiled])
+        assert np.abs(late[51:] - wave[50:-1]).max() <= (0.08 if place else 1e-12)
