@@ -1,16 +1,18 @@
 """A device under test: a conversation in which the tester, and not a controller, decides every message."""
 
+import math
 import struct
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from rtcontrol.errors import RigFault
+from rtcontrol.errors import InputError, RigFault
 from rtcontrol.link import messages as m
 from rtcontrol.link.client import Client
 from rtcontrol.link.messages import Message, ahead
 
 PATIENCE = 2.0  # seconds without a sample
+MOVES = "The sensor shows motion, so the device was ramped down. Switch the amplifier off, and hold the sensor still."
 
 
 class Reading(NamedTuple):
@@ -35,6 +37,7 @@ class Bench:
         self._tokens, self.block = 0, block if self.info.limits else 1
         self.forcing = 0, 0.0  # the phase step and the amplitude, as the latest block gives them
         self.interrupted = False  # a signal handler sets this, and `run` then raises KeyboardInterrupt
+        self.still = -math.inf, math.inf  # readings outside this range mean that the rig moves, and end `run`
         self._listen()
 
     @property
@@ -77,6 +80,8 @@ class Bench:
             if self.interrupted:
                 self.interrupted = False
                 raise KeyboardInterrupt
+            if all(each.sensors[0] < self.still[0] or each.sensors[0] > self.still[1] for each in self.readings[-2:]):
+                raise InputError(MOVES)
             if counts is not None:
                 self.command(self.latest.number + self.lead, [counts] * self.horizon)
             elif ahead(self.latest.number, pinged) >= self.ticks(20):

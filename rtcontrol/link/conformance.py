@@ -22,6 +22,10 @@ SLOW_RAMP_MS = 2000  # no stop button should take this long
 CLOSE = 1e-4  # relative: rounding in 32-bit floats
 TRIES = 4
 HUGE = 1e9
+AT_REST_MS, STILL = (
+    300,
+    0.05,
+)  # the sensor is watched for so long, and may then go beyond that by this share of its limit
 
 
 class Failure(Exception):
@@ -52,11 +56,15 @@ class Conformance:
         """Each case's name, and what failed in it. However the run ends, the device is ramped down."""
         cases = (self.handshake, self.arming, self.clamps, self.horizons, self.watchdog_, self.latch, self.travel)
         newer = (self.blocks, self.forcing) if self.info.limits else ()
+        at_rest = [reading.sensors[0] for reading in self.bench.run(self.bench.ticks(AT_REST_MS))]
+        allowed = STILL * self.info.travel + 2 * (max(at_rest) - min(at_rest))
+        self.bench.still = min(at_rest) - allowed, max(at_rest) + allowed
         with on_interrupt(lambda: setattr(self.bench, "interrupted", True)):
             try:
                 found = [(case.__name__.rstrip("_"), self._attempt(case)) for case in (*cases, *newer, self.garbage)]
                 self._attempt(lambda: None)
             except BaseException:
+                self.bench.still = -math.inf, math.inf
                 with contextlib.suppress(Failure, RigFault):
                     self._disarm()
                 raise

@@ -18,7 +18,7 @@ from collections.abc import Callable, Iterator
 from typing import IO, Any, Unpack
 
 from rtcontrol.control.strategies.custom import Law
-from rtcontrol.errors import InputError, NearLimit, RigFault
+from rtcontrol.errors import CutShort, InputError, LostControl, NearLimit, RigFault
 from rtcontrol.files import AnyPath
 from rtcontrol.plants.plant import Plant
 from rtcontrol.rig.loading import AnyRig
@@ -59,7 +59,7 @@ class Server:
             self._send(("end", error))
 
     def _serve(self, experiment: Experiment) -> None:
-        """A margin that is passed between two verbs is dealt with at once, and raised in place of the next."""
+        """What the guard finds between two verbs is dealt with at once, and raised in place of the next."""
         experiment.measure_only()
         answer: tuple[Any, Exception | None] = experiment.disarm() if experiment.armed else None, None
         while True:
@@ -68,16 +68,27 @@ class Server:
             while not self._call.done():
                 try:
                     experiment.await_result(self._call)
-                except NearLimit as error:
-                    passed = error
+                except (NearLimit, CutShort) as error:
+                    passed = _as_fault(error)
             if (call := self._call.result()) is None:
                 if passed:
                     raise passed
                 return
             try:
                 answer = experiment._perform(*call) if call[0] == "disarm" or not passed else None, passed
-            except (InputError, NearLimit, TypeError) as error:
+            except (NearLimit, CutShort) as error:
+                answer = None, _as_fault(error)
+            except (InputError, TypeError) as error:
                 answer = None, error
+
+
+def _as_fault(error: NearLimit | CutShort) -> NearLimit:
+    """One that a user's procedure can catch, and go on from."""
+    if isinstance(error, NearLimit):
+        return error
+    if isinstance(error, LostControl):
+        return NearLimit("near-limit", f"{error}. The rig is now at rest, so set the forcing again.")
+    return NearLimit("no-response", f"{error}.")
 
 
 class Client(Experiment):

@@ -208,12 +208,13 @@ class Experiment:
     # Inputs that need no model.
 
     @verb
-    def probe(self, band: Band, omega: float) -> Probe:
+    def probe(self, band: Band | None = None, omega: float | None = None) -> Probe:
         """Arm with hardly any forcing at `omega`, wait for rest, and find the linear response within the band.
 
-        From then on the guard holds the reading against the input.
+        From then on the guard holds the reading against the input. By default both are the rig file's.
         """
-        return self._guarding.probe(band, omega)
+        low, high = self.rig.band
+        return self._guarding.probe(band or (min(low, 1.0), high), omega or self.rig.parameters["omega"])
 
     @verb
     def probe_again(self, first: Probe, carried: float | None = None) -> None:

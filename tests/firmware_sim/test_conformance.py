@@ -112,3 +112,12 @@ def test_nothing_is_sent_without_confirmation(processes):
     device = processes.device("shaker-serial", port_for("serial"), "--lockstep")
     outcome = cli("check", "shaker-serial", "--port", device.port, "--conformance")
     assert outcome.code == 2 and "--amplifier-off" in outcome.err and "armed" not in device.err
+
+
+@pytest.mark.posix
+def test_an_amplifier_that_was_left_on_ends_the_run(processes):
+    device = processes.device("shaker-serial", "port", "--lockstep")
+    outcome = cli("check", "shaker-serial", "--port", "port", *CONFORM)
+    assert outcome.code == 2 and "Switch the amplifier off" in outcome.err
+    device.popen.terminate(), device.finish()
+    assert abs(device.trace()["x_true"]).max() < 0.5 * 4.5e-3 and "tripped" not in device.err

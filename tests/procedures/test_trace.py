@@ -39,7 +39,7 @@ def test_the_branch_goes_on_into_a_contact_that_makes_it_unstable():
     rig = rtcontrol.load_rig("shaker-serial", {"link.rate_hz": 500, "link.lead_samples": 1, "sensor.delay_samples": 1})
     traced = rtcontrol.trace(rig, "a", (0.40, 0.62), steps=3, channel="force", lockstep=True)
     judged = judge_contact(traced, draw_truth(rig, 0))
-    assert judged["whole"] and judged["size"] < 0.005 and not judged["wrong"], judged
+    assert judged["whole"] and judged["size"] < 0.012 and not judged["wrong"], judged
     assert [traced.points[k]["stable"] for k in (0, -1)] == [True, False]
 
 

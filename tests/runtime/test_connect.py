@@ -199,6 +199,12 @@ def test_a_model_is_at_rest_until_it_is_armed_and_rings_down_once_disarmed():
     assert rtcontrol.verify("run.rtlog").identical
 
 
+def test_a_probe_and_the_guards_room_are_there_for_a_user():
+    with rtcontrol.connect("shaker-beam", lockstep=True) as experiment:
+        assert experiment.probe().response.natural == pytest.approx(1, abs=0.03)
+        assert experiment.room == pytest.approx(0.8 * 9)
+
+
 def test_a_log_that_fails_ends_the_experiment(monkeypatch):
     monkeypatch.setattr("rtcontrol.logs.writer.pack_block", lambda block: 1 / 0)
     with (

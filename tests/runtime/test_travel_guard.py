@@ -10,6 +10,7 @@ from support import FIXTURES
 
 import rtcontrol
 from rtcontrol.control.spikes import Mender, mended
+from rtcontrol.runtime.launch import Needs, Setup, conduct
 
 LEARNED, ITS_SEED = FIXTURES / "release-3" / "learned.toml", 7  # with an accelerometer
 LASER, VIBROMETER, ACCELEROMETER = 16, 510, 502  # seeds
@@ -93,6 +94,22 @@ def test_a_users_law_that_pumps_the_rig_up_is_held_inside():
         rtcontrol.run(rig, None, "period-1-large", law=lambda tau, y, *_: -20 * y[1], port=lab.port, log="run.rtlog")
     acted = any(event["kind"] == "guard" for event in rtcontrol.read_log("run.rtlog").events)
     assert acted and 0.7 < lab.reach < 0.92
+
+
+def test_a_users_procedure_that_probes_gets_the_second_witness():
+    """It raises the forcing until the reading is as large as it wants, and the sensor's gain falls on the way."""
+    lab = Lab(LASER, from_then_on(0.2, lambda lab, reading: 0.4 * reading))
+    rig, hz = rtcontrol.load_rig(lab.init()), 0.97 * lab.physics.parts.natural_frequency_hz
+
+    def procedure(experiment):
+        experiment.probe()
+        experiment.set_forcing(hz=hz, amplitude=0.01)
+        experiment.arm()
+        while np.ptp(experiment.record(2).x) / 2 < 0.8 * experiment.room:
+            experiment.set_forcing(amplitude=1.3 * experiment.forcing[1], periods=3)
+
+    outcome, _ = conduct(rig, procedure, Setup(port=lab.port), Needs(follows=True, changes={"amplitude", "frequency"}))
+    assert lab.reach < 0.92 and outcome.fault.name == "sensor-mismatch"
 
 
 def test_a_plan_that_is_too_gentle_to_exist_is_refused_and_no_law_takes_over():

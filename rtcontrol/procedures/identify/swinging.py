@@ -110,7 +110,7 @@ def probe_and_swing(experiment: Experiment, aim: float) -> Swung | str:
     """Or why that could not be done."""
     rig = experiment.rig
     try:
-        probe = experiment.probe((min(rig.band[0], 1.0), rig.band[1]), rig.parameters["omega"])
+        probe = experiment.probe()
     except CutShort as error:
         return str(error)
     quiet_s = QUIET_PERIODS * 2 * math.pi / probe.response.natural * rig.scale.si("s")

@@ -17,7 +17,7 @@ from rtcontrol.fitting.problem import FREQUENCY
 from rtcontrol.fitting.reporting import describe_fit, describe_unfixed, diagnose, fitted_parameters, fixed_in_si
 from rtcontrol.fitting.scoring import NOTHING, POOR, PREDICTS_NOTHING, Score, score
 from rtcontrol.fitting.wells import find_wells
-from rtcontrol.link.spec import forcing_hz, is_simulated, mismatches
+from rtcontrol.link.spec import forcing_hz, mismatches
 from rtcontrol.models.contact import contact_boundary
 from rtcontrol.models.flow import make_flow
 from rtcontrol.models.model import Drive
@@ -261,7 +261,7 @@ def fit_model(
     fitted, fit, simulation = search.rig, search.fit, rig.keys.simulation
     if fitted and rig.keys.link:
         has_truth = simulation.truth or simulation.ranges or simulation.mismatch_percent or simulation.as_built
-        simulated = has_truth or (runs and is_simulated(runs.info))
+        simulated = has_truth or (runs and runs.is_simulated)
         fitted = revision.keeping_the_simulation(rig, fitted) if simulated else revision.with_a_stand_in(fitted)
     forcing = "omega", str(rig.model.forcing)
     return Identification(
