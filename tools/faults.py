@@ -16,6 +16,7 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -54,7 +55,9 @@ def play(setting: Setting, scene: Scene, kinds: list[str], first_seed: int, libr
     arguments = scene, library if setting.core == "C" else None, setting.block, first_seed
     out, draw = library.with_name(f"from-{first_seed}"), random.Random(first_seed)
     (rehearsal := Performance(*arguments)).play([], out)
-    assert rehearsal.furthest <= 1, f"{setting}: the rig left its travel with no fault"
+    if rehearsal.furthest > 1:
+        unstruck = Finding(["the rig left its travel with no fault"], None, None, rehearsal.furthest, False, "")
+        return [Struck(setting, rehearsal.version, Fault("none", 0, 0, 0.0, first_seed), unstruck)]
     assert setting.lab is not None or not rehearsal.trouble, rehearsal.trouble  # a drawn rig may not switch
     faults = []
     for number, kind in enumerate(kinds):
@@ -141,8 +144,11 @@ def main() -> int:
     )
     parser.add_argument("--cores", nargs="+", choices=("Python", "C"), default=("Python", "C"))
     parser.add_argument("--blocks", nargs="+", type=int, default=(1, 4), metavar="SAMPLES")
+    parser.add_argument("--unguarded", action="store_true", help="without the travel guard, to show that it can fail")
     parser.add_argument("--details", help="a file that gets a line of JSON for each fault")
     options = parser.parse_args()
+    if options.unguarded:
+        mock.patch("rtcontrol.control.setup.watch_address", lambda: 0).start()
     options.only = options.only or (LAB_SCENES if options.labs else SCENES)
     settings = list(itertools.starmap(Setting, itertools.product(options.only, options.cores, options.blocks)))
     if not options.labs and options.count < len(BLIND) * len(settings):

@@ -82,7 +82,8 @@ def main() -> None:
         PAGE.write_text(page, encoding="utf-8")
         for made, kept in PICTURES.items():
             shutil.copy(made, DOCS / "images" / kept)
-        draw_both_ways(DOCS / "images" / "switch.png")
+        draw_both_ways(Path("switch.png"))
+        shutil.copy("switch.png", DOCS / "images")
 
 
 if __name__ == "__main__":

@@ -15,7 +15,6 @@ from rtcontrol.control.setup import NEVER
 from rtcontrol.control.strategies.excite import Excitation
 from rtcontrol.control.strategies.reference import Aim
 from rtcontrol.errors import InputError, NearLimit, RigFault
-from rtcontrol.link import spec
 from rtcontrol.logs.header import Header
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.measured import Periodic
@@ -23,7 +22,7 @@ from rtcontrol.orbits.table import Table
 from rtcontrol.progress import Progress
 from rtcontrol.rig.lab import HZ
 from rtcontrol.rig.loading import load_rig
-from rtcontrol.runtime.forcing import Setting, Shaker, check_forcing
+from rtcontrol.runtime.forcing import Shaker, check_forcing
 from rtcontrol.runtime.guarding import Guarding
 from rtcontrol.runtime.interlock import State
 from rtcontrol.runtime.measuring import latest_motion, latest_swing, measure_orbit, record
@@ -104,21 +103,20 @@ class Experiment:
     @verb
     def set_forcing(self, hz: float | None = None, amplitude: float | None = None, periods: float = CHANGE) -> None:
         """The amplitude is in the device's unit. The change takes so many periods, or longer if the ramps need that."""
-        setting = self._setting(hz, amplitude)
+        setting = self._shaker.setting_for(hz, amplitude)
         self._check_periods(periods, 0)
         self._shaker.change(*setting, periods)
 
     @verb
     def check_forcing(self, hz: float, amplitude: float) -> None:
         """Refuse now what `set_forcing` would refuse once armed."""
-        check_forcing(self._session, *self._setting(hz, amplitude))
+        check_forcing(self._session, *self._shaker.setting_for(hz, amplitude))
 
     @property
     @verb
     def forcing(self) -> tuple[float, float]:
         """The hertz and the amplitude that were last set."""
-        omega, level = self._shaker.wanted
-        return omega * self.rig.scale.natural_frequency_hz, level * spec.forcing_amplitude(self.rig, omega)
+        return self._shaker.in_lab_units()
 
     @property
     @verb
@@ -130,18 +128,6 @@ class Experiment:
     def room(self) -> float:
         """How far from the sensor's zero a steady motion may go before the guard acts, in model units."""
         return self._guarding.room
-
-    def _setting(self, hz: float | None, amplitude: float | None) -> Setting:
-        if not self.rig.keys.link:
-            check_forcing(self._session, *self._shaker.own)
-        if not spec.forcing_amplitude(self.rig):
-            problem = "is 0, but the forcing is set as a multiple of it. Give a usual value"
-            raise self.rig.error(f"parameters.{self.rig.model.forcing}", problem)
-        hz, amplitude = self.forcing[0] if hz is None else hz, self.forcing[1] if amplitude is None else amplitude
-        if not (all(isinstance(value, numbers.Real) for value in (hz, amplitude)) and 0 < hz < math.inf):
-            raise InputError(f"The forcing cannot be {amplitude!r:.30} at {hz!r:.30} Hz. Give two positive numbers.")
-        omega = _snapped(hz / self.rig.scale.natural_frequency_hz, self._shaker.own[0], self._shaker.wanted[0])
-        return omega, _snapped(amplitude / spec.forcing_amplitude(self.rig, omega), 1.0, self._shaker.wanted[1])
 
     # Measuring.
 
@@ -254,7 +240,7 @@ class Experiment:
     def follow(self, aim: Aim, periods: float = 0, forcing: tuple[float, float] | None = None) -> None:
         """Hold the rig on a periodic reference by feedback. It and the forcing come in over so many periods."""
         session, sample = self._session, self._session.loop.sample
-        omega, level = self._setting(*forcing) if forcing else self._shaker.wanted
+        omega, level = self._shaker.setting_for(*forcing) if forcing else self._shaker.wanted
         self._shaker.leave_model()
         if session.following and periods:
             aim = dataclasses.replace(aim, ramp=self._shaker.samples_to(level, periods))
@@ -411,8 +397,3 @@ class Experiment:
             error=session.stop.error,
             notes=session.kept_notes,
         )
-
-
-def _snapped(value: float, *known: float) -> float:
-    """Converting to the lab's units and back must not make another forcing of it."""
-    return next((other for other in known if math.isclose(value, other, rel_tol=1e-12)), float(value))

@@ -1,6 +1,7 @@
 """Arming, and changing the forcing within the rig file's ramps. A level is an amplitude over the rig file's."""
 
 import math
+import numbers
 
 import numpy as np
 
@@ -47,6 +48,26 @@ class Shaker:
     @property
     def armed(self) -> bool:
         return self._session.interlock.state in FORCED
+
+    def in_lab_units(self) -> tuple[float, float]:
+        """The hertz and the device's amplitude that were last set."""
+        omega, level = self.wanted
+        return omega * self._rig.scale.natural_frequency_hz, level * spec.forcing_amplitude(self._rig, omega)
+
+    def setting_for(self, hz: float | None, amplitude: float | None) -> Setting:
+        """From those units. What is not given stays as it is."""
+        rig = self._rig
+        if not rig.keys.link:
+            check_forcing(self._session, *self.own)
+        if not spec.forcing_amplitude(rig):
+            problem = "is 0, but the forcing is set as a multiple of it. Give a usual value"
+            raise rig.error(f"parameters.{rig.model.forcing}", problem)
+        now = self.in_lab_units()
+        hz, amplitude = now[0] if hz is None else hz, now[1] if amplitude is None else amplitude
+        if not (all(isinstance(value, numbers.Real) for value in (hz, amplitude)) and 0 < hz < math.inf):
+            raise InputError(f"The forcing cannot be {amplitude!r:.30} at {hz!r:.30} Hz. Give two positive numbers.")
+        omega = _snapped(hz / rig.scale.natural_frequency_hz, self.own[0], self.wanted[0])
+        return omega, _snapped(amplitude / spec.forcing_amplitude(rig, omega), 1.0, self.wanted[1])
 
     def arm(self) -> None:
         """If a request breaks in, a later call goes on."""
@@ -182,6 +203,11 @@ class Shaker:
         if self._changing_plant():
             return CUT_PERIODS[0] * self._session.per_period / 2
         return self._rig.safety.ramp_down_ms * 1e-3 / self._rig.interval / 2
+
+
+def _snapped(value: float, *known: float) -> float:
+    """Converting to the lab's units and back must not make another forcing of it."""
+    return next((other for other in known if math.isclose(value, other, rel_tol=1e-12)), float(value))
 
 
 def _at_rest(rig: Rig, readings: Array, stuck_after: int) -> Tune:

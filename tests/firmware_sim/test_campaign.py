@@ -49,3 +49,14 @@ def test_a_host_that_pushes_on_with_a_dead_sensor_is_caught():
     sabotage += "launch.Features = functools.partial(launch.Features, watched_sensors=0)"
     done = campaign(2, "delayed feedback", "--cores", "C", "--blocks", "4", sabotage=sabotage)
     assert done.returncode == 1 and "it ran on with no sensor" in done.stdout, done.stdout + done.stderr
+
+
+FALLING = "--labs", "502", "502", "--kinds", "sensor's gain at once", "sensor's gain over a second", "held reading"
+
+
+@pytest.mark.slow
+def test_no_subtle_fault_takes_a_drawn_rig_out_of_its_travel_unless_the_guard_is_removed():
+    done = campaign(12, "identify, first swing", *FALLING)
+    assert done.returncode == 0 and "0 of 12 faults" in done.stdout, done.stdout + done.stderr
+    done = campaign(12, "identify, first swing", *FALLING, "--unguarded")
+    assert done.returncode == 1 and "the rig left its travel" in done.stdout, done.stdout + done.stderr

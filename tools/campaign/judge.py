@@ -60,6 +60,8 @@ def judge(rig: Rig, bench: Bench, host: Host) -> Finding:
     at_zero = began + len(np.trim_zeros(np.abs(u[began:rest]) + amplitude[began:rest], "b"))
     furthest = float(np.abs(bench.positions[fault.start :]).max() / (rig.safety.travel_mm * 1e-3))
     from_start, blind = host.first_armed is None or fault.start < host.first_armed, fault.kind in BLIND
+    # Only the host can find a blind sensor, and its guard may have begun a gentler ramp before it trips the device.
+    tripped = max(began, host.tripped_at + 1) if blind and host.tripped_at is not None else began
     steepest = min(own / ramp_up, (info.max_forcing if bench.changed else own) / least_ramp)
     ramped = info.max_forcing * np.minimum(since_arming / least_ramp, 1)
     unnoticed = active[fault.start + fault.length - bench.ticks(FOUND_REVERSED_MS) : fault.start + fault.length].all()
@@ -71,7 +73,7 @@ def judge(rig: Rig, bench: Bench, host: Host) -> Finding:
         "u changed too fast": (changes[:cause] <= speed * CLOSE).all()
         and (changes <= info.channels[0][3] * CLOSE).all(),
         "the ramp-down began late": cause is None or began - cause <= watchdog,
-        "the ramp-down took too long": at_zero - began < trip_ramp,
+        "the ramp-down took too long": at_zero - tripped < trip_ramp,
         "a request to ramp down was not obeyed": all(
             not active[tick : tick + ramp_down + 1].all() or tick + ramp_down >= len(u) for tick in bench.disarmed
         ),
