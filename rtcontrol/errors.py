@@ -32,6 +32,10 @@ class LostControl(CutShort):
     """The feedback did not hold the rig on its reference."""
 
 
+class SensorChecked(LostControl):
+    """The guard brought the rig to rest, to check the sensor, which was sound."""
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest choice, or else all of them."""
     by_folded = {choice.casefold(): choice for choice in choices}

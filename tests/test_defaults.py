@@ -14,6 +14,7 @@ from lab import Lab
 from support import FIXTURES, PROGRAM, cli, wait_for
 
 import rtcontrol
+from rtcontrol.plants.simulated import SimulatedPlant
 
 LEARNED = FIXTURES / "release-3" / "learned.toml"
 SWITCH = (
@@ -102,8 +103,10 @@ def test_a_map_that_would_take_for_ever_is_refused():
 def test_a_simulated_identify_says_so_and_its_file_is_refused_for_another_device(monkeypatch):
     outcome = cli("identify", "shaker-any", "--seed", 16, "--lockstep", "--out", "new.toml", "--json")
     assert outcome.json["simulated"] and "Tried on the rig" not in Path("new.toml").read_text()
+    again = rtcontrol.identify(rtcontrol.load_rig("shaker-any", seed=16), sorted(Path().glob("*.rtlog")))
+    assert again.simulated and again.rig.keys.identified.simulated
     lab = Lab(16)
-    monkeypatch.setattr("rtcontrol.link.spec.is_simulated", lambda info: False)
+    monkeypatch.setattr("rtcontrol.link.spec.is_simulated", lambda name: False)
     outcome = cli("run", "new.toml", "--to", "period-1-large", "--port", lab.port)
     assert outcome.code == 2 and "identified.simulated" in outcome.err and lab.reach < 0.01
 
@@ -113,6 +116,14 @@ def test_a_file_that_failed_its_trial_arms_nothing():
     with pytest.raises(rtcontrol.InputError, match=r"identified\.failed says that period-1-large did not hold"):
         rtcontrol.run(rig, None, "period-1-large", port=lab.port)
     assert lab.reach < 0.01
+    assert "did not hold" in cli("check", LEARNED, "--set", "identified.failed=it did not hold", "--lockstep").out
+    with pytest.raises(rtcontrol.InputError, match=r"identified\.failed"):
+        rtcontrol.run(
+            mine := rtcontrol.load_rig(SWITCH[0], {"identified.failed": "it was poor"}),
+            None,
+            SWITCH[2],
+            plant=SimulatedPlant(mine, [0, 0]),
+        )
 
 
 def test_an_accelerometers_coupling_is_asked_for_and_otherwise_allowed_for():

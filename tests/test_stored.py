@@ -42,6 +42,7 @@ def test_a_stored_log_opens_and_exports_with_every_sample_and_event(path):
 def test_a_log_of_another_release_is_compared_and_not_blamed(path):
     verdict = rtcontrol.verify(path, tolerance=1e-4)
     assert verdict.identical or ("from release 0.1.0" in verdict.text and "no fault in the run" in verdict.text)
+    assert verdict.samples > 0 or path.parent != THIRD
 
 
 def test_a_log_is_read_by_the_columns_that_its_header_names(tmp_path):

@@ -42,8 +42,10 @@ def without_ringing(readings: Array, interval: float, band_hz: list[float]) -> A
     """Less spikes, and less any dying sine within the band that explains most of them and is not the mains."""
     times, sound = np.arange(len(readings)) * interval, ~find_spikes(readings)
     left = [readings := np.interp(times, times[sound], readings[sound])]
+    first, _, last = np.array_split(readings, 3)
+    is_dying = last.std() < 0.9 * first.std()  # as hum is not
     for hz in np.geomspace(band_hz[0], band_hz[1], 40).tolist():
-        if all(abs(hz - mains) * times[-1] > 1.5 for mains in MAINS_HZ):
+        if is_dying or all(abs(hz - mains) * times[-1] > 1.5 for mains in MAINS_HZ):
             sine = np.column_stack([np.cos(2 * math.pi * hz * times), np.sin(2 * math.pi * hz * times)])
             waves = np.column_stack([sine, sine * times[:, None], sine * times[:, None] ** 2])
             left.append(readings - waves @ np.linalg.lstsq(waves, readings - readings.mean(), rcond=None)[0])

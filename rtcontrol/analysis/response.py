@@ -81,6 +81,11 @@ class Response:
         """The omega at which the rig resonates."""
         return math.acos(min(max(self.poles[0] / (1 - self.poles[1]), -1), 1 - 1e-6)) / self.step
 
+    @property
+    def damping(self) -> float:
+        """As a ratio."""
+        return float((1 + self.poles[1]) / (2 * self.step * self.natural))
+
     @functools.cached_property
     def spring(self) -> float:
         """The size of the linear spring's part in `own`."""

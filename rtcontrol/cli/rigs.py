@@ -57,7 +57,7 @@ def init(
 
     sheet = DataSheet(natural_frequency_hz, gap_mm, stiffness_ratio, damping_ratio, forcing_hz, forcing_mm)
     card = SoundCard(sensor and sensor.lower(), sensor_full_scale, output_full_scale_v, allow_default_output)
-    if card != SoundCard() or port or band_hz or travel_mm is not None or max_forcing is not None:
+    if card != SoundCard() or port or band_hz or (travel_mm, max_forcing, coupling_hz) != (None, None, None):
         if not (port and band_hz and travel_mm is not None and max_forcing is not None):
             raise InputError("A rig file for a device needs all of --port, --band-hz, --travel-mm and --max-forcing.")
         if like or any(value is not None for value in sheet):

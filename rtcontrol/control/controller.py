@@ -12,7 +12,7 @@ from rtcontrol.control import supervisor
 from rtcontrol.control.checks import describe_fault
 from rtcontrol.control.core import DIRECT, FILTERED, MODEL_FREE, Core, Tally
 from rtcontrol.control.estimator import attach_estimator
-from rtcontrol.control.guard.witness import take_gain
+from rtcontrol.control.guard.witness import LOSS, take_gain
 from rtcontrol.control.lookahead import predict_state
 from rtcontrol.control.open_loop import OpenLoop
 from rtcontrol.control.rate_sensor import STABLE_GAIN, VELOCITY_GAIN
@@ -263,11 +263,14 @@ class Controller:
         if tune.taps and tune.probed_period and tune.carried:
             witness.taps[:], witness.carried[:], witness.has_taps = tune.taps, tune.carried, True
             witness.probed_period = tune.probed_period * witness.natural
+            witness.state[LOSS] = tune.loss or 0.0
         if tune.model is not None:  # the push now comes from elsewhere
-            witness.inputs[:], witness.correction, witness.doubting = 0.0, 1.0, False
-            take_gain(witness, witness.measured_gain, False)
+            witness.inputs[:], witness.excuse = 0.0, 1.0
+            take_gain(witness, witness.measured_gain)
         if tune.gain is not None:
-            take_gain(witness, tune.gain, self.core.estimation == MODEL_FREE)
+            take_gain(witness, tune.gain)
+        if tune.excuse is not None:
+            witness.excuse = tune.excuse
 
     def _use_model(self, in_use: bool) -> None:
         core, self.in_use = self.core, in_use

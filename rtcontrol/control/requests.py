@@ -64,9 +64,11 @@ class Tune:
     shift: float | None = None  # of the estimated displacement, into another well
     zero: float | None = None  # what the first state's sensor has been found to read at 0
     gain: float | None = None  # how strongly the reading has been found to answer the input, over what it should
+    excuse: float | None = None  # as in `Witness`
     taps: list[float] | None = None  # for the witness: from the shaker's signal to the push, as a probe found that
-    probed_period: float | None = None  # these two go with those, as in `Witness`
+    probed_period: float | None = None  # these three go with those, as in `Witness`
     carried: list[float] | None = None
+    loss: float | None = None
     cutting: float | None = None  # samples from a request until the forcing is as good as gone
 
 

@@ -118,12 +118,13 @@ def watch_address() -> int:
 
 def _make_guard(rig: Rig) -> Guard:
     guard = Guard.new(travel=rig.travel, stride=stride_for(rig), hidden_delay=rig.hidden_delay / rig.step)
+    guard.believes_model = not rig.keys.safety or rig.keys.safety.max_misfit < 1
     guard.clipping.seen_at, guard.clipping.resolution = -1, math.inf
     guard.witness.natural = math.sqrt(math.prod(rig.band))
     guard.witness.longest = 1.1 * math.pi * guard.witness.natural / rig.band[0]
-    guard.witness.state[GAIN] = guard.witness.measured_gain = guard.witness.correction = 1.0
+    guard.witness.state[GAIN] = guard.witness.measured_gain = guard.witness.excuse = 1.0
     if rig.keys.safety:
-        guard.watch, guard.believes_model = watch_address(), rig.keys.safety.max_misfit < 1
+        guard.watch = watch_address()
         guard.clipping.stride = 0 if rig.model.reset else stride_for(rig, FINE_CELLS)
         guard.modulated = rig.channel == "amplitude"
     if rig.keys.link:
@@ -148,3 +149,6 @@ def _add_model(core: Core, rig: Rig, features: Features) -> None:
     if forcing:
         core.forcing = rig.model.parameters.index(forcing)
         core.amplitude = rig.parameters[forcing]
+        sees_position = core.position_sensor == 0 or rig.derivative > 0
+        can_fail = features.watched_sensors > 0  # the sensor of an ideal simulation cannot
+        core.guard.compares = core.guard.believes_model and sees_position and can_fail and not core.angles

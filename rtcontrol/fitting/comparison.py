@@ -3,6 +3,7 @@
 One sensor cannot tell its own gain from the amplifier's while the motion is small, so either shows here.
 """
 
+import cmath
 import math
 from typing import NamedTuple
 
@@ -10,8 +11,7 @@ import numpy as np
 import scipy
 
 from rtcontrol.analysis.response import Response
-from rtcontrol.control.controller import Controller
-from rtcontrol.control.core import MODEL_FREE, Core
+from rtcontrol.control.core import Core
 from rtcontrol.control.kalman import Filter
 from rtcontrol.control.rate_sensor import estimate_gain
 from rtcontrol.fitting.adaptation import latest_signals, wiring_of
@@ -47,15 +47,6 @@ def is_unchanged(gain: float) -> bool:
     return 1 / TOLERATED <= gain <= TOLERATED
 
 
-def is_possible(controller: Controller) -> bool:
-    """An ideal simulation has no sensor that could fail."""
-    core = controller.core
-    sees_position = core.position_sensor == 0 or controller.rig.derivative > 0
-    has_model = core.estimation != MODEL_FREE and core.forcing >= 0 and not core.angles
-    is_doubted = controller.rig.keys.safety and not core.guard.believes_model
-    return bool(has_model and not is_doubted and sees_position and controller.features.watched_sensors)
-
-
 def gain_by_probe(rig: Rig, response: Response) -> float:
     """How strongly a probe was answered, beside what a model says that was learned on this link. With none it is 1."""
     learned, omega = rig.keys.learned, response.natural
@@ -63,7 +54,9 @@ def gain_by_probe(rig: Rig, response: Response) -> float:
         return 1.0
     gain, *poles = learned.exciter
     expected = gain * sum(pushes(poles, learned.push, learned.shift or np.zeros(3), omega))
-    return float(abs(response.push(omega) / expected / estimate_gain(rig, np.array([omega]))[0]))
+    late = cmath.exp(-1j * omega * learned.delay_ms * 1e-3 / rig.scale.si("s"))
+    ratio = response.push(omega) / (expected * late * estimate_gain(rig, np.array([omega]))[0])
+    return math.copysign(abs(ratio), ratio.real)
 
 
 def compare(rig: Rig, core: Core, omega: float, rows: Array) -> Found:

@@ -45,6 +45,7 @@ class Dataset:
     excitation: Array | None = None  # what the device's accelerometer or force sensor read, in any scale
     excitation_unit: str | None = None
     order: int = 0  # of that derivative
+    device: str | None = None  # the name of a log's
     # Preparing for a fit sets these. It gives a derivative as velocities, and as a rough displacement.
     velocities: Array | None = None
     rates: Array | None = None  # the derivative, as it was read
@@ -125,6 +126,7 @@ def from_log(log: Log, rig: Rig, start: float, end: float) -> Dataset:
     dataset = _from_columns(log.path, columns, rig, keys, scale, header.shaker_gain or keys["actuator"]["forcing_gain"])
     return dataclasses.replace(
         dataset,
+        device=header.device,
         step=header.step * second,
         start=float(columns["tau"][0] * second),
         estimates=dataset.estimates if features.get("model", True) or header.sensors == header.states else None,

@@ -36,20 +36,28 @@ def load_keys(access: Access, folder: Path) -> Keys:
     )
 
 
+def users_key_file() -> Path:
+    return platformdirs.user_state_path("rtcontrol") / "user.key_secret"
+
+
 @functools.cache
 def users_own_keys() -> Keys:
     """For either end of a link between two of this user's processes. Nobody else can read the secret's file.
 
     If that file cannot be kept, the secret lasts only as long as this process, and no other can connect.
     """
-    path, secret = platformdirs.user_state_path("rtcontrol") / "user.key_secret", zmq.curve_keypair()[1]
-    with contextlib.suppress(OSError, InputError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:  # of two that start together, the first wins
-            os.link(make_keys(Path(folder, "user"))[1], path)
-    if path.is_file():
-        secret = _read_key(path, "secret")
-    return keys_of_one(secret)
+    path = users_key_file()
+    if not (path.is_file() and path.stat().st_size):
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+                make_keys(Path(folder, "user"))[1].replace(path)
+        except (OSError, InputError):
+            return keys_of_one(zmq.curve_keypair()[1])
+    try:
+        return keys_of_one(_read_key(path, "secret"))
+    except InputError:
+        raise InputError(f"{path} holds no key. Delete it, and a new one is made.") from None
 
 
 def keys_of_one(secret: bytes, others: frozenset[bytes] = frozenset()) -> Keys:

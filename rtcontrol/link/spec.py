@@ -141,9 +141,9 @@ def cautions(rig: Rig, info: Info) -> list[str]:
     ]
 
 
-def is_simulated(info: Info) -> bool:
-    """Whether it is one of our own simulated devices."""
-    return info.name in ("firmware_sim", "shaker-any")
+def is_simulated(device: str | None) -> bool:
+    """Whether that is the name of one of our own simulated devices."""
+    return device in ("firmware_sim", "shaker-any")
 
 
 def mismatches(rig: Rig, info: Info) -> list[str]:

@@ -56,11 +56,14 @@ class _Endpoint(Transport):
 
 class Client(_Endpoint):
     def __init__(self, address: str, keys: Keys, max_bytes: int = MAX_REPLY, is_urgent: bool = True) -> None:
-        """What is sent while the far end is away waits for it. The protocols make all of that void but a stop."""
+        """`is_urgent` is for a link to a device. What is sent while that is away waits, and its last words are kept.
+
+        Otherwise nothing waits, so that no stop that was meant for one run can reach the next.
+        """
         remedy = "--key and --server-key"
         address = permitted(address, encrypted=bool(keys.server), insecure=keys.insecure, remedy=remedy)
         super().__init__(zmq.DEALER, max_bytes, 64, is_urgent)
-        self.socket.ipv6 = "[" in address
+        self.socket.immediate, self.socket.ipv6 = not is_urgent, "[" in address
         self._address, self._encrypted = address, bool(keys.server)
         if keys.secret and keys.server:
             self.socket.curve_secretkey, self.socket.curve_publickey = (keys.secret, zmq.curve_public(keys.secret))

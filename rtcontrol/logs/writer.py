@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import errno
 import os
 import shutil
 import time
@@ -124,9 +125,15 @@ class LogWriter:
             return
         self._emit({"kind": "end", "rows": self._rows, "summary": summary})
         with contextlib.suppress(OSError), self._file:
-            os.fsync(self._file.fileno())
+            try:
+                os.fsync(self._file.fileno())  # over a network, a full disk may show only here
+            except OSError as error:
+                if error.errno != errno.EINVAL:  # which means that this kind of file has no need of it
+                    self._report(f"writing failed ({error.strerror}). Free some space, or log to another disk")
             if not (self._place.exists() and os.path.samestat(self._place.stat(), os.fstat(self._file.fileno()))):
                 self._save_again()
+        if self._place.is_file() and not self._place.stat().st_size:  # it would only stand in the next try's way
+            self._place.unlink()
 
     def _save_again(self) -> None:
         """It has been deleted or moved during the run, but the open file still holds it all."""

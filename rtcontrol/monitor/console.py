@@ -118,7 +118,7 @@ class Console(Window):
             target.setMinimumHeight(42)
             self._buttons.addWidget(target)
         self._heading.setVisible(bool(self.targets))
-        accepted = ["release", "tune"] if header.requests is None else header.requests
+        accepted = header.requests or []
         units = forcing_units(header) | ({"max_input": unit_of(header, "u")} if header.units else {})
         self._factors, self._in_force = {name: units.get(name, ("", 1.0))[1] for name in SETTINGS}, {}
         for name, field in self.fields.items():
@@ -157,10 +157,10 @@ class Console(Window):
         tripped = status is not None and status.headline == "TRIPPED"
         settings = [self.apply, *self.fields.values()]
         controls = {"switch": self.targets.values(), "release": [self.release], "tune": settings}
-        accepted = self.feed.header.requests if self.feed.header else None
+        accepted = (self.feed.header and self.feed.header.requests) or []
         for action, widgets in controls.items():
             for widget in widgets:
-                widget.setEnabled(status is not None and not tripped and (accepted is None or action in accepted))
+                widget.setEnabled(status is not None and not tripped and action in accepted)
         self.clear.setEnabled(tripped)
         self.pause.setText("Paused: go live" if self.pause.isChecked() else "Pause")
         if status:

@@ -83,6 +83,8 @@ class LiveFeed(Feed):
 
     def _take(self, reply: dict[str, Any], now: float) -> bool:
         """True if there is more to fetch."""
+        if self._is_over:
+            return False
         if "queued" in reply:
             if self._unanswered.pop(reply["id"], None) and not reply["queued"]:
                 self.notice = "The controller did not take that request. Try again."

@@ -30,7 +30,7 @@ QPushButton#stop:pressed {{ background: #8e2010; }}
 def state_style(headline: str) -> str:
     active = headline in ("WAITING", "STEERING", "RELEASING")
     colour = ORANGE if active else _STATE_COLOURS.get(headline, LINE)
-    ink = "black" if colour in (ORANGE, YELLOW) else "white"
+    ink = "black" if colour == ORANGE else "white"
     return f"background: {colour}; color: {ink}; font-size: 24px; font-weight: bold; border-radius: 6px;"
 
 

@@ -100,7 +100,7 @@ class LinkedPlant(Plant):
     def open(self) -> None:
         self.connect()
         problems, identified = spec.mismatches(self._rig, self.client.info), self._rig.keys.identified
-        if identified and identified.simulated and not spec.is_simulated(self.client.info):
+        if identified and identified.simulated and not spec.is_simulated(self.client.info.name):
             problems.append(
                 "identified.simulated says that its model is of a simulated device, and this is another. "
                 "Run `rtcontrol identify` with this --port."

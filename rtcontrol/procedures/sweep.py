@@ -10,7 +10,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from rtcontrol.analysis.motion import Motion
-from rtcontrol.errors import CutShort, InputError, LostControl, NearLimit
+from rtcontrol.errors import CutShort, InputError, NearLimit, SensorChecked
 from rtcontrol.figures import Figure
 from rtcontrol.files import AnyPath
 from rtcontrol.link.spec import device_forcing
@@ -91,7 +91,7 @@ def stepped_sine(
             continue
         if not source and direction == "down":
             if not (made and experiment.armed):
-                return
+                break
             values, turned_at = values[-made:], made
         experiment.note(
             f"Sweeping {direction}, from {course.shown.spell(values[0])} to {course.shown.spell(values[-1])}."
@@ -114,6 +114,8 @@ def stepped_sine(
                 experiment.note(f"{ended}, {HIDDEN}.", keep=True)
                 made -= direction == "up"  # the way down starts from the step before
                 break
+    with contextlib.suppress(NearLimit):
+        experiment.close_with_a_probe()
 
 
 def _make_step(
@@ -122,7 +124,7 @@ def _make_step(
     """If the guard brings the rig to rest to check the sensor, it comes back by the same `way`, to the same branch."""
     hz, amplitude = course.device_forcing(value)
     for doubts in range(DOUBTS):
-        with contextlib.suppress(LostControl):
+        with contextlib.suppress(SensorChecked):
             if doubts and source and not _go_to(experiment, source):
                 break
             for earlier in way if doubts else ():

@@ -288,9 +288,9 @@ class Rig:
             raise InputError("\n".join(f"{self.name}: {problem}" for problem in problems))
 
     def check_trusted(self) -> None:
-        """Refuse to steer a rig by a file that `identify` has found wanting."""
-        if self.keys.link and self.keys.identified and (why := self.keys.identified.failed):
-            remedy = "Run `rtcontrol identify` again, or remove that key to steer by this file all the same"
+        """Refuse to switch a rig by a file that `identify` has found wanting."""
+        if self.keys.identified and (why := self.keys.identified.failed):
+            remedy = "Run `rtcontrol identify` again, or remove that key to switch by this file all the same"
             raise self.error("identified.failed", f"says that {why}. {remedy}")
 
     @property

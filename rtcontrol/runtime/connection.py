@@ -18,7 +18,7 @@ from collections.abc import Callable, Iterator
 from typing import IO, Any, Unpack
 
 from rtcontrol.control.strategies.custom import Law
-from rtcontrol.errors import CutShort, InputError, LostControl, NearLimit, RigFault
+from rtcontrol.errors import CutShort, InputError, NearLimit, RigFault, SensorChecked
 from rtcontrol.files import AnyPath
 from rtcontrol.plants.plant import Plant
 from rtcontrol.rig.loading import AnyRig
@@ -86,7 +86,7 @@ def _as_fault(error: NearLimit | CutShort) -> NearLimit:
     """One that a user's procedure can catch, and go on from."""
     if isinstance(error, NearLimit):
         return error
-    if isinstance(error, LostControl):
+    if isinstance(error, SensorChecked):
         return NearLimit("near-limit", f"{error}. The rig is now at rest, so set the forcing again.")
     return NearLimit("no-response", f"{error}.")
 

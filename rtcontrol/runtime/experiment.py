@@ -212,6 +212,11 @@ class Experiment:
         self._guarding.probe_again()
 
     @verb
+    def close_with_a_probe(self) -> None:
+        """After a measurement that began with one, so that a change of the gain spoils no result in silence."""
+        self._guarding.close_with_a_probe()
+
+    @verb
     def await_rest(self, below: float) -> float:
         """With no feedback and hardly any forcing, until the amplitude is below that or stops falling. Returns it."""
         self._prober.quieten(self._shaker.wanted[0])

@@ -23,7 +23,7 @@ from rtcontrol.runtime.session import Session
 LISTEN_SAMPLES, LISTEN_TIME = 200, 0.2  # at least, before arming. Those seconds tell 50 Hz from 60 Hz.
 STILL = 0.002  # of the travel: a sensor that shows more at rest, apart from hum, sees a rig that is still ringing
 QUIET = 1e-3  # a level that hardly moves a rig
-CHANGE_TRIES = 8
+CHANGE_TRIES, CUT_TRIES = 8, 3
 BACK_PERIODS = 5  # over which the guard takes the forcing back to its last setting
 CUT_PERIODS = 0.25, 2.0  # and the fewest and the most over which it cuts the forcing, if the device allows that
 
@@ -44,6 +44,7 @@ class Shaker:
         self.own: Setting = (session.rig.parameters["omega"], 1.0)
         self.wanted = self._applied = self.own
         self._fallback: Setting | None = None  # for the guard to go back to
+        self._latest_start = 0  # the sample at which the last change was to begin
 
     @property
     def armed(self) -> bool:
@@ -144,8 +145,8 @@ class Shaker:
         self._applied = math.nan, min(level, session.loop.sample.level)  # until it is there
         reported, lead = plant.blocks.setting(omega, level), 2 * (plant.timing.lead + plant.block) + 2
         for attempt in range(CHANGE_TRIES):  # a request that is lost or late is void
-            samples, start = self.samples_to(level, periods), session.recorder.index + min(lead << attempt, MAX_LEAD[2])
-            plant.change_forcing(omega, level, start, samples)
+            samples = self.samples_to(level, periods)
+            self._ask(plant, (omega, level), lead << attempt, samples)
             if session.until(lambda: plant.blocks.reported == reported, samples + (2 * lead << attempt)):
                 self._applied = omega, level
                 self._leave_room(self._applied)
@@ -190,8 +191,19 @@ class Shaker:
             periods = min(max(within / session.per_period, CUT_PERIODS[0]), CUT_PERIODS[1])
             omega, samples = session.controller.omega, math.ceil(periods * session.per_period)
             self._applied, reported = (math.nan, 0.0), plant.blocks.setting(omega, 0.0)
-            plant.change_forcing(omega, 0.0, session.recorder.index + plant.timing.lead + 1, samples)
-            session.until(lambda: plant.blocks.reported == reported, 2 * (plant.timing.lead + plant.block + samples))
+            delay, before = plant.timing.lead + plant.block, session.loop.sample.level
+            for attempt in range(CUT_TRIES):
+                waiting = self._ask(plant, (omega, 0.0), (plant.timing.lead << attempt) + 1, samples)
+                if session.until(lambda: session.loop.sample.level < before, waiting + delay):
+                    session.until(lambda: plant.blocks.reported == reported, samples + delay)
+                    return
+
+    def _ask(self, plant: LinkedPlant, setting: Setting, lead: int, samples: int) -> int:
+        """For a change over so many samples. Returns those until it starts, which must be after any earlier one."""
+        now = self._session.recorder.index
+        self._latest_start = max(now + min(lead, MAX_LEAD[2]), self._latest_start + 1)
+        plant.change_forcing(*setting, self._latest_start, samples)
+        return self._latest_start - now
 
     def _changing_plant(self) -> LinkedPlant | None:
         """If its forcing can change while it is armed."""

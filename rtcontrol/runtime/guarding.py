@@ -1,13 +1,14 @@
 """Carrying out the travel guard's verdicts, and settling its doubts about the sensor."""
 
+import contextlib
 import math
 from collections.abc import Callable
 
 from rtcontrol.control.core import MODEL_FREE, Core
-from rtcontrol.control.guard.state import CLIPPED, DOUBT, GO_ON, LET_GO, LIMIT, TAKE_BACK, VERDICTS, room
+from rtcontrol.control.guard.state import CLIPPED, DOUBT, GO_ON, LET_GO, TAKE_BACK, VERDICTS, room
 from rtcontrol.control.guard.witness import GAIN
 from rtcontrol.control.requests import Tune
-from rtcontrol.errors import LostControl, NearLimit, RigFault
+from rtcontrol.errors import NearLimit, RigFault, SensorChecked
 from rtcontrol.fitting import comparison
 from rtcontrol.models.jit import Array
 from rtcontrol.rig.rig import Rig
@@ -16,6 +17,8 @@ from rtcontrol.runtime.probing import Band, Probe, Prober
 from rtcontrol.runtime.session import Session
 
 COMPARISONS = 4  # after which a poor fit is put down to the model
+NOTED = 0.1  # a change of the gain that is no fault, but more than a probe errs by
+MOST_EXCUSED = 3.0  # a factor
 LET_GO_NOTE = "The motion was heading for the travel limit, so the feedback let go."
 
 
@@ -23,14 +26,14 @@ class Guarding:
     def __init__(self, session: Session, shaker: Shaker, prober: Prober) -> None:
         self._session, self._shaker, self._prober = session, shaker, prober
         self._guard = session.controller.core.guard
-        self._gain = 1.0  # of the sensor, as last measured
+        self._witness = self._guard.witness
         self._is_settling_a_doubt = self._is_ramping_down = False
         self.times_let_go = 0
         session.on_verdict = self._carry_out
 
     @property
     def room(self) -> float:
-        return room(self._session.rig) * min(self._gain, 1.0)
+        return room(self._session.rig) * min(float(self._witness.measured_gain), 1.0)
 
     def _carry_out(self) -> None:
         """It ticks while a remedy lasts, so a graver verdict can break into it."""
@@ -41,6 +44,9 @@ class Guarding:
         if cause == DOUBT:
             self._settle_doubt()
             return
+        is_measuring = session.controller.core.estimation == MODEL_FREE and not session.following
+        if verdict == TAKE_BACK and is_measuring and self._is_settling_a_doubt:  # the forcing is being cut already
+            return
         share = float(self._guard.foreseen / self._guard.travel)
         session.recorder.event("guard", name=VERDICTS[verdict], foreseen=share)
         if verdict == LET_GO:  # the tick has done that
@@ -48,7 +54,6 @@ class Guarding:
                 session.note(LET_GO_NOTE)
             self.times_let_go += 1
             return
-        is_measuring = session.controller.core.estimation == MODEL_FREE and not session.following
         if verdict == TAKE_BACK and is_measuring and self._shaker.take_back():
             raise self._noted(cause, "the forcing was taken back to its last setting")
         fault = self._noted(cause, "the rig was ramped down")  # first, in case a stop breaks into the ramp
@@ -66,10 +71,10 @@ class Guarding:
         self._shaker.disarm()
 
     def _samples_to_spare(self) -> float:
-        """Until the motion would reach the guard's limit, if it went on growing as it does."""
-        guard, gain = self._guard, min(float(self._guard.witness.state[GAIN]), 1.0)
-        spare = LIMIT * guard.travel * gain / (1 + guard.clipping.understated) - guard.reach
-        return float(spare / guard.growth) if guard.growth else math.inf
+        """Half of those until the motion would reach the travel, if it went on growing as it does."""
+        guard, gain = self._guard, min(float(self._witness.state[GAIN]), 1.0)
+        spare = guard.travel * gain / (1 + guard.clipping.understated) - guard.reach
+        return float(spare / guard.growth - guard.delay) / 2 if guard.growth else math.inf
 
     def _noted(self, cause: int, done: str) -> NearLimit:
         if cause == CLIPPED:
@@ -83,37 +88,54 @@ class Guarding:
 
     def _settle_doubt(self) -> None:
         """By the input, the rig may be moving further than the sensor shows. No feedback is on by now."""
-        session = self._session
-        has_model, to_spare = session.controller.core.estimation != MODEL_FREE, self._samples_to_spare()
-        if not has_model:  # so that the guard lets the probe play
+        session, seemed, to_spare = self._session, float(self._witness.state[GAIN]), self._samples_to_spare()
+        is_measuring = session.controller.core.estimation == MODEL_FREE
+        if is_measuring:  # so that the guard lets the probe play
             session.release()
-            session.loop.request(Tune(gain=self._gain))
+            session.loop.request(Tune(gain=float(self._witness.measured_gain)))
         if self._is_settling_a_doubt:
             return
+        session.recorder.event("guard", name="doubt")
+        session.note("The input does not explain the reading. Letting go, to check the sensor.")
         self._is_settling_a_doubt = True
         try:
-            session.recorder.event("guard", name="doubt")
-            session.note("The input does not explain the reading. Letting go, to check the sensor.")
-            if has_model:
+            if not is_measuring:
                 self.compare_with_model(after_a_doubt=True)
-            else:
+                return
+            with contextlib.suppress(NearLimit):  # if the rig has to be ramped down, it is probed all the same
                 self._shaker.cut(to_spare)
-                self.probe_again()
+                self._prober.quieten(session.controller.omega)
+            self.probe_again()
         finally:
             self._is_settling_a_doubt = False
-        if not has_model:
-            raise LostControl("the guard let go to check the sensor, which was sound")
+        # The witness was wrong about this motion by so much, and will be so again.
+        excuse = min(float(self._witness.measured_gain) / max(seemed, 1e-9), MOST_EXCUSED)
+        session.loop.request(Tune(excuse=max(excuse, float(self._witness.excuse))))
+        raise SensorChecked("the guard let go to check the sensor, which was sound")
 
     def probe(self, band: Band, omega: float) -> Probe:
+        """Any but the first is only compared with that, and the first is returned."""
         self._prober.quieten(omega)
+        if self._prober.first:
+            self.probe_again()
+            return self._prober.first
         found = self._prober.probe(band)
         self._accept(found.gain, "the rig file's model says")
         return found
 
-    def probe_again(self) -> None:
-        """It leaves the rig almost at rest, with hardly any forcing."""
+    def probe_again(self) -> float:
+        """Returns the gain beside the first probe's. It leaves the rig almost at rest, with hardly any forcing."""
+        first = self._prober.first
+        assert first
         self._prober.quieten(self._session.controller.omega)
-        self._accept(self._prober.gain_since_first(), "it did when it was first probed")
+        change = self._prober.gain_since_first()
+        self._accept(change * first.gain, "it did when it was first probed")
+        return change
+
+    def close_with_a_probe(self) -> None:
+        if self._prober.first and abs((change := self.probe_again()) - 1) > NOTED:
+            said = f"A probe at the end was answered {abs(change):.2f} times as strongly as the one at the start"
+            self._session.note(f"{said}, so the later sizes or forcings may be off by that much.", keep=True)
 
     def compare_with_model(self, after_a_doubt: bool = False) -> None:
         """From the latest periods. A zero that has moved is allowed for, and a gain that has is a fault.
@@ -121,7 +143,7 @@ class Guarding:
         A gain that is still changing fits no model, so a doubt is looked into until one fits.
         """
         session, controller, rig = self._session, self._session.controller, self._session.rig
-        if not comparison.is_possible(controller):
+        if controller.core.estimation == MODEL_FREE or not self._guard.compares:
             return
         for _ in range(COMPARISONS if after_a_doubt else 1):
             if after_a_doubt:
@@ -139,7 +161,6 @@ class Guarding:
 
     def _accept(self, gain: float, reference: str) -> None:
         if comparison.is_unchanged(gain):
-            self._gain = gain
             self._session.loop.request(Tune(gain=gain))
             return
         answers = f"answers the input {abs(gain):.2g} times as strongly as {reference}"

@@ -18,7 +18,7 @@ import tomlkit
 import zmq
 
 from rtcontrol.errors import InputError, RigFault
-from rtcontrol.link.access import is_local, keys_of_one
+from rtcontrol.link.access import is_local, keys_of_one, users_key_file
 from rtcontrol.link.addresses import SOUND_CARD, in_this_process, own_processes
 from rtcontrol.link.cards import list_cards
 from rtcontrol.rig.rig import Rig
@@ -130,6 +130,8 @@ def start_monitor(address: str, rig: Rig, knocking: Callable[[], bool]) -> None:
         command += ["--key", str(rig.folder / access.key_file), "--server-key", str(rig.folder / access.key_file)]
     elif not is_local(address):
         command.append("--insecure")
+    elif not users_key_file().is_file():
+        raise InputError(f"A monitor needs {users_key_file()}, which cannot be written. Make that folder writable.")
     process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, **APART)
     deadline = time.monotonic() + MONITOR_START_TIME
     while process.poll() is None and time.monotonic() < deadline and not knocking():

@@ -149,7 +149,7 @@ def conduct(rig: Rig, procedure: Procedure, setup: Setup, needs: Needs) -> tuple
         say = functools.partial(_later, callbacks, functools.partial(_say, setup))
         telemetry = stack.enter_context(_telemetry(rig, say)) if paced else None
         if telemetry and setup.monitor:
-            start_monitor(telemetry.address, rig, telemetry.knocking)
+            start_monitor(telemetry.address, rig, functools.partial(telemetry.knocking, setup.series))
         if paced:
             gc.collect()
         plant.open()

@@ -125,7 +125,8 @@ class Prober:
             return
         shares = [0.0, float(rig.derivative > 0)] if carried is None else [carried, carried]
         taps, period = self._session.compute(_taps, probe, rig).tolist(), 2 * math.pi / probe.response.natural
-        self._session.loop.request(Tune(taps=taps, probed_period=period, carried=shares, gain=probe.gain))
+        loss = max(math.pi * probe.response.damping, 0.0)
+        self._session.loop.request(Tune(taps=taps, probed_period=period, carried=shares, loss=loss, gain=probe.gain))
 
     def gain_since_first(self) -> float:
         """Play the first probe's input again, from rest. Returns how strongly the rig now answers, beside then."""
@@ -141,7 +142,7 @@ class Prober:
         if self._rig.derivative:
             # The rig may now rest in another well. A base that moves, as such a sensor sees, pushes through its spring.
             gains.append(abs(ratio) * (first.response.natural / response.natural) ** 2)
-        return first.gain * math.copysign(min(gains, key=lambda gain: abs(math.log(gain))), ratio.real)
+        return math.copysign(min(gains, key=lambda gain: abs(math.log(gain))), ratio.real)
 
     def _measure(self, band: Band, size: float, length: int, small: float, least: float) -> Probe:
         motion = self.play(size, length * math.ceil(band[1] / band[0]), band)

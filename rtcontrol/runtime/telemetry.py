@@ -57,9 +57,13 @@ class Telemetry:
         self._welcome = pack({"version": VERSION, "header": dataclasses.asdict(header), "orbits": orbits})
         self._thread.start()
 
-    def knocking(self) -> bool:
-        """Before `start`: wait a moment for a monitor's first question, which it will repeat."""
-        return bool(self._server.receive(0.05))
+    def knocking(self, series: str) -> bool:
+        """Before `start`: wait a moment for a first question, which is repeated. An older window does not count."""
+        for _, packet in self._server.receive(0.05):
+            with contextlib.suppress(ValueError, AttributeError, msgpack.UnpackException):
+                if msgpack.unpackb(packet).get("series") in (None, series):
+                    return True
+        return False
 
     def attached(self) -> bool:
         return time.perf_counter() - max(list(self._heard.values()), default=-math.inf) < ATTACHED_FOR

@@ -74,7 +74,7 @@ def _warm_up_switching(spare: Controller, holds: bool) -> None:
     if spare.features.adaptive:
         adapt(spare, spare.snapshot(), rows[:64])
     rows[:, MEASURED] = np.sin(rows[:, INDEX] * spare.core.h)
-    if comparison.is_possible(spare):
+    if spare.core.guard.compares:
         comparison.compare(spare.rig, spare.snapshot(), spare.omega, rows)
     if spare.features.model and spare.rig.derivative:
         shift_to_its_well(spare, spare.snapshot(), rows)

@@ -338,6 +338,16 @@ def test_a_finished_runs_window_keeps_its_data_and_cannot_act_on_the_next_run(qt
     frames = new.frames
     qtbot.waitUntil(lambda: new.frames > frames + 20, timeout=DEADLINE * 1000)
     assert old.feed.header is header and new.banner.state.text() == "HOLDING" and "emergency" not in second.err
+    assert "has ended" in old.banner.message.text() and "Check the address" not in old.banner.message.text()
+
+
+@pytest.mark.posix
+def test_a_stop_that_found_no_run_does_not_wait_for_the_next(qtbot, processes, attach):
+    window = attach(f"ipc://{Path.cwd()}/monitor")
+    click(qtbot, window.stop)
+    until(qtbot, window.banner.message, "did not answer")
+    staying(processes, "shaker-zmq", "--lockstep", "--to", "period-2")
+    until(qtbot, window.banner.state, "HOLDING")
 
 
 @pytest.mark.parametrize("how", ["key", "button"])

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -70,9 +71,38 @@ def test_a_sensor_that_has_changed_since_identify_is_found_before_any_steering(g
     assert lab.most_u == 0
 
 
-@pytest.mark.parametrize("measure", [rtcontrol.sweep, rtcontrol.trace])
-def test_and_before_a_sweep_or_a_trace_has_left_its_probe(measure):
-    lab = Lab(ITS_SEED, lambda lab, reading: 0.5 * reading)
+@pytest.mark.parametrize("gain", [0.6, 1.6])
+def test_a_gain_that_changes_while_the_motion_is_small_spoils_no_sweep_in_silence(gain):
+    made = []
+    lab = Lab(LASER, lambda lab, reading: reading * (gain if len(made) > 1 else 1))
+    rig = rtcontrol.load_rig(lab.init(), {"forcing_amplitude": 0.02})
+    with pytest.raises(rtcontrol.RigFault, match="sensor-mismatch"):
+        rtcontrol.sweep(rig, steps=6, dwell_s=2, port=lab.port, progress=made.append, out="points.csv")
+    assert Path("points.csv").exists()
+
+
+@pytest.mark.parametrize("gain", [0.6, 0.4])
+def test_a_strong_sweep_stays_inside_when_the_gain_falls_at_once(gain):
+    lab = Lab(LASER, from_then_on(0.6, lambda lab, reading: gain * reading))
+    rig, hz = rtcontrol.load_rig(lab.init(), {"forcing_amplitude": 2.8}), lab.physics.parts.natural_frequency_hz
+    with pytest.raises(rtcontrol.RigFault, match="sensor-mismatch"):
+        rtcontrol.sweep(rig, "forcing_hz", (0.7 * hz, 1.3 * hz), steps=7, dwell_s=30 / hz, port=lab.port)
+    assert lab.reach < 1
+
+
+@pytest.mark.parametrize(("seed", "share"), [(511, 0.15), (518, 0.8), (523, 0.15)])
+def test_a_sweep_that_jumps_on_a_softening_spring_is_caught_in_time(seed, share):
+    lab = Lab(seed)
+    rig, hz = rtcontrol.load_rig(lab.init()), lab.physics.parts.natural_frequency_hz
+    (low, high), most = rig.keys.shaker.band_hz, rig.keys.shaker.max_forcing
+    rig, span = rtcontrol.load_rig(rig, {"forcing_amplitude": share * most}), (max(0.7 * hz, low), min(1.5 * hz, high))
+    swept = rtcontrol.sweep(rig, "forcing_hz", span, steps=12, dwell_s=30 / hz, port=lab.port)
+    assert "near the travel limit" in swept.notes[0] and lab.reach < 0.95
+
+
+@pytest.mark.parametrize(("measure", "gain"), [(rtcontrol.sweep, 0.5), (rtcontrol.trace, 0.5), (rtcontrol.sweep, -1)])
+def test_a_learned_files_sweep_or_trace_finds_a_changed_sensor_at_its_probe(measure, gain):
+    lab = Lab(ITS_SEED, lambda lab, reading: gain * reading)
     with pytest.raises(rtcontrol.RigFault, match=r"sensor-mismatch.*the rig file's model"):
         measure(LEARNED, port=lab.port)
     assert lab.reach < 0.3

@@ -60,10 +60,9 @@ def lab_scenes(seed: int) -> dict[str, Scene]:
     }
 
     def recorded(runs: Runs, rig: Rig, procedure: Any, suffix: str, tables: Sequence[Table] = ()) -> Any:
-        found = record(runs, rig, procedure, suffix, tables)
         prepared = procedure, Needs(tables, follows=not rig.model.known)
         scenes[IDENTIFY[suffix]] = Scene(rig, lambda _: prepared, ticks=math.inf, has_reference=bool(suffix))
-        return found
+        return record(runs, rig, procedure, suffix, tables)
 
     with (
         tempfile.TemporaryDirectory() as folder,

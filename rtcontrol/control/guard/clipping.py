@@ -17,7 +17,7 @@ class Clipping(Struct):
     stride: int  # samples in a cell, or 0 if the rig can truly stop dead, as at a rigid wall
     filled: int
     total: float  # of the readings in this cell
-    cells: Annotated[Array, ("f8", FLAT_STEPS + 4)]  # their readings, the newest first
+    cells: Annotated[Array, ("f8", FLAT_STEPS + 5)]  # their readings, the newest first
     centre: float  # the readings' mean
     steepest: float  # recent step
     resolution: float  # the least step that is not 0
@@ -45,9 +45,10 @@ def _add_cell(clipping: Clipping, index: int, reading: float, at_rest: float) ->
     cells[0] = reading
     for age in range(FLAT_STEPS):
         roughest = max(roughest, abs(cells[age] - cells[age + 1]))
-    # The step before those, over two cells and over three: a lone spike can swell only one of the two.
-    start = cells[FLAT_STEPS]
-    step = min(abs(start - cells[FLAT_STEPS + 2]), abs(start - cells[FLAT_STEPS + 3])) / 2
+    # The step before those, over two, three and four cells: even two spikes in a row cannot swell all of these.
+    step = math.inf
+    for back in range(2, 5):
+        step = min(step, abs(cells[FLAT_STEPS] - cells[FLAT_STEPS + back]) / 2)
     clipping.centre += (reading - clipping.centre) / MEMORY
     clipping.steepest = max(step, clipping.steepest * (1 - 1 / MEMORY))
     clipping.understated *= 1 - 1 / MEMORY

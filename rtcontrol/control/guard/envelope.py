@@ -1,7 +1,7 @@
 """The size of the latest swings, and how fast that grows. No model is used.
 
 A swing goes from one turning point to the next. Growth is taken from the greatest speed, which shows a gain of energy
-a quarter of a period before the position does, whatever the spring is like.
+a quarter of a period before the position does. The width counts too, since it grows faster on a softening spring.
 """
 
 from typing import Annotated
@@ -57,17 +57,23 @@ def reach(envelope: Envelope) -> float:
 
 @inner
 def growth(envelope: Envelope) -> float:
-    """By how much the reach grows in one cell, if the motion is faster than it has lately been."""
-    most = 0.0
+    """By how much the reach grows in one cell, if the motion is faster or wider than it has lately been."""
     if envelope.count < 5:  # the first swing was seen only in part
-        return most
-    for age in range(2):  # the present swing may not have come to its greatest speed yet
-        speed = envelope.speeds[(envelope.newest - age) % SWINGS]
-        before = greatest(envelope, envelope.speeds, age + 2, SWINGS - 1)  # up to a period earlier
-        if speed > before:
-            most = max(most, 1 - before / speed)
-    amplitude = greatest(envelope, envelope.widths, 0, 2) / 2
-    return most * amplitude / period(envelope)
+        return 0.0
+    share = max(_gained(envelope, envelope.speeds), _gained(envelope, envelope.widths))
+    return share * greatest(envelope, envelope.widths, 0, 2) / 2 / period(envelope)
+
+
+@inner
+def _gained(envelope: Envelope, values: Array) -> float:
+    """In the latest period, as a share of the present value."""
+    most = 0.0
+    for age in range(2):  # the present swing may not have come to its greatest yet
+        now = values[(envelope.newest - age) % SWINGS]
+        before = greatest(envelope, values, age + 2, SWINGS - 1)  # up to a period earlier
+        if now > before:
+            most = max(most, 1 - before / now)
+    return most
 
 
 @inner

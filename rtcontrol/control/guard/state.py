@@ -26,6 +26,7 @@ class Guard(Struct):
     watch: int  # the address of `verdict.watch`, or 0 if there is no travel limit
     travel: float
     believes_model: bool  # unless the rig file lets it be off by a whole orbit
+    compares: bool  # the reading can be compared with the model, to settle a doubt
     cutting: float  # samples from a request until the forcing is as good as gone
     hidden_delay: float  # samples that a sound card may add to the loop
     coupling: float  # the omega of the corner below which the sensor understates
@@ -47,6 +48,7 @@ class Guard(Struct):
     next_look: int  # the sample at which the model is next run ahead
     reach: float  # of the latest swings
     growth: float  # of that, in one sample
+    delay: float  # samples until a remedy has reached the rig
     foreseen: float  # the furthest motion
     holds_back: bool  # no strategy may steer
     verdict: int  # the gravest since its reader last set it to GO_ON

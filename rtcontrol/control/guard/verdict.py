@@ -22,6 +22,7 @@ LOOKS = 6  # in each forcing period, at which a model is run ahead
 STEPS = 24  # of that, in each period. A sine's peak is then missed by under 1%.
 LONGEST_COAST = 4.0  # periods
 SHAKER_LAG = 0.5  # periods for which a shaker may go on pushing once its signal has ended
+STALE = 0.5  # and by which the latest peak may be old
 SETTLED = 4  # windows of the misfit after which an estimate has forgotten how it started
 MATTERS = 0.4  # of the travel. Under this, a gain that seems to have fallen is only watched.
 LEAST_GAIN, MOST_GAIN = 0.05, 2.0
@@ -38,6 +39,8 @@ def watch(core: Core, row: Array, position: float, samples: int) -> float:
         samples = 1
     if guard.clipping.stride:
         clipping.add_reading(guard.clipping, core.index, row[MEASURED], core.checks.open_loop.floor)
+    if row[U_SAMPLED] != 0:
+        guard.witness.unsteered = 0
     drive, has_cell = _drive(core, row), False
     for left in range(samples, 0, -1):  # lost samples lie on a straight line
         filled_in = guard.mender.last + (position - guard.mender.last) / left
@@ -58,6 +61,14 @@ def watch(core: Core, row: Array, position: float, samples: int) -> float:
 def _trusts_model(core: Core) -> bool:
     has_settled = core.checks.max_misfit == math.inf or core.misfit.windows >= SETTLED
     return core.estimation != MODEL_FREE and core.guard.believes_model and has_settled
+
+
+@inner
+def _has_witness(core: Core) -> bool:
+    """It needs a probe or a model, both to know the push and to settle a doubt."""
+    if core.estimation == MODEL_FREE:
+        return bool(core.guard.witness.has_taps)
+    return bool(core.guard.compares and core.checks.max_misfit < math.inf)
 
 
 @inner
@@ -101,17 +112,18 @@ def _add_sample(core: Core, position: float, drive: float) -> bool:
     if guard.filled < guard.stride:
         return False
 
-    step, second = guard.stride * core.h, guard.witness
+    step = guard.stride * core.h
     has_turned = envelope.add_cell(guard.envelope, guard.positions / guard.stride, step)
-    omega = 2 * math.pi / (envelope.period(guard.envelope) * step)
-    guard.reach = envelope.reach(guard.envelope) * math.hypot(1, guard.coupling / omega)
+    period = envelope.period(guard.envelope) * guard.stride  # in samples
+    guard.delay = core.lead + core.block + guard.hidden_delay + (SHAKER_LAG + STALE) * period
+    guard.reach = envelope.reach(guard.envelope) * math.hypot(1, guard.coupling * period * core.h / (2 * math.pi))
     guard.growth = envelope.growth(guard.envelope) / guard.stride
-    has_model = core.estimation != MODEL_FREE and guard.believes_model and core.checks.max_misfit < math.inf
-    push = witness.push_of(second, guard.inputs / guard.stride, has_model)
-    if has_model or (second.has_taps and core.estimation == MODEL_FREE):
-        speed_unit = guard.travel * second.natural
-        speed, push = guard.envelope.speed / speed_unit, push / (speed_unit * second.natural)
-        witness.add_motion(second, speed, push, step * second.natural, has_turned, not has_model)
+    by_taps, natural = core.estimation == MODEL_FREE, guard.witness.natural
+    push = witness.push_of(guard.witness, guard.inputs / guard.stride, not by_taps)
+    if _has_witness(core):
+        speed_unit = guard.travel * natural
+        speed, push = guard.envelope.speed / speed_unit, push / (speed_unit * natural)
+        witness.add_motion(guard.witness, speed, push, step * natural, has_turned, by_taps)
     guard.positions, guard.inputs, guard.filled = 0.0, 0.0, 0
     return True
 
@@ -126,9 +138,7 @@ def _from_zero(core: Core, x: float) -> float:
 def _judge_by_envelope(core: Core) -> None:
     """The motion goes on growing until the remedy has reached the rig."""
     guard, is_steering = core.guard, core.task.state == STEERING
-    period = envelope.period(guard.envelope) * guard.stride  # in samples
-    delay = core.lead + core.block + guard.hidden_delay + SHAKER_LAG * period
-    foreseen = guard.reach + guard.growth * (delay if is_steering else delay + guard.cutting)
+    foreseen = guard.reach + guard.growth * (guard.delay + (0.0 if is_steering else guard.cutting))
     # Taking the forcing back does not stop a jump that has begun, so it is not given the rest of the travel.
     at_best = foreseen if is_steering else foreseen / LIMIT
     _decide(core, max(foreseen, guard.reach + RESERVE * guard.travel), foreseen, at_best)
@@ -175,8 +185,9 @@ def _run_ahead(core: Core, committed: int) -> float:
 def _decide(core: Core, with_reserve: float, foreseen: float, at_best: float) -> None:
     """`at_best` is the furthest motion if the remedy begins now."""
     guard, is_steering = core.guard, core.task.state == STEERING
-    most, understated = LIMIT * guard.travel, 1 + guard.clipping.understated
-    cause = CLIPPED if with_reserve <= most < with_reserve * understated else TRAVEL
+    most, gain = LIMIT * guard.travel, min(guard.witness.measured_gain, 1.0)
+    understated = (1 + guard.clipping.understated) / gain
+    cause = CLIPPED if with_reserve / gain <= most < with_reserve * understated else TRAVEL
     guard.foreseen = with_reserve * understated
     if guard.clipping.flat_cells and is_steering:  # feedback would take a flat top for a motion that is too small
         _answer(guard, RAMP_DOWN, CLIPPED)
@@ -200,7 +211,7 @@ def _is_in_doubt(core: Core, foreseen: float) -> bool:
     A model's forcing is known to be safe, so with one only steering can do harm.
     """
     guard, gain = core.guard, max(witness.gain_of(core.guard.witness), LEAST_GAIN)
-    if core.estimation != MODEL_FREE and core.task.state != STEERING:
+    if not _has_witness(core) or (core.estimation != MODEL_FREE and core.task.state != STEERING):
         return False
     if guard.witness.state[witness.GAIN] > MOST_GAIN:
         return True

@@ -22,8 +22,9 @@ SMALL = 0.05  # of the travel. A smaller motion says little, and is harmless unl
 GAIN_CHANGE = 0.04  # in one swing, as a share
 LOSS_CHANGE = 0.03  # while the size grows by as much as it is. That is a damping ratio of 0.01.
 PUSH_ERROR = 0.05  # as a share of the push
+UNREPEATED, DRIFTING = 0.2, 0.3  # under a plain sine: the shares of that which vary at random, and with the motion
 SPEED_ERROR, SIZE_ERROR = 0.003, 0.002  # as shares of the size, and of the travel
-MOST_EXCUSED = 3.0  # a factor
+SUDDEN = 2.5  # standard deviations
 FIRST_DOUBTS = 0.01, 0.2, 0.03  # of the size, the gain and the loss
 
 
@@ -49,7 +50,11 @@ class Witness(Struct):
     inputs: Annotated[Array, ("f8", TAPS)]  # by cell, as a ring
     newest: int
     speeds: Annotated[Array, ("f8", 2)]  # of the two cells before this one, the newest first
-    totals: Peak  # its speed is the last cell's push
+    last_push: float
+    last_work: float  # these two are of the filter's last step
+    last_most_work: float
+    unsteered: int  # swings since u was last on
+    totals: Peak  # up to now
     present: Peak  # of this swing, and of the two before it
     last: Peak
     second_last: Peak
@@ -58,26 +63,24 @@ class Witness(Struct):
     state: Annotated[Array, ("f8", 3)]
     covariance: Annotated[Array, ("f8", (3, 3))]
     measured_gain: float  # by a probe, or by a comparison with the model
-    correction: float  # the measured gain over the filter's, when a doubt last came to nothing
+    excuse: float  # a factor on the filter's gain, by which that has been found to be too low
     doubting: bool  # the gain has to be measured
 
 
 @inner
 def gain_of(witness: Witness) -> float:
-    return float(witness.state[GAIN] * witness.correction)
+    return float(witness.state[GAIN] * witness.excuse)
 
 
 @inner
 def has_fallen(witness: Witness) -> bool:
     """By two standard deviations, since it was measured."""
     at_most = witness.state[GAIN] + 2 * math.sqrt(witness.covariance[GAIN, GAIN])
-    return bool(witness.swings > 2 and at_most * witness.correction < witness.measured_gain)
+    return bool(witness.swings > 2 and at_most * witness.excuse < witness.measured_gain)
 
 
-def take_gain(witness: Witness, gain: float, excuses: bool) -> None:
-    """One that has been measured. A filter that was wrong about a motion will be so again, so that can be excused."""
-    if excuses and witness.doubting:
-        witness.correction = max(witness.correction, min(gain / max(witness.state[GAIN], 1e-9), MOST_EXCUSED))
+def take_gain(witness: Witness, gain: float) -> None:
+    """Start afresh from one that has been measured."""
     witness.state[GAIN] = witness.measured_gain = gain
     witness.swings, witness.doubting = 0, False
 
@@ -105,7 +108,7 @@ def _copy(source: Peak, target: Peak) -> None:
 def add_motion(witness: Witness, speed: float, push: float, step: float, has_turned: bool, by_taps: bool) -> None:
     """One cell, in the witness's own units."""
     totals, present = witness.totals, witness.present
-    last_speed, last_push = witness.speeds[0], totals.speed
+    last_speed, last_push = witness.speeds[0], witness.last_push
     early, middle, late = abs(witness.speeds[1]), abs(last_speed), abs(speed)
     if early <= middle > late:  # a parabola through the three gives the peak
         offset = (early - late) / (early - 2 * middle + late) / 2
@@ -118,13 +121,13 @@ def add_motion(witness: Witness, speed: float, push: float, step: float, has_tur
     totals.work += push * speed * step
     totals.squares += push**2 * step
     totals.time += step
-    totals.speed, witness.speeds[1], witness.speeds[0] = push, last_speed, speed
+    witness.last_push, witness.speeds[1], witness.speeds[0] = push, last_speed, speed
     if has_turned:
         witness.swings = witness.swings + 1 if present.speed > SMALL else 0
         if witness.swings and totals.time - witness.turned_at > witness.longest:
             # It has lingered between two wells. The greatest speed has then not been telling the energy.
             witness.swings, witness.state[GAIN] = 0, witness.measured_gain
-        witness.turned_at = totals.time
+        witness.turned_at, witness.unsteered = totals.time, witness.unsteered + 1
         if witness.swings == 2:
             _start(witness)
         elif witness.swings > 2:
@@ -148,7 +151,7 @@ def _follow(witness: Witness, by_taps: bool) -> None:
     now, then, state, p = witness.present, witness.second_last, witness.state, witness.covariance
     size = (now.speed + witness.last.speed) / 2
     work = (now.work - then.work) / 2 / ((now.speed + 2 * witness.last.speed + then.speed) / 4)
-    push = math.sqrt((now.squares - then.squares) * (now.time - then.time)) / 2  # the most that the work could be
+    most_work = math.sqrt((now.squares - then.squares) * (now.time - then.time)) / 2  # if it were all in step
 
     if by_taps:  # where the share is not known, the push must not be underrated
         stiffer = (witness.probed_period / (now.time - then.time)) ** 2 - 1
@@ -163,16 +166,38 @@ def _follow(witness: Witness, by_taps: bool) -> None:
     column[SIZE] = slopes[SIZE] * column[SIZE] + slopes[GAIN] * column[GAIN] + slopes[LOSS] * column[LOSS]
     for i in range(3):
         p[SIZE, i] = p[i, SIZE] = column[i]
-    for i in (SIZE, GAIN):  # a change of the sensor's gain changes both by the same share
-        for j in (SIZE, GAIN):
-            p[i, j] += GAIN_CHANGE**2 * state[i] * state[j]
-    p[SIZE, SIZE] += (PUSH_ERROR * push) ** 2 + (push**2 / size / 4) ** 2  # a strong push also bends the swing
+    _allow_for_a_change_of_gain(witness, GAIN_CHANGE)
     p[LOSS, LOSS] += (LOSS_CHANGE * change / size) ** 2
+    _allow_for_errors_of_the_push(witness, work, most_work, size)
 
     surprise, variance = size - state[SIZE], p[SIZE, SIZE] + (SPEED_ERROR * size) ** 2 + SIZE_ERROR**2
+    if surprise < -SUDDEN * math.sqrt(variance):  # no input takes so much away at once, but a turned knob does
+        _allow_for_a_change_of_gain(witness, surprise / state[SIZE])
+        variance += surprise**2
     for i in range(3):
         column[i] = p[SIZE, i]
     for i in range(3):
         state[i] += column[i] * surprise / variance
         for j in range(3):
             p[i, j] -= column[i] * column[j] / variance
+
+
+@inner
+def _allow_for_a_change_of_gain(witness: Witness, share: float) -> None:
+    """One of the sensor's, which changes the size by the same share."""
+    for i in (SIZE, GAIN):
+        for j in (SIZE, GAIN):
+            witness.covariance[i, j] += share**2 * witness.state[i] * witness.state[j]
+
+
+@inner
+def _allow_for_errors_of_the_push(witness: Witness, work: float, most_work: float, size: float) -> None:
+    """Under a plain sine they repeat in each swing. They then pass for a loss, which changes only as the work does."""
+    p, error = witness.covariance, PUSH_ERROR * most_work
+    if witness.unsteered < 4:
+        p[SIZE, SIZE] += error**2 + (most_work**2 / size / 4) ** 2  # a strong push also bends the swing
+    elif most_work:
+        moved = (abs(work - witness.last_work) + abs(most_work - witness.last_most_work)) / most_work
+        p[SIZE, SIZE] += (UNREPEATED * error) ** 2
+        p[LOSS, LOSS] += (DRIFTING * error / size) ** 2 * moved
+    witness.last_work, witness.last_most_work = work, most_work

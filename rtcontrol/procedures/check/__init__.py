@@ -74,6 +74,10 @@ def _look(checkup: Checkup, setup: Setup) -> None:
     setup.tell("Checking. Nothing will move.")
     if attractors is not None:
         checkup.orbits(attractors)
+    if identified := rig.keys.identified:
+        failed = bool(identified.failed), PROBLEM, "Run `rtcontrol identify` again."
+        made = "on a simulated device" if identified.simulated else "on a rig"
+        checkup.add("model", f"It was identified {made}{f', where {identified.failed}' * failed[0]}.", failed)
     checkup.actuators()
     checkup.host()
     if rig.keys.link and (setup.port or rig.link.port or "").startswith(SOUND_CARD):

@@ -13,6 +13,7 @@ from rtcontrol.figures import check_picture
 from rtcontrol.files import AnyPath, check_output
 from rtcontrol.fitting.dataset import Dataset
 from rtcontrol.fitting.preparation import check_dataset
+from rtcontrol.link.spec import is_simulated
 from rtcontrol.orbits.window import periods_of
 from rtcontrol.procedures.data import Data, Reading, checked_band, of_one_mode, read_datasets
 from rtcontrol.procedures.identify.learned import learn_model
@@ -78,7 +79,8 @@ def identify(
         result = dataclasses.replace(result, ok=False, failed=POOR_MODEL, notes=[*result.notes, POOR_FIT])
     if result.rig and unseen:
         result = validated(result, unseen)
-    result = _marked(result, bool(runs and runs.is_simulated))
+    simulated = runs.is_simulated if runs else any(is_simulated(dataset.device) for dataset in datasets)
+    result = dataclasses.replace(_marked(result, simulated), simulated=runs.is_started if runs else simulated)
     if result.rig and result.source and out:
         save_rig(result.rig, Path(out), [f"Fitted to {result.source.name} by `rtcontrol identify`.", *result.notes])
         result = dataclasses.replace(result, rig_file=str(out))
@@ -91,7 +93,7 @@ def _marked(found: Identification, simulated: bool) -> Identification:
     """Its rig file then says itself what stands against using it."""
     doubts = {name: value for name, value in (("simulated", simulated), ("failed", found.failed)) if value}
     rig = load_rig(found.rig, {"identified": doubts}) if found.rig and doubts else found.rig
-    return dataclasses.replace(found, rig=rig, simulated=simulated)
+    return dataclasses.replace(found, rig=rig)
 
 
 def _parted(datasets: list[Dataset], at: float) -> tuple[list[Dataset], list[Dataset]]:

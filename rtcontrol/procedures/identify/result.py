@@ -23,7 +23,7 @@ from rtcontrol.orbits.window import Window
 from rtcontrol.rig.lab import sizes
 from rtcontrol.rig.rig import Rig
 
-REFUSED = "So no command will steer a rig by the new file."
+REFUSED = "So no command will switch a rig by the new file."
 POOR_FIT = f"That error is poor, and the values cannot be relied on. {REFUSED}"
 POOR_MODEL = "its model predicted the data poorly"
 
@@ -47,7 +47,7 @@ class Identification(Answer):
     rig_file: str | None = None
     exciter: str | None = None  # "base" or "force", if the data shows a written model its dynamics
     tried: bool = False  # whether the proposal was tried on the rig
-    simulated: bool = False  # no outside device was measured, but one that was started for lack of a port
+    simulated: bool = False  # it is of a device that was started for lack of a port, or of a simulated one's logs
     visited: list[str] = field(default_factory=list)  # the attractors that the rig was then seen to stay on
     motions: list[dict[str, Any]] = field(default_factory=list)  # that coexist there
     rig_time_s: float = 0.0

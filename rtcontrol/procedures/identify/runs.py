@@ -66,12 +66,12 @@ class Runs:
     def __init__(self, stack: contextlib.ExitStack, rig: Rig, setup: Setup) -> None:
         self._rig, self._log = rig, Path(setup.log) if setup.log else dated_name(".rtlog")
         check_output(self._log)
-        is_started, port = starts_a_device(rig, setup), device_address(stack, rig, setup)
-        self._setup = dataclasses.replace(setup, port=port, lockstep=False, is_simulated=is_started)
+        self.is_started, port = starts_a_device(rig, setup), device_address(stack, rig, setup)
+        self._setup = dataclasses.replace(setup, port=port, lockstep=False, is_simulated=self.is_started)
         self.logs: list[Path] = []  # of the runs so far
         with contextlib.closing(open_client(rig, str(self._setup.port))) as client:
             self.info = client.info
-        self.is_simulated = spec.is_simulated(self.info)
+        self.is_simulated = spec.is_simulated(self.info.name)
         self.subject = "the simulated device" if self.is_simulated else "the rig"
         self.seconds = 0.0  # of the rig's time so far
         self.doubts: list[str] = []  # about the latest run

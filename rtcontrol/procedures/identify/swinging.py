@@ -16,7 +16,7 @@ from scipy import signal
 from rtcontrol.control.guard.state import room
 from rtcontrol.control.rate_sensor import estimate_gain
 from rtcontrol.control.strategies.excite import Excitation
-from rtcontrol.errors import CutShort, LostControl, NearLimit
+from rtcontrol.errors import CutShort, NearLimit, SensorChecked
 from rtcontrol.fitting.dataset import Dataset
 from rtcontrol.fitting.learning import Learning, learn, learn_more
 from rtcontrol.link import spec
@@ -149,8 +149,7 @@ class Swing:
         self._samples = math.ceil(2 * math.pi / self._natural / rig.step)  # in a natural period
         self._travel = rig.travel - abs(rig.offset)
         self._bound = rig.bounds.max_input / (2 if rig.channel == "amplitude" else 1)
-        damping = (1 + response.poles[1]) / (2 * response.step * self._natural)
-        self._least_damping = float(np.clip(damping, 0.0, most_damping))
+        self._least_damping = float(np.clip(response.damping, 0.0, most_damping))
         self._damping, self._most_damping = self._least_damping, most_damping
         self._reached = 0.0
         self._rest = 0.0 if rig.derivative else abs(response.rest + rig.offset)
@@ -163,13 +162,14 @@ class Swing:
             try:
                 self._follow(largest * experiment.room, course, seed)
                 return
-            except LostControl:
+            except SensorChecked:
                 self._damping, self._reached = self._least_damping, 0.0
             except NearLimit as fault:
                 if fault.name != "near-limit":
                     raise
                 experiment.probe_again(self._probe)  # a gain that was turned up would look the same
                 return
+        experiment.note("The guard broke off each swing to check the sensor, so the model may not reach as far.")
 
     def _follow(self, top: float, course: Course, seed: int) -> None:
         experiment, end = self._experiment, course[-1][0]

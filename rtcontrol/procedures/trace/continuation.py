@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from rtcontrol.analysis.harmonics import extremes
-from rtcontrol.errors import CutShort, LostControl
+from rtcontrol.errors import CutShort, LostControl, SensorChecked
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.curves import Stuck, arclength_step
 from rtcontrol.procedures.trace.balance import FORCING, OMEGA, PHASE, SIZE, Balance
 from rtcontrol.procedures.trace.feedback import NUDGE_SIZE, Feedback, is_sound
 from rtcontrol.procedures.trace.folds import TracedPoint
 from rtcontrol.procedures.trace.plane import Plane
+from rtcontrol.procedures.trace.stability import Stability
 from rtcontrol.procedures.trace.trail import Held, Trail
 from rtcontrol.procedures.trace.tuning import Tuner
 from rtcontrol.runtime.experiment import Experiment
@@ -158,6 +159,10 @@ class Continuation:
         within = 2 * length + 4 * least if self._precise and length > least else math.inf
         try:
             found = self._correct(aim, scales, within, span)
+        except SensorChecked:
+            self._balance, found = before, False
+            self._tuner.tune(before, here)
+            self._steady = self._trail.recover(None)
         except LostControl:
             self._recoveries, self._trail.is_lost = self._recoveries + 1, True
             if self._tuner.fixed or self._recoveries > RECOVERIES:
@@ -247,7 +252,11 @@ class Continuation:
     def measure(self, place: int) -> TracedPoint:
         steady, point, gain = self._steady, self.point, self._tuner.gains.gain
         growth = float(abs(self._trail.points[-1].reference[1] / steady.harmonics[1]))  # by the last correction
-        gains, stability = (gain.real, float(gain.imag / point[OMEGA])), self._feedback.let_go(steady)
+        try:
+            stability = self._feedback.let_go(steady)
+        except SensorChecked:
+            self._steady, stability = self._trail.recover(None), Stability(None)
+        gains = gain.real, float(gain.imag / point[OMEGA])
         return TracedPoint(
             float(point[place]), growth * steady.motion.peak_to_peak, stability, gains, point[:2], steady.motion
         )

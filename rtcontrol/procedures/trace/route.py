@@ -1,5 +1,6 @@
 """The course of a trace: finding its amplitude, and the one or two legs that cover its range."""
 
+import contextlib
 import math
 from dataclasses import dataclass, field
 
@@ -60,6 +61,9 @@ def follow_branch(experiment: Experiment, route: Route) -> None:
         points = [point for leg in route.legs for point in leg]
         after = f"after {course.shown.spell(points[-1].value)}" if points else "with no point"
         experiment.note(f"The trace ended {after}: {str(error).removesuffix('.')}.", keep=True)
+    if any(route.legs):
+        with contextlib.suppress(NearLimit):
+            experiment.close_with_a_probe()
 
 
 def _follow_leg(experiment: Experiment, route: Route, walker: Continuation, upwards: bool) -> None:
