@@ -35,8 +35,6 @@ def shortfall(command, name, bare):
     return {
         ("check", "harvester"): (1, "Only period-1 is found"),
         ("check", "twin-well"): (1, "Only period-1 is found"),
-        # With both states measured it is explored in steps, and its large motion has a basin too small for that search.
-        ("identify", "shaker-beam"): (1, "No coexistence was found") if bare else (0, ""),
         # A fit takes the first 60000 samples, which at 30 kHz end before the motion reaches the contact.
         ("identify", "shaker-fast"): (1, "Only the first 2 s are used"),
         # A switch needs the table to have been identified and, without [simulation], more than the device gives.

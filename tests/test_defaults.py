@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import os
 import signal
 import sys
 import time
@@ -11,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from lab import Lab
-from support import FIXTURES, PROGRAM, cli, wait_for
+from support import FIXTURES, PATIENT, PROGRAM, cli, wait_for
 
 import rtcontrol
 from rtcontrol.plants.simulated import SimulatedPlant
@@ -66,7 +65,12 @@ def test_a_full_disk_stops_identify_before_the_swing():
 
 @pytest.mark.posix
 def test_a_log_that_is_deleted_during_the_run_is_saved_again():
-    result = rtcontrol.run(*SWITCH, log="run.rtlog", say=lambda text: "Steering" in text and os.unlink("run.rtlog"))
+    class Tidy(SimulatedPlant):
+        def read(self):
+            Path("run.rtlog").unlink(missing_ok=True)
+            return super().read()
+
+    result = rtcontrol.run(SWITCH[0], None, SWITCH[2], plant=Tidy(SWITCH[0], [0, 0]), log="run.rtlog")
     assert result.log_problem is None and rtcontrol.read_log(result.log).samples == len(result.u)
 
 
@@ -116,7 +120,7 @@ def test_a_file_that_failed_its_trial_arms_nothing():
     with pytest.raises(rtcontrol.InputError, match=r"identified\.failed says that period-1-large did not hold"):
         rtcontrol.run(rig, None, "period-1-large", port=lab.port)
     assert lab.reach < 0.01
-    assert "did not hold" in cli("check", LEARNED, "--set", "identified.failed=it did not hold", "--lockstep").out
+    assert "did not hold" in cli("check", LEARNED, "--set", "identified.failed=it did not hold", *PATIENT).out
     with pytest.raises(rtcontrol.InputError, match=r"identified\.failed"):
         rtcontrol.run(
             mine := rtcontrol.load_rig(SWITCH[0], {"identified.failed": "it was poor"}),

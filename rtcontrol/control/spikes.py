@@ -1,4 +1,4 @@
-"""Passing over a lone false reading, sample by sample."""
+"""Passing over a lone false reading, or a jump, sample by sample."""
 
 from rtcontrol.models.jit import Struct, inner
 
@@ -12,6 +12,12 @@ class Mender(Struct):
     last: float  # as it came
     mended: float  # the two values before that
     second_mended: float
+
+
+class Jumps(Struct):
+    last: float
+    steps: Median
+    total: float  # of the jumps so far
 
 
 @inner
@@ -32,6 +38,17 @@ def mended(mender: Mender, value: float) -> float:
     mender.second_mended, mender.mended = mender.mended, _middle(mender.last, chord, line)
     mender.last = value
     return mender.mended
+
+
+@inner
+def without_jumps(jumps: Jumps, value: float, least: float) -> float:
+    """The last value, less every step so far that differed from those on both sides of it by more than `least`."""
+    usual = despiked(jumps.steps, value - jumps.last)
+    excess = jumps.steps.second_last - usual
+    if abs(excess) > least:
+        jumps.total += excess
+    last, jumps.last = jumps.last, value
+    return last - jumps.total
 
 
 @inner

@@ -14,6 +14,7 @@ from rtcontrol.errors import RigFault
 from rtcontrol.link import messages as m
 from rtcontrol.link.bench import Bench, Reading
 from rtcontrol.link.messages import Message, ahead, encode
+from rtcontrol.link.spec import REHEARSAL
 from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.signals import on_interrupt
 
@@ -58,7 +59,8 @@ class Conformance:
         newer = (self.blocks, self.forcing) if self.info.limits else ()
         at_rest = [reading.sensors[0] for reading in self.bench.run(self.bench.ticks(AT_REST_MS))]
         allowed = STILL * self.info.travel + 2 * (max(at_rest) - min(at_rest))
-        self.bench.still = min(at_rest) - allowed, max(at_rest) + allowed
+        if self.info.name != REHEARSAL:  # which drives no pin, and whose simulated amplifier has no switch
+            self.bench.still = min(at_rest) - allowed, max(at_rest) + allowed
         with on_interrupt(lambda: setattr(self.bench, "interrupted", True)):
             try:
                 found = [(case.__name__.rstrip("_"), self._attempt(case)) for case in (*cases, *newer, self.garbage)]

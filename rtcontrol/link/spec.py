@@ -20,6 +20,8 @@ FIRST_MAX_HZ = 20_000  # the highest rate in version 1
 CONTACT = 2.0  # times the acceleration of a sine of the same size, that a contact is allowed
 EXCITER_UNITS = ("m/s^2", "N")  # a device may report an accelerometer or a force sensor after the oscillator's states
 
+REHEARSAL = "Nucleo rehearsal"  # the name of the board image that simulates a rig
+
 
 def forcing_hz(rig: Rig) -> float:
     return rig.parameters["omega"] * rig.scale.natural_frequency_hz
@@ -143,7 +145,7 @@ def cautions(rig: Rig, info: Info) -> list[str]:
 
 def is_simulated(device: str | None) -> bool:
     """Whether that is the name of one of our own simulated devices."""
-    return device in ("firmware_sim", "shaker-any")
+    return device in ("firmware_sim", "shaker-any", REHEARSAL)
 
 
 def mismatches(rig: Rig, info: Info) -> list[str]:

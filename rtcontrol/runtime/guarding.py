@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from rtcontrol.control.core import MODEL_FREE, Core
 from rtcontrol.control.guard.state import CLIPPED, DOUBT, GO_ON, LET_GO, TAKE_BACK, VERDICTS, room
@@ -80,11 +80,18 @@ class Guarding:
         if cause == CLIPPED:
             name, text = "sensor-clipped", f"reading was clipped or held, which hides the motion, so {done}."
             remedy = "Widen the sensor's range, centre it, or lower safety.travel_mm to that range."
+        elif self._model_is_far_off():
+            name, text = "sensor-mismatch", f"reading was too far from the model to foresee the motion, so {done}."
+            remedy = "Check the sensor's sign and gain, then run `rtcontrol identify`."
         else:
             name, text = "near-limit", f"motion was heading for safety.travel_mm, so {done}."
             remedy = "Use less forcing there, or check the sensor's zero."
         self._session.note(f"The {text}")
         return NearLimit(name, f"the {text} {remedy}")
+
+    def _model_is_far_off(self) -> bool:
+        core = self._session.controller.core
+        return bool(core.estimation != MODEL_FREE and min(core.misfit.errors[1:]) > core.checks.max_misfit)
 
     def _settle_doubt(self) -> None:
         """By the input, the rig may be moving further than the sensor shows. No feedback is on by now."""
@@ -97,8 +104,7 @@ class Guarding:
             return
         session.recorder.event("guard", name="doubt")
         session.note("The input does not explain the reading. Letting go, to check the sensor.")
-        self._is_settling_a_doubt = True
-        try:
+        with self._settling_doubts():
             if not is_measuring:
                 self.compare_with_model(after_a_doubt=True)
                 return
@@ -106,12 +112,19 @@ class Guarding:
                 self._shaker.cut(to_spare)
                 self._prober.quieten(session.controller.omega)
             self.probe_again()
-        finally:
-            self._is_settling_a_doubt = False
         # The witness was wrong about this motion by so much, and will be so again.
         excuse = min(float(self._witness.measured_gain) / max(seemed, 1e-9), MOST_EXCUSED)
         session.loop.request(Tune(excuse=max(excuse, float(self._witness.excuse))))
         raise SensorChecked("the guard let go to check the sensor, which was sound")
+
+    @contextlib.contextmanager
+    def _settling_doubts(self) -> Iterator[None]:
+        """While the gain is being measured, a further doubt about it needs no answer of its own."""
+        before, self._is_settling_a_doubt = self._is_settling_a_doubt, True
+        try:
+            yield
+        finally:
+            self._is_settling_a_doubt = before
 
     def probe(self, band: Band, omega: float) -> Probe:
         """Any but the first is only compared with that, and the first is returned."""
@@ -127,8 +140,9 @@ class Guarding:
         """Returns the gain beside the first probe's. It leaves the rig almost at rest, with hardly any forcing."""
         first = self._prober.first
         assert first
-        self._prober.quieten(self._session.controller.omega)
-        change = self._prober.gain_since_first()
+        with self._settling_doubts():
+            self._prober.quieten(self._session.controller.omega)
+            change = self._prober.gain_since_first()
         self._accept(change * first.gain, "it did when it was first probed")
         return change
 

@@ -164,7 +164,12 @@ def lab(processes):
 def forced(processes, lab):
     words = "--range", 30, 31, "--steps", 2, "--dwell", 600, "--set", "forcing_amplitude=0.05", "--json"
     sweep = processes.start(*PROGRAM, "sweep", "lab.toml", *words, *PATIENT)
-    wait_for(lambda: np.abs(lab.witness()[0]).max() > 0.049 or sweep.popen.poll() is not None, "the forcing")
+
+    def is_at_full_forcing():  # the probe before it may be as strong, but not in each period
+        peaks = np.abs(np.resize(lab.witness()[0][-3000:], 3000)).reshape(15, 200).max(axis=1)
+        return bool((np.abs(peaks - 0.05) < 0.001).all())
+
+    wait_for(lambda: is_at_full_forcing() or sweep.popen.poll() is not None, "the forcing")
     assert sweep.popen.poll() is None, sweep.err
     return sweep
 

@@ -49,10 +49,11 @@ def test_a_second_run_reaches_full_forcing_on_a_device_that_still_reports_the_fi
 
 
 @pytest.mark.posix
-def test_within_a_block_the_device_trips_at_the_very_sample(processes):
-    rig = processes.device("shaker-fast", port_for("zmq"), "--lockstep")
-    run = processes.run("shaker-fast", rig, "--to", "period-5", "--set", "safety.max_reading=0.5e-3")
-    assert run.finish(3)["fault"] == "over-travel"
+def test_within_a_block_the_device_trips_at_the_very_sample(processes, monkeypatch):
+    monkeypatch.setattr("rtcontrol.control.setup.watch_address", lambda: 0)  # the travel guard would act first
+    rig = processes.device("shaker-fast", port_for("zmq"), "--lockstep", "--set", "safety.travel_mm=0.5")
+    with pytest.raises(rtcontrol.RigFault, match="over-travel"):
+        rtcontrol.run(rtcontrol.load_rig("shaker-fast", {"safety.travel_mm": 0.5}), None, "period-5", port=rig.port)
     rig.popen.terminate(), rig.finish()
     trace = rig.trace()
     assert np.argmax(trace["state"] == m.TRIPPED) == np.argmax(np.abs(trace["x_true"]) > 0.5e-3) > 0

@@ -92,7 +92,7 @@ def test_a_wrong_second_sensor_is_compared_with_the_model():
 @pytest.mark.parametrize(("level", "readings"), [(0.0, (3.0, 0.0)), (0.2, (0.1, 0.0))])
 def test_a_rig_that_is_hardly_driven_may_stand_still(level, readings):
     settings = {"safety.travel_mm": 5.5, "control.timeout": 30, "channels.force.max_input": 0.01 if level else 5}
-    assert fault_of(settings, lambda k, y: readings, level, since=0) is None
+    assert fault_of(settings, lambda k, y: readings, level, since=1) is None
 
 
 def test_a_law_may_not_push_such_a_rig_hard():

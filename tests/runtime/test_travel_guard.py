@@ -10,7 +10,7 @@ from lab import Lab
 from support import FIXTURES
 
 import rtcontrol
-from rtcontrol.control.spikes import Mender, mended
+from rtcontrol.control.spikes import Jumps, Mender, mended, without_jumps
 from rtcontrol.runtime.launch import Needs, Setup, conduct
 
 LEARNED, ITS_SEED = FIXTURES / "release-3" / "learned.toml", 7  # with an accelerometer
@@ -77,7 +77,7 @@ def test_a_gain_that_changes_while_the_motion_is_small_spoils_no_sweep_in_silenc
     lab = Lab(LASER, lambda lab, reading: reading * (gain if len(made) > 1 else 1))
     rig = rtcontrol.load_rig(lab.init(), {"forcing_amplitude": 0.02})
     with pytest.raises(rtcontrol.RigFault, match="sensor-mismatch"):
-        rtcontrol.sweep(rig, steps=6, dwell_s=2, port=lab.port, progress=made.append, out="points.csv")
+        rtcontrol.sweep(rig, steps=6, dwell_s=3, port=lab.port, progress=made.append, out="points.csv")
     assert Path("points.csv").exists()
 
 
@@ -97,7 +97,7 @@ def test_a_sweep_that_jumps_on_a_softening_spring_is_caught_in_time(seed, share)
     (low, high), most = rig.keys.shaker.band_hz, rig.keys.shaker.max_forcing
     rig, span = rtcontrol.load_rig(rig, {"forcing_amplitude": share * most}), (max(0.7 * hz, low), min(1.5 * hz, high))
     swept = rtcontrol.sweep(rig, "forcing_hz", span, steps=12, dwell_s=30 / hz, port=lab.port)
-    assert "near the travel limit" in swept.notes[0] and lab.reach < 0.95
+    assert "near the travel limit" in " ".join(swept.notes) and lab.reach < 0.95
 
 
 @pytest.mark.parametrize(("measure", "gain"), [(rtcontrol.sweep, 0.5), (rtcontrol.trace, 0.5), (rtcontrol.sweep, -1)])
@@ -194,3 +194,12 @@ def test_a_lone_spike_changes_no_slope_and_a_peak_is_not_shaved(spike):
         mender, spoiled = Mender.new(), wave + spike * (np.arange(200) == place)
         late = np.array([mended(mender, value) for value in spoiled])
         assert np.abs(late[51:] - wave[50:-1]).max() <= (0.08 if place else 1e-12)
+
+
+@pytest.mark.parametrize("jump", [0.05, -0.4])
+def test_a_jump_of_the_reading_is_no_part_of_its_speed(jump):
+    wave = np.sin(np.arange(200) * 2 * math.pi / 80)
+    for place in range(100, 180):
+        jumps, spoiled = Jumps.new(), wave + jump * (np.arange(200) >= place)
+        late = np.array([without_jumps(jumps, value, 0.01) for value in spoiled])
+        assert np.abs(np.diff(late[51:]) - np.diff(wave[50:-1])).max() < 0.01

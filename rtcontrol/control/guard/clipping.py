@@ -61,7 +61,9 @@ def _add_cell(clipping: Clipping, index: int, reading: float, at_rest: float) ->
     is_fast = clipping.entry > max(STEEP * clipping.steepest, CLEAR * max(at_rest, clipping.resolution))
     is_flat = roughest <= min(clipping.entry / FLAT, NOISE_STEP * at_rest)
     is_off_centre = level > 2 * NOISE_STEP * at_rest  # friction can hold a velocity or an acceleration at 0
-    if is_fast and is_flat and is_off_centre:
+    # An acceleration also levels off as the mass leaves a stop, but on its way back to the centre.
+    is_outward = (reading - cells[FLAT_STEPS + 2]) * (reading - clipping.centre) > 0
+    if is_fast and is_flat and is_off_centre and (is_outward or clipping.flat_cells or not roughest):
         clipping.flat_cells = max(clipping.flat_cells, FLAT_STEPS) + 1
         hidden = clipping.steepest * clipping.flat_cells / math.pi  # half a sine with that slope and length is so high
         clipping.understated, clipping.seen_at = max(clipping.understated, hidden / level), index

@@ -79,4 +79,4 @@ def _gained(envelope: Envelope, values: Array) -> float:
 @inner
 def period(envelope: Envelope) -> float:
     """In cells."""
-    return 2 * max(greatest(envelope, envelope.cells, 1, 4), 2.0)
+    return 2 * max(greatest(envelope, envelope.cells, 0, 4), 2.0)

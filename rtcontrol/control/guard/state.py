@@ -6,7 +6,7 @@ from typing import Annotated
 from rtcontrol.control.guard.clipping import Clipping
 from rtcontrol.control.guard.envelope import Envelope
 from rtcontrol.control.guard.witness import Witness
-from rtcontrol.control.spikes import Mender
+from rtcontrol.control.spikes import Jumps, Mender
 from rtcontrol.models.jit import Array, Struct
 from rtcontrol.rig.rig import Rig
 
@@ -39,7 +39,10 @@ class Guard(Struct):
     positions: float  # sums over this cell
     inputs: float
     mender: Mender  # of the positions
+    jumps: Jumps  # in them, which come from the sensor and so are no part of the speed
+    smooth: Mender  # of what is left
     last_input: float
+    second_last_input: float
     high_pass: Annotated[Array, ("f8", 4)]  # takes a model's push through a rate sensor's filter
     envelope: Envelope
     witness: Witness

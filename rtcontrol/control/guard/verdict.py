@@ -13,7 +13,7 @@ from rtcontrol.control.limits import limit
 from rtcontrol.control.rate_sensor import INPUT, advance_filter
 from rtcontrol.control.rows import LEVEL, MEASURED, U_SAMPLED
 from rtcontrol.control.sampled import WIDTH, move
-from rtcontrol.control.spikes import mended
+from rtcontrol.control.spikes import mended, without_jumps
 from rtcontrol.control.supervisor import STEERING
 from rtcontrol.models.flow import copy, evaluate
 from rtcontrol.models.jit import Array, inner, scratch
@@ -25,6 +25,7 @@ SHAKER_LAG = 0.5  # periods for which a shaker may go on pushing once its signal
 STALE = 0.5  # and by which the latest peak may be old
 SETTLED = 4  # windows of the misfit after which an estimate has forgotten how it started
 MATTERS = 0.4  # of the travel. Under this, a gain that seems to have fallen is only watched.
+LEAST_JUMP = 0.01  # of the travel: far above a sensor's noise, and too small to pass for much of a speed
 LEAST_GAIN, MOST_GAIN = 0.05, 2.0
 
 
@@ -35,6 +36,8 @@ def watch(core: Core, row: Array, position: float, samples: int) -> float:
         guard.witness.swings = 0
     if not 0 < samples < core.longest_gap:
         guard.mender.last = guard.mender.mended = guard.mender.second_mended = position
+        guard.jumps.last, guard.jumps.total = position, 0.0
+        guard.smooth.last = guard.smooth.mended = guard.smooth.second_mended = position
         guard.envelope.last = guard.envelope.second_last = position
         samples = 1
     if guard.clipping.stride:
@@ -100,14 +103,13 @@ def _drive(core: Core, row: Array) -> float:
 
 @inner
 def _add_sample(core: Core, position: float, drive: float) -> bool:
-    """Returns whether it ends a cell. The mended position is a sample late, so the input is held back as long."""
+    """Returns whether it ends a cell. The smooth position is two samples late, so the input is held back as long."""
     guard = core.guard
-    position = mended(guard.mender, position)
-    reaches = guard.envelope.reaches
-    reaches[guard.envelope.newest] = max(reaches[guard.envelope.newest], _from_zero(core, position - core.bias))
-    guard.positions += position
-    guard.inputs += guard.last_input
-    guard.last_input = drive
+    reaches, distance = guard.envelope.reaches, _from_zero(core, mended(guard.mender, position) - core.bias)
+    reaches[guard.envelope.newest] = max(reaches[guard.envelope.newest], distance)
+    guard.positions += mended(guard.smooth, without_jumps(guard.jumps, position, LEAST_JUMP * guard.travel))
+    guard.inputs += guard.second_last_input
+    guard.second_last_input, guard.last_input = guard.last_input, drive
     guard.filled += 1
     if guard.filled < guard.stride:
         return False
