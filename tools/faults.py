@@ -22,7 +22,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from campaign.boards import build_library
 from campaign.judge import Finding
-from campaign.labs import LAB_SCENES, lab_scenes
+from campaign.labs import LAB_SCENES, LONG_SCENES, lab_scenes
 from campaign.mishaps import BLIND, KINDS, SENSOR_GAIN, SUBTLE, Fault
 from campaign.performance import Performance
 from campaign.scenes import SCENES, Scene
@@ -83,17 +83,19 @@ def play_written(setting: Setting, seeds: range, library: Path) -> list[Struck]:
 
 
 def play_lab(lab: int, seeds: range, library: Path, options: argparse.Namespace) -> list[Struck]:
-    """Its faults are spread over the scenes that it has."""
+    """Its faults are spread over the scenes that it has. A sweep or a trace is long, and gets half a share."""
     scenes = {name: scene for name, scene in lab_scenes(lab).items() if name in options.only}
     kinds, found = in_turn(options.kinds, len(seeds), seeds.start), []
-    for (name, scene), some in zip(scenes.items(), _parts(seeds, len(scenes)), strict=True):
+    shares = [1 if name in LONG_SCENES else 2 for name in scenes]
+    for (name, scene), some in zip(scenes.items(), _parts(seeds, shares), strict=True):
         setting, skipped = Setting(name, options.cores[lab % len(options.cores)], None, lab), some.start - seeds.start
         found += play(setting, scene, kinds[skipped : skipped + len(some)], some.start, library)
     return found
 
 
-def _parts(seeds: range, count: int) -> list[range]:
-    return [seeds[len(seeds) * k // count : len(seeds) * (k + 1) // count] for k in range(count)]
+def _parts(seeds: range, shares: list[int]) -> list[range]:
+    ends = [len(seeds) * end // sum(shares) for end in itertools.accumulate(shares)]
+    return [seeds[start:end] for start, end in itertools.pairwise([0, *ends])]
 
 
 def campaign(settings: list[Setting], options: argparse.Namespace) -> list[Struck]:
@@ -102,9 +104,9 @@ def campaign(settings: list[Setting], options: argparse.Namespace) -> list[Struc
         library, found = itertools.repeat(build_library(Path(folder))), []
         if options.labs:
             labs = range(options.labs[0], options.labs[1] + 1)
-            parts = pool.map(play_lab, labs, _parts(seeds, len(labs)), library, itertools.repeat(options))
+            parts = pool.map(play_lab, labs, _parts(seeds, [1] * len(labs)), library, itertools.repeat(options))
         else:
-            parts = pool.map(play_written, settings, _parts(seeds, len(settings)), library)
+            parts = pool.map(play_written, settings, _parts(seeds, [1] * len(settings)), library)
         for part in parts:
             found += part
             with open(options.details or os.devnull, "a") as file:

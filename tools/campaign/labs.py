@@ -22,7 +22,8 @@ from rtcontrol.runtime.launch import Needs
 
 IDENTIFY = {"": "identify, first swing", "-further": "identify, further swing", "-trial": "identify, trial"}
 SWEEP_STEPS, PAPER_PERIODS = 12, 60
-LAB_SCENES = (*IDENTIFY.values(), "first trace", "first sweep", "sweep of a learned file", "planned", "paper")
+LONG_SCENES = ("first trace", "first sweep", "sweep of a learned file")
+LAB_SCENES = (*IDENTIFY.values(), *LONG_SCENES, "planned", "paper")
 CHANGES = ("amplitude", "frequency")
 
 

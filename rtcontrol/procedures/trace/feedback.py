@@ -101,10 +101,17 @@ class Feedback:
         return Steady(motion.harmonics * np.append(1, gains), motion.input_harmonics, motion.noise, motion)
 
     def let_go(self, steady: Steady) -> Stability:
-        """Nudge the rig off the orbit, and watch it with no feedback. That comes back by itself if the rig escapes."""
+        """Nudge the rig off the orbit, and watch it with no feedback. That comes back by itself if the rig escapes.
+
+        A nudge in phase may hardly move the rig. If that does not tell, one towards a smaller size follows.
+        """
+        found = self._after_a_nudge(steady, 1j)
+        return self._after_a_nudge(steady, -1) if found.stable is None else found
+
+    def _after_a_nudge(self, steady: Steady, direction: complex) -> Stability:
         experiment, orbit, first = self._experiment, steady.harmonics, complex(steady.harmonics[1])
         nudge = max(NUDGE_SIZE * abs(first), self._least_nudge)
-        nudged = moved(orbit, first * (1 + 1j * nudge / abs(first)))
+        nudged = moved(orbit, first * (1 + direction * nudge / abs(first)))
         experiment.follow(dataclasses.replace(self._aim, harmonics=nudged), 1)
         experiment.wait(1 + NUDGE)
         watched = dataclasses.replace(self._aim, harmonics=orbit, free=ESCAPE * nudge, largest=math.inf)
