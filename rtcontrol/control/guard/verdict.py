@@ -195,7 +195,7 @@ def _decide(core: Core, with_reserve: float, foreseen: float, at_best: float) ->
         _answer(guard, RAMP_DOWN, CLIPPED)
     elif at_best * understated > guard.travel:
         _answer(guard, RAMP_DOWN, cause)
-    elif guard.witness.doubting or _is_in_doubt(core, foreseen):
+    elif guard.witness.doubting or _is_in_doubt(core, foreseen if is_steering else with_reserve):
         guard.witness.doubting = True
         _answer(guard, LET_GO, DOUBT)
     elif guard.foreseen > most:
@@ -210,7 +210,8 @@ def _decide(core: Core, with_reserve: float, foreseen: float, at_best: float) ->
 def _is_in_doubt(core: Core, foreseen: float) -> bool:
     """Whether the input says that the reading understates a motion that matters, or that it answers far too much.
 
-    A model's forcing is known to be safe, so with one only steering can do harm.
+    A model's forcing is known to be safe, so with one only steering can do harm. A plain sine tells the gain less
+    well than feedback does, so under it `foreseen` includes the reserve.
     """
     guard, gain = core.guard, max(witness.gain_of(core.guard.witness), LEAST_GAIN)
     if not _has_witness(core) or (core.estimation != MODEL_FREE and core.task.state != STEERING):
