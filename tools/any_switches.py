@@ -64,7 +64,7 @@ def switch(witness: Witness, parts: Parts, source: Trial, target: Trial, law: st
         trial["fault"] = fault.name
         clear_trip(rig, witness.port)
     end = witness.seen()[-1]
-    size = abs(target["peak_to_peak_mm"] / end["peak_to_peak_mm"] - 1)
+    size = abs(target["peak_to_peak_mm"] / max(end["peak_to_peak_mm"], 1e-9) - 1)  # a cut forcing leaves it at rest
     is_placed = abs(target["mean_mm"] - parts.sensor_sign * end["mean_mm"]) < MEAN * parts.travel_mm
     crosses = bool(end["peak_to_peak_mm"] > 2 * abs(parts.spring.rest) * parts.travel_mm)
     return trial | {
