@@ -40,6 +40,7 @@ class OpenLoop(Struct):
     repeats: int  # of the reading, in a row
     window: Window
     input_drive: float  # in the last window
+    last_variance: float
     # Of the last windows that responded. Both fade as fast as a motion can.
     variance: float
     answered: float  # the drive
@@ -62,13 +63,14 @@ def _end_window(check: OpenLoop, drive: float) -> None:
     check.samples += drive**2 * count
     check.input_drive = check.per_input * math.sqrt(2 * window.inputs / count)
     if variance > MOVING * at_rest or abs(check.correlation) ** 2 > COHERENT * at_rest * check.samples:
-        check.variance = max(variance, check.variance / 4)
+        check.variance = max(min(variance, check.last_variance), check.variance / 4)  # a burst is no motion
         check.answered = max(drive, check.answered / 2)
         check.collapsed, check.correlation, check.exposure = False, 0j, 0.0
         check.samples, check.driven, check.pushed = 0.0, 0, 0
     else:
         check.variance /= 4
         check.collapsed = check.variance > COLLAPSE * at_rest or (check.collapsed and drive > 0)
+    check.last_variance = variance
     window.count, window.carrier, window.products = 0, 0j, 0j
     window.readings = window.squares = window.bends = window.inputs = 0.0
 

@@ -95,12 +95,19 @@ class Shaker:
         self._move(omega, level, 1)
 
     def _listen(self) -> None:
-        session, rig = self._session, self._rig
-        count = max(LISTEN_SAMPLES, round(LISTEN_TIME / rig.interval))
+        session, rig, count = self._session, self._rig, self._listening_samples()
         if sensor := rig.derivative and session.controller.core.rate_sensor:  # its estimate must be sound by then
             session.until(lambda: session.recorder.rows + count >= SETTLING / sensor.corner / rig.step)
             if session.controller.in_use and session.controller.features.model:
                 self._restart_estimate()
+        self.measure_noise()
+
+    def _listening_samples(self) -> int:
+        return max(LISTEN_SAMPLES, round(LISTEN_TIME / self._rig.interval))
+
+    def measure_noise(self) -> None:
+        """Tell the checks what the sensor shows at rest."""
+        session, rig, count = self._session, self._rig, self._listening_samples()
         session.remember(count / session.per_period)
         session.until(lambda: False, count)
         rows, stuck_after = session.latest(count), int(session.controller.core.checks.stuck_after)

@@ -87,6 +87,8 @@ class Prober:
             if before == math.inf:
                 session.note("Waiting for the rig to come to rest.")
             before = ringing
+        if before < math.inf:  # the ringing may have passed for noise when the rig was armed
+            self._shaker.measure_noise()
         return ringing
 
     def probe(self, band: Band) -> Probe:

@@ -38,6 +38,12 @@ def add_reading(clipping: Clipping, index: int, reading: float, at_rest: float) 
 
 
 @inner
+def is_sure(clipping: Clipping) -> bool:
+    """A rough input can flatten the top of an acceleration by chance, but not for twice as long."""
+    return clipping.flat_cells > 2 * FLAT_STEPS
+
+
+@inner
 def _add_cell(clipping: Clipping, index: int, reading: float, at_rest: float) -> None:
     cells, roughest = clipping.cells, 0.0
     for age in range(len(cells) - 1, 0, -1):

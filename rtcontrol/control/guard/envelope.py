@@ -1,7 +1,7 @@
 """The size of the latest swings, and how fast that grows. No model is used.
 
 A swing goes from one turning point to the next. Growth is taken from the greatest speed, which shows a gain of energy
-a quarter of a period before the position does. The width counts too, since it grows faster on a softening spring.
+a quarter of a period before the position does. The reach counts too, since it grows faster on a softening spring.
 """
 
 from typing import Annotated
@@ -57,11 +57,12 @@ def reach(envelope: Envelope) -> float:
 
 @inner
 def growth(envelope: Envelope) -> float:
-    """By how much the reach grows in one cell, if the motion is faster or wider than it has lately been."""
+    """By how much the reach grows in one cell, if the motion goes faster or further than it lately has."""
     if envelope.count < 5:  # the first swing was seen only in part
         return 0.0
-    share = max(_gained(envelope, envelope.speeds), _gained(envelope, envelope.widths))
-    return share * greatest(envelope, envelope.widths, 0, 2) / 2 / period(envelope)
+    by_speed = _gained(envelope, envelope.speeds) * greatest(envelope, envelope.widths, 0, 2) / 2
+    by_reach = _gained(envelope, envelope.reaches) * reach(envelope)
+    return max(by_speed, by_reach) / period(envelope)
 
 
 @inner

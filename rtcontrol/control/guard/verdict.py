@@ -191,7 +191,9 @@ def _decide(core: Core, with_reserve: float, foreseen: float, at_best: float) ->
     understated = (1 + guard.clipping.understated) / gain
     cause = CLIPPED if with_reserve / gain <= most < with_reserve * understated else TRAVEL
     guard.foreseen = with_reserve * understated
-    if guard.clipping.flat_cells and is_steering:  # feedback would take a flat top for a motion that is too small
+    if is_steering and clipping.is_sure(
+        guard.clipping
+    ):  # feedback would take a flat top for a motion that is too small
         _answer(guard, RAMP_DOWN, CLIPPED)
     elif at_best * understated > guard.travel:
         _answer(guard, RAMP_DOWN, cause)
