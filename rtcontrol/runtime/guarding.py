@@ -171,7 +171,8 @@ class Guarding:
             moved_mm = (found.zero - float(core.bias)) * rig.scale.length_mm if rig.keys.scale else math.nan
             session.loop.request(Tune(zero=found.zero))
             if abs(found.zero - core.bias) > controller.settings()["tolerance"]:
-                session.note(f"The sensor's zero has moved by {moved_mm:.2g} mm. That is allowed for.")
+                seen = f"The reading is off the model by {moved_mm:.2g} mm, as if the sensor's zero had moved."
+                session.note(f"{seen} That is allowed for.")
 
     def _accept(self, gain: float, reference: str) -> None:
         if comparison.is_unchanged(gain):

@@ -113,7 +113,7 @@ def test_a_zero_that_has_moved_is_measured_and_the_switch_goes_on():
     found, said = identify(Lab(LASER)), []
     lab = Lab(LASER, lambda lab, reading: reading + 0.08 * lab.travel)
     assert rtcontrol.run(found.rig, None, "period-1-large", port=lab.port, say=said.append).switched
-    (moved,) = (float(line.split("by ")[1].split()[0]) for line in said if "zero has moved" in line)
+    (moved,) = (float(line.split("by ")[1].split()[0]) for line in said if "zero had moved" in line)
     assert moved == pytest.approx(0.08e3 * lab.travel, rel=0.15)
 
 
