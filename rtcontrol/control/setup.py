@@ -121,6 +121,7 @@ def _make_guard(rig: Rig) -> Guard:
     guard.believes_model = not rig.keys.safety or rig.keys.safety.max_misfit < 1
     guard.clipping.seen_at, guard.clipping.resolution = -1, math.inf
     guard.witness.natural = math.sqrt(math.prod(rig.band))
+    guard.witness.shortest = 0.5 * math.pi * guard.witness.natural / rig.band[1]  # a stop may cut one short
     guard.witness.longest = 1.1 * math.pi * guard.witness.natural / rig.band[0]
     guard.witness.state[GAIN] = guard.witness.measured_gain = guard.witness.excuse = 1.0
     if rig.keys.safety:

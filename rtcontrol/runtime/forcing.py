@@ -6,6 +6,7 @@ import numbers
 import numpy as np
 
 from rtcontrol.analysis.noise import floor_of, noise_of, without_ringing
+from rtcontrol.control.guard.state import QUIET
 from rtcontrol.control.rate_sensor import SETTLING
 from rtcontrol.control.requests import Forcing, Tune
 from rtcontrol.control.rows import MEASURED
@@ -22,7 +23,6 @@ from rtcontrol.runtime.session import Session
 
 LISTEN_SAMPLES, LISTEN_TIME = 200, 0.2  # at least, before arming. Those seconds tell 50 Hz from 60 Hz.
 STILL = 0.002  # of the travel: a sensor that shows more at rest, apart from hum, sees a rig that is still ringing
-QUIET = 1e-3  # a level that hardly moves a rig
 CHANGE_TRIES, CUT_TRIES = 8, 3
 BACK_PERIODS = 5  # over which the guard takes the forcing back to its last setting
 CUT_PERIODS = 0.25, 2.0  # and the fewest and the most over which it cuts the forcing, if the device allows that

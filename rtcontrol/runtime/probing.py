@@ -10,7 +10,7 @@ import scipy
 from rtcontrol.analysis.motion import Motion
 from rtcontrol.analysis.noise import find_spikes, noise_of
 from rtcontrol.analysis.response import Response
-from rtcontrol.control.guard.state import room, stride_for
+from rtcontrol.control.guard.state import QUIET, room, stride_for
 from rtcontrol.control.guard.witness import TAPS
 from rtcontrol.control.lookahead import predict_state, samples_to_let_go
 from rtcontrol.control.requests import Engage, Goal, Tune
@@ -20,7 +20,7 @@ from rtcontrol.models.jit import Array
 from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.rig.rig import Rig
 from rtcontrol.rig.schema import MAINS_HZ
-from rtcontrol.runtime.forcing import QUIET, Shaker
+from rtcontrol.runtime.forcing import Shaker
 from rtcontrol.runtime.measuring import latest_motion, record
 from rtcontrol.runtime.session import Session
 

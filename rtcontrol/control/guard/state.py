@@ -18,6 +18,8 @@ TRAVEL, DOUBT, CLIPPED = range(3)  # the cause of a verdict
 LIMIT = 0.92  # what is foreseen beyond this gets the gentlest remedy, and the rest is left for that to act in
 RESERVE = 0.12  # for a snap-through or a jump, which only a model can foresee
 
+QUIET = 1e-3  # a level of the forcing that hardly moves a rig
+
 CELLS = 12  # in a period at the band's upper end, as in the grid of a `Response`
 FINE_CELLS = 40  # the same for clipping, so that a flat top shows once it hides about 5% of a sine
 

@@ -8,7 +8,18 @@ import math
 
 from rtcontrol.control.core import FILTERED, MEMORY, MODEL_FREE, Core, acting_input, tau_at
 from rtcontrol.control.guard import clipping, envelope, witness
-from rtcontrol.control.guard.state import CLIPPED, DOUBT, LET_GO, LIMIT, RAMP_DOWN, RESERVE, TAKE_BACK, TRAVEL, Guard
+from rtcontrol.control.guard.state import (
+    CLIPPED,
+    DOUBT,
+    LET_GO,
+    LIMIT,
+    QUIET,
+    RAMP_DOWN,
+    RESERVE,
+    TAKE_BACK,
+    TRAVEL,
+    Guard,
+)
 from rtcontrol.control.limits import limit
 from rtcontrol.control.rate_sensor import INPUT, advance_filter
 from rtcontrol.control.rows import LEVEL, MEASURED, U_SAMPLED
@@ -54,7 +65,7 @@ def watch(core: Core, row: Array, position: float, samples: int) -> float:
         guard.holds_back = guard.witness.doubting = False
     elif not _trusts_model(core):
         if has_cell:
-            _judge_by_envelope(core)
+            _judge_by_envelope(core, row[LEVEL] > 2 * QUIET)
     elif core.index >= guard.next_look:
         _judge_by_model(core)
     return 0.0
@@ -137,12 +148,19 @@ def _from_zero(core: Core, x: float) -> float:
 
 
 @inner
-def _judge_by_envelope(core: Core) -> None:
+def _judge_by_envelope(core: Core, is_forced: bool) -> None:
     """The motion goes on growing until the remedy has reached the rig."""
     guard, is_steering = core.guard, core.task.state == STEERING
-    foreseen = guard.reach + guard.growth * (guard.delay + (0.0 if is_steering else guard.cutting))
-    # Taking the forcing back does not stop a jump that has begun, so it is not given the rest of the travel.
-    at_best = foreseen if is_steering else foreseen / LIMIT
+    if is_steering:
+        foreseen = guard.reach + guard.growth * guard.delay
+        at_best = (
+            foreseen if is_forced else guard.reach
+        )  # with no forcing, a ramp-down would do no more than letting go
+    elif is_forced:
+        foreseen = guard.reach + guard.growth * (guard.delay + guard.cutting)
+        at_best = foreseen / LIMIT  # taking the forcing back does not stop a jump that has begun
+    else:
+        foreseen = at_best = guard.reach
     _decide(core, max(foreseen, guard.reach + RESERVE * guard.travel), foreseen, at_best)
 
 

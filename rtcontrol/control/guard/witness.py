@@ -3,10 +3,11 @@
 The input's work on the mass can be known without the sensor's gain, since that needs only the motion's direction. It
 must show as a change of the greatest speed, whatever the spring is like. So from one swing to the next
 
-    size ← size + gain × work − loss × size
+    size ← size + gain × work − loss × duration × size
 
-where the size is that speed over the natural frequency. A Kalman filter follows all three. It tells the gain from the
-loss in two ways: the work varies, and the loss can change only while the size does.
+where the size is that speed over the natural frequency. The duration says for how long damping has acted, and is 1 for
+a sine at that frequency. A Kalman filter follows the size, the gain and the loss. It tells the gain from the loss in
+two ways: the work varies, and the loss can change only while the size does.
 """
 
 import math
@@ -34,6 +35,7 @@ class Peak(Struct):
     speed: float
     work: float
     squares: float  # of the push
+    speed_squares: float
     time: float
 
 
@@ -41,7 +43,8 @@ class Witness(Struct):
     """Lengths are shares of the travel, and the natural frequency is 1."""
 
     natural: float  # in model units
-    longest: float  # that a swing within the band can take, in its own time
+    shortest: float  # that a swing within the band can take, in its own time
+    longest: float
     has_taps: bool
     # To a sensor of absolute motion, a base that carries the rig pushes through the spring, so its stiffness counts.
     carried: Annotated[Array, ("f8", 2)]  # the least and the greatest share of the taps' push that may come that way
@@ -102,6 +105,7 @@ def push_of(witness: Witness, drive: float, is_push: bool) -> float:
 @inner
 def _copy(source: Peak, target: Peak) -> None:
     target.speed, target.work, target.squares, target.time = source.speed, source.work, source.squares, source.time
+    target.speed_squares = source.speed_squares
 
 
 @inner
@@ -120,12 +124,13 @@ def add_motion(witness: Witness, speed: float, push: float, step: float, has_tur
             present.work -= (0.5 - offset) * last_push * last_speed * step
     totals.work += push * speed * step
     totals.squares += push**2 * step
+    totals.speed_squares += speed**2 * step
     totals.time += step
     witness.last_push, witness.speeds[1], witness.speeds[0] = push, last_speed, speed
     if has_turned:
         witness.swings = witness.swings + 1 if present.speed > SMALL else 0
-        if witness.swings and totals.time - witness.turned_at > witness.longest:
-            # It has lingered between two wells. The greatest speed has then not been telling the energy.
+        if witness.swings and not witness.shortest < totals.time - witness.turned_at < witness.longest:
+            # It has lingered or wavered between two wells. The greatest speed has then not been telling the energy.
             witness.swings, witness.state[GAIN] = 0, witness.measured_gain
         witness.turned_at, witness.unsteered = totals.time, witness.unsteered + 1
         if witness.swings == 2:
@@ -150,15 +155,17 @@ def _follow(witness: Witness, by_taps: bool) -> None:
     """One step of the filter. Each quantity is a mean over two swings, because those to and fro may differ."""
     now, then, state, p = witness.present, witness.second_last, witness.state, witness.covariance
     size = (now.speed + witness.last.speed) / 2
-    work = (now.work - then.work) / 2 / ((now.speed + 2 * witness.last.speed + then.speed) / 4)
+    speed = (now.speed + 2 * witness.last.speed + then.speed) / 4
+    work = (now.work - then.work) / 2 / speed
+    duration = (now.speed_squares - then.speed_squares) / (math.pi * speed**2)  # about 2 across two wells
     most_work = math.sqrt((now.squares - then.squares) * (now.time - then.time)) / 2  # if it were all in step
 
     if by_taps:  # where the share is not known, the push must not be underrated
         stiffer = (witness.probed_period / (now.time - then.time)) ** 2 - 1
         work *= 1 + max(witness.carried[0] * stiffer, witness.carried[1] * stiffer)
 
-    slopes = (1 - state[LOSS], work, -state[SIZE])  # of the new size
-    change = state[GAIN] * work - state[LOSS] * state[SIZE]
+    slopes = (1 - state[LOSS] * duration, work, -duration * state[SIZE])  # of the new size
+    change = state[GAIN] * work - state[LOSS] * duration * state[SIZE]
     state[SIZE] += change
     column = scratch(3)
     for i in range(3):

@@ -10,12 +10,12 @@ import numpy as np
 
 from rtcontrol.analysis.harmonics import moved
 from rtcontrol.analysis.response import Response
+from rtcontrol.control.guard.state import QUIET
 from rtcontrol.errors import CutShort, LostControl
 from rtcontrol.models.jit import Array
 from rtcontrol.procedures.trace.feedback import Feedback, Steady
 from rtcontrol.procedures.trace.gains import Gains
 from rtcontrol.runtime.experiment import Experiment
-from rtcontrol.runtime.forcing import QUIET
 
 SHORT_MOVE = 0.1  # radians, or that share of the motion's size
 NOISE = 4.0  # times that of a harmonic, which a check allows for
