@@ -132,7 +132,7 @@ def _make_step(
             experiment.set_forcing(hz, amplitude)
             experiment.arm()
             return experiment.record(dwell_s * hz) if dwell_s else experiment.settle()
-    raise CutShort("where the input did not explain the reading")
+    raise CutShort("where the input left it in doubt whether the rig was near the travel limit")
 
 
 def _why(error: NearLimit | CutShort) -> str:

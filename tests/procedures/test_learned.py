@@ -10,6 +10,7 @@ from any_branches import true_branch
 from any_switches import both_ways, has_coexistence, switch, written_rig
 from any_trials import kind_of, new_lab
 from any_witness import AnyWatched
+from lab import Lab
 from scipy.integrate import solve_ivp
 from scipy.signal import butter, resample_poly, sosfilt
 from support import cli
@@ -325,3 +326,11 @@ def test_the_log_of_a_trace_is_enough_to_learn_from():
             learned, {"forcing_hz": point["forcing_hz"], "forcing_amplitude": 0.02, "search.starts": 4}
         )
         assert rtcontrol.find_attractors(at)[0].peak_to_peak == pytest.approx(point["peak_to_peak"], rel=0.03)
+
+
+@pytest.mark.slow
+def test_a_motion_that_the_rig_only_creeps_through_is_not_listed():
+    """The first proposal for this rig lies just past a fold."""
+    lab = Lab(22014)
+    found = rtcontrol.identify(lab.init(), port=lab.port)
+    assert found.ok and rtcontrol.run(found.rig, None, found.motions[-1]["name"], port=lab.port, stay=400).switched

@@ -25,6 +25,7 @@ from rtcontrol.runtime.targets import Target
 T = TypeVar("T")
 OF_MAX_FORCING = 0.85  # that a proposal may use, which leaves the rest for steering
 VISIT_PERIODS, PLANS = 70, 2  # forcing periods and fresh plans, after which an attractor counts as missing
+MEASUREMENTS, UNCHANGED = 5, 0.02  # of a motion: the most, and the share by which the last two may differ
 MAX_PERIODS = 1400  # of the rig's time, after which no further trial is begun
 
 
@@ -47,9 +48,25 @@ def visit(experiment: Experiment, targets: list[Target]) -> Held:
                 continue
             if not can_be_measured(experiment.rig):
                 held[target.name] = None
-            elif (orbit := experiment.measure_orbit(target.period)) and experiment.compute(is_of, target, orbit):
+            elif (orbit := _lasting_orbit(experiment, target)) and experiment.compute(is_of, target, orbit):
                 held[target.name] = orbit
     return held
+
+
+def _lasting_orbit(experiment: Experiment, target: Target) -> Periodic | None:
+    """Just past a fold, a rig creeps through a motion that is no longer there.
+
+    So one that is not as the model has it is measured again, until it has stopped changing.
+    """
+    before = target.table
+    for _ in range(MEASUREMENTS):
+        if not (orbit := experiment.measure_orbit(target.period)):
+            break
+        measured = experiment.compute(table_of, experiment.rig, "", orbit)
+        if before and experiment.compute(difference, measured, before)[0] < UNCHANGED:
+            return orbit
+        before = measured
+    return None
 
 
 def keeping_motions(rig: Rig, tables: Sequence[Table], held: Held, unless_within: float = 0.0) -> Rig:
