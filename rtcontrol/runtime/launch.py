@@ -169,7 +169,7 @@ def conduct(rig: Rig, procedure: Procedure, setup: Setup, needs: Needs) -> tuple
             sinks.append(telemetry.put)
             session.watched = telemetry.attached
         if log:
-            writer = LogWriter(log, header, tables, functools.partial(_lose_log, stop), may_wait=not paced)
+            writer = LogWriter(log, header, tables, functools.partial(_lose_log, stop), may_wait=not plant.real_time)
             sinks.append(writer.put)
             say(f"Logging to {log}.")
         stack.enter_context(Watchdog(loop, stop).watching())

@@ -1,5 +1,6 @@
 import json
 import threading
+import time
 import tracemalloc
 import zlib
 from pathlib import Path
@@ -186,6 +187,14 @@ def test_a_full_disk_is_reported_once(linked_log):
     writing.put(Batch(0, rows.tobytes(), []))
     writing.close({})
     assert said == [writing.problem] and "No space left" in writing.problem
+
+
+def test_a_slow_disk_only_slows_a_run_in_lockstep(monkeypatch):
+    write_run = writer.LogWriter._write_run
+    monkeypatch.setattr(writer, "MAX_QUEUE", 1 << 18)
+    monkeypatch.setattr(writer.LogWriter, "_write_run", lambda *arguments: time.sleep(0.1) or write_run(*arguments))
+    result = rtcontrol.run("shaker-zmq", "period-5", "period-2", lockstep=True, log="slow.rtlog")
+    assert result.switched and not rtcontrol.read_log("slow.rtlog").problems
 
 
 def test_a_stalled_disk_never_blocks_and_what_it_cost_is_named(linked_log, monkeypatch):

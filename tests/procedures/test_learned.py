@@ -333,4 +333,5 @@ def test_a_motion_that_the_rig_only_creeps_through_is_not_listed():
     """The first proposal for this rig lies just past a fold."""
     lab = Lab(22014)
     found = rtcontrol.identify(lab.init(), port=lab.port)
-    assert found.ok and rtcontrol.run(found.rig, None, found.motions[-1]["name"], port=lab.port, stay=400).switched
+    patient = rtcontrol.load_rig(found.rig, {"control.watch_periods": 400})
+    assert found.ok and rtcontrol.run(patient, None, found.motions[-1]["name"], port=lab.port).switched
