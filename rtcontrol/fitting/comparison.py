@@ -1,4 +1,4 @@
-"""Comparing a rig with its model: the sensor's gain and zero that best explain its latest periods.
+"""Comparing a rig with its model: the gain and the zero that best explain its latest periods.
 
 One sensor cannot tell its own gain from the amplifier's while the motion is small, so either shows here.
 """
@@ -20,6 +20,7 @@ from rtcontrol.fitting.wells import find_wells
 from rtcontrol.models.flow import NORMAL, rescaled
 from rtcontrol.models.jit import Array
 from rtcontrol.models.learned import pushes
+from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.rig.rig import Rig
 
 PERIODS = 12  # of the forcing, that are compared
@@ -29,18 +30,22 @@ TOLERATED = 1.25  # a gain within this factor is left to the guard, which allows
 OTHER_GAINS = (0.4, 1.0, 2.5, -0.4, -1.0, -2.5)  # to start from, if the model does not explain the readings
 CLEARLY = 0.5  # another gain or zero counts only if it leaves under this share of the errors
 EXPLAINED = 0.15  # of the motion's rms: errors under this mean that the model explains it
+# A large motion hardly grows with the amplifier's gain, which then shows only in its phase. A spring that has drifted
+# looks alike, so the amplifier is blamed only beyond these.
+DRIFT, LOUD = 0.03, 1.6  # an error, as a share of the motion's rms; and a gain
 
 
 class Found(NamedTuple):
     gain: float  # 1 unless there is evidence of another
     zero: float | None  # what the sensor reads at x = 0, if there is evidence that it has moved
-    is_sure: bool = False  # with those, the model explains the readings
+    is_unexplained: bool = False  # even with those, the readings do not fit the model
 
 
 class Fit(NamedTuple):
     error: float  # rms, as a share of the motion's
     gain: float
     zero: float
+    well: float  # that the rig starts in
 
 
 def is_unchanged(gain: float) -> bool:
@@ -73,10 +78,12 @@ def compare(rig: Rig, core: Core, omega: float, rows: Array) -> Found:
     if not size:
         return Found(1.0, None)
 
-    def errors(gain: float, zero: float, well: float) -> Array:
+    def errors(gain: float, zero: float, well: float, amplifier: float = 1.0) -> Array:
         """Of predictions half a period ahead, as shares of the motion's rms."""
         noise = 0.01 * size / abs(gain)
         wiring.sensor_gain, wiring.offset, wiring.first = 1 / gain, zero, well
+        wiring.amplitude_gain = amplifier * core.amplitude
+        wiring.input_gain = amplifier if rig.channel in SHAKER_CHANNELS else 1.0
         gains = find_gains(flow, wiring, signals, Filter.new(noise=noise, disturbance=10 * noise))
         found = prediction_errors(flow, wiring, signals, gains, period // 2)[0]
         judged = found[LEFT_OUT * period :]
@@ -93,7 +100,14 @@ def compare(rig: Rig, core: Core, omega: float, rows: Array) -> Found:
             return errors(*at(steps), well)
 
         fit = scipy.optimize.least_squares(errors_at, [1.0, 1.0], diff_step=[1e-3, 1e-3], xtol=1e-2, max_nfev=8)
-        return Fit(math.sqrt(2 * fit.cost), *at(fit.x))
+        return Fit(math.sqrt(2 * fit.cost), *at(fit.x), well)
+
+    def fitted_amplifier(zero: float, well: float) -> Fit:
+        def errors_at(amplifier: Array) -> Array:
+            return errors(1.0, zero, well, amplifier[0])
+
+        fit = scipy.optimize.least_squares(errors_at, [1.0], diff_step=[1e-3], xtol=1e-2, max_nfev=8)
+        return Fit(math.sqrt(2 * fit.cost), float(fit.x[0]), zero, well)
 
     def starts(gain: float) -> list[tuple[float, float, float]]:
         """The rig may be in any well."""
@@ -108,8 +122,12 @@ def compare(rig: Rig, core: Core, omega: float, rows: Array) -> Found:
         best = min(best, *(fitted(*start) for gain in OTHER_GAINS for start in starts(gain)))
         same_gain = min(fitted(*start, holds_gain=True) for start in {*as_it_was, *starts(1.0)})
         best = best if best.error < CLEARLY * same_gain.error else same_gain
+    if is_unchanged(best.gain) and np.linalg.norm(errors(1.0, best.zero, best.well)) > DRIFT:
+        louder = fitted_amplifier(best.zero, best.well)
+        if louder.gain > LOUD and louder.error < min(CLEARLY * best.error, EXPLAINED):
+            return Found(louder.gain, None)
     has_moved = not rig.derivative and best.error < CLEARLY * np.linalg.norm(errors(best.gain, bias, 0.0))
-    return Found(best.gain, best.zero if has_moved else None, best.error < EXPLAINED)
+    return Found(best.gain, best.zero if has_moved else None, best.error > EXPLAINED)
 
 
 def _compared(rig: Rig, readings: Array) -> Array:

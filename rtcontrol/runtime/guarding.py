@@ -154,17 +154,17 @@ class Guarding:
     def compare_with_model(self, after_a_doubt: bool = False) -> None:
         """From the latest periods. A zero that has moved is allowed for, and a gain that has is a fault.
 
-        A gain that is still changing fits no model, so a doubt is looked into until one fits.
+        Periods in which the gain has changed fit no model, so fresh ones are then compared, and more after a doubt.
         """
         session, controller, rig = self._session, self._session.controller, self._session.rig
         if controller.core.estimation == MODEL_FREE or not self._guard.compares:
             return
-        for _ in range(COMPARISONS if after_a_doubt else 1):
-            if after_a_doubt:
+        for tries in range(COMPARISONS if after_a_doubt else 2):
+            if after_a_doubt or tries:
                 session.wait(comparison.PERIODS)
             rows, core = session.latest(comparison.PERIODS * session.per_period), controller.snapshot()
             found = session.compute(_compare, rig, core, controller.omega, rows)
-            if found.is_sure:
+            if not found.is_unexplained:
                 break
         self._accept(found.gain, "the rig file's model says")
         if found.zero is not None:

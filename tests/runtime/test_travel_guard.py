@@ -11,6 +11,7 @@ from support import FIXTURES
 
 import rtcontrol
 from rtcontrol.control.spikes import Jumps, Mender, mended, without_jumps
+from rtcontrol.procedures.run import make_job, switch
 from rtcontrol.runtime.launch import Needs, Setup, conduct
 
 LEARNED, ITS_SEED = FIXTURES / "release-3" / "learned.toml", 7  # with an accelerometer
@@ -109,6 +110,30 @@ def test_a_learned_files_sweep_or_trace_finds_a_changed_sensor_at_its_probe(meas
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+def test_an_amplifier_that_is_turned_up_on_the_large_motion_is_found_before_the_next_switch():
+    rig = identify(lab := Lab(23004)).rig
+    there, back = (make_job(rig, None, name) for name in ("period-1-large", "period-1-small"))
+
+    def procedure(experiment):
+        switch(experiment, there)
+        for gain in np.linspace(1, 2, 12):
+            lab.turn_amplifier(gain)
+            experiment.wait(5)
+        experiment.wait(20)
+        lab.most_u = 0
+        switch(experiment, back)
+
+    outcome, _ = conduct(rig, procedure, Setup(port=lab.port), Needs(there.tables))
+    assert "answers the input 2 times" in str(outcome.fault) and lab.most_u == 0
+
+
+def test_feedback_that_tries_to_catch_the_rig_by_a_reversed_sensor_keeps_it_inside():
+    lab = Lab(23015, from_then_on(0.55, lambda lab, reading: -reading))
+    assert not rtcontrol.trace(lab.init(), port=lab.port).complete
+    assert 0.55 < lab.reach < 1
+
+
 def test_a_zero_that_has_moved_is_measured_and_the_switch_goes_on():
     found, said = identify(Lab(LASER)), []
     lab = Lab(LASER, lambda lab, reading: reading + 0.08 * lab.travel)

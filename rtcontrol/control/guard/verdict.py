@@ -34,6 +34,8 @@ STEPS = 24  # of that, in each period. A sine's peak is then missed by under 1%.
 LONGEST_COAST = 4.0  # periods
 SHAKER_LAG = 0.5  # periods for which a shaker may go on pushing once its signal has ended
 STALE = 0.5  # and by which the latest peak may be old
+# A window of the misfit is half of the period that is foreseen, and the estimate shows about half of an error in it.
+ERROR_GROWTH = 4
 SETTLED = 4  # windows of the misfit after which an estimate has forgotten how it started
 MATTERS = 0.4  # of the travel. Under this, a gain that seems to have fallen is only watched.
 LEAST_JUMP = 0.01  # of the travel: far above a sensor's noise, and too small to pass for much of a speed
@@ -166,7 +168,7 @@ def _judge_by_envelope(core: Core, is_forced: bool) -> None:
 
 @inner
 def _judge_by_model(core: Core) -> None:
-    """A window of the misfit is half a period, so its error counts twice over the period that is foreseen.
+    """The model's recent error is taken to go on growing.
 
     One large error is enough to let go. It may be a knock, so only an error that lasts counts against the forcing.
     """
@@ -174,7 +176,8 @@ def _judge_by_model(core: Core) -> None:
     look = max(round(1 / (LOOKS * core.turns)), 1)
     guard.next_look = core.index + look
     committed = core.lead + core.block - 1 + core.input_delay
-    latest, lasting = 2 * max(errors[0], errors[1]), 2 * min(errors[1], errors[2])
+    latest = ERROR_GROWTH * max(errors[0], errors[1])
+    lasting = ERROR_GROWTH * min(errors[1], max(errors[0], errors[2]))
     if core.task.state != STEERING:
         foreseen = at_best = _run_ahead(core, committed) + lasting
     else:

@@ -54,12 +54,18 @@ class Feedback:
         self._least_nudge = max(probe.least / 6, 3 * probe.noise)
 
     def move(self, reference: Array, gains: Gains, omega: float, forcing: float, insist: bool = False) -> None:
-        """The reference and the forcing go there together. With `insist`, only growth ends the feedback."""
+        """The reference and the forcing go there together.
+
+        With `insist`, only growth ends the feedback. It still pushes no harder than where it would have let go, since
+        a large error may be the sensor's.
+        """
         rig, self._omega, self._waited = self._rig, omega, 0.0
-        lost = math.inf if insist else LOST * abs(reference[1]) + 3 * self.small + 2 * self._ringing
+        lost = LOST * abs(reference[1]) + 3 * self.small + 2 * self._ringing
         size, self._size = max(abs(reference[1]), self._size), abs(reference[1])
         largest = PUMPED * size + self.small + 2 * self._ringing if insist and gains.gain else math.inf
-        self._aim = Aim(reference, 0, gains.gain, lost, gains.skew, largest=largest)
+        self._aim = Aim(
+            reference, 0, gains.gain, math.inf if insist else lost, gains.skew, largest=largest, saturation=lost
+        )
         self._experiment.follow(self._aim, MOVE, device_forcing(rig, {"omega": omega, str(rig.model.forcing): forcing}))
 
     def hold(self, reference: Array, gains: Gains, omega: float, forcing: float) -> Steady:

@@ -72,7 +72,9 @@ class Free:
     def _prepare(self, goal: Goal, start: PredictedState | None) -> Engage | None:
         """After a miss, the sensor is checked first. If there is no plan from here, there may be from further on."""
         if goal.retry:
+            began = self.session.recorder.index
             self.guarding.compare_with_model()
+            goal = dataclasses.replace(goal, deadline=goal.deadline + self.session.recorder.index - began)
         for _ in range(STARTS_TRIED):
             if request := self.plans.prepare(goal, start):
                 return request
