@@ -38,7 +38,7 @@ def shortfall(command, name, bare):
         # A fit takes the first 60000 samples, which at 30 kHz end before the motion reaches the contact.
         ("identify", "shaker-fast"): (1, "Only the first 2 s are used"),
         # A switch needs the table to have been identified and, without [simulation], more than the device gives.
-        ("run", "shaker-beam"): (1, "control.timeout passed"),
+        ("run", "shaker-beam"): (1, "control.timeout passed") if bare else (3, "sensor-mismatch"),
         ("run", "shaker-table"): (0, "") if bare else (3, "sensor-mismatch"),
     }.get((command, name), (0, ""))
 

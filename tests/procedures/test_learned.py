@@ -240,6 +240,7 @@ def test_a_measured_motion_keeps_its_name_and_replaces_all_that_the_model_has_cl
 def test_a_run_that_ends_on_a_motion_that_the_model_lacks_says_so():
     """The rig has a second well, where the model has one."""
     settings = IDEAL_BEAM | {"k": -0.5, "p2": 0.05, "p1": 0.1, "gamma": 0.1, "control.timeout": 30}
+    settings |= {"safety.travel_mm": 15, "sensor.range_mm": 16}  # it starts between the wells, and falls into one
     true, said = rtcontrol.load_rig("shaker-beam", settings), []
     rig = rtcontrol.load_rig(true, {"k": 1, "estimator.adapt": False, "safety.max_misfit": 1e6})
     with device(true, 0) as witness:

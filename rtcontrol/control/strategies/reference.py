@@ -29,11 +29,10 @@ class Aim:
     harmonics: Array
     ramp: int  # samples over which it takes the place of the last reference
     gain: complex  # kp + i ω kd
-    lost: float  # the error at which control is lost
+    lost: float  # the error at which control is lost. A greater one gets no stronger feedback.
     skew: complex = 0j  # an error of amplitude meets the gain plus this, and one of phase the gain less this
     free: float = 0.0  # there is no feedback until the error first passes this
-    largest: float = math.inf  # the motion's first harmonic at which control is lost, whatever the error
-    saturation: float = math.inf  # a greater error gets no stronger feedback than this one
+    largest: float = math.inf  # if given, control is lost only once the motion's first harmonic passes this
 
     def plan(self, angle: float) -> Array:
         """`angle` is the forcing's, from one sample to the next."""
@@ -50,7 +49,6 @@ class Aim:
                 self.skew.real,
                 self.skew.imag,
                 self.largest,
-                self.saturation,
             ]
         )
 
@@ -78,7 +76,6 @@ class Tracking(Struct):
     ramp: float
     lost: float
     largest: float
-    saturation: float
     amplitude: float  # of the motion's first harmonic
     free: float
     surprise: float  # the mean square by which readings differ from the filter's prediction
@@ -121,13 +118,15 @@ def _step(tracking: Tracking, core: Core) -> float:
     wanted = tracking.gain * tracking.error
     if tracking.skew:
         wanted += tracking.skew * tracking.along**2 * tracking.error.conjugate()
-    if abs(tracking.error) > tracking.saturation:
-        wanted *= tracking.saturation / abs(tracking.error)
+    if abs(tracking.error) > tracking.lost:
+        wanted *= tracking.lost / abs(tracking.error)
     return (wanted * cmath.exp(2j * math.pi * core.now.phase)).real
 
 
 def _verdict(tracking: Tracking, core: Core) -> float:
-    return NOTHING if abs(tracking.error) <= tracking.lost and tracking.amplitude <= tracking.largest else STRAY
+    if tracking.largest < math.inf:
+        return NOTHING if tracking.amplitude <= tracking.largest else STRAY
+    return NOTHING if abs(tracking.error) <= tracking.lost else STRAY
 
 
 class Reference(Strategy):
@@ -144,7 +143,7 @@ class Reference(Strategy):
         harmonics, corrections = np.split(request.plan[5:], [2 * HARMONICS + 2])
         harmonics = harmonics.view(complex)
         state.error_correction, state.offset_correction = complex(*corrections[:2]), corrections[2]
-        state.skew, state.largest, state.saturation = complex(*corrections[3:5]), *corrections[5:]
+        state.skew, state.largest = complex(*corrections[3:5]), corrections[5]
         state.last[:] = state.wanted if ramp else harmonics
         state.wanted[:] = harmonics
         state.start, state.ramp = request.start.index, max(ramp, 1)

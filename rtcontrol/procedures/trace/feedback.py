@@ -61,11 +61,11 @@ class Feedback:
         """
         rig, self._omega, self._waited = self._rig, omega, 0.0
         lost = LOST * abs(reference[1]) + 3 * self.small + 2 * self._ringing
+        if insist and not gains.gain:  # there is no feedback to end
+            lost = math.inf
         size, self._size = max(abs(reference[1]), self._size), abs(reference[1])
         largest = PUMPED * size + self.small + 2 * self._ringing if insist and gains.gain else math.inf
-        self._aim = Aim(
-            reference, 0, gains.gain, math.inf if insist else lost, gains.skew, largest=largest, saturation=lost
-        )
+        self._aim = Aim(reference, 0, gains.gain, lost, gains.skew, largest=largest)
         self._experiment.follow(self._aim, MOVE, device_forcing(rig, {"omega": omega, str(rig.model.forcing): forcing}))
 
     def hold(self, reference: Array, gains: Gains, omega: float, forcing: float) -> Steady:
