@@ -34,8 +34,6 @@ STEPS = 24  # of that, in each period. A sine's peak is then missed by under 1%.
 LONGEST_COAST = 4.0  # periods
 SHAKER_LAG = 0.5  # periods for which a shaker may go on pushing once its signal has ended
 STALE = 0.5  # and by which the latest peak may be old
-# A window of the misfit is half of the period that is foreseen, and the estimate shows about half of an error in it.
-ERROR_GROWTH = 4
 SETTLED = 4  # windows of the misfit after which an estimate has forgotten how it started
 MATTERS = 0.4  # of the travel. Under this, a gain that seems to have fallen is only watched.
 LEAST_JUMP = 0.01  # of the travel: far above a sensor's noise, and too small to pass for much of a speed
@@ -163,7 +161,7 @@ def _judge_by_envelope(core: Core, is_forced: bool) -> None:
         at_best = foreseen / LIMIT  # taking the forcing back does not stop a jump that has begun
     else:
         foreseen = at_best = guard.reach
-    _decide(core, max(foreseen, guard.reach + RESERVE * guard.travel), foreseen, at_best)
+    _decide(core, max(foreseen, guard.reach + RESERVE * guard.travel), foreseen, at_best, is_forced)
 
 
 @inner
@@ -176,15 +174,24 @@ def _judge_by_model(core: Core) -> None:
     look = max(round(1 / (LOOKS * core.turns)), 1)
     guard.next_look = core.index + look
     committed = core.lead + core.block - 1 + core.input_delay
-    latest = ERROR_GROWTH * max(errors[0], errors[1])
-    lasting = ERROR_GROWTH * min(errors[1], max(errors[0], errors[2]))
+    latest = _allowance(guard, max(errors[0], errors[1]))
+    lasting = _allowance(guard, min(errors[1], max(errors[0], errors[2])))
     if core.task.state != STEERING:
         foreseen = at_best = _run_ahead(core, committed) + lasting
     else:
         foreseen = at_best = _run_ahead(core, committed + look) + latest
         if foreseen > LIMIT * guard.travel:
             at_best = _run_ahead(core, committed) + lasting
-    _decide(core, foreseen, foreseen, at_best)
+    _decide(core, foreseen, foreseen, at_best, True)
+
+
+@inner
+def _allowance(guard: Guard, error: float) -> float:
+    """For an error in one window of the misfit, which is half of the period that is foreseen.
+
+    An estimate leans on the model, and so may show only half of an error. The rest counts if the swings grow that fast.
+    """
+    return min(max(guard.growth * (guard.delay + guard.cutting), 2 * error), 4 * error)
 
 
 @inner
@@ -205,7 +212,7 @@ def _run_ahead(core: Core, committed: int) -> float:
 
 
 @inner
-def _decide(core: Core, with_reserve: float, foreseen: float, at_best: float) -> None:
+def _decide(core: Core, with_reserve: float, foreseen: float, at_best: float, is_forced: bool) -> None:
     """`at_best` is the furthest motion if the remedy begins now."""
     guard, is_steering = core.guard, core.task.state == STEERING
     most, gain = LIMIT * guard.travel, min(guard.witness.measured_gain, 1.0)
@@ -218,10 +225,10 @@ def _decide(core: Core, with_reserve: float, foreseen: float, at_best: float) ->
         _answer(guard, RAMP_DOWN, CLIPPED)
     elif at_best * understated > guard.travel:
         _answer(guard, RAMP_DOWN, cause)
-    elif guard.witness.doubting or _is_in_doubt(core, foreseen if is_steering else with_reserve):
+    elif guard.witness.doubting or _is_in_doubt(core, foreseen if is_steering else with_reserve, is_forced):
         guard.witness.doubting = True
         _answer(guard, LET_GO, DOUBT)
-    elif guard.foreseen > most:
+    elif guard.foreseen > most or (is_steering and foreseen / _seeming_gain(core) > most):
         if is_steering or not guard.holds_back:
             _answer(guard, LET_GO if is_steering else TAKE_BACK, cause)
         guard.holds_back = True
@@ -230,20 +237,28 @@ def _decide(core: Core, with_reserve: float, foreseen: float, at_best: float) ->
 
 
 @inner
-def _is_in_doubt(core: Core, foreseen: float) -> bool:
+def _is_in_doubt(core: Core, foreseen: float, is_forced: bool) -> bool:
     """Whether the input says that the reading understates a motion that matters, or that it answers far too much.
 
     A model's forcing is known to be safe, so with one only steering can do harm. A plain sine tells the gain less
-    well than feedback does, so under it `foreseen` includes the reserve.
+    well than feedback does, so under it `foreseen` includes the reserve, and any fall counts. Feedback can simply let
+    go for a while, until a fall is beyond chance.
     """
-    guard, gain = core.guard, max(witness.gain_of(core.guard.witness), LEAST_GAIN)
-    if not _has_witness(core) or (core.estimation != MODEL_FREE and core.task.state != STEERING):
+    guard, gain, is_steering = core.guard, _seeming_gain(core), core.task.state == STEERING
+    if not _has_witness(core) or (core.estimation != MODEL_FREE and not is_steering):
         return False
     if guard.witness.state[witness.GAIN] > MOST_GAIN:
         return True
     if guard.foreseen > LIMIT * guard.travel:  # the reading itself calls for a remedy
         return False
-    return bool(foreseen / gain > (MATTERS if witness.has_fallen(guard.witness) else LIMIT) * guard.travel)
+    if witness.has_fallen(guard.witness):
+        return bool(foreseen / gain > MATTERS * guard.travel)
+    return bool(is_forced and not is_steering and foreseen / gain > LIMIT * guard.travel)
+
+
+@inner
+def _seeming_gain(core: Core) -> float:
+    return max(witness.gain_of(core.guard.witness), LEAST_GAIN) if _has_witness(core) else 1.0
 
 
 @inner

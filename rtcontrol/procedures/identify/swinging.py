@@ -96,10 +96,10 @@ def explore(runs: Runs, rig: Rig, tell: Callable[[str], None], progress: Progres
 
 class Swung(NamedTuple):
     probe: Probe
-    fitted_from_s: float  # before this, the motion is too small to be worth fitting
+    span_s: tuple[float, float]  # of the longest swing. The probes around it are too small to be worth fitting.
 
     def worth_fitting(self, dataset: Dataset) -> Dataset:
-        return dataset.between(dataset.start + self.fitted_from_s, math.inf)
+        return dataset.between(dataset.start + self.span_s[0], dataset.start + self.span_s[1])
 
 
 def _seconds_so_far(experiment: Experiment) -> float:
@@ -114,9 +114,8 @@ def probe_and_swing(experiment: Experiment, aim: float) -> Swung | str:
     except CutShort as error:
         return str(error)
     quiet_s = QUIET_PERIODS * 2 * math.pi / probe.response.natural * rig.scale.si("s")
-    swung = Swung(probe, _seconds_so_far(experiment) - quiet_s)
-    Swing(experiment, probe, probe.response.push, MOST_DAMPING).run(aim, COURSE, 0)
-    return swung
+    began, ended = Swing(experiment, probe, probe.response.push, MOST_DAMPING).run(aim, COURSE, 0)
+    return Swung(probe, (began - quiet_s, ended))
 
 
 def swing_further(experiment: Experiment, probe: Probe, learning: Learning, aim: float, seed: int) -> Swung | None:
@@ -124,14 +123,12 @@ def swing_further(experiment: Experiment, probe: Probe, learning: Learning, aim:
     experiment.probe_again(probe, learning.carried(probe.response.natural))
     # A moving base pushes through the spring, which is far softer across two wells than the probe found it in one.
     push = functools.partial(_push, learning) if len(learning.wells) > 1 else probe.response.push
-    swung = Swung(probe, _seconds_so_far(experiment))
     omega, ratio = learning.at_rest(learning.wells[0], aim * experiment.room)
     most_damping = min(BEYOND_LEARNED * ratio * omega / probe.response.natural, MOST_DAMPING)
     try:
-        Swing(experiment, probe, push, most_damping).run(aim, TOP, seed)
+        return Swung(probe, Swing(experiment, probe, push, most_damping).run(aim, TOP, seed))
     except NearLimit:
         return None
-    return swung
 
 
 def _push(learning: Learning, omega: float) -> complex:
@@ -151,25 +148,33 @@ class Swing:
         self._bound = rig.bounds.max_input / (2 if rig.channel == "amplitude" else 1)
         self._least_damping = float(np.clip(response.damping, 0.0, most_damping))
         self._damping, self._most_damping = self._least_damping, most_damping
-        self._reached = 0.0
+        self._reached = self._swung_until_s = 0.0
         self._rest = 0.0 if rig.derivative else abs(response.rest + rig.offset)
 
-    def run(self, largest: float, course: Course, seed: int) -> None:
-        """`largest` is a share of the guard's room. It ends early if the guard ramps the rig down."""
-        experiment = self._experiment
+    def run(self, largest: float, course: Course, seed: int) -> tuple[float, float]:
+        """Returns the seconds at which its longest try began and ended.
+
+        `largest` is a share of the guard's room. It ends early if the guard ramps the rig down.
+        """
+        experiment, spans = self._experiment, []
         experiment.note(f"Swinging the rig out to {largest * experiment.room * self._rig.scale.length_mm:.2g} mm.")
         for _ in range(1 + RESTARTS):
+            began = _seconds_so_far(experiment)
             try:
                 self._follow(largest * experiment.room, course, seed)
-                return
+                return began, math.inf
             except SensorChecked:
                 self._damping, self._reached = self._least_damping, 0.0
+                spans.append((began, self._swung_until_s))
             except NearLimit as fault:
                 if fault.name != "near-limit":
                     raise
+                spans.append((began, _seconds_so_far(experiment)))
                 experiment.probe_again(self._probe)  # a gain that was turned up would look the same
-                return
-        experiment.note("The guard broke off each swing to check the sensor, so the model may not reach as far.")
+                break
+        else:
+            experiment.note("The guard broke off each swing to check the sensor, so the model may not reach as far.")
+        return max(spans, key=lambda span: span[1] - span[0])
 
     def _follow(self, top: float, course: Course, seed: int) -> None:
         experiment, end = self._experiment, course[-1][0]
@@ -180,6 +185,7 @@ class Swing:
             size = self._random_size(self._reach(x) / top) * min((end - period) / FADING, 1) ** 2
             played = size * random[period * self._samples : (period + LASTS) * self._samples]
             dither = DITHER * (-1) ** (period // DITHER_PERIODS)
+            self._swung_until_s = _seconds_so_far(experiment)
             x = experiment.excite(experiment.compute(self._feedback, x, wanted, dither), played, self._samples)
 
     def _random_size(self, share: float) -> float:
