@@ -30,15 +30,13 @@ TOLERATED = 1.25  # a gain within this factor is left to the guard, which allows
 OTHER_GAINS = (0.4, 1.0, 2.5, -0.4, -1.0, -2.5)  # to start from, if the model does not explain the readings
 CLEARLY = 0.5  # another gain or zero counts only if it leaves under this share of the errors
 EXPLAINED = 0.15  # of the motion's rms: errors under this mean that the model explains it
-# A large motion hardly grows with the amplifier's gain, which then shows only in its phase. A spring that has drifted
-# looks alike, so the amplifier is blamed only beyond these.
-DRIFT, LOUD = 0.03, 1.6  # an error, as a share of the motion's rms; and a gain
+LOUD = 1.6  # the least gain for which the amplifier is blamed by a large motion's phase alone. A spring drifts too.
 
 
 class Found(NamedTuple):
     gain: float  # 1 unless there is evidence of another
     zero: float | None  # what the sensor reads at x = 0, if there is evidence that it has moved
-    is_unexplained: bool = False  # even with those, the readings do not fit the model
+    is_unclear: bool = False  # no one gain explains the readings well, as when it has changed among them
 
 
 class Fit(NamedTuple):
@@ -122,12 +120,14 @@ def compare(rig: Rig, core: Core, omega: float, rows: Array) -> Found:
         best = min(best, *(fitted(*start) for gain in OTHER_GAINS for start in starts(gain)))
         same_gain = min(fitted(*start, holds_gain=True) for start in {*as_it_was, *starts(1.0)})
         best = best if best.error < CLEARLY * same_gain.error else same_gain
-    if is_unchanged(best.gain) and np.linalg.norm(errors(1.0, best.zero, best.well)) > DRIFT:
+    is_unclear = best.error > EXPLAINED
+    if is_unchanged(best.gain):  # a large motion hardly grows with the amplifier's gain
         louder = fitted_amplifier(best.zero, best.well)
         if louder.gain > LOUD and louder.error < min(CLEARLY * best.error, EXPLAINED):
             return Found(louder.gain, None)
+        is_unclear |= louder.gain > TOLERATED
     has_moved = not rig.derivative and best.error < CLEARLY * np.linalg.norm(errors(best.gain, bias, 0.0))
-    return Found(best.gain, best.zero if has_moved else None, best.error > EXPLAINED)
+    return Found(best.gain, best.zero if has_moved else None, is_unclear)
 
 
 def _compared(rig: Rig, readings: Array) -> Array:

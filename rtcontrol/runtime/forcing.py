@@ -97,8 +97,10 @@ class Shaker:
     def _listen(self) -> None:
         session, rig, count = self._session, self._rig, self._listening_samples()
         if sensor := rig.derivative and session.controller.core.rate_sensor:  # its estimate must be sound by then
-            session.until(lambda: session.recorder.rows + count >= SETTLING / sensor.corner / rig.step)
+            settled = SETTLING / sensor.corner / rig.step
+            session.until(lambda: session.recorder.rows + count >= settled)
             if session.controller.in_use and session.controller.features.model:
+                session.until(lambda: session.recorder.rows >= settled)  # or a ringing rig would pass for an offset
                 self._restart_estimate()
         self.measure_noise()
 

@@ -164,7 +164,7 @@ class Guarding:
                 session.wait(comparison.PERIODS)
             rows, core = session.latest(comparison.PERIODS * session.per_period), controller.snapshot()
             found = session.compute(_compare, rig, core, controller.omega, rows)
-            if not found.is_unexplained:
+            if not found.is_unclear:
                 break
         self._accept(found.gain, "the rig file's model says")
         if found.zero is not None:

@@ -166,16 +166,17 @@ def _judge_by_envelope(core: Core, is_forced: bool) -> None:
 
 @inner
 def _judge_by_model(core: Core) -> None:
-    """The model's recent error is taken to go on growing.
+    """A window of the misfit is half a period, so its error counts twice over the period that is foreseen.
 
-    One large error is enough to let go. It may be a knock, so only an error that lasts counts against the forcing.
+    An estimate leans on the model, and may show only half of an error. So that counts double, for letting go. It may
+    be a knock, so against the forcing it counts only if it lasts, and double only if the swings grow that fast.
     """
     guard, errors = core.guard, core.misfit.errors
     look = max(round(1 / (LOOKS * core.turns)), 1)
     guard.next_look = core.index + look
     committed = core.lead + core.block - 1 + core.input_delay
-    latest = _allowance(guard, max(errors[0], errors[1]))
-    lasting = _allowance(guard, min(errors[1], max(errors[0], errors[2])))
+    latest, lasting = 4 * max(errors[0], errors[1]), 2 * min(errors[1], max(errors[0], errors[2]))
+    lasting = min(max(guard.growth * (guard.delay + guard.cutting), lasting), 2 * lasting)
     if core.task.state != STEERING:
         foreseen = at_best = _run_ahead(core, committed) + lasting
     else:
@@ -183,15 +184,6 @@ def _judge_by_model(core: Core) -> None:
         if foreseen > LIMIT * guard.travel:
             at_best = _run_ahead(core, committed) + lasting
     _decide(core, foreseen, foreseen, at_best, True)
-
-
-@inner
-def _allowance(guard: Guard, error: float) -> float:
-    """For an error in one window of the misfit, which is half of the period that is foreseen.
-
-    An estimate leans on the model, and so may show only half of an error. The rest counts if the swings grow that fast.
-    """
-    return min(max(guard.growth * (guard.delay + guard.cutting), 2 * error), 4 * error)
 
 
 @inner

@@ -73,7 +73,7 @@ class Free:
         """After a miss, the sensor is checked first. If there is no plan from here, there may be from further on."""
         if goal.retry:
             began = self.session.recorder.index
-            self.guarding.compare_with_model()
+            self.guarding.compare_with_model(after_a_doubt=True)
             goal = dataclasses.replace(goal, deadline=goal.deadline + self.session.recorder.index - began)
         for _ in range(STARTS_TRIED):
             if request := self.plans.prepare(goal, start):
