@@ -51,7 +51,8 @@ def judge(rig: Rig, bench: Bench, host: Host) -> Finding:
     if fault.kind == "reboot":  # a board without power drives nothing
         changes[fault.start] = 0
 
-    cause = _first_cause(bench, host, active, armings, amplitude > 0.25 * own)
+    usual = max(own, 0.05 * rig.keys.shaker.max_forcing) if rig.keys.shaker else own  # as docs/safety.md has it
+    cause = _first_cause(bench, host, active, armings, amplitude > 0.25 * usual)
     began = rest = len(u)  # the ramp-down that follows it
     if cause is not None:
         rest = cause + int(np.argmin(np.append(active[cause:], False)))

@@ -46,7 +46,7 @@ def is_sound(motion: Motion) -> bool:
 
 class Feedback:
     def __init__(self, experiment: Experiment, probe: Probe) -> None:
-        self._experiment, self._rig = experiment, experiment.rig
+        self._experiment, self._rig, self._response = experiment, experiment.rig, probe.response
         self._aim: Aim
         self._size = 0.0  # of that aim's first harmonic
         self.small = probe.small
@@ -56,17 +56,21 @@ class Feedback:
     def move(self, reference: Array, gains: Gains, omega: float, forcing: float, insist: bool = False) -> None:
         """The reference and the forcing go there together.
 
-        With `insist`, only growth ends the feedback. It still pushes no harder than where it would have let go, since
-        a large error may be the sensor's.
+        With `insist`, only growth ends the feedback. A large error may be the sensor's, so it then pushes gently.
         """
         rig, self._omega, self._waited = self._rig, omega, 0.0
         lost = LOST * abs(reference[1]) + 3 * self.small + 2 * self._ringing
-        if insist and not gains.gain:  # there is no feedback to end
-            lost = math.inf
         size, self._size = max(abs(reference[1]), self._size), abs(reference[1])
         largest = PUMPED * size + self.small + 2 * self._ringing if insist and gains.gain else math.inf
+        if insist:
+            lost = min(lost, self._harmless_error(gains, omega, size)) if gains.gain else math.inf
         self._aim = Aim(reference, 0, gains.gain, lost, gains.skew, largest=largest)
         self._experiment.follow(self._aim, MOVE, device_forcing(rig, {"omega": omega, str(rig.model.forcing): forcing}))
+
+    def _harmless_error(self, gains: Gains, omega: float, size: float) -> float:
+        """Feedback on it uses half of the travel that is left, in the period that the guard needs to doubt a sensor."""
+        growth = math.pi * (abs(gains.gain) + abs(gains.skew)) * abs(self._response.push(omega)) / omega**2
+        return float(self._rig.travel - size) / 2 / growth
 
     def hold(self, reference: Array, gains: Gains, omega: float, forcing: float) -> Steady:
         """Move there, and wait until the motion is about steady."""
