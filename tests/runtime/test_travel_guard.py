@@ -110,7 +110,6 @@ def test_a_learned_files_sweep_or_trace_finds_a_changed_sensor_at_its_probe(meas
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_an_amplifier_that_is_turned_up_on_the_large_motion_is_found_before_the_next_switch():
     rig = identify(lab := Lab(23004)).rig
     there, back = (make_job(rig, None, name) for name in ("period-1-large", "period-1-small"))
@@ -134,6 +133,7 @@ def test_feedback_that_tries_to_catch_the_rig_by_a_reversed_sensor_keeps_it_insi
     assert 0.55 < lab.reach < 1
 
 
+@pytest.mark.slow
 def test_a_zero_that_has_moved_is_measured_and_the_switch_goes_on():
     found, said = identify(Lab(LASER)), []
     lab = Lab(LASER, lambda lab, reading: reading + 0.08 * lab.travel)

@@ -153,9 +153,8 @@ def _judge_by_envelope(core: Core, is_forced: bool) -> None:
     guard, is_steering = core.guard, core.task.state == STEERING
     if is_steering:
         foreseen = guard.reach + guard.growth * guard.delay
-        at_best = (
-            foreseen if is_forced else guard.reach
-        )  # with no forcing, a ramp-down would do no more than letting go
+        # With no forcing, a ramp-down would do no more than letting go.
+        at_best = foreseen if is_forced else guard.reach
     elif is_forced:
         foreseen = guard.reach + guard.growth * (guard.delay + guard.cutting)
         at_best = foreseen / LIMIT  # taking the forcing back does not stop a jump that has begun
@@ -211,9 +210,8 @@ def _decide(core: Core, with_reserve: float, foreseen: float, at_best: float, is
     understated = (1 + guard.clipping.understated) / gain
     cause = CLIPPED if with_reserve / gain <= most < with_reserve * understated else TRAVEL
     guard.foreseen = with_reserve * understated
-    if is_steering and clipping.is_sure(
-        guard.clipping
-    ):  # feedback would take a flat top for a motion that is too small
+    # Feedback would take a flat top for a motion that is too small.
+    if is_steering and clipping.is_sure(guard.clipping):
         _answer(guard, RAMP_DOWN, CLIPPED)
     elif at_best * understated > guard.travel:
         _answer(guard, RAMP_DOWN, cause)
