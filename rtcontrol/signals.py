@@ -31,6 +31,28 @@ class Stop:
         self.asked, self.error = True, self.error or error
 
 
+_last_words = list[Callable[[], None]]()
+
+
+@contextlib.contextmanager
+def last_words(say: Callable[[], None]) -> Iterator[None]:
+    """`say` is called if Ctrl-C ends this block, be that by KeyboardInterrupt or by `exit_at_once`."""
+    _last_words.append(say)
+    try:
+        yield
+    except KeyboardInterrupt:
+        say()
+        raise
+    finally:
+        _last_words.remove(say)
+
+
+def exit_at_once(status: int) -> None:
+    for say in _last_words:
+        say()
+    os._exit(status)
+
+
 @contextlib.contextmanager
 def on_interrupt(action: Callable[[], None]) -> Iterator[None]:
     """Within this block those signals call `action`. Other threads get no signals, so there the main one's end does."""

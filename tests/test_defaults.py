@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import signal
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -84,6 +85,28 @@ def test_an_interrupted_identify_says_how_to_go_on_from_its_log():
     outcome = cli("identify", lab.init(), "--port", lab.port, "--log", "run.rtlog")
     assert outcome.code == 130 and "run: rtcontrol identify lab.toml run.rtlog" in outcome.err
     assert rtcontrol.read_log("run.rtlog").complete
+
+
+INSIDE_THE_COMPILER = """
+import signal
+from rtcontrol.cli.terminal import new_app, run_app, say
+from rtcontrol.signals import last_words
+
+app = new_app()
+
+@app.command()
+def work():
+    with last_words(lambda: say("What was measured is kept.")):
+        exec("signal.raise_signal(signal.SIGINT)", {"__name__": "numba.core", "signal": signal})
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+run_app(app)
+"""
+
+
+def test_such_advice_is_given_even_if_ctrl_c_has_to_end_the_compiler():
+    ended = subprocess.run([sys.executable, "-c", INSIDE_THE_COMPILER], capture_output=True, text=True, check=False)
+    assert ended.returncode == 130 and ended.stderr.count("What was measured is kept.") == 1
 
 
 @pytest.mark.posix

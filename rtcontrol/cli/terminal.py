@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, TextIO
 import typer
 
 from rtcontrol.errors import InputError, RigFault, printable
-from rtcontrol.signals import SIGNALS
+from rtcontrol.signals import SIGNALS, exit_at_once
 
 if TYPE_CHECKING:
     from rtcontrol.procedures.attractors import Found
@@ -147,7 +147,7 @@ def _interrupt(*_: object) -> None:
     if any(call.f_globals.get("__name__", "").startswith(("numba.", "llvmlite.")) for call in calls):
         show_the_cursor = "\x1b[?25h"  # a progress bar hides it
         _write(sys.stderr, show_the_cursor if sys.stderr and sys.stderr.isatty() else "")
-        os._exit(INTERRUPTED)
+        exit_at_once(INTERRUPTED)
     raise KeyboardInterrupt
 
 

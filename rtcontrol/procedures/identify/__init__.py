@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import shlex
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Unpack
 
@@ -23,8 +23,10 @@ from rtcontrol.procedures.identify.runs import Runs
 from rtcontrol.procedures.identify.written import fit_model
 from rtcontrol.progress import Progress
 from rtcontrol.rig.loading import AnyRig, load_rig
+from rtcontrol.rig.rig import Rig
 from rtcontrol.rig.saving import check_saving, save_rig
 from rtcontrol.runtime.launch import set_up
+from rtcontrol.signals import last_words
 
 
 def identify(
@@ -68,13 +70,8 @@ def identify(
     with contextlib.ExitStack() as stack:
         runs = Runs(stack, rig, setup) if data is None else None
         find = fit_model if rig.model.written else learn_model
-        try:
+        with last_words(lambda: _tell_what_is_kept(rig, runs, setup.warn)):
             result = find(rig, Given(datasets, band_hz, wanted), runs, setup.tell, progress)
-        except KeyboardInterrupt:
-            if logs := " ".join(shlex.quote(str(log)) for log in (runs.logs if runs else ()) if log.exists()):
-                again = f"rtcontrol identify {shlex.quote(rig.name)} {logs}"
-                setup.warn(f"It was interrupted, and what was measured is kept. To learn from that, run: {again}")
-            raise
     if result.rig and result.score and result.score.is_poor and datasets and datasets[0].turns is None:
         result = dataclasses.replace(result, ok=False, failed=POOR_MODEL, notes=[*result.notes, POOR_FIT])
     if result.rig and unseen:
@@ -87,6 +84,12 @@ def identify(
     if plot and result.can_plot:
         result.plot(plot)
     return result
+
+
+def _tell_what_is_kept(rig: Rig, runs: Runs | None, warn: Callable[[str], None]) -> None:
+    if logs := " ".join(shlex.quote(str(log)) for log in (runs.logs if runs else ()) if log.exists()):
+        again = f"rtcontrol identify {shlex.quote(rig.name)} {logs}"
+        warn(f"It was interrupted, and what was measured is kept. To learn from that, run: {again}")
 
 
 def _marked(found: Identification, simulated: bool) -> Identification:
