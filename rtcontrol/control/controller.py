@@ -151,7 +151,7 @@ class Controller:
         self._attach(request.strategy)
         self.strategy.reset(request)
         self._aim(goal.target)
-        core.offset = request.offset
+        core.offset, core.look_ahead = request.offset, goal.look_ahead
         core.task.start = request.start.index
         core.task.deadline = goal.deadline
         if not goal.retry:

@@ -30,6 +30,7 @@ class Moment(Struct):
     phase: float
     z: Annotated[Array, ("f8", WIDTH)]
     desired: Annotated[Array, ("f8", WIDTH)]  # NaN if there is no target
+    desired_ahead: Annotated[Array, ("f8", WIDTH)]  # `core.look_ahead` later, unless that is 0
     distance: float
     u: float  # the input so far
 
@@ -100,6 +101,7 @@ class Core(Struct):
     rules: Rules
     period: int  # of the target
     offset: int  # added to the forcing cycle to give the target's
+    look_ahead: float  # forcing periods
     task: Task
     imagined: Task  # the supervisor's copy for the horizon
     tally: Tally

@@ -5,10 +5,8 @@ import math
 from rtcontrol.control.core import Core, acting_input, predict_sample, tau_at
 from rtcontrol.control.limits import limit
 from rtcontrol.control.requests import PredictedState
-from rtcontrol.control.supervisor import STEERING, WAITING
-from rtcontrol.control.tick import decide
 from rtcontrol.models.flow import clock
-from rtcontrol.models.jit import Array, kernel
+from rtcontrol.models.jit import kernel
 
 
 @kernel
@@ -32,19 +30,3 @@ def predict_state(snapshot: Core, start: int) -> PredictedState:
 def samples_to_let_go(core: Core) -> int:
     """After this many samples the input is surely 0."""
     return int(2 * (core.lead + core.block) + core.input_delay + math.ceil(abs(core.u) / core.max_change))
-
-
-@kernel
-def rehearse(core: Core, target: Array, cycle: int, phase: float) -> int:
-    """Run the strategy on the model from `core.now.z`. Returns the sample at which it arrives, or else -1."""
-    task, now = core.task, core.now
-    task.state = WAITING
-    task.reached = -1
-    now.u = 0.0
-    for index in range(task.start, task.deadline):
-        then, fraction = clock(cycle, phase, index - task.start, core.turns)
-        u = decide(core, task, core.strategy.state, target, index, then, fraction)
-        if task.state != STEERING or not math.isfinite(now.z[0]):
-            break
-        predict_sample(core, fraction * core.forcing_period, now.z, u)
-    return task.reached

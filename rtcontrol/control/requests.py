@@ -26,6 +26,7 @@ class Goal:
     to_phase: int | None  # of the target at the start, or None for whichever is soonest
     deadline: int  # the sample at which to give up
     retry: bool = False  # goes on with a switch, and so keeps its score
+    look_ahead: float = 0.0  # forcing periods, for the paper's law
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,6 +45,9 @@ def decide(core: Core, task: Task, state: int, target: Array, index: int, cycle:
     now.phase = phase
     _look_up_target(core, target, cycle, phase, now.desired)
     now.distance = apart(now.z, now.desired, core.n, core.angles)
+    if core.look_ahead:
+        later_cycle, later_phase = clock(cycle, phase, 1, core.look_ahead)
+        _look_up_target(core, target, later_cycle, later_phase, now.desired_ahead)
 
     if task.state == WAITING:  # a start and an arrival can fall on one sample
         task.state = transition(WAITING, notice(task, core.rules, index, now.distance, now.u, NOTHING))

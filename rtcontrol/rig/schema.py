@@ -47,6 +47,7 @@ class Control(Table):
 
 
 class Paper(Table):
+    look_ahead: float | None = Field(default=None, ge=0, le=2)  # forcing periods
     coast_when_closing: bool = False
     drift_term: bool = False
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from rtcontrol.cache import cache_folder, recall, remember
-from rtcontrol.control import landing, lookahead, planner, recognition, tick, tracking
+from rtcontrol.control import landing, planner, recognition, rehearsal, tick, tracking
 from rtcontrol.control.core import Core
 from rtcontrol.control.estimator import attach_estimator
 from rtcontrol.control.kalman import Filter
@@ -55,7 +55,7 @@ def calls_of(part: str) -> list[tuple[Any, ...]]:
     calls: dict[str, list[tuple[Any, ...]]] = {
         TICK: [
             (table.state_at, matrix, 0, 0, 0, 0.0),
-            (lookahead.rehearse, core, matrix, 0, 0.0),
+            (rehearsal.steer_model, core, matrix, 0, 0.0),
             (tick.signal, core, 0),
             (tick.run_ticks, holder(core), matrix, matrix, 0, 0),
             (recognition.furthest, matrix, 0, 0, matrix, 0),

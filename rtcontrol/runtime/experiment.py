@@ -304,14 +304,21 @@ class Experiment:
         session.recorder.flush()
         session.recorder.sinks.append(keeper)
         try:
-            on = self.recognise([target.name]) or []
-            self.steer(target)
+            on = []
+            if self.rehearse(target):
+                on = self.recognise([target.name]) or []
+                self.steer(target)
         finally:
             session.recorder.flush()
             session.recorder.sinks.remove(keeper)
         outcome = dataclasses.replace(self.outcome(), steps=session.recorder.rows - first)
         source = next((Target.of(table) for table in tables if table.name in on), None)
         return Result.of(outcome, self.rig, session.compute(keeper.columns), source, target)
+
+    @verb
+    def rehearse(self, target: Target, source: Target | None = None) -> bool:
+        """Try the law on the model, and move nothing. False, with a note, if it has no way there."""
+        return self._steering.rehearse(target, source)
 
     @verb
     def recognise(self, expected: list[str]) -> list[str] | None:

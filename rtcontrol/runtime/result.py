@@ -23,6 +23,7 @@ class Report(Score):
     recoveries: int = 0  # times that the guard brought the rig back
     wait_time: float | None = None  # from the request to engaging
     law: str | None = None  # the one that steered
+    look_ahead: float | None = None  # of the paper's law, in forcing periods. At 0 it is the law as printed.
     held: bool | None = None  # whether it stayed with the feedback on, if that was asked for
     residual_input: float | None = None  # the rms of u meanwhile
     engaged_at: int = field(default=0, repr=False)  # the index of the sample at which the switch began
@@ -118,6 +119,8 @@ class Result(Outcome, Trajectory):
     def means(self) -> str:
         """The channel, and the law that really steered."""
         law = f"law {self.law}" if self.law else "no steering"
+        if self.look_ahead is not None:
+            law += f" looking {self.look_ahead:.3g} periods ahead" if self.look_ahead else " as printed"
         return f"channel {self.rig.channel}, {law}"
 
     def plot(self, path: AnyPath | None = None) -> Figure:

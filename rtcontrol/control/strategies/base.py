@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rtcontrol.control.core import Core, Hooks
-from rtcontrol.control.lookahead import rehearse
+from rtcontrol.control.rehearsal import rehearse
 from rtcontrol.control.requests import Engage, Goal, PredictedState
 from rtcontrol.control.supervisor import ARRIVE, NOTHING
 from rtcontrol.models.jit import Struct, address_of
@@ -60,20 +60,18 @@ class Strategy:
         """Slow work beside the loop, on an instance of its own. This picks the target's phase that arrives soonest."""
         offsets, state = target_offsets(goal, start, target), start.state[: snapshot.n]
         offsets.sort(key=lambda offset: math.dist(target.at(start.cycle + offset, start.phase), state))
-        best = offsets[0]
-        snapshot.strategy = self.hooks
-        snapshot.period = target.period
-        snapshot.task.start = start.index
-        snapshot.task.deadline = goal.deadline
-        for offset in offsets if len(offsets) > 1 and self.needs_model else []:
-            self.reset(Engage(self.name, goal, start, offset))
-            snapshot.offset = offset
-            snapshot.now.z[: len(start.state)] = start.state
-            arrival = rehearse(snapshot, target.states, start.cycle, start.phase)
-            if arrival >= 0:
-                best = offset
-                snapshot.task.deadline = arrival  # later rehearsals need only beat this one
-        return Engage(self.name, goal, start, best)
+        requests = [Engage(self.name, goal, start, offset) for offset in offsets]
+        if len(requests) == 1 or not self.needs_model:
+            return requests[0]
+        return self.soonest(snapshot, requests, target) or requests[0]
+
+    def soonest(self, snapshot: Core, requests: list[Engage], target: Table) -> Engage | None:
+        """The one that arrives first in rehearsal, if any does before its deadline."""
+        best, least = None, (requests[0].goal.deadline - requests[0].start.index) * snapshot.turns
+        for request in requests:
+            if (periods := rehearse(snapshot, self, request, target, least)) < least:
+                best, least = request, periods
+        return best
 
     def refit(self, core: Core, prepared: Engage, goal: Goal, start: PredictedState, target: Table) -> Engage | None:
         """`prepared` again, from a start that is close to its own in phase and state."""

@@ -1,19 +1,35 @@
-"""Algorithms 1 and 2 of Zhang et al. They differ only in whether b = ∂F/∂u is constant."""
+"""Algorithms 1 and 2 of Zhang et al.: at each sample, the least change of u that brings the motion nearer.
+
+The two differ only in whether b = ∂F/∂u is constant. As printed, they look one sample ahead, where a shaker's lag has
+not let u act yet. With `core.look_ahead`, the same rule is applied to the distance that much later.
+"""
+
+import dataclasses
+import math
 
 from rtcontrol.control.core import Core
-from rtcontrol.control.requests import Engage
-from rtcontrol.control.strategies.base import Strategy, feedback_verdict
+from rtcontrol.control.rehearsal import LOOK_AHEADS, PATIENCE
+from rtcontrol.control.requests import Engage, Goal, PredictedState
+from rtcontrol.control.sampled import WIDTH, move
+from rtcontrol.control.strategies.base import Strategy, target_offsets
+from rtcontrol.control.supervisor import ARRIVE, NOTHING, STRAY
 from rtcontrol.models.angles import wrapped
-from rtcontrol.models.flow import evaluate
+from rtcontrol.models.flow import copy, evaluate
 from rtcontrol.models.jit import Array, Record, Struct, inner, scratch
 from rtcontrol.models.model import MAX_STATES
+from rtcontrol.orbits.table import Table
 
 _NUDGE = 2.0**-20
+DECAY = 2.2  # of the squared distance's logarithm in a forcing period, that is asked for. It halves in a third of one.
+PIECES = 4  # of the look-ahead, in each of which the fading input is held
 
 
 class Options(Struct):
     coast_when_closing: bool
     drift_term: bool
+    squares: float  # of the distance, summed over this forcing period
+    samples: int
+    last_rms: float  # of the distance, over the period before
 
 
 @inner
@@ -47,18 +63,93 @@ def _rate(flow: Record, options: Options, h: float, tau: float, y: Array, desire
     return needed / (d_b * h)
 
 
+@inner
+def _error_ahead(core: Core, u: float, out: Array) -> None:
+    """Y_d − Y at the end of the look-ahead, if the input fades from `u` to 0 on the way."""
+    now, z = core.now, scratch(WIDTH)
+    tau, span = now.phase * core.forcing_period, core.look_ahead * core.forcing_period / PIECES
+    copy(now.z, z, core.order + 1)
+    for piece in range(PIECES):
+        move(core.flow, core.lag, tau + piece * span, span, z, u * (1 - (piece + 0.5) / PIECES))
+    for i in range(core.n):
+        out[i] = wrapped(now.desired_ahead[i] - z[i], core.angles, i)
+
+
+@inner
+def _change_looking_ahead(core: Core) -> float:
+    """The least change c of u for which ‖d − b c‖² ≤ exp(−DECAY × look-ahead) × the squared distance now.
+
+    d is the error at the end of the look-ahead, and b what a unit of u takes off it. If no change achieves that, this
+    is the one that comes nearest. As in `_rate`, the limiter then brings it within the bounds.
+    """
+    now, d, nudged = core.now, scratch(MAX_STATES), scratch(MAX_STATES)
+    _error_ahead(core, now.u, d)
+    excess = -math.exp(-DECAY * core.look_ahead) * now.distance**2
+    for i in range(core.n):
+        excess += d[i] ** 2
+    if excess <= 0:
+        return 0.0
+    nudge = -math.copysign(core.max_change / 4, now.u)  # as large as a usual change, and never beyond M₁
+    _error_ahead(core, now.u + nudge, nudged)
+    d_b = b_b = 0.0
+    for i in range(core.n):
+        b = (d[i] - nudged[i]) / nudge
+        d_b += d[i] * b
+        b_b += b * b
+    if d_b == 0:
+        return 0.0
+    root = math.sqrt(max(d_b**2 - b_b * excess, 0.0))
+    return (d_b - math.copysign(root, d_b)) / b_b
+
+
 def _step(options: Options, core: Core) -> float:
     now = core.now
+    if core.look_ahead:
+        return now.u + _change_looking_ahead(core)
     rate = _rate(core.flow, options, core.h, now.phase * core.forcing_period, now.z, now.desired, now.u)
     return now.u + core.h * rate
+
+
+def _verdict(options: Options, core: Core) -> float:
+    """A law that looks ahead goes by the rms distance over whole periods. A single sample is often near by chance.
+
+    Noise and the model's errors may keep it outside the tolerance. So it also lets go where it is on the target and
+    gets no nearer. If it takes longer than any rehearsal may, it gives way to another attempt.
+    """
+    if not core.look_ahead:
+        return ARRIVE if core.now.distance <= core.rules.tolerance else NOTHING
+    options.squares += core.now.distance**2
+    options.samples += 1
+    if options.samples * core.turns < 1:
+        return NOTHING
+    rms, last_rms = math.sqrt(options.squares / options.samples), options.last_rms
+    options.squares, options.samples, options.last_rms = 0.0, 0, rms
+    if rms <= core.rules.tolerance or last_rms <= rms <= core.rules.radius:
+        return ARRIVE
+    return STRAY if core.now.elapsed * core.turns > PATIENCE else NOTHING
 
 
 class Paper(Strategy):
     name = "paper"
     State = Options
     step = _step
-    verdict = feedback_verdict
+    verdict = _verdict
 
     def reset(self, request: Engage) -> None:
         self.state.coast_when_closing = self.rig.keys.paper.coast_when_closing
         self.state.drift_term = self.rig.keys.paper.drift_term
+        self.state.squares, self.state.samples, self.state.last_rms = 0.0, 0, math.inf
+
+    def prepare(self, snapshot: Core, goal: Goal, start: PredictedState, target: Table) -> Engage | None:
+        """A look-ahead that was set is obeyed. One that was chosen must arrive in a rehearsal from this very start.
+
+        After a miss the rig may be anywhere, so then the others are tried too.
+        """
+        if not self.rig.chooses_look_ahead:
+            return super().prepare(snapshot, goal, start, target)
+        offsets = target_offsets(goal, start, target)
+        for look_ahead in (goal.look_ahead, *LOOK_AHEADS) if goal.retry else (goal.look_ahead,):
+            tried = dataclasses.replace(goal, look_ahead=look_ahead)
+            if request := self.soonest(snapshot, [Engage(self.name, tried, start, each) for each in offsets], target):
+                return request
+        return None

@@ -80,6 +80,16 @@ class Steering:
         known = None if self._session.recorder.rows else self._session.plant.known_start()
         return PredictedState(0, 0, 0.0, [*known, 0.0]) if known else None
 
+    def rehearse(self, target: Target, source: Target | None) -> bool:
+        """Only the model at the rig file's forcing can be rehearsed before arming."""
+        controller, names = self._controller, [table.name for table in self._controller.tables]
+        if not controller.in_use or (controller.omega, controller.level) != self._shaker.wanted:
+            return True
+        if target.name not in names:
+            return True
+        start = names.index(source.name) if source and source.name in names else None
+        return self._plans.look_aheads.rehearse(start, names.index(target.name))
+
     def recognise(self, expected: list[str]) -> list[str] | None:
         session, self._expected = self._session, expected
         self._take_over()
@@ -138,6 +148,7 @@ class Steering:
                 recoveries=self._report.recoveries,
                 wait_time=max(engaged_at - asked_at, 0) * session.rig.step if score != Score() else None,
                 law=way.law,
+                look_ahead=way.look_ahead,
                 engaged_at=engaged_at if engaged_at != before else 0,
             )
         return self.on_target

@@ -23,6 +23,7 @@ SETTLE_PERIODS = 40  # that a rig is given to reach an attractor by itself
 GRACE_PERIODS = 30  # for a rig that has come to its target just as the time ran out
 STARTS_TRIED, STARTS_APART = 6, 1.4  # for a plan; and forcing periods, so that each is at another phase
 NO_PLAN = "no plan leads there within the bounds and the travel. Raise planned.authority, the bounds or control.timeout"
+NO_START = "in rehearsal, the paper's law does not get there from where the rig is. Try --law planned"
 TIMED_OUT, HELD_BACK = "control.timeout passed", "and the travel guard had made the feedback let go {} times"
 OUTRANKED = "The measured motion is used from here on. `rtcontrol identify` would correct the rig file."
 
@@ -34,6 +35,7 @@ class Free:
     guarding: Guarding
     target: Target
     law: str | None = None  # that has steered
+    look_ahead: float | None = None  # if that was the paper's
     residual_input: float | None = None  # the rms of u, where the feedback stays on
 
     @property
@@ -47,9 +49,10 @@ class Free:
         let_go_before = self.guarding.times_let_go
         while True:
             if not (request := self._prepare(goal, start)):
-                return NO_PLAN
+                return NO_START if controller.law == "paper" else NO_PLAN
             if request.strategy != "probe":
                 self.law = request.strategy
+                self.look_ahead = request.goal.look_ahead if self.law == "paper" else None
             session.loop.request(request)
             session.until(lambda: controller.state in (supervisor.HOLDING, supervisor.LOST, supervisor.FAILED))
             was_misplaced = self.plans.correct_the_well()

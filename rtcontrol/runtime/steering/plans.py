@@ -17,6 +17,7 @@ from rtcontrol.fitting.adaptation import Adaptation, adapt
 from rtcontrol.orbits.augmented import augmented_table
 from rtcontrol.runtime.interlock import State
 from rtcontrol.runtime.session import Session
+from rtcontrol.runtime.steering.look_aheads import LookAheads
 
 PLANNING_TIME = 0.25  # seconds allowed for a plan. A device in lockstep gives each idle task just this long.
 FITTING_TIME = 0.016  # and for fitting a prepared plan to the state that the rig is really in
@@ -43,6 +44,7 @@ class Plans:
         self._plans: dict[Route, dict[int, Engage | None]] = collections.defaultdict(dict)  # by their start's number
         self._doing: tuple[concurrent.futures.Future[Any], Callable[[Any], None], int] | None = None
         self._forced = 0  # forcing periods at full forcing since the last adaptation
+        self.look_aheads = LookAheads(session)
         self.guarded: int | None = None  # the table whose shrinking margin is worth a warning
         self._warned, rig = False, session.rig
         self._has_wells = (
@@ -68,6 +70,7 @@ class Plans:
         if free and (offset := self._there_already(goal.target)) is not None:  # so it is only watched
             index = recorder.index + samples_to_let_go(controller.core)
             return Engage("probe", starting_at(index), predict_state(controller.snapshot(), index), offset)
+        goal = dataclasses.replace(goal, look_ahead=self.look_aheads.from_here(goal.target))
         tried, asked = list[Engage](), recorder.index
         while free and len(tried) < REFITS:
             earliest = max(recorder.index, asked + len(tried) * self._fitting)  # in lockstep too

@@ -1,0 +1,98 @@
+"""Rehearsing a feedback law on the model: to choose the target's phase, and how far the paper's law looks ahead.
+
+This is slow work, done on a snapshot of the core and outside the tick.
+"""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from rtcontrol.control.core import Core, predict_sample
+from rtcontrol.control.guard.state import LIMIT
+from rtcontrol.control.requests import Engage, Goal, PredictedState
+from rtcontrol.control.supervisor import RELEASING, STEERING, WAITING
+from rtcontrol.control.tick import decide
+from rtcontrol.models.flow import COARSE, NORMAL, clock, rescaled
+from rtcontrol.models.jit import Array, copy_record, kernel
+from rtcontrol.orbits.augmented import augmented_table
+from rtcontrol.orbits.table import Table
+
+if TYPE_CHECKING:
+    from rtcontrol.control.strategies.base import Strategy
+
+# Lengths are in forcing periods.
+LOOK_AHEADS = (3 / 16, 1 / 2, 1 / 4, 3 / 8, 1 / 8, 5 / 8, 3 / 4, 1 / 16, 1, 5 / 4)  # the usual winners first
+PATIENCE = 40  # after which a law that looks ahead is not going to arrive
+SAMPLES = 128  # in each period, that are enough to rehearse such a law
+# Each rehearsal starts at another phase, and looks a little too far or not far enough, as if the model's lag were off.
+TIMING_ERRORS = (0.0, 0.1, -0.1, 0.05, -0.05, 0.0)
+
+
+class Choice(NamedTuple):
+    look_ahead: float
+    arrivals: int  # of the rehearsals
+    periods: float  # that they took in all. One that did not arrive counts as twice PATIENCE.
+
+
+@kernel
+def steer_model(core: Core, target: Array, cycle: int, phase: float) -> None:
+    task, now = core.task, core.now
+    for index in range(task.start, task.deadline):
+        then, fraction = clock(cycle, phase, index - task.start, core.turns)
+        u = decide(core, task, core.strategy.state, target, index, then, fraction)
+        if task.state != STEERING or not abs(now.z[0] + core.checks.offset) <= LIMIT * core.guard.travel:
+            break
+        predict_sample(core, fraction * core.forcing_period, now.z, u)
+
+
+def rehearse(snapshot: Core, strategy: "Strategy", request: Engage, target: Table, periods: float) -> float:
+    """The forcing periods until the strategy lets go at the target.
+
+    That is infinite if it takes longer than `periods`, or if the travel guard would step in.
+    """
+    core, start = copy_record(snapshot), request.start
+    if request.goal.look_ahead:  # such a law hardly depends on the step, and each of its steps is costly
+        stride = max(math.floor(1 / (SAMPLES * core.turns)), 1)
+        core.h, core.turns, core.max_change = stride * core.h, stride * core.turns, stride * core.max_change
+        core.flow, periods = rescaled(core.flow, COARSE / NORMAL), min(periods, PATIENCE)
+    strategy.reset(request)
+    core.strategy, core.guard.holds_back = strategy.hooks, False
+    core.period, core.offset, core.look_ahead = target.period, request.offset, request.goal.look_ahead
+    core.task.state, core.task.start, core.task.deadline = WAITING, 0, math.ceil(periods / core.turns)
+    core.now.z[: len(start.state)], core.now.u = start.state, 0.0
+    steer_model(core, target.states, start.cycle, start.phase)
+    return float(core.now.elapsed * core.turns) if core.task.state == RELEASING else math.inf
+
+
+def choose_look_ahead(
+    snapshot: Core, strategy: "Strategy", source: Table, target: Table, among: tuple[float, ...] = LOOK_AHEADS
+) -> Choice:
+    """On the model nothing disturbs the law, so a sound look-ahead takes it all the way into the tolerance.
+
+    A measured target may be too far from the model's for that. Only then does getting no nearer count as arriving.
+    """
+    strict = copy_record(snapshot)
+    strict.rules.radius = 0.0
+    choice = _surest(strict, strategy, source, target, among)
+    return choice if choice.arrivals else _surest(snapshot, strategy, source, target, among)
+
+
+def _surest(snapshot: Core, strategy: "Strategy", source: Table, target: Table, among: tuple[float, ...]) -> Choice:
+    """The one with the least time over all its rehearsals, so that arriving surely counts for more than speed."""
+    whole, best = augmented_table(snapshot.flow, source), Choice(among[0], 0, math.inf)
+    starts = np.linspace(0, source.period, len(TIMING_ERRORS), endpoint=False).tolist()
+    for look_ahead in among:
+        arrivals, total = 0, 0.0
+        for number, (turns, error) in enumerate(zip(starts, TIMING_ERRORS, strict=True)):
+            cycle, phase = int(turns), turns % 1
+            start = PredictedState(0, cycle, phase, [*whole.at(cycle, phase), 0.0])
+            request = Engage(strategy.name, Goal(None, None, 0, look_ahead=look_ahead * (1 + error)), start, number)
+            periods = rehearse(snapshot, strategy, request, target, min(best.periods - total, PATIENCE))
+            arrivals += math.isfinite(periods)
+            total += min(periods, 2 * PATIENCE)
+            if total >= best.periods:
+                break
+        else:
+            best = Choice(look_ahead, arrivals, total)
+    return best
