@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from rtcontrol.control.core import Core, predict_sample
-from rtcontrol.control.guard.state import LIMIT
+from rtcontrol.control.guard.state import room
 from rtcontrol.control.requests import Engage, Goal, PredictedState
 from rtcontrol.control.supervisor import RELEASING, STEERING, WAITING
 from rtcontrol.control.tick import decide
@@ -36,12 +36,12 @@ class Choice(NamedTuple):
 
 
 @kernel
-def steer_model(core: Core, target: Array, cycle: int, phase: float) -> None:
+def steer_model(core: Core, target: Array, cycle: int, phase: float, low: float, high: float) -> None:
     task, now = core.task, core.now
     for index in range(task.start, task.deadline):
         then, fraction = clock(cycle, phase, index - task.start, core.turns)
         u = decide(core, task, core.strategy.state, target, index, then, fraction)
-        if task.state != STEERING or not abs(now.z[0] + core.checks.offset) <= LIMIT * core.guard.travel:
+        if task.state != STEERING or not low <= now.z[0] <= high:
             break
         predict_sample(core, fraction * core.forcing_period, now.z, u)
 
@@ -49,7 +49,8 @@ def steer_model(core: Core, target: Array, cycle: int, phase: float) -> None:
 def rehearse(snapshot: Core, strategy: "Strategy", request: Engage, target: Table, periods: float) -> float:
     """The forcing periods until the strategy lets go at the target.
 
-    That is infinite if it takes longer than `periods`, or if the travel guard would step in.
+    That is infinite if it takes longer than `periods`, if the travel guard would step in, or if the motion leaves
+    the range that was measured.
     """
     core, start = copy_record(snapshot), request.start
     if request.goal.look_ahead:  # such a law hardly depends on the step, and each of its steps is costly
@@ -61,21 +62,26 @@ def rehearse(snapshot: Core, strategy: "Strategy", request: Engage, target: Tabl
     core.period, core.offset, core.look_ahead = target.period, request.offset, request.goal.look_ahead
     core.task.state, core.task.start, core.task.deadline = WAITING, 0, math.ceil(periods / core.turns)
     core.now.z[: len(start.state)], core.now.u = start.state, 0.0
-    steer_model(core, target.states, start.cycle, start.phase)
+    rig = strategy.rig
+    most = room(rig, with_model=True)
+    low, high = np.clip(rig.known_range, -most - rig.offset, most - rig.offset).tolist()
+    steer_model(core, target.states, start.cycle, start.phase, low, high)
     return float(core.now.elapsed * core.turns) if core.task.state == RELEASING else math.inf
 
 
 def choose_look_ahead(
     snapshot: Core, strategy: "Strategy", source: Table, target: Table, among: tuple[float, ...] = LOOK_AHEADS
 ) -> Choice:
-    """On the model nothing disturbs the law, so a sound look-ahead takes it all the way into the tolerance.
+    """A sound one mostly takes the model all the way into the tolerance.
 
-    A measured target may be too far from the model's for that. Only then does getting no nearer count as arriving.
+    If there is none, it is enough to end on the target without getting any nearer.
     """
     strict = copy_record(snapshot)
     strict.rules.radius = 0.0
-    choice = _surest(strict, strategy, source, target, among)
-    return choice if choice.arrivals else _surest(snapshot, strategy, source, target, among)
+    sound = _surest(strict, strategy, source, target, among)
+    if sound.arrivals > len(TIMING_ERRORS) / 2:
+        return sound
+    return _surest(snapshot, strategy, source, target, among)
 
 
 def _surest(snapshot: Core, strategy: "Strategy", source: Table, target: Table, among: tuple[float, ...]) -> Choice:

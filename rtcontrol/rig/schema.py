@@ -48,6 +48,7 @@ class Control(Table):
 
 class Paper(Table):
     look_ahead: float | None = Field(default=None, ge=0, le=2)  # forcing periods
+    authority: float = Field(default=1, ge=0.05, le=1)
     coast_when_closing: bool = False
     drift_term: bool = False
 

@@ -27,6 +27,7 @@ PIECES = 4  # of the look-ahead, in each of which the fading input is held
 class Options(Struct):
     coast_when_closing: bool
     drift_term: bool
+    authority: float
     squares: float  # of the distance, summed over this forcing period
     samples: int
     last_rms: float  # of the distance, over the period before
@@ -103,11 +104,13 @@ def _change_looking_ahead(core: Core) -> float:
 
 
 def _step(options: Options, core: Core) -> float:
-    now = core.now
+    now, most = core.now, options.authority * core.max_input
     if core.look_ahead:
-        return now.u + _change_looking_ahead(core)
-    rate = _rate(core.flow, options, core.h, now.phase * core.forcing_period, now.z, now.desired, now.u)
-    return now.u + core.h * rate
+        wanted = now.u + _change_looking_ahead(core)
+    else:
+        tau = now.phase * core.forcing_period
+        wanted = now.u + core.h * _rate(core.flow, options, core.h, tau, now.z, now.desired, now.u)
+    return math.copysign(most, wanted) if abs(wanted) > most else wanted
 
 
 def _verdict(options: Options, core: Core) -> float:
@@ -138,6 +141,7 @@ class Paper(Strategy):
     def reset(self, request: Engage) -> None:
         self.state.coast_when_closing = self.rig.keys.paper.coast_when_closing
         self.state.drift_term = self.rig.keys.paper.drift_term
+        self.state.authority = self.rig.keys.paper.authority
         self.state.squares, self.state.samples, self.state.last_rms = 0.0, 0, math.inf
 
     def prepare(self, snapshot: Core, goal: Goal, start: PredictedState, target: Table) -> Engage | None:

@@ -17,6 +17,7 @@ from rtcontrol.orbits.search import stable_orbit
 from rtcontrol.orbits.subharmonics import Place, likely_places
 from rtcontrol.orbits.table import Table, hold_radius
 from rtcontrol.orbits.window import find_window, periods_of
+from rtcontrol.procedures.identify.headroom import Headroom, prefer_headroom
 from rtcontrol.progress import Progress
 from rtcontrol.rig.loading import load_rig
 from rtcontrol.rig.rig import Rig
@@ -29,6 +30,7 @@ FORCINGS = 0.003, 0.5  # that are mapped
 STEERING = 0.14  # the bound on u. Steering harder would be quicker, and lean more on the model.
 SLEW = 2.0  # u can change as fast as a sine of that size at this many times the forcing's frequency
 AUTHORITY = 0.65  # of the bounds for a plan, which leaves the rest to make up for the model
+OF_HARMLESS = 0.5  # for the paper's law, which pushes at its bound throughout, and may overshoot the target
 TOLERANCE = 0.4  # of the smallest radius within which the rig counts as on a motion
 MOST_CELLS = 40  # of the map, that are looked at
 LOOKS = 3  # forcings in a window that are checked on the model
@@ -63,14 +65,17 @@ def switching_keys(rig: Rig, learning: Learning, tables: Sequence[Table], push: 
     omega, bounds, modulated = rig.parameters["omega"], rig.bounds, 2 if rig.channel == "amplitude" else 1
     wanted = modulated * STEERING * np.ptp(learning.rig.known_range) / 2 * omega**2 / push
     assert rig.keys.shaker
-    left = rig.keys.shaker.max_forcing / rig.command_per_forcing() - abs(rig.parameters[str(rig.model.forcing)])
-    most = min(wanted, bounds.max_input, left)
+    amplitude, headroom = abs(rig.parameters[str(rig.model.forcing)]), Headroom(rig)
+    left = rig.keys.shaker.max_forcing / rig.command_per_forcing() - amplitude
+    harmless = min(headroom.most_input(table.states[:, 0], amplitude * push) for table in tables) / push
+    most = min(wanted, bounds.max_input, left, harmless)
     changes: dict[str, Any] = {
         f"channels.{rig.channel}.max_input": rounded(0.99 * most, 3),
         f"channels.{rig.channel}.max_rate": rounded(0.99 * min(SLEW * omega * most, bounds.max_rate), 3),
         "control.law": "planned",
         "control.tolerance": rounded(TOLERANCE * min(hold_radius(table, list(tables)) for table in tables), 2),
         "planned.authority": AUTHORITY,
+        "paper.authority": rounded(min(OF_HARMLESS * harmless / most, 1.0), 2),
     }
     if rig.derivative == 2:
         least = min(learning.mean_stiffness(table.states[:, 0]) for table in tables)
@@ -98,6 +103,7 @@ class Chooser:
         allowed = OF_MAX_FORCING * rig.keys.shaker.max_forcing / rig.command_per_forcing()
         least, self._most = amplitudes_to_map(learning, abs(learning.response(omega)), allowed)
         self.map = map_coexistence(rig, self._ends, learning.wells, (least, self._most), progress)
+        prefer_headroom(self.map, rig, lambda omega: abs(learning.response(omega)))
         self._rig, self._own, self._progress = rig, rig.has_amplitude, progress
         self._cells, self._forcings = list[Cell](), list[tuple[float, float]]()  # that have been proposed
 

@@ -28,6 +28,7 @@ from rtcontrol.orbits.window import Window, find_window, periods_of
 from rtcontrol.procedures.identify.actuators import measure_actuator, other_actuators
 from rtcontrol.procedures.identify.bare import without_its_model
 from rtcontrol.procedures.identify.forcing import OF_ROOM, amplitudes_to_map, switching_keys
+from rtcontrol.procedures.identify.headroom import prefer_headroom
 from rtcontrol.procedures.identify.result import REFUSED, Given, Identification, listed_motions
 from rtcontrol.procedures.identify.runs import Runs, keeping_motions
 from rtcontrol.procedures.identify.swinging import explore
@@ -183,6 +184,7 @@ class Search:
             amplitudes = highest / 60, highest
         found = map_coexistence(fitted, (-reach, reach), wells or [0.0], amplitudes, lambda done: None)
         found.worth[found.amplitudes > np.array([most(omega) for omega in found.omegas])[:, None]] = 0
+        prefer_headroom(found, fitted, lambda omega: _push(drive, omega))
         nearest = found.cell_at(own["omega"], abs(own[name]))
         is_kept = not self._cells and found.worth[nearest] and found.margins[nearest] > 1
         if not (cell := nearest if is_kept else found.proposal(self._cells)):
