@@ -25,7 +25,7 @@ from rtcontrol.control.rate_sensor import INPUT, advance_filter
 from rtcontrol.control.rows import LEVEL, MEASURED, U_SAMPLED
 from rtcontrol.control.sampled import WIDTH, move
 from rtcontrol.control.spikes import mended, without_jumps
-from rtcontrol.control.supervisor import LOST, STEERING
+from rtcontrol.control.supervisor import STEERING
 from rtcontrol.models.flow import copy, evaluate
 from rtcontrol.models.jit import Array, inner, scratch
 
@@ -168,8 +168,7 @@ def _judge_by_model(core: Core) -> None:
     """A window of the misfit is half a period, so its error counts twice over the period that is foreseen.
 
     An estimate leans on the model, and may show only half of an error. So that counts double, for letting go. It may
-    be a knock, so against the forcing it counts only if it lasts, and double only if the swings grow that fast. But an
-    error that has just cut the steering short counts at once, since it may be the amplifier's.
+    be a knock, so against the forcing it counts only if it lasts, and double only if the swings grow that fast.
     """
     guard, errors = core.guard, core.misfit.errors
     look = max(round(1 / (LOOKS * core.turns)), 1)
@@ -177,8 +176,6 @@ def _judge_by_model(core: Core) -> None:
     committed = core.lead + core.block - 1 + core.input_delay
     latest, lasting = 4 * max(errors[0], errors[1]), 2 * min(errors[1], max(errors[0], errors[2]))
     lasting = min(max(guard.growth * (guard.delay + guard.cutting), lasting), 2 * lasting)
-    if core.task.state == LOST and (core.index - core.tally.last_active) * core.turns < 1:
-        lasting = max(lasting, latest / 2)
     if core.task.state != STEERING:
         foreseen = at_best = _run_ahead(core, committed) + lasting
     else:
