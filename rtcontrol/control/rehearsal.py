@@ -14,7 +14,7 @@ from rtcontrol.control.requests import Engage, Goal, PredictedState
 from rtcontrol.control.supervisor import RELEASING, STEERING, WAITING
 from rtcontrol.control.tick import decide
 from rtcontrol.models.flow import COARSE, NORMAL, clock, rescaled
-from rtcontrol.models.jit import Array, copy_record, kernel
+from rtcontrol.models.jit import Array, copy_record, inner, kernel
 from rtcontrol.orbits.augmented import augmented_table
 from rtcontrol.orbits.table import Table
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 # Lengths are in forcing periods.
 LOOK_AHEADS = (3 / 16, 1 / 2, 1 / 4, 3 / 8, 1 / 8, 5 / 8, 3 / 4, 1 / 16, 1, 5 / 4)  # the usual winners first
 PATIENCE = 40  # after which a law that looks ahead is not going to arrive
-SAMPLES = 128  # in each period, that are enough to rehearse such a law
+SAMPLES = 128  # in each period, that are enough for such a law
 # Each rehearsal starts at another phase, and looks a little too far or not far enough, as if the model's lag were off.
 TIMING_ERRORS = (0.0, 0.1, -0.1, 0.05, -0.05, 0.0)
 
@@ -33,6 +33,17 @@ class Choice(NamedTuple):
     look_ahead: float
     arrivals: int  # of the rehearsals
     periods: float  # that they took in all. One that did not arrive counts as twice PATIENCE.
+
+
+def look_aheads_for(core: Core) -> tuple[float, ...]:
+    """The law as printed is among them only if there is no exciter and no lag to look past."""
+    return LOOK_AHEADS if core.lag or core.order > core.n else (0.0, *LOOK_AHEADS)
+
+
+@inner
+def coarse_stride(core: Core) -> int:
+    """A law that looks ahead does much the same if it is asked only once in so many samples."""
+    return max(math.floor(1 / (SAMPLES * core.turns)), 1)
 
 
 @kernel
@@ -53,8 +64,8 @@ def rehearse(snapshot: Core, strategy: "Strategy", request: Engage, target: Tabl
     the range that was measured.
     """
     core, start = copy_record(snapshot), request.start
-    if request.goal.look_ahead:  # such a law hardly depends on the step, and each of its steps is costly
-        stride = max(math.floor(1 / (SAMPLES * core.turns)), 1)
+    if request.goal.look_ahead:
+        stride = coarse_stride(core)
         core.h, core.turns, core.max_change = stride * core.h, stride * core.turns, stride * core.max_change
         core.flow, periods = rescaled(core.flow, COARSE / NORMAL), min(periods, PATIENCE)
     strategy.reset(request)
@@ -70,7 +81,7 @@ def rehearse(snapshot: Core, strategy: "Strategy", request: Engage, target: Tabl
 
 
 def choose_look_ahead(
-    snapshot: Core, strategy: "Strategy", source: Table, target: Table, among: tuple[float, ...] = LOOK_AHEADS
+    snapshot: Core, strategy: "Strategy", source: Table, target: Table, among: tuple[float, ...]
 ) -> Choice:
     """A sound one mostly takes the model all the way into the tolerance.
 

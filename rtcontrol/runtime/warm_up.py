@@ -3,6 +3,7 @@
 import dataclasses
 import importlib
 import math
+import statistics
 import time
 
 import numpy as np
@@ -14,6 +15,7 @@ from rtcontrol.control.lookahead import predict_state
 from rtcontrol.control.orbit_feedback import OrbitFeedback
 from rtcontrol.control.pumping import compile_pumping
 from rtcontrol.control.recognition import Recogniser
+from rtcontrol.control.rehearsal import LOOK_AHEADS
 from rtcontrol.control.requests import Engage, Goal, PredictedState, Signal
 from rtcontrol.control.rows import INDEX, MEASURED, Sample
 from rtcontrol.control.setup import NEVER, Features, Timing
@@ -94,7 +96,8 @@ def tick_time(rig: Rig) -> float:
     law, times = Custom.name if controller.custom_law else "paper", []
     start, aim = PredictedState(0, 0, 0.0, []), Aim(np.zeros(2), 0, 0.1j, math.inf)
     following = Engage("reference", Goal(None, None, NEVER), start, plan=aim.plan(2 * math.pi * rig.step / rig.period))
-    controller.request(Engage(law, Goal(0, 0, NEVER), start) if rig.model.known else following)
+    steering = Engage(law, Goal(0, 0, NEVER, look_ahead=_usual_look_ahead(rig)), start)
+    controller.request(steering if rig.model.known else following)
     for index in range(200):
         turns = index * rig.step / rig.period
         measured = (0.5 * math.cos(2 * math.pi * turns),) * len(rig.measured)
@@ -102,3 +105,10 @@ def tick_time(rig: Rig) -> float:
         controller.step(Sample(index, int(turns), turns % 1, 0.0, measured))
         times.append(time.perf_counter() - began)
     return float(np.median(times)) / rig.link.block_samples
+
+
+def _usual_look_ahead(rig: Rig) -> float:
+    """The paper's law takes longer for each sample the further it looks."""
+    if rig.keys.control.law != "paper":
+        return 0.0
+    return statistics.median(LOOK_AHEADS) if rig.keys.paper.look_ahead is None else rig.keys.paper.look_ahead

@@ -8,7 +8,7 @@ import dataclasses
 import math
 
 from rtcontrol.control.core import Core
-from rtcontrol.control.rehearsal import LOOK_AHEADS, PATIENCE
+from rtcontrol.control.rehearsal import PATIENCE, coarse_stride, look_aheads_for
 from rtcontrol.control.requests import Engage, Goal, PredictedState
 from rtcontrol.control.sampled import WIDTH, move
 from rtcontrol.control.strategies.base import Strategy, target_offsets
@@ -28,6 +28,7 @@ class Options(Struct):
     coast_when_closing: bool
     drift_term: bool
     authority: float
+    wanted: float  # the input, when it last looked ahead
     squares: float  # of the distance, summed over this forcing period
     samples: int
     last_rms: float  # of the distance, over the period before
@@ -103,10 +104,18 @@ def _change_looking_ahead(core: Core) -> float:
     return (d_b - math.copysign(root, d_b)) / b_b
 
 
+@inner
+def _is_spare(core: Core) -> bool:
+    """Whether this is a sample of the horizon that only a late host would leave in force."""
+    return bool(core.now.index >= core.index + core.lead + core.input_delay + core.block)
+
+
 def _step(options: Options, core: Core) -> float:
     now, most = core.now, options.authority * core.max_input
     if core.look_ahead:
-        wanted = now.u + _change_looking_ahead(core)
+        if not _is_spare(core) or now.elapsed % coarse_stride(core) == 0:
+            options.wanted = now.u + _change_looking_ahead(core)
+        wanted = options.wanted
     else:
         tau = now.phase * core.forcing_period
         wanted = now.u + core.h * _rate(core.flow, options, core.h, tau, now.z, now.desired, now.u)
@@ -142,6 +151,7 @@ class Paper(Strategy):
         self.state.coast_when_closing = self.rig.keys.paper.coast_when_closing
         self.state.drift_term = self.rig.keys.paper.drift_term
         self.state.authority = self.rig.keys.paper.authority
+        self.state.wanted = 0.0
         self.state.squares, self.state.samples, self.state.last_rms = 0.0, 0, math.inf
 
     def prepare(self, snapshot: Core, goal: Goal, start: PredictedState, target: Table) -> Engage | None:
@@ -152,7 +162,7 @@ class Paper(Strategy):
         if not self.rig.chooses_look_ahead:
             return super().prepare(snapshot, goal, start, target)
         offsets = target_offsets(goal, start, target)
-        for look_ahead in (goal.look_ahead, *LOOK_AHEADS) if goal.retry else (goal.look_ahead,):
+        for look_ahead in (goal.look_ahead, *look_aheads_for(snapshot)) if goal.retry else (goal.look_ahead,):
             tried = dataclasses.replace(goal, look_ahead=look_ahead)
             if request := self.soonest(snapshot, [Engage(self.name, tried, start, each) for each in offsets], target):
                 return request

@@ -4,7 +4,7 @@ import numpy as np
 
 from rtcontrol.control.controller import Controller
 from rtcontrol.control.core import Core
-from rtcontrol.control.rehearsal import LOOK_AHEADS, Choice, choose_look_ahead
+from rtcontrol.control.rehearsal import Choice, choose_look_ahead, look_aheads_for
 from rtcontrol.models.jit import copy_record
 from rtcontrol.runtime.session import Session
 
@@ -59,7 +59,7 @@ class LookAheads:
 
 def _choose(controller: Controller, snapshot: Core, source: int, target: int, any_look_ahead: bool = False) -> Choice:
     given, tables = controller.rig.keys.paper.look_ahead, controller.tables
-    among = LOOK_AHEADS if given is None or any_look_ahead else (given,)
+    among = look_aheads_for(snapshot) if given is None or any_look_ahead else (given,)
     snapshot.flow = controller.flow_with(controller.learnt)  # at full forcing
     return choose_look_ahead(snapshot, controller.new_strategy("paper"), tables[source], tables[target], among)
 
