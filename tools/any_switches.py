@@ -31,7 +31,7 @@ from rtcontrol.rig.schema import Access
 SIZE, MEAN = 0.03, 0.1  # by which a listed motion may be off: a share of its size, and of the travel
 SIZES = "peak_to_peak_mm", "mean_mm"  # in one of which the two true motions must differ
 REACH, WIDTH = 0.7, 0.005  # coexistence counts within this share of the travel, if it is this wide in frequency
-PAPER_PERIODS = 100  # for which that law is tried
+PRINTED_PERIODS = 100  # for which the law as printed is tried
 MOST_PERIODS, MOST_SECONDS, MEDIAN_PERIODS = 3000, 90, 15
 TABLE_FACTS = (6.0, 13.0), 4.5, 0.004  # the band, the travel and the greatest forcing of shaker-table
 
@@ -54,12 +54,14 @@ def switch(witness: Witness, parts: Parts, source: Trial, target: Trial, law: st
     """Between two listed motions. It has arrived if the true rig, left forced, ends on one like the target."""
     rig = rtcontrol.load_rig("lab-identified.toml")
     trial: Trial = {"law": law, "claimed": False, "fault": None}
-    if law == "paper":
-        rig = rtcontrol.load_rig(rig, {"control.timeout": PAPER_PERIODS * rig.period})
+    rig = trials.under_law(rig, law, PRINTED_PERIODS * rig.period)
     try:
-        result = rtcontrol.run(rig, source["name"], target["name"], law=law)
+        result = rtcontrol.run(rig, source["name"], target["name"])
         periods = ((result.wait_time or 0) + (result.release_time or 0)) / rig.period
-        trial |= {"claimed": result.switched, "periods": periods}
+        forcing = rig.parameters[str(rig.model.forcing)]
+        trial |= {"claimed": result.switched, "periods": periods, "steered": (result.release_time or 0) / rig.period}
+        trial |= {"effort": result.effort / (forcing**2 * rig.period / 2), "peak": result.max_u / forcing}
+        trial["look_ahead"] = result.look_ahead
     except rtcontrol.RigFault as fault:
         trial["fault"] = fault.name
         clear_trip(rig, witness.port)
@@ -88,7 +90,8 @@ def learned_rig(seed: int, with_paper: bool = False) -> Trial:
         except rtcontrol.RigFault as fault:
             measured, trial["note"] = [], str(fault)
         trial["computing"] = time.process_time() - began
-        for law in ("planned", "paper")[: (1 + with_paper) * (len(measured) > 1)]:
+        laws = list(trials.LAWS) if with_paper else ["planned"]
+        for law in laws if len(measured) > 1 else []:
             large, small = measured[0], measured[-1]
             trial["switches"] += [switch(witness, parts, *pair, law) for pair in ((small, large), (large, small))]
         trial["reach"] = max(seen["reach"] for seen in witness.seen())
@@ -112,6 +115,24 @@ def _median_periods(switches: list[Trial]) -> float:
     return float(np.median([each["periods"] for each in switches if trials.succeeded(each)] or [np.nan]))
 
 
+def compare_laws(done: list[Trial]) -> bool:
+    """True if the paper's law makes nine in ten of the switches that `planned` makes.
+
+    The effort counts in forcing periods of the forcing's own, and the peak in its amplitudes.
+    """
+    heading("Law", "Switches made", "With one well", "With two wells", "Periods", "Effort", "Peak input")
+    one_well, two_wells = ([t for t in done if (t["oscillator"] == "wells") == wanted] for wanted in (False, True))
+    for law, name in trials.LAWS.items():
+        groups = [[each for trial in some for each in by_law(trial, law)] for some in (done, one_well, two_wells)]
+        counts = [f"{sum(map(trials.succeeded, group))}/{len(group)}" for group in groups]
+        good = [each for each in groups[0] if trials.succeeded(each)]
+        row(name, *counts, *(f"{trials.median_of(good, key):.1f}" for key in ("steered", "effort", "peak")))
+    pairs = [pair for trial in done for pair in zip(by_law(trial, "planned"), by_law(trial, "paper"), strict=True)]
+    also = [trials.succeeded(paper) for planned, paper in pairs if trials.succeeded(planned)]
+    print(f"\nOf the {len(also)} switches that `planned` made, the paper's law made {sum(also)}.")
+    return sum(also) >= 0.9 * len(also)
+
+
 def learned(seeds: range, options: argparse.Namespace) -> bool:
     def cells(some: list[Trial]) -> list[str]:
         fair, switches = [t for t in some if t["coexist"]], [each for t in some for each in by_law(t, "planned")]
@@ -124,12 +145,9 @@ def learned(seeds: range, options: argparse.Namespace) -> bool:
     heading("Kind", "Switched both ways", "No coexistence", "Median periods", "Worst size", "Share of the travel")
     by_kind(done, cells)
     fair, apart = ([trial for trial in done if trial["coexist"] == wanted] for wanted in (True, False))
-    planned, paper = ([each for trial in done for each in by_law(trial, law)] for law in ("planned", "paper"))
-    false = sum(each["claimed"] and not each["arrived"] for each in planned + paper)
-    made = sum(map(trials.succeeded, paper))
-    print(
-        f"\nThe paper's law made {made} of {len(paper)} switches, in a median of {_median_periods(paper):.1f} periods."
-    )
+    planned = [each for trial in done for each in by_law(trial, "planned")]
+    false = sum(each["claimed"] and not each["arrived"] for trial in done for each in trial["switches"])
+    keeps_up = compare_laws([trial for trial in done if by_law(trial, "paper")])
     print(
         f"False successes: {false}. Of {len(apart)} with no coexistence, {sum(t['told'] for t in apart)} were told so."
     )
@@ -149,6 +167,7 @@ def learned(seeds: range, options: argparse.Namespace) -> bool:
         and all(trial["told"] for trial in apart)
         and all(each["size"] < SIZE for each in planned if each["claimed"])
         and _median_periods(planned) <= MEDIAN_PERIODS
+        and keeps_up
         and not false
         and most["periods"] <= MOST_PERIODS
         and most["computing"] <= MOST_SECONDS

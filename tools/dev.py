@@ -79,9 +79,7 @@ def main() -> None:
         sys.exit("rtcontrol needs Python 3.11 or later.")
     set_up(EXTRAS[arguments.task])
     if arguments.task == "demo":
-        (ROOT / "out").mkdir(exist_ok=True)
-        (ROOT / "out" / "demo.png").unlink(missing_ok=True)
-        python("-m", "rtcontrol", "run", "impact", "--from", "period-5", "--to", "period-2", "--plot", "out/demo.png")
+        python("tools/demo.py")
     elif arguments.task == "test":
         chosen = () if "--all" in arguments.extra else ("-m", "not slow")
         others = (word for word in arguments.extra if word != "--all")

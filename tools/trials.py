@@ -21,6 +21,7 @@ from typing import Any
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+from published import SWITCHES
 from report import heading, row
 from witness import Witness, device, truly_coexist
 
@@ -45,21 +46,28 @@ FAST: dict[str, float] = {"scale.natural_frequency_hz": 100, "actuator.lag_ms": 
 FAST |= {"link.baud": 12_000_000}  # as USB gives
 FAST |= {"link.rate_hz": 20_000, "link.block_samples": 20, "link.lead_samples": 40, "link.horizon_ms": 10}
 GUARD_SECONDS = 600
-PAPER_TIMEOUT = 400  # it is tried for this long, which is over three times its slowest switch in the paper
+PRINTED_TIMEOUT = 400  # it is tried for this long, which is over three times its slowest switch in the paper
+LAWS = {"planned": "`planned`", "paper": "`paper`, looking ahead", "printed": "`paper`, as printed"}
+PUBLISHED = {(each.channel, each.source): each.time for each in SWITCHES if each.rig == "impact"}
 
 
 def quiet(text: str) -> None:
     pass
 
 
+def under_law(rig: Rig | str, law: str, printed_timeout: float) -> Rig:
+    """One of LAWS. The law as printed often never arrives, so it is given less time."""
+    printed = {"control.law": "paper", "paper.look_ahead": 0, "control.timeout": printed_timeout}
+    return rtcontrol.load_rig(rig, printed if law == "printed" else {"control.law": law})
+
+
 def switch(witness: Witness, rig: Rig | str, channel: str, source: int, target: int, law: str = "planned") -> Trial:
     trial: Trial = {"channel": channel, "source": source, "target": target, "law": law, "claimed": False, "fault": None}
-    loaded = rtcontrol.load_rig(rig, {"control.timeout": PAPER_TIMEOUT} if law == "paper" else {})
+    loaded = under_law(rig, law, PRINTED_TIMEOUT)
     try:
-        result = rtcontrol.run(
-            loaded, f"period-{source}", f"period-{target}", channel=channel, law=law, port=witness.port
-        )
-        trial |= {"claimed": result.switched, "wait": result.wait_time, "release": result.release_time}
+        result = rtcontrol.run(loaded, f"period-{source}", f"period-{target}", channel=channel, port=witness.port)
+        trial |= {"claimed": result.switched, "wait": result.wait_time or 0, "release": result.release_time or 0}
+        trial |= {"effort": result.effort, "peak": result.max_u, "look_ahead": result.look_ahead}
     except rtcontrol.RigFault as fault:
         trial["fault"] = fault.name
         clear_trip(loaded, witness.port)
@@ -80,7 +88,7 @@ def unknown_rig(seed: int, with_paper: bool) -> Trial:
         except rtcontrol.RigFault as fault:
             trial["note"] = str(fault)
         trial["computing"] = time.process_time() - began
-        for law, channel, pair in itertools.product(("planned", "paper")[: 1 + with_paper], CHANNELS, DIRECTIONS):
+        for law, channel, pair in itertools.product(LAWS if with_paper else ["planned"], CHANNELS, DIRECTIONS):
             trial["switches"] += [switch(witness, "fitted.toml", channel, *pair, law)] if trial["ok"] else []
         trial["reach_mm"] = max(seen["reach_mm"] for seen in witness.seen())
     return trial | {"coexist": trial["ok"] or truly_coexist(rtcontrol.load_rig("shaker-table"), seed, {2, 5})}
@@ -144,18 +152,23 @@ def succeeded(switch: Trial) -> bool:
     return bool(switch["claimed"] and switch["arrived"])
 
 
+def median_of(switches: list[Trial], key: str) -> float:
+    return float(np.median([switch[key] for switch in switches])) if switches else math.nan
+
+
 def report_switches(trials: list[Trial], medians: dict[str, float]) -> bool:
-    """True if no success was false, nothing went beyond the travel, and the planned law was quick enough."""
-    heading("Law", "Channel", "Switch", "Succeeded", "False successes", "Median wait", "Median to release", "Longest")
+    """True if no success was false, nothing went beyond the travel, and each law met its targets."""
+    heading("Switch", "Law", "Succeeded", "False successes", "Wait", "Time", "Effort", "Peak input")
     switches, quick = [switch for trial in trials for switch in trial["switches"]], True
-    for law, channel, (source, target) in itertools.product(("planned", "paper"), CHANNELS, DIRECTIONS):
+    for channel, (source, target), law in itertools.product(CHANNELS, DIRECTIONS, LAWS):
         if tried := [s for s in switches if (s["law"], s["channel"], s["source"]) == (law, channel, source)]:
             good = [s for s in tried if succeeded(s)]
-            waits, wholes = [s["wait"] for s in good], [s["wait"] + s["release"] for s in good]
-            times = [np.median(waits), np.median(wholes), max(wholes)] if good else []
+            wait, release, effort, peak = (median_of(good, key) for key in ("wait", "release", "effort", "peak"))
             false = sum(s["claimed"] and not s["arrived"] for s in tried)
-            figures = [f"{time:.1f}" for time in times] or [""] * 3
-            row(f"`{law}`", channel, f"{source} → {target}", f"{len(good)}/{len(tried)}", str(false), *figures)
+            figures = [f"{wait:.1f}", f"{release:.1f}", f"{effort:.2g}", f"{peak:.2f}"] if good else [""] * 4
+            row(f"{channel} {source} → {target}", LAWS[law], f"{len(good)}/{len(tried)}", str(false), *figures)
+            if law == "paper":
+                quick &= len(good) >= 0.9 * len(tried) and release <= PUBLISHED[channel, f"period-{source}"]
     print()
     for channel, most in medians.items():
         good = [s for s in switches if (s["law"], s["channel"]) == ("planned", channel) and succeeded(s)]

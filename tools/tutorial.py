@@ -2,15 +2,14 @@
 
 import contextlib
 import re
-import shlex
 import shutil
 import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from demo import serving, words_of
 
 import rtcontrol
 from rtcontrol.figures import BLUE, ORANGE
@@ -33,24 +32,15 @@ def outputs() -> Iterator[str]:
     """What each command prints, in the working folder. The first is the device, which gets a free port."""
     serve, *commands = (command for command, _ in BLOCK.findall(PAGE.read_text(encoding="utf-8")))
 
-    def start(command: str, port: str) -> "subprocess.Popen[str]":
-        words = [sys.executable, "-X", "utf8", "-m", *shlex.split(command.replace(PORT, port))]
-        return subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, encoding="utf-8")
-
-    with start(serve, "tcp://127.0.0.1:*") as device, contextlib.ExitStack() as stack:
-        stack.callback(device.kill)
-        assert device.stdout
-        said = ""
-        while not (ready := re.search(r"ready at (\S+):", said)):
-            line = device.stdout.readline()
-            assert line, said
-            said += line
-        yield _shown(said, ready[1])
+    with serving(serve.replace(PORT, "tcp://127.0.0.1:*")) as (port, said):
+        yield _shown(said, port)
         for command in commands:
-            with start(command, ready[1]) as process:
-                said = process.communicate()[0]
-            assert process.returncode == 0, said
-            yield _shown(said, ready[1])
+            words = words_of(command.replace(PORT, port))
+            done = subprocess.run(
+                words, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, encoding="utf-8", check=False
+            )
+            assert done.returncode == 0, done.stdout
+            yield _shown(done.stdout, port)
 
 
 def draw_both_ways(path: Path) -> None:

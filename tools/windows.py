@@ -1,4 +1,4 @@
-"""Run the demo, a switch over TCP, its replay, the monitor and the portable tests on Windows's Python, under Wine.
+"""Run a simulated switch, one over TCP, its replay, the monitor and the portable tests on Windows's Python, under Wine.
 
 It needs Linux on x86-64, with Debian's wine and wine64, and micromamba, which fetches that Python from conda-forge.
 All that it sets up goes into `.wine` in the checkout. Further arguments go to pytest.

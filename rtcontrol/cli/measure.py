@@ -41,6 +41,7 @@ def identify(
     want: Annotated[
         list[str] | None, typer.Option(metavar="A", help="An attractor that must exist. [default: RIG's, or any two]")
     ] = None,
+    law: Annotated[str | None, typer.Option(metavar="NAME", help="For the new file: paper or planned.")] = None,
     validate: Annotated[float | None, options.number("Fit up to here, and run free after it.", "SECONDS")] = None,
     band_hz: Band = None,
     plot: options.Plot = None,
@@ -59,6 +60,7 @@ def identify(
             data or None,
             out=out,
             want=want,
+            law=law,
             plot=plot,
             validate=validate,
             band_hz=band_hz,

@@ -49,7 +49,7 @@ def load_rig(rig: str | Path | Rig, overrides: Mapping[str, Any] | None = None, 
     `overrides` maps a model parameter, or any key by its dotted path, to a new value. `seed` chooses a `shaker-any`.
     """
     if isinstance(rig, Rig):
-        return build_rig(rig.name, rig.folder, rig.keys.model_dump(exclude_none=True), overrides, rig.functions, seed)
+        return build_rig(rig.name, rig.folder, rig.as_tree(), overrides, rig.functions, seed)
     forget_files()
     path = find_rig(rig)
     text = read_text(path, 1 << 20)

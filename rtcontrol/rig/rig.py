@@ -64,6 +64,15 @@ class Rig:
         values = ", ".join(f"{name} = {value:g}" for name, value in self.parameters.items())
         return f"<Rig {self.name}: {values}; channel {self.channel}, law {self.keys.control.law}>"
 
+    @property
+    def names_its_law(self) -> bool:
+        """If it does not, it has the paper's until `identify` chooses one."""
+        return "law" in self.keys.control.model_fields_set
+
+    def as_tree(self) -> dict[str, Any]:
+        """Its keys as plain data, from which it can be built again."""
+        return self.keys.model_dump(exclude_none=True, exclude=None if self.names_its_law else {"control": {"law"}})
+
     def with_keys(self, **tables: Any) -> "Rig":
         """A changed copy that has not been checked."""
         return Rig(self.name, self.folder, self.keys.model_copy(update=tables), self.functions)

@@ -19,7 +19,7 @@ def check_saving(rig: Rig) -> None:
 
 
 def save_rig(rig: Rig, path: Path, preface: list[str]) -> None:
-    keys = rig.keys.model_dump(exclude_none=True)
+    keys = rig.as_tree()
 
     def moved(name: str) -> str:
         file, folder = (rig.folder / name).absolute(), path.absolute().parent
@@ -43,7 +43,7 @@ def rig_text(rig: Rig, keys: dict[str, Any]) -> str:
     if drawn:  # the file lacks the keys that its seed draws
         _update(document, {"simulation": {}}, _only(keys, rig.keys.model_dump(exclude_defaults=True)))
     else:
-        _update(document, load_rig(rig.name).keys.model_dump(exclude_none=True), keys)
+        _update(document, load_rig(rig.name).as_tree(), keys)
     for table in (document[key] for key in document if key.lower() == "parameters"):
         _keep_lab_names(rig, table)
     return tomlkit.dumps(document)

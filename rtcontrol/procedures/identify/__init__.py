@@ -35,6 +35,7 @@ def identify(
     *,
     out: AnyPath | None = None,
     want: Sequence[str] | None = None,
+    law: str | None = None,
     plot: AnyPath | None = None,
     validate: float | None = None,
     band_hz: Sequence[float] | None = None,
@@ -43,9 +44,12 @@ def identify(
 ) -> Identification:
     """Fit the rig's model to logs or recordings, or learn one if it has none.
 
-    With no data, **this moves the rig**, to measure it and try the result.
+    With no data, **this moves the rig**, to measure it and try the result. The trial uses the `law` that the new file
+    will have.
     """
-    rig, setup = set_up(rig, keywords, kind=Reading)
+    rig, setup = set_up(rig, keywords, law=law, kind=Reading)
+    if law is not None and rig.keys.control.law not in ("paper", "planned"):
+        raise InputError(f"--law {law}: identify prepares the laws paper and planned. Give one of those.")
     if out:
         check_output(Path(out), (".toml",))
         check_saving(rig)

@@ -72,7 +72,7 @@ def switching_keys(rig: Rig, learning: Learning, tables: Sequence[Table], push: 
     changes: dict[str, Any] = {
         f"channels.{rig.channel}.max_input": rounded(0.99 * most, 3),
         f"channels.{rig.channel}.max_rate": rounded(0.99 * min(SLEW * omega * most, bounds.max_rate), 3),
-        "control.law": "planned",
+        "control.law": "paper" if rig.names_its_law and rig.keys.control.law == "paper" else "planned",
         "control.tolerance": rounded(TOLERANCE * min(hold_radius(table, list(tables)) for table in tables), 2),
         "planned.authority": AUTHORITY,
         "paper.authority": rounded(min(OF_HARMLESS * harmless / most, 1.0), 2),

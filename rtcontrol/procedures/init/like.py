@@ -34,7 +34,7 @@ def start_rig(file: Path, like: str, sheet: DataSheet) -> tuple[Rig, list[Path]]
         changes |= {"link.lead_samples": lead} if link.lead_samples < lead else {}
     if changes:
         rig = load_rig(rig, changes)
-        contents[file] = rig_text(rig, rig.keys.model_dump(exclude_none=True)).encode()
+        contents[file] = rig_text(rig, rig.as_tree()).encode()
     if rig.keys.model.endswith(".py") and not Path(rig.keys.model).is_absolute():
         contents[file.parent / rig.keys.model] = Path(rig.model.file).read_bytes()
     for path in contents:
