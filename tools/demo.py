@@ -47,9 +47,9 @@ def main(picture: Path = PICTURE) -> None:
     print(f"$ {DEVICE}", flush=True)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), serving(DEVICE) as (_, said):
         print(said, end="")
-        perform(said[said.index("rtcontrol init") :].splitlines()[0])
-        perform("rtcontrol identify lab.toml --law paper")
-        perform("rtcontrol run lab-identified.toml --from period-1-small --to period-1-large --plot demo.png")
+        perform(said[said.index("rtcontrol init") :].splitlines()[0].replace("lab.toml", "simulated.toml"))
+        perform("rtcontrol identify simulated.toml --law paper")
+        perform("rtcontrol run simulated-identified.toml --from period-1-small --to period-1-large --plot demo.png")
         picture.parent.mkdir(exist_ok=True)
         shutil.copy("demo.png", picture)
     print(f"\nThe picture is {picture}. docs/tutorial.md takes you through these commands.")
