@@ -9,15 +9,16 @@ class Switch(NamedTuple):
     source: str
     target: str
     time: float
+    phases: tuple[int, int | None] = (0, None)  # of the source and the target, where the paper's plot shows them
 
 
 SWITCHES = (
-    Switch("impact", "force", "period-5", "period-2", 58.6),
-    Switch("impact", "force", "period-2", "period-5", 60.5),
-    Switch("impact", "amplitude", "period-5", "period-2", 49.3),
-    Switch("impact", "amplitude", "period-2", "period-5", 97.7),
-    Switch("impact", "gap", "period-5", "period-2", 68.2),
-    Switch("impact", "gap", "period-2", "period-5", 112.4),
+    Switch("impact", "force", "period-5", "period-2", 58.6, (3, 1)),
+    Switch("impact", "force", "period-2", "period-5", 60.5, (1, 3)),
+    Switch("impact", "amplitude", "period-5", "period-2", 49.3, (3, 1)),
+    Switch("impact", "amplitude", "period-2", "period-5", 97.7, (1, 3)),
+    Switch("impact", "gap", "period-5", "period-2", 68.2, (3, 1)),
+    Switch("impact", "gap", "period-2", "period-5", 112.4, (1, 3)),
     Switch("impact-three", "amplitude", "period-7-large", "period-7-small", 173.8),
     Switch("impact-three", "amplitude", "period-7-small", "period-3", 68.1),
     Switch("impact-three", "amplitude", "period-3", "period-7-large", 77.0),

@@ -1,6 +1,7 @@
 """Run the paper's eleven switches from every phase, under both laws, and print them beside the paper.
 
-It also computes the paper's bifurcations, and draws them and the basins. Exits with 1 if an expectation is missed.
+It also computes the paper's bifurcations, and draws them, the basins and each switch. Exits with 1 if an expectation is
+missed. With another M1, M2 or h it only draws the switches, since the paper has no figures to compare those with.
 """
 
 import argparse
@@ -12,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import published
-from paper_figures import draw_all
+from paper_figures import draw_all, draw_switches
 from published import SWITCHES, Switch
 from report import heading, row
 
@@ -131,8 +132,20 @@ def both_laws() -> list[str]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--figures", type=Path, metavar="FOLDER", default="out", help="for the pictures (out)")
-    folder = parser.parse_args().figures
-    missed = paper_law() + marks() + both_laws() + draw_all(folder)
+    parser.add_argument("--switches", action="store_true", help="only draw the switches")
+    parser.add_argument("--m1", type=float, help="the bound on u, for every switch")
+    parser.add_argument("--m2", type=float, help="the bound on its rate")
+    parser.add_argument("--h", type=float, help="the step")
+    options = parser.parse_args()
+    changes = options.m1, options.m2, options.h
+    try:
+        options.figures.mkdir(parents=True, exist_ok=True)
+        draw_switches(options.figures, *changes)
+    except (rtcontrol.InputError, OSError) as error:
+        parser.error(str(error))
+    if options.switches or any(value is not None for value in changes):
+        return 0
+    missed = paper_law() + marks() + both_laws() + draw_all(options.figures)
     print(f"\nMissed: {'; '.join(missed)}." if missed else "\nEvery expectation holds.")
     return int(bool(missed))
 

@@ -16,7 +16,7 @@ from rtcontrol.control.tick import decide
 from rtcontrol.models.flow import COARSE, NORMAL, clock, rescaled
 from rtcontrol.models.jit import Array, copy_record, inner, kernel
 from rtcontrol.orbits.augmented import augmented_table
-from rtcontrol.orbits.table import Table
+from rtcontrol.orbits.table import Table, hold_radius
 
 if TYPE_CHECKING:
     from rtcontrol.control.strategies.base import Strategy
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 # Lengths are in forcing periods.
 LOOK_AHEADS = (3 / 16, 1 / 2, 1 / 4, 3 / 8, 1 / 8, 5 / 8, 3 / 4, 1 / 16, 1, 5 / 4)  # the usual winners first
 PATIENCE = 40  # after which a law that looks ahead is not going to arrive
+WATCHED = 20  # for which the model is then left alone
 SAMPLES = 128  # in each period, that are enough for such a law
 # Each rehearsal starts at another phase, and looks a little too far or not far enough, as if the model's lag were off.
 TIMING_ERRORS = (0.0, 0.1, -0.1, 0.05, -0.05, 0.0)
@@ -47,37 +48,59 @@ def coarse_stride(core: Core) -> int:
 
 
 @kernel
-def steer_model(core: Core, target: Array, cycle: int, phase: float, low: float, high: float) -> None:
-    task, now = core.task, core.now
-    for index in range(task.start, task.deadline):
-        then, fraction = clock(cycle, phase, index - task.start, core.turns)
-        u = decide(core, task, core.strategy.state, target, index, then, fraction)
-        if task.state != STEERING or not low <= now.z[0] <= high:
-            break
-        predict_sample(core, fraction * core.forcing_period, now.z, u)
+def run_model(core: Core, target: Array, cycle: int, phase: float, samples: int, low: float, high: float) -> float:
+    """Go on from `core.now` for so many samples, or until the steering ends. Returns the rms distance on the way.
 
-
-def rehearse(snapshot: Core, strategy: "Strategy", request: Engage, target: Table, periods: float) -> float:
-    """The forcing periods until the strategy lets go at the target.
-
-    That is infinite if it takes longer than `periods`, if the travel guard would step in, or if the motion leaves
-    the range that was measured.
+    `cycle` and `phase` are those of sample 0. If x leaves the range from `low` to `high`, the distance is infinite.
     """
-    core, start = copy_record(snapshot), request.start
-    if request.goal.look_ahead:
+    task, now, squares = core.task, core.now, 0.0
+    first, steers = now.index + 1, task.state <= STEERING
+    for index in range(first, first + samples):
+        then, fraction = clock(cycle, phase, index, core.turns)
+        u = decide(core, task, core.strategy.state, target, index, then, fraction)
+        if not low <= now.z[0] <= high:
+            return math.inf
+        squares += now.distance**2
+        predict_sample(core, fraction * core.forcing_period, now.z, u)
+        if steers and task.state != STEERING:
+            break
+    return math.sqrt(squares / max(samples, 1))
+
+
+def rehearse(
+    snapshot: Core, strategy: "Strategy", request: Engage, target: Table, periods: float, strict: bool = False
+) -> float:
+    """The forcing periods until the strategy lets go at the target. If `strict`, that must be within the tolerance.
+
+    They are infinite if it takes longer than `periods`, or if the motion leaves the guard's room or the range that was
+    measured. A law that looks ahead lets go from further off, so then the model must also stay on the target.
+    """
+    core, start, rig = copy_record(snapshot), request.start, strategy.rig
+    core.period, core.offset, core.look_ahead = target.period, request.offset, request.goal.look_ahead
+    if core.look_ahead:
         stride = coarse_stride(core)
         core.h, core.turns, core.max_change = stride * core.h, stride * core.turns, stride * core.max_change
         core.flow, periods = rescaled(core.flow, COARSE / NORMAL), min(periods, PATIENCE)
+    if strict:
+        core.rules.radius = 0.0
     strategy.reset(request)
     core.strategy, core.guard.holds_back = strategy.hooks, False
-    core.period, core.offset, core.look_ahead = target.period, request.offset, request.goal.look_ahead
     core.task.state, core.task.start, core.task.deadline = WAITING, 0, math.ceil(periods / core.turns)
-    core.now.z[: len(start.state)], core.now.u = start.state, 0.0
-    rig = strategy.rig
+    core.now.z[: len(start.state)], core.now.u, core.now.index = start.state, 0.0, -1
     most = room(rig, with_model=True)
     low, high = np.clip(rig.known_range, -most - rig.offset, most - rig.offset).tolist()
-    steer_model(core, target.states, start.cycle, start.phase, low, high)
-    return float(core.now.elapsed * core.turns) if core.task.state == RELEASING else math.inf
+
+    def run_for(count: float) -> float:
+        return run_model(core, target.states, start.cycle, start.phase, math.ceil(count / core.turns), low, high)
+
+    if run_for(periods) == math.inf or core.task.state != RELEASING:
+        return math.inf
+    taken = float(core.now.elapsed * core.turns)
+    if core.look_ahead:
+        run_for(WATCHED)
+        if run_for(target.period) > hold_radius(target, []):
+            return math.inf
+    return taken
 
 
 def choose_look_ahead(
@@ -87,15 +110,15 @@ def choose_look_ahead(
 
     If there is none, it is enough to end on the target without getting any nearer.
     """
-    strict = copy_record(snapshot)
-    strict.rules.radius = 0.0
-    sound = _surest(strict, strategy, source, target, among)
+    sound = _surest(snapshot, strategy, source, target, among, strict=True)
     if sound.arrivals > len(TIMING_ERRORS) / 2:
         return sound
-    return _surest(snapshot, strategy, source, target, among)
+    return _surest(snapshot, strategy, source, target, among, strict=False)
 
 
-def _surest(snapshot: Core, strategy: "Strategy", source: Table, target: Table, among: tuple[float, ...]) -> Choice:
+def _surest(
+    snapshot: Core, strategy: "Strategy", source: Table, target: Table, among: tuple[float, ...], strict: bool
+) -> Choice:
     """The one with the least time over all its rehearsals, so that arriving surely counts for more than speed."""
     whole, best = augmented_table(snapshot.flow, source), Choice(among[0], 0, math.inf)
     starts = np.linspace(0, source.period, len(TIMING_ERRORS), endpoint=False).tolist()
@@ -105,7 +128,7 @@ def _surest(snapshot: Core, strategy: "Strategy", source: Table, target: Table, 
             cycle, phase = int(turns), turns % 1
             start = PredictedState(0, cycle, phase, [*whole.at(cycle, phase), 0.0])
             request = Engage(strategy.name, Goal(None, None, 0, look_ahead=look_ahead * (1 + error)), start, number)
-            periods = rehearse(snapshot, strategy, request, target, min(best.periods - total, PATIENCE))
+            periods = rehearse(snapshot, strategy, request, target, min(best.periods - total, PATIENCE), strict)
             arrivals += math.isfinite(periods)
             total += min(periods, 2 * PATIENCE)
             if total >= best.periods:

@@ -26,7 +26,9 @@ class Goal:
     to_phase: int | None  # of the target at the start, or None for whichever is soonest
     deadline: int  # the sample at which to give up
     retry: bool = False  # goes on with a switch, and so keeps its score
+    may_wait: bool = False  # a later start will be offered if the strategy finds no way from this one
     look_ahead: float = 0.0  # forcing periods, for the paper's law
+    rehearsed: bool = False  # that was chosen because it arrives on the model
 
 
 @dataclass(frozen=True, eq=False)

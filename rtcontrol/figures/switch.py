@@ -50,6 +50,18 @@ def against_the_past(columns: dict[str, Array], delay: float) -> dict[str, Array
     return columns | {"x_desired": x, "v_desired": v, "distance": np.hypot(x - columns["x"], v - columns["v"])}
 
 
+def _show_bounds(axes: Axes, rig: Rig, greatest: float) -> None:
+    """Bounds that are far beyond the input would flatten it, so those are only named."""
+    most, shown = rig.bounds.max_input, shown_input(rig)
+    if 0 < greatest < most / 2:
+        bound = f"{most * shown.factor:.3g} {shown.unit}".rstrip()
+        axes.set_title(f"(f) Input, whose bound is {bound}")
+        return
+    axes.set_title("(f) Input, and its bounds")
+    for sign in (-1, 1):
+        axes.axhline(sign * most, color=RED, linestyle=":")
+
+
 def draw_switch(
     path: str | Path | None,
     title: str,
@@ -98,9 +110,7 @@ def draw_switch(
         logarithmic(distance)
         distance.set(title="(e) Distance from the target, and the tolerance", ylabel="‖d‖")
         u.plot(tau[shown], columns["u"][shown], color=BLUE, linewidth=0.8)
-        for sign in (-1, 1):
-            u.axhline(sign * rig.bounds.max_input, color=RED, linestyle=":")
-        u.set_title("(f) Input, and its bounds")
+        _show_bounds(u, rig, float(np.abs(columns["u"][shown]).max()))
         in_units(u, None, shown_input(rig))
         for axes in (x, v, distance, u):
             in_units(axes, _time(rig, " since engaging"), None)

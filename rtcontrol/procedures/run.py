@@ -73,8 +73,8 @@ def switch(experiment: Experiment, job: Job) -> None:
 
 def _first_switch(experiment: Experiment, job: Job) -> bool | None:
     """Whether the rig is on the target, or None if it was not steered there."""
-    if job.target and not experiment.rehearse(job.target, job.source):
-        return None
+    if job.target:
+        experiment.rehearse(job.target, job.source)
     on = experiment.recognise(_expected(job))
     if on is not None and job.start_name and job.start_name not in on:
         experiment.note(f"Nothing can steer to {job.start_name}, so no switch is made. Leave --from out to start here.")

@@ -229,11 +229,6 @@ class Rig:
         return self.keys.channels[self.channel]
 
     @property
-    def chooses_look_ahead(self) -> bool:
-        """For the paper's law, by rehearsal. A plain model has no shaker to look past, so there it is 0 unless set."""
-        return self.keys.paper.look_ahead is None and self.keys.link is not None
-
-    @property
     def measured(self) -> list[int]:
         """The positions, in the state, of what the sensors report."""
         usual = self.model.states if self.model.written and not self.derivative else self.model.states[:1]

@@ -55,7 +55,7 @@ def calls_of(part: str) -> list[tuple[Any, ...]]:
     calls: dict[str, list[tuple[Any, ...]]] = {
         TICK: [
             (table.state_at, matrix, 0, 0, 0, 0.0),
-            (rehearsal.steer_model, core, matrix, 0, 0.0, 0.0, 0.0),
+            (rehearsal.run_model, core, matrix, 0, 0.0, 0, 0.0, 0.0),
             (tick.signal, core, 0),
             (tick.run_ticks, holder(core), matrix, matrix, 0, 0),
             (recognition.furthest, matrix, 0, 0, matrix, 0),

@@ -304,10 +304,9 @@ class Experiment:
         session.recorder.flush()
         session.recorder.sinks.append(keeper)
         try:
-            on = []
-            if self.rehearse(target):
-                on = self.recognise([target.name]) or []
-                self.steer(target)
+            self.rehearse(target)
+            on = self.recognise([target.name]) or []
+            self.steer(target)
         finally:
             session.recorder.flush()
             session.recorder.sinks.remove(keeper)
@@ -316,9 +315,9 @@ class Experiment:
         return Result.of(outcome, self.rig, session.compute(keeper.columns), source, target)
 
     @verb
-    def rehearse(self, target: Target, source: Target | None = None) -> bool:
-        """Try the law on the model, and move nothing. False, with a note, if it has no way there."""
-        return self._steering.rehearse(target, source)
+    def rehearse(self, target: Target, source: Target | None = None) -> None:
+        """Try the law on the model, which moves nothing, and note it if that finds no way there."""
+        self._steering.rehearse(target, source)
 
     @verb
     def recognise(self, expected: list[str]) -> list[str] | None:

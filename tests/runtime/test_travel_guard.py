@@ -127,6 +127,22 @@ def test_an_amplifier_that_is_turned_up_on_the_large_motion_is_found_before_the_
     assert "answers the input 2 times" in str(outcome.fault) and lab.most_u == 0
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("law", ["paper", "planned"])
+def test_an_amplifier_that_is_tripled_while_a_soft_rig_is_pumped_up_keeps_it_inside(law):
+    rig = identify(Lab(23001)).rig
+    for size in (0.45, 0.5, 0.55, 0.59):
+
+        def tripled(lab, reading, size=size):
+            lab.turn_amplifier(3.0 if lab.reach > size else 1.0)
+            return reading
+
+        lab = Lab(23001, tripled)
+        with pytest.raises(rtcontrol.RigFault):
+            rtcontrol.run(rig, "period-1-small", "period-1-large", law=law, port=lab.port)
+        assert size < lab.reach < 1
+
+
 def test_feedback_that_tries_to_catch_the_rig_by_a_reversed_sensor_keeps_it_inside():
     lab = Lab(23015, from_then_on(0.55, lambda lab, reading: -reading))
     assert not rtcontrol.trace(lab.init(), port=lab.port).complete

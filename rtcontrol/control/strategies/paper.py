@@ -28,6 +28,7 @@ class Options(Struct):
     coast_when_closing: bool
     drift_term: bool
     authority: float
+    patience: float  # forcing periods
     wanted: float  # the input, when it last looked ahead
     squares: float  # of the distance, summed over this forcing period
     samples: int
@@ -126,7 +127,7 @@ def _verdict(options: Options, core: Core) -> float:
     """A law that looks ahead goes by the rms distance over whole periods. A single sample is often near by chance.
 
     Noise and the model's errors may keep it outside the tolerance. So it also lets go where it is on the target and
-    gets no nearer. If it takes longer than any rehearsal may, it gives way to another attempt.
+    gets no nearer. If it takes far longer than in rehearsal, it gives way to another attempt.
     """
     if not core.look_ahead:
         return ARRIVE if core.now.distance <= core.rules.tolerance else NOTHING
@@ -138,7 +139,7 @@ def _verdict(options: Options, core: Core) -> float:
     options.squares, options.samples, options.last_rms = 0.0, 0, rms
     if rms <= core.rules.tolerance or last_rms <= rms <= core.rules.radius:
         return ARRIVE
-    return STRAY if core.now.elapsed * core.turns > PATIENCE else NOTHING
+    return STRAY if core.now.elapsed * core.turns > options.patience else NOTHING
 
 
 class Paper(Strategy):
@@ -151,19 +152,23 @@ class Paper(Strategy):
         self.state.coast_when_closing = self.rig.keys.paper.coast_when_closing
         self.state.drift_term = self.rig.keys.paper.drift_term
         self.state.authority = self.rig.keys.paper.authority
+        self.state.patience = PATIENCE if request.goal.rehearsed else math.inf
         self.state.wanted = 0.0
         self.state.squares, self.state.samples, self.state.last_rms = 0.0, 0, math.inf
 
     def prepare(self, snapshot: Core, goal: Goal, start: PredictedState, target: Table) -> Engage | None:
-        """A look-ahead that was set is obeyed. One that was chosen must arrive in a rehearsal from this very start.
+        """A look-ahead that was chosen by rehearsal waits for a start from which it arrives on the model.
 
-        After a miss the rig may be anywhere, so then the others are tried too.
+        After a miss, or at the last start that is offered, the other look-aheads are tried too.
         """
-        if not self.rig.chooses_look_ahead:
-            return super().prepare(snapshot, goal, start, target)
-        offsets = target_offsets(goal, start, target)
-        for look_ahead in (goal.look_ahead, *look_aheads_for(snapshot)) if goal.retry else (goal.look_ahead,):
-            tried = dataclasses.replace(goal, look_ahead=look_ahead)
-            if request := self.soonest(snapshot, [Engage(self.name, tried, start, each) for each in offsets], target):
-                return request
-        return None
+        if goal.rehearsed:
+            others = look_aheads_for(snapshot) if goal.retry or not goal.may_wait else ()
+            offsets = target_offsets(goal, start, target)
+            for look_ahead in dict.fromkeys((goal.look_ahead, *others)):
+                tried = dataclasses.replace(goal, look_ahead=look_ahead)
+                requests = [Engage(self.name, tried, start, offset) for offset in offsets]
+                if request := self.soonest(snapshot, requests, target):
+                    return request
+            if goal.may_wait:
+                return None
+        return super().prepare(snapshot, goal, start, target)

@@ -80,15 +80,13 @@ class Steering:
         known = None if self._session.recorder.rows else self._session.plant.known_start()
         return PredictedState(0, 0, 0.0, [*known, 0.0]) if known else None
 
-    def rehearse(self, target: Target, source: Target | None) -> bool:
-        """Only the model at the rig file's forcing can be rehearsed before arming."""
+    def rehearse(self, target: Target, source: Target | None) -> None:
+        """A forcing other than the rig file's gets its model only once it is on, and is rehearsed then."""
         controller, names = self._controller, [table.name for table in self._controller.tables]
-        if not controller.in_use or (controller.omega, controller.level) != self._shaker.wanted:
-            return True
-        if target.name not in names:
-            return True
-        start = names.index(source.name) if source and source.name in names else None
-        return self._plans.look_aheads.rehearse(start, names.index(target.name))
+        has_its_model = controller.in_use and (controller.omega, controller.level) == self._shaker.wanted
+        if has_its_model and target.name in names:
+            start = names.index(source.name) if source and source.name in names else None
+            self._plans.look_aheads.rehearse(start, names.index(target.name))
 
     def recognise(self, expected: list[str]) -> list[str] | None:
         session, self._expected = self._session, expected

@@ -23,7 +23,6 @@ SETTLE_PERIODS = 40  # that a rig is given to reach an attractor by itself
 GRACE_PERIODS = 30  # for a rig that has come to its target just as the time ran out
 STARTS_TRIED, STARTS_APART = 6, 1.4  # for a plan; and forcing periods, so that each is at another phase
 NO_PLAN = "no plan leads there within the bounds and the travel. Raise planned.authority, the bounds or control.timeout"
-NO_START = "in rehearsal, the paper's law does not get there from where the rig is. Try --law planned"
 TIMED_OUT, HELD_BACK = "control.timeout passed", "and the travel guard had made the feedback let go {} times"
 OUTRANKED = "The measured motion is used from here on. `rtcontrol identify` would correct the rig file."
 
@@ -49,7 +48,7 @@ class Free:
         let_go_before = self.guarding.times_let_go
         while True:
             if not (request := self._prepare(goal, start)):
-                return NO_START if controller.law == "paper" else NO_PLAN
+                return NO_PLAN
             if request.strategy != "probe":
                 self.law = request.strategy
                 self.look_ahead = request.goal.look_ahead if self.law == "paper" else None
@@ -78,8 +77,8 @@ class Free:
             began = self.session.recorder.index
             self.guarding.compare_with_model(after_a_doubt=True)
             goal = dataclasses.replace(goal, deadline=goal.deadline + self.session.recorder.index - began)
-        for _ in range(STARTS_TRIED):
-            if request := self.plans.prepare(goal, start):
+        for starts_left in reversed(range(STARTS_TRIED)):
+            if request := self.plans.prepare(dataclasses.replace(goal, may_wait=starts_left > 0), start):
                 return request
             start = None
             self.session.wait(STARTS_APART)

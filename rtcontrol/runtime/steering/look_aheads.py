@@ -1,10 +1,12 @@
 """How far the paper's law looks ahead on each way from one motion to another, and saying when it finds no way."""
 
-import numpy as np
+import dataclasses
+import math
 
 from rtcontrol.control.controller import Controller
 from rtcontrol.control.core import Core
-from rtcontrol.control.rehearsal import Choice, choose_look_ahead, look_aheads_for
+from rtcontrol.control.rehearsal import PATIENCE, Choice, choose_look_ahead, look_aheads_for
+from rtcontrol.control.requests import Goal
 from rtcontrol.models.jit import copy_record
 from rtcontrol.runtime.session import Session
 
@@ -18,32 +20,32 @@ class LookAheads:
         self._session, self._controller = session, session.controller
         self._chosen: dict[tuple[int, int], Choice] = {}
 
-    def from_here(self, target: int) -> float:
-        """From the motion that the rig is on, or else is nearest to."""
-        controller, rig = self._controller, self._session.rig
-        if controller.law != "paper" or not rig.chooses_look_ahead:
-            return (rig.keys.paper.look_ahead or 0.0) if controller.law == "paper" else 0.0
-        core = controller.core
+    def added_to(self, goal: Goal) -> Goal:
+        """A plain model has no shaker to look past, so there the law is the printed one unless the file says so."""
+        rig = self._session.rig
+        if self._controller.law != "paper":
+            return goal
+        if rig.keys.paper.look_ahead is not None or not rig.keys.link:
+            return dataclasses.replace(goal, look_ahead=rig.keys.paper.look_ahead or 0.0)
+        assert goal.target is not None
+        choice = self._choice(min(self._sources(goal.target), key=self._distance_from), goal.target)
+        return dataclasses.replace(goal, look_ahead=choice.look_ahead, rehearsed=choice.arrivals > 0)
 
-        def distance(number: int) -> float:
-            table = controller.tables[number]
-            states = np.array([table.at(cycle, core.phase) for cycle in range(table.period)])
-            return float(np.linalg.norm(states - core.z[: core.n], axis=1).min())
+    def rehearse(self, source: int | None, target: int) -> None:
+        """Note each way that the law cannot go: from the source, or else from any motion."""
+        session, controller = self._session, self._controller
+        if controller.law != "paper" or not session.rig.keys.link or len(controller.tables) < 2:
+            return
+        for start in self._sources(target) if source is None or source == target else [source]:
+            if not self._choice(start, target).arrivals:
+                way = f"from {controller.tables[start].name} to {controller.tables[target].name}"
+                found = f"On the model, the paper's law does not get {way} within {PATIENCE} forcing periods."
+                remedy = session.compute(_remedy, controller, controller.snapshot(), start, target)
+                session.note(f"{found} {remedy}", keep=True)
 
-        return self._choice(min(self._sources(target), key=distance), target).look_ahead
-
-    def rehearse(self, source: int | None, target: int) -> bool:
-        """Before arming. False if the law has no way to the target: from the source, or else from any motion."""
-        session, controller, rig = self._session, self._controller, self._session.rig
-        if controller.law != "paper" or not rig.keys.link:
-            return True
-        sources = self._sources(target) if source in (None, target) else [source]
-        hopeless = [each for each in sources if not self._choice(each, target).arrivals]
-        for each in hopeless:
-            route = f"from {controller.tables[each].name} to {controller.tables[target].name}"
-            remedy = session.compute(_remedy, controller, controller.snapshot(), each, target)
-            session.note(f"In rehearsal on the model, the paper's law does not get {route}. {remedy}", keep=True)
-        return len(hopeless) < len(sources) or not rig.chooses_look_ahead
+    def _distance_from(self, number: int) -> float:
+        table, core = self._controller.tables[number], self._controller.core
+        return min(math.dist(table.at(cycle, core.phase), core.z[: core.n]) for cycle in range(table.period))
 
     def _sources(self, target: int) -> list[int]:
         return [number for number in range(len(self._controller.tables)) if number != target] or [target]
@@ -67,7 +69,8 @@ def _choose(controller: Controller, snapshot: Core, source: int, target: int, an
 def _remedy(controller: Controller, snapshot: Core, source: int, target: int) -> str:
     """Only what helps in a further rehearsal is named."""
     rig = controller.rig
-    if not rig.chooses_look_ahead and _choose(controller, snapshot, source, target, any_look_ahead=True).arrivals:
+    is_set = rig.keys.paper.look_ahead is not None
+    if is_set and _choose(controller, snapshot, source, target, any_look_ahead=True).arrivals:
         return "It does with another look-ahead. Leave paper.look_ahead out, to have that chosen."
     bounds = f"channels.{rig.channel}"
     faster = copy_record(snapshot, max_change=LOOSER * snapshot.max_change)

@@ -61,7 +61,7 @@ class Plans:
         """Have the worker prepare a switch that starts far enough ahead, ticking meanwhile. None if there is no way."""
         session, controller, recorder = self._session, self._controller, self._session.recorder
         timeout = math.ceil(session.rig.keys.control.timeout / session.rig.step)
-        free = start is None and goal.to_phase is None
+        free, goal = start is None and goal.to_phase is None, self.look_aheads.added_to(goal)
         assert goal.target is not None
 
         def starting_at(index: int) -> Goal:
@@ -70,7 +70,6 @@ class Plans:
         if free and (offset := self._there_already(goal.target)) is not None:  # so it is only watched
             index = recorder.index + samples_to_let_go(controller.core)
             return Engage("probe", starting_at(index), predict_state(controller.snapshot(), index), offset)
-        goal = dataclasses.replace(goal, look_ahead=self.look_aheads.from_here(goal.target))
         tried, asked = list[Engage](), recorder.index
         while free and len(tried) < REFITS:
             earliest = max(recorder.index, asked + len(tried) * self._fitting)  # in lockstep too
