@@ -63,7 +63,7 @@ def _report(result: "Result") -> None:
     from rtcontrol.rig.lab import shown_input
 
     rig, u = result.rig, shown_input(result.rig)
-    most = rig.bounds.max_input * u.factor
+    most = result.input_bound * u.factor
     rate, rate_unit = (u.factor / rig.scale.si("s"), f" {u.unit}/s") if u.unit else (1.0, "")
 
     def when(tau: float | None) -> str:

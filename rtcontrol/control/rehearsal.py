@@ -26,7 +26,7 @@ LOOK_AHEADS = (3 / 16, 1 / 2, 1 / 4, 3 / 8, 1 / 8, 5 / 8, 3 / 4, 1 / 16, 1, 5 / 
 PATIENCE = 40  # after which a law that looks ahead is not going to arrive
 WATCHED = 20  # for which the model is then left alone
 SAMPLES = 128  # in each period, that are enough for such a law
-# Each rehearsal starts at another phase, and looks a little too far or not far enough, as if the model's lag were off.
+# Each rehearsal joins another pair of phases, with its look-ahead off by such a share, as a model's lag may be.
 TIMING_ERRORS = (0.0, 0.1, -0.1, 0.05, -0.05, 0.0)
 
 
@@ -34,6 +34,10 @@ class Choice(NamedTuple):
     look_ahead: float
     arrivals: int  # of the rehearsals
     periods: float  # that they took in all. One that did not arrive counts as twice PATIENCE.
+
+    @property
+    def is_sure(self) -> bool:
+        return self.arrivals > len(TIMING_ERRORS) / 2
 
 
 def look_aheads_for(core: Core) -> tuple[float, ...]:
@@ -111,7 +115,7 @@ def choose_look_ahead(
     If there is none, it is enough to end on the target without getting any nearer.
     """
     sound = _surest(snapshot, strategy, source, target, among, strict=True)
-    if sound.arrivals > len(TIMING_ERRORS) / 2:
+    if sound.is_sure:
         return sound
     return _surest(snapshot, strategy, source, target, among, strict=False)
 
@@ -124,10 +128,10 @@ def _surest(
     starts = np.linspace(0, source.period, len(TIMING_ERRORS), endpoint=False).tolist()
     for look_ahead in among:
         arrivals, total = 0, 0.0
-        for number, (turns, error) in enumerate(zip(starts, TIMING_ERRORS, strict=True)):
+        for offset, (turns, error) in enumerate(zip(starts, TIMING_ERRORS, strict=True)):
             cycle, phase = int(turns), turns % 1
             start = PredictedState(0, cycle, phase, [*whole.at(cycle, phase), 0.0])
-            request = Engage(strategy.name, Goal(None, None, 0, look_ahead=look_ahead * (1 + error)), start, number)
+            request = Engage(strategy.name, Goal(None, None, 0, look_ahead=look_ahead * (1 + error)), start, offset)
             periods = rehearse(snapshot, strategy, request, target, min(best.periods - total, PATIENCE), strict)
             arrivals += math.isfinite(periods)
             total += min(periods, 2 * PATIENCE)

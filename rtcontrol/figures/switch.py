@@ -50,9 +50,9 @@ def against_the_past(columns: dict[str, Array], delay: float) -> dict[str, Array
     return columns | {"x_desired": x, "v_desired": v, "distance": np.hypot(x - columns["x"], v - columns["v"])}
 
 
-def _show_bounds(axes: Axes, rig: Rig, greatest: float) -> None:
+def _show_bounds(axes: Axes, rig: Rig, most: float, greatest: float) -> None:
     """Bounds that are far beyond the input would flatten it, so those are only named."""
-    most, shown = rig.bounds.max_input, shown_input(rig)
+    shown = shown_input(rig)
     if 0 < greatest < most / 2:
         bound = f"{most * shown.factor:.3g} {shown.unit}".rstrip()
         axes.set_title(f"(f) Input, whose bound is {bound}")
@@ -71,6 +71,7 @@ def draw_switch(
     target: Table | None,
     engaged_at: int,
     release_time: float | None,
+    input_bound: float,
 ) -> Figure:
     """From the sample `engaged_at` until a few forcing periods after the release, or else to the end."""
     columns = columns | {name: drawn(columns[name], rig.model.angles, 0) for name in ("x", "x_desired")}
@@ -110,7 +111,7 @@ def draw_switch(
         logarithmic(distance)
         distance.set(title="(e) Distance from the target, and the tolerance", ylabel="‖d‖")
         u.plot(tau[shown], columns["u"][shown], color=BLUE, linewidth=0.8)
-        _show_bounds(u, rig, float(np.abs(columns["u"][shown]).max()))
+        _show_bounds(u, rig, input_bound, float(np.abs(columns["u"][shown]).max()))
         in_units(u, None, shown_input(rig))
         for axes in (x, v, distance, u):
             in_units(axes, _time(rig, " since engaging"), None)

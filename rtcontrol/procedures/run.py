@@ -73,6 +73,8 @@ def switch(experiment: Experiment, job: Job) -> None:
 
 def _first_switch(experiment: Experiment, job: Job) -> bool | None:
     """Whether the rig is on the target, or None if it was not steered there."""
+    if job.source:
+        experiment.rehearse(job.source)
     if job.target:
         experiment.rehearse(job.target, job.source)
     on = experiment.recognise(_expected(job))

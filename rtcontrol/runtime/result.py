@@ -116,6 +116,11 @@ class Result(Outcome, Trajectory):
             verdict, target = "Held" if self.held else "Did not hold", target.removeprefix(" to")
         return f"{verdict}{target}{' in simulation' * self.simulated}: {self.means()}."
 
+    @property
+    def input_bound(self) -> float:
+        """The M₁ of the law that steered."""
+        return self.rig.bounds.max_input * (self.rig.keys.paper.authority if self.law == "paper" else 1.0)
+
     def means(self) -> str:
         """The channel, and the law that really steered."""
         law = f"law {self.law}" if self.law else "no steering"
@@ -132,4 +137,5 @@ class Result(Outcome, Trajectory):
         title = f"{Path(self.rig.name).name}: {names}{' in simulation' * self.simulated}, {self.means()}{failed}"
         release = self.release_time if self.switched else None
         columns = against_the_past(self.columns, self.delay * self.rig.period) if self.delay else self.columns
-        return draw_switch(path, title, self.rig, columns, self.source, self.target, self.engaged_at, release)
+        tables = self.source, self.target
+        return draw_switch(path, title, self.rig, columns, *tables, self.engaged_at, release, self.input_bound)

@@ -3,7 +3,6 @@
 import dataclasses
 import importlib
 import math
-import statistics
 import time
 
 import numpy as np
@@ -65,7 +64,7 @@ def _warm_up_switching(spare: Controller, holds: bool) -> None:
     strategy = spare.new_strategy(spare.law)
     strategy.prepare(spare.snapshot(), Goal(0, 0, 4), start, table)
     if not strategy.plans_ahead:
-        strategy.prepare(spare.snapshot(), Goal(0, None, 4), start, two_phases)
+        strategy.prepare(spare.snapshot(), Goal(0, None, 4, look_ahead=LOOK_AHEADS[0]), start, two_phases)
     if failure := strategy.failure():
         raise failure
     if strategy.plans_ahead:
@@ -96,7 +95,7 @@ def tick_time(rig: Rig) -> float:
     law, times = Custom.name if controller.custom_law else "paper", []
     start, aim = PredictedState(0, 0, 0.0, []), Aim(np.zeros(2), 0, 0.1j, math.inf)
     following = Engage("reference", Goal(None, None, NEVER), start, plan=aim.plan(2 * math.pi * rig.step / rig.period))
-    steering = Engage(law, Goal(0, 0, NEVER, look_ahead=_usual_look_ahead(rig)), start)
+    steering = Engage(law, Goal(0, 0, NEVER, look_ahead=_longest_look_ahead(rig)), start)
     controller.request(steering if rig.model.known else following)
     for index in range(200):
         turns = index * rig.step / rig.period
@@ -107,8 +106,8 @@ def tick_time(rig: Rig) -> float:
     return float(np.median(times)) / rig.link.block_samples
 
 
-def _usual_look_ahead(rig: Rig) -> float:
+def _longest_look_ahead(rig: Rig) -> float:
     """The paper's law takes longer for each sample the further it looks."""
     if rig.keys.control.law != "paper":
         return 0.0
-    return statistics.median(LOOK_AHEADS) if rig.keys.paper.look_ahead is None else rig.keys.paper.look_ahead
+    return max(LOOK_AHEADS) if rig.keys.paper.look_ahead is None else rig.keys.paper.look_ahead

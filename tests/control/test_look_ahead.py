@@ -81,14 +81,26 @@ def test_the_laws_own_share_of_the_bound_is_kept():
     ("settings", "remedy"),
     [
         ({"paper.look_ahead": 0, "control.channel": "gap", "control.tolerance": 0.001}, "Leave paper.look_ahead out"),
-        ({"channels.amplitude.max_input": 1e-4}, "Nor does it with 3 times the bounds"),
+        ({"channels.amplitude.max_input": 1e-4}, "Wider bounds did not help"),
+        ({"paper.authority": 0.05, "channels.amplitude.max_input": 0.05}, "paper.authority = 1"),
     ],
 )
 def test_a_switch_that_fails_in_rehearsal_is_said_before_arming(settings, remedy):
     said, rig = [], rtcontrol.load_rig("shaker-serial", settings | {"control.timeout": 30})
     rtcontrol.run(rig, "period-5", "period-2", law="paper", lockstep=True, say=said.append)
-    told, armed = (next(k for k, line in enumerate(said) if words in line) for words in ("does not get from", "Arming"))
+    told, armed = (
+        next(k for k, line in enumerate(said) if words in line)
+        for words in ("got from period-5 to period-2 in", "Arming")
+    )
     assert told < armed and remedy in said[told]
+
+
+def test_so_it_is_in_a_users_procedure():
+    said, rig = [], rtcontrol.load_rig("shaker-serial", {"channels.amplitude.max_input": 1e-4, "control.timeout": 30})
+    with rtcontrol.connect(rig, law="paper", lockstep=True, say=said.append) as experiment:
+        assert not experiment.switch("period-5").switched
+    told = [k for k, line in enumerate(said) if "in 0 of 6 rehearsals" in line]
+    assert len(told) == 1 and told[0] < next(k for k, line in enumerate(said) if "Arming" in line)
 
 
 @pytest.mark.slow

@@ -165,17 +165,19 @@ def _judge_by_envelope(core: Core, is_forced: bool) -> None:
 
 @inner
 def _judge_by_model(core: Core) -> None:
-    """A window of the misfit is half a period, so its error counts twice over the period that is foreseen.
-
-    An estimate leans on the model, and may show only half of an error. So that counts double, for letting go. It may
-    be a knock, so against the forcing it counts only if it lasts, and double only if the swings grow that fast.
-    """
+    """The model is run ahead, and its recent errors are added."""
     guard, errors = core.guard, core.misfit.errors
     look = max(round(1 / (LOOKS * core.turns)), 1)
     guard.next_look = core.index + look
     committed = core.lead + core.block - 1 + core.input_delay
-    latest, lasting = 4 * max(errors[0], errors[1]), 2 * min(errors[1], max(errors[0], errors[2]))
-    lasting = min(max(guard.growth * (guard.delay + guard.cutting), lasting), 2 * lasting)
+    # A window of the misfit is half a period, so its error counts twice over the period that is foreseen. An estimate
+    # leans on the model and may show only half of an error, so for letting go that counts double again.
+    latest = 4 * max(errors[0], errors[1])
+    # An error may be a knock. Against the forcing it counts only if it is in two windows running, and double only if
+    # the swings grow that fast.
+    repeated = 2 * min(errors[1], max(errors[0], errors[2]))
+    growth = guard.growth * (guard.delay + guard.cutting)
+    lasting = min(max(growth, repeated), 2 * repeated)
     if core.task.state != STEERING:
         foreseen = at_best = _run_ahead(core, committed) + lasting
     else:

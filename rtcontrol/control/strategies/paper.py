@@ -92,7 +92,7 @@ def _change_looking_ahead(core: Core) -> float:
         excess += d[i] ** 2
     if excess <= 0:
         return 0.0
-    nudge = -math.copysign(core.max_change / 4, now.u)  # as large as a usual change, and never beyond M₁
+    nudge = -math.copysign(core.max_change / 4, now.u)  # as large as a usual change, so that it can reach a contact
     _error_ahead(core, now.u + nudge, nudged)
     d_b = b_b = 0.0
     for i in range(core.n):
@@ -120,7 +120,7 @@ def _step(options: Options, core: Core) -> float:
     else:
         tau = now.phase * core.forcing_period
         wanted = now.u + core.h * _rate(core.flow, options, core.h, tau, now.z, now.desired, now.u)
-    return math.copysign(most, wanted) if abs(wanted) > most else wanted
+    return math.copysign(most, wanted) if most < abs(wanted) < math.inf else wanted
 
 
 def _verdict(options: Options, core: Core) -> float:

@@ -93,6 +93,7 @@ def identify(
 def _tell_what_is_kept(rig: Rig, runs: Runs | None, warn: Callable[[str], None]) -> None:
     if logs := " ".join(shlex.quote(str(log)) for log in (runs.logs if runs else ()) if log.exists()):
         again = f"rtcontrol identify {shlex.quote(rig.name)} {logs}"
+        again += f" --law {rig.keys.control.law}" if rig.names_its_law and rig.keys.control.law == "paper" else ""
         warn(f"It was interrupted, and what was measured is kept. To learn from that, run: {again}")
 
 

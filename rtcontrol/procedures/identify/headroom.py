@@ -29,8 +29,11 @@ class Headroom:
         self._energies = -np.cumsum(pulls) * (self._places[1] - self._places[0])
 
     def _spare_energy(self, x: Array) -> float:
-        own = np.interp([x.min(), x.max()], self._places, self._energies).max()
-        return max(float(min(self._energies[0], self._energies[-1]) - own), 1e-12)
+        """A spring that softens may have a barrier before the travel limit, and then that is what has to be climbed."""
+        ends = np.interp([x.min(), x.max()], self._places, self._energies)
+        below = self._energies[self._places < x.min()].max(initial=ends[0])
+        above = self._energies[self._places > x.max()].max(initial=ends[1])
+        return max(float(min(below, above) - ends.max()), 1e-12)
 
     def share_of_forcing(self, x: Array, push: float) -> float:
         """Of the spare energy: the extra work of one period."""

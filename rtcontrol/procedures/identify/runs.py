@@ -19,6 +19,7 @@ from rtcontrol.rig.loading import load_rig
 from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.experiment import Experiment
 from rtcontrol.runtime.launch import Needs, Setup, device_address, starts_a_device
+from rtcontrol.runtime.steering.look_aheads import UNSURE
 from rtcontrol.runtime.steering.plans import EITHER_WELL, PLANNING_TIME
 from rtcontrol.runtime.targets import Target
 
@@ -41,6 +42,8 @@ def visit(experiment: Experiment, targets: list[Target]) -> Held:
         return counterpart(table_of(experiment.rig, "", orbit), tables) == targets.index(target)
 
     held = Held()
+    for target in targets:
+        experiment.rehearse(target)
     with contextlib.suppress(NearLimit):  # the rest then count as missing
         here = experiment.recognise([target.name for target in targets]) or []
         for target in sorted(targets, key=lambda target: target.name in here):
@@ -101,7 +104,8 @@ class Runs:
         needs = Needs(tables, follows=not rig.model.known)
         found, log = record_log(rig, procedure, dataclasses.replace(self._setup, log=path), needs)
         self.seconds += log.samples / rig.link.rate_hz
-        self.doubts = [EITHER_WELL] * any(event.get("text") == EITHER_WELL for event in log.events)
+        said = dict.fromkeys(event.get("text", "") for event in log.events)
+        self.doubts = [text for text in said if text.startswith((EITHER_WELL, UNSURE))]
         return found, from_log(log, rig, -math.inf, math.inf)
 
     def has_time(self) -> bool:

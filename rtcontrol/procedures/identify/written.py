@@ -212,8 +212,9 @@ class Search:
             f"and {forcing} = {amplitude:.5g}. They coexist at least for {forcing} from {amplitudes[0]:.4g} to "
             f"{amplitudes[1]:.4g}, and omega from {omegas[0]:.4g} to {omegas[1]:.4g}."
         ]
-        if rig.keys.control.law != self.guess.keys.control.law:
-            return [*lines, "The new file steers by the law planned, with a tolerance and bounds that suit those."]
+        if rig.keys.planned != self.guess.keys.planned:  # only `switching_keys` changes that
+            law = rig.keys.control.law
+            return [*lines, f"The new file steers by the law {law}, with a tolerance and bounds that suit those."]
         for name, bounds in rig.keys.channels.items():
             before = self.guess.keys.channels[name]
             if (bounds.max_input, bounds.max_rate) != (before.max_input, before.max_rate):
@@ -235,9 +236,11 @@ def _push(drive: Drive, omega: float) -> float:
 
 
 def _was_left_bare(rig: Rig) -> bool:
-    """As `init --port` writes a file: with a shaker's limits, and with nothing on how to steer."""
+    """As `init --port` writes a file: with a shaker's limits, and with nothing on how to steer but the law."""
     keys = rig.keys
-    return bool(keys.shaker) and (keys.control, keys.planned) == (Control(channel=rig.channel), Planned())
+    untouched = Control(channel=rig.channel, law=keys.control.law)
+    is_prepared = keys.control.law in ("paper", "planned")
+    return bool(keys.shaker) and is_prepared and (keys.control, keys.planned) == (untouched, Planned())
 
 
 def fit_model(
@@ -278,7 +281,7 @@ def fit_model(
         visited=search.visited,
         motions=search.motions,
         rig_time_s=runs.seconds if runs else 0.0,
-        notes=search.notes,
+        notes=[*(runs.doubts if runs else ()), *search.notes],
         rig=fitted,
         ok=search.ok,
         failed=search.failed,

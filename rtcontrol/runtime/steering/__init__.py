@@ -19,6 +19,7 @@ from rtcontrol.runtime.session import Session
 from rtcontrol.runtime.steering.delayed import Delayed
 from rtcontrol.runtime.steering.free import SETTLE_PERIODS, Free
 from rtcontrol.runtime.steering.hold import Hold
+from rtcontrol.runtime.steering.look_aheads import LookAheads
 from rtcontrol.runtime.steering.plans import Plans
 from rtcontrol.runtime.targets import Target
 
@@ -30,7 +31,8 @@ class Steering:
         self._guarding = guarding
         self._is_delayed = session.rig.keys.control.law == "delayed" and not session.controller.custom_law
         self._given = list(session.controller.tables)  # before any adaptation
-        self._plans, self._expected = Plans(session), list[str]()
+        self._look_aheads = LookAheads(session)
+        self._plans, self._expected = Plans(session, self._look_aheads), list[str]()
         self._latest: Free | None = None  # the way to the latest target
         self._report, self.on_target, self._knocked = Report(), False, False
 
@@ -47,6 +49,7 @@ class Steering:
             self._session.loop.request(Retarget(tables))
             self._session.loop.request(Forcing(*self._shaker.wanted, [None] * len(tables)))
             self._given = list(controller.tables)
+            self._look_aheads.forget()
 
     def _take_over(self) -> None:
         """Arm, bring the model to the forcing, and compare the rig with it."""
@@ -57,7 +60,7 @@ class Steering:
             if controller.features.model:
                 session.loop.request(session.compute(self._carried, *self._shaker.wanted))
             session.tune(Tune(model=True))
-            self._plans = Plans(session)
+            self._plans = Plans(session, self._look_aheads)
             self._expect()
         self._guarding.compare_with_model()
 
@@ -83,10 +86,10 @@ class Steering:
     def rehearse(self, target: Target, source: Target | None) -> None:
         """A forcing other than the rig file's gets its model only once it is on, and is rehearsed then."""
         controller, names = self._controller, [table.name for table in self._controller.tables]
-        has_its_model = controller.in_use and (controller.omega, controller.level) == self._shaker.wanted
+        has_its_model = (controller.omega, controller.level) == self._shaker.wanted
         if has_its_model and target.name in names:
             start = names.index(source.name) if source and source.name in names else None
-            self._plans.look_aheads.rehearse(start, names.index(target.name))
+            self._look_aheads.rehearse(start, names.index(target.name))
 
     def recognise(self, expected: list[str]) -> list[str] | None:
         session, self._expected = self._session, expected

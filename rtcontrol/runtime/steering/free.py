@@ -51,7 +51,8 @@ class Free:
                 return NO_PLAN
             if request.strategy != "probe":
                 self.law = request.strategy
-                self.look_ahead = request.goal.look_ahead if self.law == "paper" else None
+            if request.strategy == "paper":  # it counts as the printed law only if every attempt was that
+                self.look_ahead = request.goal.look_ahead or self.look_ahead or 0.0
             session.loop.request(request)
             session.until(lambda: controller.state in (supervisor.HOLDING, supervisor.LOST, supervisor.FAILED))
             was_misplaced = self.plans.correct_the_well()

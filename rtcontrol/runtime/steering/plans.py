@@ -33,7 +33,7 @@ EITHER_WELL = "The sensor does not show which well the rig is in, and the motion
 class Plans:
     """For one forcing and one set of tables. Idle tasks run one at a time, and are looked at once in each period."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: Session, look_aheads: LookAheads) -> None:
         self._session, self._controller, core = session, session.controller, session.controller.core
         interval, self._hurried = session.rig.interval, session.plant.real_time or session.rig.keys.link is not None
         self.planning = math.ceil(PLANNING_TIME / interval) * self._hurried  # samples, doubled if too few
@@ -44,7 +44,7 @@ class Plans:
         self._plans: dict[Route, dict[int, Engage | None]] = collections.defaultdict(dict)  # by their start's number
         self._doing: tuple[concurrent.futures.Future[Any], Callable[[Any], None], int] | None = None
         self._forced = 0  # forcing periods at full forcing since the last adaptation
-        self.look_aheads = LookAheads(session)
+        self._look_aheads = look_aheads
         self.guarded: int | None = None  # the table whose shrinking margin is worth a warning
         self._warned, rig = False, session.rig
         self._has_wells = (
@@ -61,7 +61,7 @@ class Plans:
         """Have the worker prepare a switch that starts far enough ahead, ticking meanwhile. None if there is no way."""
         session, controller, recorder = self._session, self._controller, self._session.recorder
         timeout = math.ceil(session.rig.keys.control.timeout / session.rig.step)
-        free, goal = start is None and goal.to_phase is None, self.look_aheads.added_to(goal)
+        free, goal = start is None and goal.to_phase is None, self._look_aheads.added_to(goal)
         assert goal.target is not None
 
         def starting_at(index: int) -> Goal:
