@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from rtcontrol.errors import InputError as InputError
     from rtcontrol.errors import RigFault as RigFault
     from rtcontrol.logs.export import export as export
-    from rtcontrol.logs.reader import read_log as read_log
+    from rtcontrol.logs.listing import list_logs as list_logs
     from rtcontrol.orbits.table import Table as Table
     from rtcontrol.plants.plant import Plant as Plant
     from rtcontrol.procedures.attractors import find_attractors as find_attractors
@@ -22,11 +22,13 @@ if TYPE_CHECKING:
     from rtcontrol.procedures.check import check as check
     from rtcontrol.procedures.continue_orbit import continue_orbit as continue_orbit
     from rtcontrol.procedures.identify import identify as identify
+    from rtcontrol.procedures.replay import read_log as read_log
     from rtcontrol.procedures.run import run as run
     from rtcontrol.procedures.simulate import simulate as simulate
     from rtcontrol.procedures.sweep import sweep as sweep
     from rtcontrol.procedures.trace import trace as trace
     from rtcontrol.procedures.validate import validate as validate
+    from rtcontrol.procedures.what_if import what_if as what_if
     from rtcontrol.recordings.recording import read_recording as read_recording
     from rtcontrol.rig.loading import load_rig as load_rig
     from rtcontrol.rig.loading import make_rig as make_rig
@@ -53,9 +55,10 @@ _HOMES = {
     "find_attractors": "procedures.attractors",
     "find_basins": "procedures.basins",
     "identify": "procedures.identify",
+    "list_logs": "logs.listing",
     "load_rig": "rig.loading",
     "make_rig": "rig.loading",
-    "read_log": "logs.reader",
+    "read_log": "procedures.replay",
     "read_recording": "recordings.recording",
     "run": "procedures.run",
     "simulate": "procedures.simulate",
@@ -63,6 +66,7 @@ _HOMES = {
     "trace": "procedures.trace",
     "validate": "procedures.validate",
     "verify": "runtime.replay",
+    "what_if": "procedures.what_if",
 }
 __all__ = list(_HOMES)
 

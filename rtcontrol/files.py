@@ -3,12 +3,14 @@
 import codecs
 import collections
 import contextlib
+import csv
 import datetime
 import itertools
 import os
 import threading
 from collections.abc import Collection, Iterator
 from pathlib import Path
+from typing import Any
 
 import platformdirs
 
@@ -90,6 +92,11 @@ def atomic_write(path: Path, *, replace: bool = False) -> Iterator[Path]:
         raise InputError(f"{path}: cannot write it ({error.strerror}). Choose another place.") from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def save_csv(path: AnyPath, rows: list[dict[str, Any]]) -> None:
+    with atomic_write(Path(path)) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([list(rows[0]) if rows else [], *(row.values() for row in rows)])
 
 
 def dated_name(suffix: str) -> Path:

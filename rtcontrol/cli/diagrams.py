@@ -27,7 +27,7 @@ Out = Annotated[Path | None, typer.Option(metavar="FILE", help="A new .csv file 
 
 
 def sweep(
-    chosen: options.Watched,
+    chosen: options.Driven,
     parameter: Parameter = None,
     span: Range = None,
     steps: Annotated[int | None, typer.Option(metavar="N", help="Across the range: 200, or 40 on a rig.")] = None,
@@ -50,7 +50,7 @@ def sweep(
 
 
 def trace(
-    chosen: options.Watched,
+    chosen: options.Driven,
     parameter: Parameter = None,
     span: Range = None,
     steps: Annotated[int | None, typer.Option(metavar="N", help="At least this many across the range: 15.")] = None,
@@ -72,7 +72,7 @@ def trace(
 
 
 def _measure(
-    label: str, work: Call, report: Call, chosen: options.Watched, out: Path | None, plot: Path | None, as_json: bool
+    label: str, work: Call, report: Call, chosen: options.Driven, out: Path | None, plot: Path | None, as_json: bool
 ) -> None:
     from rtcontrol.procedures.run import check_outputs
     from rtcontrol.runtime.launch import Setup

@@ -15,7 +15,7 @@ JOBS: dict[str, tuple[Callable[..., None], ...]] = {
     "From a data sheet to a switch": (rigs.init, measure.identify, run.run),
     "Measure a rig": (diagrams.sweep, diagrams.trace, measure.capture),
     "Look after a rig and its link": (rigs.check, rigs.clear, rigs.keys, device.device),
-    "Watch a run, and use its log": (logs.monitor, logs.replay, logs.export),
+    "Watch a run, and use its log": (logs.monitor, logs.logs, logs.replay, logs.export),
     "Use recordings from other instruments": (measure.import_, measure.validate),
     "Study a model": (orbits.attractors, orbits.basins, orbits.continue_),
 }

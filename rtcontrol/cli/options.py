@@ -99,20 +99,15 @@ class Linked(Chosen):
 @dataclasses.dataclass
 class Driven(Linked):
     log: Annotated[Path | None, typer.Option(metavar="FILE", help="The new log. A linked rig always logs.")] = None
+    label: Annotated[str | None, typer.Option(metavar="TEXT", help="Your own words for this run, in its log.")] = None
     lockstep: Lockstep = False
-
-    def connection(self) -> dict[str, Any]:
-        """As the library's keywords."""
-        return {"port": self.port, "log": self.log, "lockstep": self.lockstep, "seed": self.seed, "say": terminal.say}
-
-
-@dataclasses.dataclass
-class Watched(Driven):
     monitor: Annotated[bool, typer.Option("--monitor", help="Open the monitor beside the run.")] = False
     allow: Allow = None
 
     def connection(self) -> dict[str, Any]:
-        return super().connection() | {"monitor": self.monitor}
+        """As the library's keywords."""
+        given = ("port", "log", "label", "lockstep", "seed", "monitor")
+        return {name: getattr(self, name) for name in given} | {"say": terminal.say}
 
 
 Mark = enum.StrEnum("Mark", "point comma")

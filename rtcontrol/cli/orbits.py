@@ -93,6 +93,7 @@ def continue_(
     second: Annotated[str | None, typer.Option(metavar="Q", help="Map coexistence over this parameter too.")] = None,
     second_range: Range = None,
     measure: Annotated[Measure | None, typer.Option(case_sensitive=False, help="What goes up the diagram.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="A new .csv file for the branches.")] = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
@@ -104,10 +105,11 @@ def continue_(
     with terminal.progress("Following the branches") as update:
         found = continue_orbit(
             rig, sources, parameter, span,
-            doublings=doublings, second=second, second_range=second_range, measure=measure, plot=plot, progress=update,
+            doublings=doublings, second=second, second_range=second_range, measure=measure,
+            out=out, plot=plot, progress=update,
         )  # fmt: skip
     terminal.answer(found, as_json, _show_branches)
-    terminal.finish(True, found.notes, drew=plot)
+    terminal.finish(True, found.notes, wrote=out, drew=plot)
 
 
 def _show_branches(result: "Continuation") -> None:

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def run(
-    chosen: options.Watched,
+    chosen: options.Driven,
     source: Annotated[str | None, typer.Option("--from", metavar="A", help="The attractor to start on.")] = None,
     from_state: Annotated[str | None, typer.Option(metavar="X,V,...", help="Start a simulated plant here.")] = None,
     target: Annotated[
@@ -28,23 +28,27 @@ def run(
     stay: Annotated[bool, typer.Option("--stay", help="Keep running afterwards, until Ctrl-C.")] = False,
     guard: Annotated[bool, typer.Option("--guard", help="Stay, and steer back if the rig is knocked off.")] = False,
     hold: Annotated[bool, typer.Option("--hold", help="Keep the feedback on, as an unstable target needs.")] = False,
+    simulate: Annotated[bool, typer.Option("--simulate", help="Use the rig's own model. Nothing moves.")] = False,
 ) -> None:
     """Switch from one attractor to another."""
     rig = chosen.load(channel, law)
 
-    from rtcontrol.procedures.run import able_to_hold, attempt, check_outputs, make_job, one_source
+    from rtcontrol.procedures.run import able_to_hold, attempt, check_outputs, make_job, on_its_own_model, one_source
     from rtcontrol.runtime.ahead import compile_ahead
     from rtcontrol.runtime.launch import Setup
 
     check_outputs(chosen.log, plot)
     start = one_source(source, None if from_state is None else _numbers(from_state))
     rig = able_to_hold(rig) if hold and not law else rig
+    setup = Setup(**chosen.connection(), realtime=realtime, keep=plot is not None)
+    if simulate:
+        rig, setup = on_its_own_model(rig, setup)
     compile_ahead(rig)
     if rig.keys.control.law != "delayed" or not rig.keys.link:
         terminal.search(rig)
     job = make_job(rig, start, target, from_phase, to_phase, stay, guard, chosen.seed, hold)
-    result = attempt(rig, job, Setup(**chosen.connection(), realtime=realtime, keep=plot is not None))
-    terminal.answer(result, as_json, _report)
+    result = attempt(rig, job, setup)
+    terminal.answer(result, as_json, report)
     if plot and result.steps:
         result.plot(plot)
         terminal.say(f"Drew {plot}.")
@@ -59,7 +63,7 @@ def _numbers(text: str) -> list[float]:
         raise InputError(f"--from-state {text}: give numbers with decimal points, parted by commas: 0.5,-1.") from None
 
 
-def _report(result: "Result") -> None:
+def report(result: "Result") -> None:
     from rtcontrol.rig.lab import shown_input
 
     rig, u = result.rig, shown_input(result.rig)

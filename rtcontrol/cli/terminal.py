@@ -69,12 +69,13 @@ def finish(achieved: bool, notes: Iterable[str] = (), wrote: Path | None = None,
 def show_table(heads: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     from rich import box
     from rich.console import Console
-    from rich.table import Table
+    from rich.table import Column, Table
     from rich.text import Text
 
     if not rows:
         return
-    table = Table(*heads, box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    columns = (Column(head, overflow="fold") for head in heads)  # a name that is cut short could not be typed again
+    table = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
     width = shutil.get_terminal_size().columns if sys.stdout and sys.stdout.isatty() else 200

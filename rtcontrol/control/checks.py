@@ -34,7 +34,9 @@ def check_sample(checks: Checks, row: Array, position: float, misfits: Array, tu
         if not math.isfinite(row[column]):
             return NON_FINITE
     if row[LEVEL] > 0 and abs(position + checks.offset) > checks.travel:
-        return OVER_TRAVEL
+        # No mass that moves gives one reading for a quarter of a period. Its integral would run away, however.
+        checks.culprit = 0
+        return STUCK if checks.repeats[0] * turns > 0.25 else OVER_TRAVEL
     driven = checks.open_loop.per_level * row[LEVEL] > DRIVEN
     for sensor in range(checks.watched):
         reading = row[MEASURED + sensor]

@@ -134,15 +134,18 @@ def _make_guard(rig: Rig) -> Guard:
     return guard
 
 
+def exciter_timing(rig: Rig) -> tuple[int, float]:
+    """The whole samples by which u is delayed, and its lag. What is left of the delay counts as lag."""
+    delay = max(rig.exciter_delay, 0.0) if rig.channel in SHAKER_CHANNELS else 0.0
+    samples = min(int(delay / rig.step), 256)
+    return samples, rig.lag + (delay - samples * rig.step)
+
+
 def _add_model(core: Core, rig: Rig, features: Features) -> None:
     keys, forcing = rig.keys, rig.model.forcing
     core.estimation = FILTERED
     core.flow = make_flow(rig.composed if features.adaptive else rig.model, rig.parameters, rig.channel)
-    core.lag = rig.lag
-    if rig.channel in SHAKER_CHANNELS:  # what is left after whole samples counts as lag
-        delay = max(rig.exciter_delay, 0.0)
-        core.input_delay = min(int(delay / rig.step), 256)
-        core.lag += delay - core.input_delay * rig.step
+    core.input_delay, core.lag = exciter_timing(rig)
     core.filter.patient = True
     core.delay = keys.sensor.delay_samples
     core.filter.disturbance = keys.estimator.disturbance

@@ -21,6 +21,7 @@ CONTACT = 2.0  # times the acceleration of a sine of the same size, that a conta
 EXCITER_UNITS = ("m/s^2", "N")  # a device may report an accelerometer or a force sensor after the oscillator's states
 
 REHEARSAL = "Nucleo rehearsal"  # the name of the board image that simulates a rig
+OWN_MODEL = "the rig file's own model"  # in place of a device's name
 
 
 def forcing_hz(rig: Rig) -> float:
@@ -145,7 +146,7 @@ def cautions(rig: Rig, info: Info) -> list[str]:
 
 def is_simulated(device: str | None) -> bool:
     """Whether that is the name of one of our own simulated devices."""
-    return device in ("firmware_sim", "shaker-any", REHEARSAL)
+    return device in ("firmware_sim", "shaker-any", REHEARSAL, OWN_MODEL)
 
 
 def mismatches(rig: Rig, info: Info) -> list[str]:

@@ -12,6 +12,7 @@ VERSION = 1
 MAX_PAYLOAD = 256 << 20
 # Fixed-width encodings, so that a reader can find the next block after damage by searching for this.
 MARK = b"\x93\xa5rtlog\xce"
+MEASUREMENTS = ("step", "point")  # the events of a sweep and of a trace
 _HEAD = struct.Struct(">8sIBI")
 _BIN32 = 0xC6
 
@@ -47,9 +48,8 @@ def read_block(file: BinaryIO, offset: int) -> Block | None:
     return block if isinstance(block, dict) else None
 
 
-def scan(file: BinaryIO, size: int) -> Iterator[tuple[int, int, Block | None]]:
+def scan(file: BinaryIO, size: int, offset: int = 0) -> Iterator[tuple[int, int, Block | None]]:
     """(start, end, block) for each intact block, and (start, end, None) for each damaged stretch."""
-    offset = 0
     while offset < size:
         block = read_block(file, offset)
         end = file.tell() if block is not None else _next_mark(file, offset + 1, size)
@@ -65,3 +65,16 @@ def _next_mark(file: BinaryIO, offset: int, size: int) -> int:
             return offset + found
         offset += 1 << 16
     return size
+
+
+def scan_backwards(file: BinaryIO, size: int, within: int) -> Iterator[Block]:
+    """The intact blocks that begin within so many bytes of the end, the last first."""
+    window = 1 << 14
+    for end in range(size, max(size - within, 0), -window):
+        start = max(end - window, 0)
+        file.seek(start)
+        data = file.read(end - start + len(MARK) - 1)
+        place = len(data)
+        while (place := data.rfind(MARK, 0, place + len(MARK) - 1)) >= 0:
+            if (block := read_block(file, start + place)) is not None:
+                yield block

@@ -10,6 +10,7 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -52,17 +53,20 @@ def export(
 
 def _chunks(log: Log, si: bool, progress: Callable[[float], None] | None) -> Iterator[Columns]:
     """The first chunk is empty, and gives the names."""
-    done = 0
-    yield _convert(log, np.zeros((0, len(log.header.columns))), si)
+    done, before = 0, np.zeros((0, len(log.header.columns)))
+    yield _convert(log, before, before, si)
     for _, rows, _ in log.blocks():
-        yield _convert(log, rows, si)
-        done += len(rows)
+        yield _convert(log, before, rows, si)
+        done, before = done + len(rows), rows[-1:] if len(rows) else before
         if progress:
             progress(done / max(log.samples, 1))
 
 
-def _convert(log: Log, rows: Array, si: bool) -> Columns:
-    """A column in SI carries its unit in its name, as in v_m_per_s. Names hold nothing a spreadsheet would obey."""
+def _convert(log: Log, before: Array, rows: Array, si: bool) -> Columns:
+    """A column in SI carries its unit in its name, as in v_m_per_s. Names hold nothing a spreadsheet would obey.
+
+    The row `before` these gives the frequency at their first.
+    """
     columns = {}
     for name, values in log.header.named([rows], len(rows)).items():
         if si and name in log.header.units:
@@ -70,7 +74,29 @@ def _convert(log: Log, rows: Array, si: bool) -> Columns:
             ending = unit.replace("/", "_per_").replace("^", "")
             name, values = f"{'t' if name == 'tau' else name}_{ending}", values * factor
         columns[re.sub(r"\W", "_", name)] = values
+    for name, values in log.header.forcing_in(np.vstack([before, rows])).items():
+        columns.setdefault(name, values[len(before) :])
     return columns
+
+
+def _texts(log: Log) -> dict[str, str]:
+    """As JSON, which needs no pickle, and which MATLAB's jsondecode reads."""
+    header = log.header
+    events = [{key: value for key, value in event.items() if key != "tables"} for event in log.events]
+    settings = {key: getattr(header, key) for key in ("software", "started", "command", "label", "rig", "units")}
+    return {
+        "events": json.dumps(_finite(events)),
+        "settings": json.dumps(_finite(settings | {"forcing": header.forcing, "summary": log.summary})),
+    }
+
+
+def _finite(value: Any) -> Any:
+    """JSON has neither NaN nor bytes."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_finite, value))
+    return None if isinstance(value, bytes) or (isinstance(value, float) and not math.isfinite(value)) else value
 
 
 def _records(chunk: Columns) -> Iterator[tuple[float, ...]]:
@@ -97,7 +123,8 @@ def _gather(log: Log, chunks: Iterator[Columns]) -> Columns:
 
 def _write_npz(log: Log, chunks: Iterator[Columns], path: Path) -> None:
     with zipfile.ZipFile(path, "w") as archive:  # `np.savez` would take some names for its own keywords
-        for name, values in _gather(log, chunks).items():
+        texts = {name: np.array(text) for name, text in _texts(log).items()}
+        for name, values in (texts | _gather(log, chunks)).items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, values)
 
@@ -108,7 +135,8 @@ def _write_mat(log: Log, chunks: Iterator[Columns], path: Path) -> None:
     if log.samples > MAX_MAT_SAMPLES:
         raise InputError(f"{log.path}: {log.samples} samples are more than a .mat file holds. Export to .npz.")
     columns = _gather(log, chunks)
-    scipy.io.savemat(str(path), dict(zip(matlab_names(columns), columns.values(), strict=True)), oned_as="column")
+    named = dict(zip(matlab_names(columns), columns.values(), strict=True))
+    scipy.io.savemat(str(path), _texts(log) | named, oned_as="column")
 
 
 def matlab_names(names: Collection[str]) -> list[str]:

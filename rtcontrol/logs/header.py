@@ -10,10 +10,26 @@ import numpy as np
 from rtcontrol.control.supervisor import IDLE, STOPPED
 from rtcontrol.models.angles import wrap
 from rtcontrol.models.jit import Array
+from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.orbits.table import Table
 
 Event = dict[str, Any]  # has at least kind, row (how many came before it), and the latest sample's index and tau
-SHOWN = ("tau", "x", "v", "x_desired", "v_desired", "u", "distance", "wake_us", "work_us", "state", "flags")
+FORCING = ("forcing_hz", "forcing_amplitude", "drive")  # these follow from the others, and are in the lab's units
+# A log stores the extremes of these for each block, in this order. A later release may only add to their end.
+SHOWN: tuple[str, ...] = (
+    "tau",
+    "x",
+    "v",
+    "x_desired",
+    "v_desired",
+    "u",
+    "distance",
+    "wake_us",
+    "work_us",
+    "state",
+    "flags",
+)
+SHOWN += ("sensor", "phase", *FORCING)
 _OF_TARGET = [SHOWN.index(name) for name in ("x_desired", "v_desired", "distance")]
 _IN_EVERY_LOG = ("index", "cycle", "phase", "level", "state", "flags", "acted", "u", "distance", "wake_us", "work_us")
 ORBIT_ROWS = 256  # per forcing period, for drawing
@@ -59,6 +75,11 @@ class Header:
     requests: list[str] | None = None  # that the run accepts from a monitor, besides stop and clear
     forcing: tuple[str, float] | None = None  # the device's unit of amplitude, and the rig file's amplitude in that
     series: str = ""  # the same for all the runs of one command
+    command: str | None = None
+    label: str | None = None  # the user's own words
+    forcing_lead: float = 0.0  # the share of a period by which the device's sine leads the column `phase`
+    # Where a level makes up for the exciter: hertz, and the device's amplitude for level 1 at each.
+    amplitudes: tuple[list[float], list[float]] | None = None
 
     @staticmethod
     def parse(fields: dict[str, Any]) -> "Header":
@@ -67,6 +88,8 @@ class Header:
         needed = {*_IN_EVERY_LOG, *header.states, *(f"{name}_desired" for name in header.states)}
         if not needed <= set(header.columns) or not header.step > 0 < header.period:
             raise ValueError("its columns or its step are wrong")
+        if "x" in header.units:
+            header.units.setdefault("distance", header.units["x"])
         return header
 
     @functools.cached_property
@@ -104,15 +127,56 @@ class Header:
                 first[alias + suffix] = columns[(alias if alias in self.states else name) + suffix]
         return first | {"u": columns["u"], "distance": columns["distance"]} | columns
 
+    @property
+    def input_si(self) -> float:
+        """Of the device's command, for one model unit of u."""
+        through_the_shaker = self.rig["control"]["channel"] in SHAKER_CHANNELS
+        return self.units["u"][1] / ((self.shaker_gain or 1.0) if through_the_shaker else 1.0)
+
+    def forcing_in(self, rows: Array) -> dict[str, Array]:
+        """The columns in FORCING. A rig with no scale has none, and what a log cannot tell is NaN."""
+        if not self.units:
+            return {}
+        level, u, phase = (rows[:, self.places[name]] for name in ("level", "u", "phase"))
+        hz = self._hertz(rows)
+        amplitude, sine = level * self._amplitude_at(hz), np.sin(2 * np.pi * (phase + self.forcing_lead))
+        channel, added = self.rig["control"]["channel"], u * self.input_si
+        drive = amplitude * sine
+        if channel in SHAKER_CHANNELS:
+            drive += added * sine if channel == "amplitude" else added
+        return dict(zip(FORCING, (hz, amplitude, drive), strict=True))
+
+    def _hertz(self, rows: Array) -> Array:
+        """From the phase's advance since the row before. The first row takes the second's."""
+        seconds = self.units["tau"][1]
+        if self.steady:
+            return np.full(len(rows), 1 / (self.period * seconds))
+        if len(rows) < 2:
+            return np.full(len(rows), np.nan)
+        cycles, phases, samples = (np.diff(rows[:, self.places[name]]) for name in ("cycle", "phase", "index"))
+        hz = (cycles + phases) / (np.maximum(samples, 1) * self.step * seconds)
+        return np.append(hz[0], hz)
+
+    def _amplitude_at(self, hz: Array) -> Array | float:
+        if self.amplitudes:
+            return np.asarray(np.interp(hz, *self.amplitudes))
+        own = self.forcing[1] if self.forcing else np.nan
+        if not (self.rig.get("exciter") or {}).get("frequency_hz"):
+            return own
+        return np.where(np.isclose(hz * self.period * self.units["tau"][1], 1, rtol=1e-4), own, np.nan)
+
     def shown(self, rows: Array) -> Array:
         """The columns in SHOWN, which are those that a monitor draws."""
         x, v = (self.states * 2)[:2]
-        names = "index", x, v, f"{x}_desired", f"{v}_desired", *SHOWN[SHOWN.index("u") :]
-        shown = rows[:, [self.places[name] for name in names]]
-        shown[:, 0] = self.tau(rows)
+        own = {"x": x, "v": v, "x_desired": f"{x}_desired", "v_desired": f"{v}_desired"}
+        own["sensor"] = f"{self.sensors[0]}_measured"
+        derived = {"tau": self.tau(rows)} | dict.fromkeys(FORCING, np.nan) | self.forcing_in(rows)
+        shown = np.empty((len(SHOWN), len(rows)))
+        for column, name in zip(shown, SHOWN, strict=True):
+            column[:] = derived[name] if name in derived else rows[:, self.places[own.get(name, name)]]
         state = rows[:, self.places["state"]]
-        shown[np.ix_((state == IDLE) | (state == STOPPED), _OF_TARGET)] = np.nan
-        return shown
+        shown[np.ix_(_OF_TARGET, (state == IDLE) | (state == STOPPED))] = np.nan
+        return shown.T
 
     def rows(self, data: bytes) -> Array:
         return np.frombuffer(data, float).reshape(-1, len(self.columns))

@@ -16,7 +16,7 @@ import numpy as np
 from rtcontrol.background import Background
 from rtcontrol.errors import InputError
 from rtcontrol.files import free_name
-from rtcontrol.logs.blocks import VERSION, Block, pack_block
+from rtcontrol.logs.blocks import MEASUREMENTS, VERSION, Block, pack_block
 from rtcontrol.logs.header import Batch, Event, Header
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.table import Table, pack_table
@@ -66,6 +66,8 @@ class LogWriter:
         self._place = path.absolute()
         self._header_block = {"kind": "header", "version": VERSION, **dataclasses.asdict(header)}
         self._blocks = self._rows = 0
+        self._entry: int | None = None  # the offset of the latest
+        self._has_point = False
         self._queued = self._written = 0  # bytes; each is changed by one thread only
         self.problem: str | None = None
         self._emit(self._header_block)  # now, so that a disk that takes nothing is found before the rig is armed
@@ -114,16 +116,28 @@ class LogWriter:
     def _write_run(self, run: list[Batch]) -> None:
         data, events = (b"".join(batch.data for batch in run), [event for batch in run for event in batch.events])
         if data or events:
-            self._emit(rows_block(self._header, run[0].first, self._header.rows(data), events))
-            if self._blocks % HEADER_EVERY == 0:
+            self._enter(events)
+            self._emit(rows_block(self._header, run[0].first, self._header.rows(data), events) | {"entry": self._entry})
+            if self._blocks >= HEADER_EVERY:
+                self._blocks = 0
                 self._emit(self._header_block)
         self._written += len(data)
+
+    def _enter(self, events: list[Event]) -> None:
+        """Copy those that a listing needs into blocks that are chained backwards, so that it need read no rows."""
+        for event in events:
+            is_first_point = event["kind"] in MEASUREMENTS and not self._has_point
+            self._has_point |= is_first_point
+            if is_first_point or event["kind"] in ("switch", "fault"):
+                offset = self._file.tell() if self._file.seekable() else None
+                self._emit({"kind": "entry", "event": event, "entry": self._entry})
+                self._entry = offset
 
     def close(self, summary: dict[str, Any]) -> None:
         if not self._background.finish(CLOSING_TIME):
             self._report("the disk has stopped responding. Log to a local disk")
             return
-        self._emit({"kind": "end", "rows": self._rows, "summary": summary})
+        self._emit({"kind": "end", "rows": self._rows, "summary": summary, "entry": self._entry})
         with contextlib.suppress(OSError), self._file:
             try:
                 os.fsync(self._file.fileno())  # over a network, a full disk may show only here

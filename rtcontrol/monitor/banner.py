@@ -1,49 +1,85 @@
-"""The strip across the top: the state, the attractor, the link, and the latest word from the controller."""
+"""The strip across the top: whether the shaker is on, the state, the motion, the link, and the latest word."""
+
+import math
 
 from PySide6.QtCore import Qt
-from PySide6.QtWidgets import QGridLayout, QSizePolicy, QWidget
+from PySide6.QtWidgets import QGridLayout, QLabel, QSizePolicy, QWidget
 
 from rtcontrol.errors import printable
-from rtcontrol.monitor.look import label, state_style
+from rtcontrol.logs.header import Header
+from rtcontrol.models.jit import Array
+from rtcontrol.monitor import feed as f
+from rtcontrol.monitor.look import label, shaker_style, state_style
 from rtcontrol.monitor.status import Status
+from rtcontrol.monitor.units import units_of
+
+HEIGHT = 76
 
 
 class Banner(QWidget):
     def __init__(self) -> None:
         super().__init__()
-        self.state, self.motion, self.health, self.message = label(), label(role="large"), label(role="dim"), label()
-        self.state.setFixedWidth(180)
-        self.state.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self.shaker, self.forcing, self.state = label(), label(), label()
+        self.motion, self.health, self.message = label(role="large"), label(role="dim"), label()
+        for widget, width in ((self.shaker, 250), (self.forcing, 250), (self.state, 110)):
+            widget.setFixedWidth(width)
+            widget.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.health.setAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
         self.message.setWordWrap(True)
         self.message.setAlignment(Qt.AlignmentFlag.AlignTop)
+        self.shaker.setFixedHeight(44)
         grid = QGridLayout(self)
         grid.setContentsMargins(0, 0, 0, 0)
-        grid.setHorizontalSpacing(16)
-        grid.addWidget(self.state, 0, 0, 2, 1)
-        grid.addWidget(self.motion, 0, 1)
-        grid.addWidget(self.health, 0, 2)
-        grid.addWidget(self.message, 1, 1, 1, 2)
-        for widget in (self.motion, self.health, self.message):  # long text must not widen the window
+        grid.setHorizontalSpacing(14)
+        grid.setVerticalSpacing(0)
+        grid.addWidget(self.shaker, 0, 0, 2, 1)
+        grid.addWidget(self.forcing, 2, 0)
+        grid.addWidget(self.state, 0, 1)
+        grid.addWidget(self.motion, 0, 2)
+        grid.addWidget(self.message, 1, 1, 2, 2)
+        for widget in (self.motion, self.message):  # long text must not widen the window
             widget.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
-        grid.setColumnStretch(1, 1)
+        self.health.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
         grid.setColumnStretch(2, 1)
-        self.setFixedHeight(68)
+        self.setFixedHeight(HEIGHT)
+
+    def show_shaker(self, header: Header | None, status: Status | None, sample: Array | None) -> None:
+        """From the sample itself, which has what the device applies. With none, nothing is known."""
+        is_on, words = None, ""
+        if header and status and sample is not None:
+            is_on = bool(status.plant in ("armed", "stopping") or sample[f.AMPLITUDE] > 0 or sample[f.U] != 0)
+            words = _applied(header, sample) if is_on else ""
+        self.shaker.setText({True: "SHAKER ON", False: "SHAKER OFF", None: "SHAKER UNKNOWN"}[is_on])
+        self.forcing.setText(printable(words))
+        _restyle(self.shaker, shaker_style(is_on, 26))
+        _restyle(self.forcing, shaker_style(is_on, 15))
 
     def display(self, status: Status | None, health: str, stale: str | None, notice: str) -> None:
         headline = "NO DATA" if stale or status is None else status.headline
         self.state.setText(headline)
-        if (style := state_style(headline)) != self.state.styleSheet():
-            self.state.setStyleSheet(style)
-        motion, words = "", [notice, stale]
+        _restyle(self.state, state_style(headline))
+        motion, words = list[str](), [notice, stale]
         if status:
-            if status.recognises:
-                motion = f"{'Was on' if stale else 'On'} {status.recognised or 'no known attractor'}"
-            elif status.forcing and status.plant == "armed":
-                motion = f"Forcing at {status.forcing}"
+            if status.recognises and status.plant == "armed":
+                motion.append(f"{'Was on' if stale else 'On'} {status.recognised or 'no known attractor'}")
             if status.target and status.state not in ("idle", "stopped"):
-                motion += f"  ·  target {status.target}"
+                motion.append(f"target {status.target}")
             words.append(status.fault or (None if stale or notice else status.message))
-        self.motion.setText(printable(motion))
+        self.motion.setText(printable("  ·  ".join(motion)))
         self.health.setText(printable(health))
         self.message.setText(printable(" ".join(filter(None, words))))
+        self.message.setToolTip(self.message.text().replace("<", "‹"))  # a tip would take that for markup
+
+
+def _applied(header: Header, sample: Array) -> str:
+    unit, parts = units_of(header)[f.AMPLITUDE], []
+    if math.isfinite(sample[f.AMPLITUDE]):
+        parts.append(f"{sample[f.AMPLITUDE] * unit.factor:.3g} {unit.name}")
+    if math.isfinite(sample[f.HZ]):
+        parts.append(f"at {sample[f.HZ]:.4g} Hz")
+    return " ".join(parts) + (", plus u" if sample[f.U] != 0 and parts else "")
+
+
+def _restyle(widget: QLabel, style: str) -> None:
+    if style != widget.styleSheet():
+        widget.setStyleSheet(style)

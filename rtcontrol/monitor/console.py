@@ -7,18 +7,22 @@ from collections.abc import Callable
 
 from PySide6.QtCore import QEvent, QLocale, QObject, Qt
 from PySide6.QtGui import QKeyEvent, QMouseEvent, QValidator
-from PySide6.QtWidgets import QApplication, QDoubleSpinBox, QFormLayout, QPushButton, QVBoxLayout
+from PySide6.QtWidgets import QApplication, QComboBox, QDoubleSpinBox, QFormLayout, QLineEdit, QPushButton, QVBoxLayout
 
 from rtcontrol.logs.header import Header
+from rtcontrol.monitor.banner import HEIGHT
+from rtcontrol.monitor.feed import TAU, U, X
 from rtcontrol.monitor.live import LiveFeed
-from rtcontrol.monitor.look import button, label
-from rtcontrol.monitor.plots import unit_of
+from rtcontrol.monitor.look import button, label, side_by_side
 from rtcontrol.monitor.status import forcing_units
+from rtcontrol.monitor.units import units_of
 from rtcontrol.monitor.window import SIDE_WIDTH, Window
+from rtcontrol.runtime.telemetry import CHOICE_OF_LAWS, MAX_NOTE
 
-FORCING = {"omega": "omega", "level": "forcing level"}  # these are offered only if the rig file allows a change
-IN_THE_LAB = {"omega": "forcing", "level": "forcing", "max_input": "max input"}  # the others stay in model units
+FORCING = {"omega": "frequency", "level": "amplitude"}  # these are offered only if the rig file allows a change
 SETTINGS = {"tolerance": "tolerance", "max_input": "max input", "max_rate": "max rate", **FORCING}
+AFTER_A_TRIP = 0.15  # of the view, that shows what followed it
+RESTING = "Between two runs. The shaker is off while the command computes, and it may arm again."
 
 
 def _number(text: str) -> float | None:
@@ -76,7 +80,7 @@ class Console(Window):
         self.stop = button("EMERGENCY STOP\nEsc", lambda: None)
         self.stop.pressed.connect(lambda: feed.request("stop"))  # on the way down, and never disabled
         self.stop.setObjectName("stop")
-        self.stop.setFixedSize(SIDE_WIDTH, 68)
+        self.stop.setFixedSize(SIDE_WIDTH, HEIGHT)
         self.grid.addWidget(self.stop, 0, 1)
         application = QApplication.instance()
         assert application
@@ -86,6 +90,17 @@ class Console(Window):
         self._heading, self._buttons = label("SWITCH TO", "heading"), QVBoxLayout()
         self.release = button("Release", lambda: feed.request("release"))
         self.clear = button("Clear the trip", lambda: feed.request("clear"))
+        self.arm = button("Arm", lambda: feed.request("disarm" if self._is_armed() else "arm"))
+        self.finish = button("End the run", lambda: feed.request("finish"))
+        self.law, self.note = (
+            QComboBox(),
+            QLineEdit(maxLength=MAX_NOTE, placeholderText="A note for the log, then Enter"),
+        )
+        self.law.addItems([f"by the law {law}" for law in CHOICE_OF_LAWS])
+        self.law.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        self.note.returnPressed.connect(self._send_note)
+        self.pause.toggled.connect(feed.pause)
+        self._held_for: float | None = None  # the trip that stopped the plots
         self.apply = button("Apply", self._tune)
         self.fields = {name: Number(decimals=9, maximum=1e9) for name in SETTINGS}
         self._in_force: dict[str, float] = {}
@@ -96,14 +111,17 @@ class Console(Window):
             field.setLocale(QLocale.c())
             field.setKeyboardTracking(False)
             field.setButtonSymbols(QDoubleSpinBox.ButtonSymbols.NoButtons)
-            field.setMaximumWidth(130)
+            field.setFixedWidth(84)
             form.addRow(self._labels[name], field)
-        for widget in (self.release, self.clear, self._heading):
+        self.side.addLayout(side_by_side(self.arm, self.finish))
+        for widget in (self.clear, self._heading, self.law):
             self.side.addWidget(widget)
         self.side.addLayout(self._buttons)
-        self.side.addWidget(self._settings_heading)
+        for widget in (self.release, self._settings_heading):
+            self.side.addWidget(widget)
         self.side.addLayout(form)
         self.side.addWidget(self.apply)
+        self.side.addWidget(self.note)
         self.side.addStretch()
         self.setFocus()
 
@@ -112,21 +130,39 @@ class Console(Window):
         self.pause.setChecked(False)
         for target in self.targets.values():
             target.deleteLater()
-        switch = functools.partial(self._live.request, "switch")
-        self.targets = {name: button(name, functools.partial(switch, target=name)) for name in sorted(header.tables)}
+        self.targets = {name: button(name, functools.partial(self._switch, name)) for name in sorted(header.tables)}
         for target in self.targets.values():
-            target.setMinimumHeight(42)
+            target.setMinimumHeight(34)
             self._buttons.addWidget(target)
-        self._heading.setVisible(bool(self.targets))
-        accepted = header.requests or []
-        units = forcing_units(header) | ({"max_input": unit_of(header, "u")} if header.units else {})
+        accepted, own_law = header.requests or [], header.rig["control"]["law"]
+        for widget in (self._heading, *self.targets.values()):
+            widget.setVisible("switch" in accepted)
+        self.law.setVisible("law" in accepted)
+        self.law.setCurrentIndex(CHOICE_OF_LAWS.index(own_law) if own_law in CHOICE_OF_LAWS else 0)
+        self.arm.setVisible("arm" in accepted)
+        self._held_for, units = None, forcing_units(header)
+        if header.units:
+            second, x, u = (units_of(header)[column] for column in (TAU, X, U))
+            units |= {"tolerance": x, "max_input": u, "max_rate": (f"{u.name}/s", u.factor / second.factor)}
         self._factors, self._in_force = {name: units.get(name, ("", 1.0))[1] for name in SETTINGS}, {}
         for name, field in self.fields.items():
-            self._labels[name].setText(f"{IN_THE_LAB[name]} ({units[name][0]})" if name in units else SETTINGS[name])
+            self._labels[name].setText(f"{SETTINGS[name]} ({units[name][0]})" if name in units else SETTINGS[name])
             self._form.setRowVisible(field, ("force" if name in FORCING else "tune") in accepted)
         for widget in (self._settings_heading, self.apply):
             widget.setVisible("tune" in accepted or "force" in accepted)
         self.release.setVisible("release" in accepted)
+
+    def _is_armed(self) -> bool:
+        return self.status is not None and self.status.plant == "armed"
+
+    def _switch(self, target: str) -> None:
+        law = {"law": CHOICE_OF_LAWS[self.law.currentIndex()]} if self.law.isVisibleTo(self) else {}
+        self._live.request("switch", target=target, **law)
+
+    def _send_note(self) -> None:
+        if text := self.note.text().strip():
+            self._live.request("note", text=text)
+            self.note.clear()
 
     def _tune(self) -> None:
         values = {name: field.typed() for name, field in self.fields.items()}
@@ -145,27 +181,45 @@ class Console(Window):
 
     def advance(self) -> float:
         """The banner speaks of the present even while the plots are paused."""
+        tripped_at = self.status.tripped_at if self.status else None
+        if self._held_for is not None and tripped_at is None:  # it has been cleared
+            self._held_for = None
+            self.pause.setChecked(False)
         if not self.pause.isChecked():
-            self.now = self.feed.extent()[1]
+            first, self.now = self.feed.extent()
+            if tripped_at is not None and tripped_at != self._held_for and tripped_at >= first:
+                self._hold_the_trip(tripped_at)
         return math.inf
 
+    def _hold_the_trip(self, tripped_at: float) -> None:
+        """So that what led to it stays on screen."""
+        if self.now >= (shown_until := tripped_at + AFTER_A_TRIP * self.span):
+            self._held_for, self.now = tripped_at, shown_until
+            self.pause.setChecked(True)
+
     def notice(self) -> str:
-        return self._live.notice
+        return self._live.notice or (RESTING if self._live.is_resting and not self.feed.staleness() else "")
 
     def show_controls(self) -> None:
         status = None if self.feed.staleness() else self.status
         tripped = status is not None and status.headline == "TRIPPED"
         settings = [self.apply, *self.fields.values()]
-        controls = {"switch": self.targets.values(), "release": [self.release], "tune": settings}
+        controls = {"switch": self.targets.values(), "release": [self.release], "tune": settings, "arm": [self.arm]}
         accepted = (self.feed.header and self.feed.header.requests) or []
         for action, widgets in controls.items():
             for widget in widgets:
                 widget.setEnabled(status is not None and not tripped and action in accepted)
         self.clear.setEnabled(tripped)
-        self.pause.setText("Paused: go live" if self.pause.isChecked() else "Pause")
+        self.clear.setVisible(tripped)
+        self.finish.setEnabled(status is not None)
+        self.note.setEnabled(status is not None and not self._live.is_resting)
+        self.arm.setText("Ramp down" if self._is_armed() else "Arm")
+        self.pause.setText("Go live" if self.pause.isChecked() else "Pause")
         if status:
+            for name, target in self.targets.items():
+                target.setVisible("switch" in accepted and name not in status.absent)
             self._heading.setText("ARM AND SWITCH TO" if status.plant == "disarmed" else "SWITCH TO")
             for name, field in self.fields.items():
-                if self._in_force.get(name) != (value := float(f"{getattr(status, name) * self._factors[name]:.9g}")):
+                if self._in_force.get(name) != (value := float(f"{getattr(status, name) * self._factors[name]:.6g}")):
                     self._in_force[name] = value
                     field.setValue(value)

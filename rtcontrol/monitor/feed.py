@@ -7,7 +7,9 @@ import numpy as np
 from rtcontrol.logs.header import SHOWN, Event, Header
 from rtcontrol.models.jit import Array
 
-TAU, X, V, X_DESIRED, V_DESIRED, U, DISTANCE, WAKE_US, WORK_US = range(9)
+TAU, X, V, X_DESIRED, V_DESIRED, U, DISTANCE, WAKE_US, WORK_US, _, _, SENSOR, PHASE, HZ, AMPLITUDE, DRIVE = range(
+    len(SHOWN)
+)
 NOTHING = np.zeros((len(SHOWN), 0))
 
 
@@ -27,6 +29,18 @@ class Feed(ABC):
     def between(self, start: float, end: float) -> Array:
         """As [column, row]. A long stretch may come as rows of least and greatest values."""
 
+    def gaps(self, start: float, end: float) -> Array:
+        """Where samples are missing, as rows of the tau before and the tau after."""
+        assert self.header
+        return gaps_in(self.between(start, end), self.header.step)
+
+    def sample_at(self, tau: float) -> Array | None:
+        """The nearest, if one is there. Beyond the end, that is the last."""
+        assert self.header
+        tau = min(tau, self.extent()[1])
+        near = self.between(tau - self.header.step, tau + self.header.step)
+        return near[:, np.abs(near[TAU] - tau).argmin()] if near.shape[1] else None
+
     @abstractmethod
     def health(self) -> str:
         """One line on the link."""
@@ -38,6 +52,20 @@ class Feed(ABC):
 
 def cut(columns: Array, start: float, end: float) -> Array:
     return columns[:, np.searchsorted(columns[TAU], start) : np.searchsorted(columns[TAU], end, "right")]
+
+
+def gaps_in(columns: Array, step: float) -> Array:
+    tau = columns[TAU]
+    before = np.flatnonzero(np.diff(tau) > 1.5 * step)
+    return np.column_stack([tau[before], tau[before + 1]])
+
+
+def broken(columns: Array, gaps: Array, least: float = 0.0) -> Array:
+    """With a row of NaN in each gap that is longer than `least`, so that no line is drawn across it."""
+    middles = gaps[gaps[:, 1] - gaps[:, 0] > least].mean(axis=1)
+    blanks = np.full((len(columns), len(middles)), np.nan)
+    blanks[TAU] = middles
+    return np.insert(columns, np.searchsorted(columns[TAU], middles), blanks, axis=1)
 
 
 def decimate(columns: Array, buckets: int) -> Array:
@@ -55,11 +83,11 @@ def decimate(columns: Array, buckets: int) -> Array:
     return pairs.reshape(len(columns), -1)
 
 
-def poincare_points(columns: Array, period: float, step: float) -> Array:
+def poincare_points(columns: Array, step: float) -> Array:
     """x and v at each forcing phase 0 that lies between two neighbouring samples."""
-    tau = columns[TAU]
-    before = np.flatnonzero((np.diff(np.floor(tau / period)) == 1) & (np.diff(tau) < 1.5 * step))
-    share = (np.floor(tau[before + 1] / period) * period - tau[before]) / (tau[before + 1] - tau[before])
+    phase = columns[PHASE]
+    before = np.flatnonzero((np.diff(phase) < -0.5) & (np.diff(columns[TAU]) < 1.5 * step))
+    share = (1 - phase[before]) / (1 + phase[before + 1] - phase[before])
     return np.asarray(columns[X : V + 1, before] * (1 - share) + columns[X : V + 1, before + 1] * share)
 
 

@@ -12,7 +12,7 @@ from rtcontrol.link.zeromq import Client
 from rtcontrol.logs.header import SHOWN, Header
 from rtcontrol.models.jit import Array
 from rtcontrol.monitor.feed import TAU, Feed, cut, describe_ticks
-from rtcontrol.runtime.telemetry import MAX_EVENTS, REQUEST_LIFE, VERSION
+from rtcontrol.runtime.telemetry import HALTS, MAX_EVENTS, REQUEST_LIFE, VERSION
 
 CAPACITY = 1 << 19  # rows; the oldest quarter goes when it is full
 MAX_REPLY = 64 << 20  # bytes
@@ -32,13 +32,15 @@ class LiveFeed(Feed):
         self._asked = self._fresh = 0.0
         self._unanswered: dict[str, tuple[float, dict[str, Any]]] = {}
         self._problem: str | None = None
+        self._is_paused = False
         self.notice = ""  # the fate of a request that the controller never got
         self._begin(None, {})
 
     def _begin(self, header: Header | None, orbits: dict[str, list[list[float]]]) -> None:
         self.header, self.orbits, self.events = header, orbits, []
         self._count = self._row = self._event = 0
-        self._ended = False
+        self._ended = self.is_resting = False  # between two runs of its command
+        self._paused_on: Array | None = None  # what it had at a pause, once some of that has had to go
         self._ticks = ""
 
     def _send(self, **question: Any) -> None:
@@ -74,7 +76,7 @@ class LiveFeed(Feed):
             if now - sent > ANSWER_TIME:
                 del self._unanswered[name]
                 self.notice = f"The controller did not answer '{request['action']}'. If in doubt, use the rig's stop."
-            elif request["action"] == "stop":
+            elif request["action"] in HALTS:
                 self._send(**request)
 
     def _ask(self, now: float) -> None:
@@ -86,8 +88,9 @@ class LiveFeed(Feed):
         if self._is_over:
             return False
         if "queued" in reply:
-            if self._unanswered.pop(reply["id"], None) and not reply["queued"]:
-                self.notice = "The controller did not take that request. Try again."
+            if self._unanswered.pop(reply["id"], None) and (self.is_resting or not reply["queued"]):
+                taken = "The shaker is off, and the command will not arm it again."
+                self.notice = taken if reply["queued"] else "The controller did not take that request. Try again."
             return False
         self._asked, self._problem = 0.0, None
         if "header" in reply:
@@ -109,23 +112,35 @@ class LiveFeed(Feed):
         if (new := reply["event"] - self._event) > 0:
             self.events, self._event = (self.events + reply["events"][-new:])[-MAX_EVENTS:], reply["event"]
         self._ticks = describe_ticks(*(reply["health"][name] for name in ("late", "uncovered", "lost")))
-        self._ended = reply["ended"]
+        self._ended, self.is_resting = reply["ended"], reply["resting"]
+        if self.is_resting:
+            self._fresh = now
         return bool(reply["more"])
 
     def _append(self, columns: Array) -> None:
         if self._count + columns.shape[1] > CAPACITY:
+            if self._is_paused and self._paused_on is None:
+                self._paused_on = self._columns[:, : self._count].copy()
             self._count -= CAPACITY // 4
             for column in self._columns:
                 column[: self._count] = column[CAPACITY // 4 : CAPACITY // 4 + self._count]
         self._columns[:, self._count : self._count + columns.shape[1]] = columns
         self._count += columns.shape[1]
 
+    def pause(self, paused: bool) -> None:
+        """Meanwhile it keeps all that it had, besides the latest."""
+        self._is_paused, self._paused_on = paused, None
+
     def extent(self) -> tuple[float, float]:
-        tau = self._columns[TAU]
-        return (float(tau[0]), float(tau[self._count - 1])) if self._count else (0.0, 0.0)
+        tau, oldest = self._columns[TAU], self._columns if self._paused_on is None else self._paused_on
+        return (float(oldest[TAU, 0]), float(tau[self._count - 1])) if self._count else (0.0, 0.0)
 
     def between(self, start: float, end: float) -> Array:
-        return cut(self._columns[:, : self._count], start, end)
+        latest = self._columns[:, : self._count]
+        if self._paused_on is None or start >= latest[TAU, 0]:
+            return cut(latest, start, end)
+        older = self._paused_on[:, : np.searchsorted(self._paused_on[TAU], latest[TAU, 0])]
+        return np.hstack([cut(older, start, end), cut(latest, start, end)])
 
     def health(self) -> str:
         return self._ticks

@@ -5,14 +5,14 @@ from collections.abc import Callable
 
 from PySide6.QtCore import QRectF, Qt
 from PySide6.QtGui import QColor, QKeySequence, QMouseEvent, QPainter, QPaintEvent, QShortcut
-from PySide6.QtWidgets import QComboBox, QListWidget, QWidget
+from PySide6.QtWidgets import QComboBox, QSizePolicy, QWidget
 
-from rtcontrol.errors import InputError, printable
+from rtcontrol.errors import InputError
 from rtcontrol.figures import BLUE, ORANGE, RED
+from rtcontrol.monitor.feed import TAU
 from rtcontrol.monitor.logged import LogFeed
 from rtcontrol.monitor.look import DIM, INK, LINE, label
-from rtcontrol.monitor.plots import unit_of
-from rtcontrol.monitor.status import landmarks
+from rtcontrol.monitor.units import units_of
 from rtcontrol.monitor.window import Window
 
 SPEEDS = (0.02, 0.1, 0.25, 1, 4, 20, 100)
@@ -21,9 +21,10 @@ SPEEDS = (0.02, 0.1, 0.25, 1, 4, 20, 100)
 class SeekBar(QWidget):
     """Places along it are shares of the log, from 0 to 1."""
 
-    def __init__(self, marks: list[tuple[float, str]], seek: Callable[[float], None]) -> None:
+    def __init__(self, seek: Callable[[float], None]) -> None:
         super().__init__()
-        self._marks, self._seek, self.place = marks, seek, 0.0
+        self._seek, self.place = seek, 0.0
+        self.marks: list[tuple[float, str]] = []
         self.setFixedHeight(26)
 
     def mousePressEvent(self, event: QMouseEvent) -> None:
@@ -37,7 +38,7 @@ class SeekBar(QWidget):
         with QPainter(self) as painter:
             painter.fillRect(QRectF(0, 10, self.width(), 6), QColor(LINE))
             painter.fillRect(QRectF(0, 10, self.place * width, 6), QColor(BLUE))
-            for place, text in self._marks:
+            for place, text in self.marks:
                 colour = RED if text.startswith("trip") else ORANGE if text.startswith("steering") else DIM
                 painter.fillRect(QRectF(place * width, 4, 2, 18), QColor(colour))
             painter.fillRect(QRectF(self.place * width, 0, 4, 26), QColor(INK))
@@ -49,27 +50,24 @@ class Player(Window):
     def __init__(self, feed: LogFeed) -> None:
         super().__init__(feed)
         header = feed.log.header
-        self._first, self._last = feed.extent()
-        self._length = max(self._last - self._first, header.step)
-        self._unit, self._factor = unit_of(header, "tau") if header.units else ("τ", 1.0)
+        self._unit, self._factor = units_of(header)[TAU] if header.units else ("τ", 1.0)
         self._pace = 1 / self._factor if header.units else header.rig["host"]["pace"]  # tau per second
-        self.now, self._ticked, self._problem = self._first, time.perf_counter(), ""
-        self.marks = [(max(tau, self._first), text) for tau, text in landmarks(header, feed.events)]
-        places = [((tau - self._first) / self._length, text) for tau, text in self.marks]
-        self.bar = SeekBar(places, lambda place: self.seek(self._first + place * self._length))
-        self.grid.addWidget(self.bar, 2, 0, 1, 2)
-        self.clock = label(role="large")
+        self.now, self._ticked, self._problem = feed.extent()[0], time.perf_counter(), ""
+        self._barred: object = None
+        self.bar = SeekBar(lambda place: self.seek(self._first + place * (self._last - self._first)))
+        self.grid.addWidget(self.bar, 3, 0, 1, 2)
+        self.clock, self.speed = label(role="large"), QComboBox()
         self.clock.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.grid.addWidget(self.clock, 0, 1)
-        self.listed, self.speed = QListWidget(), QComboBox()
-        self.listed.addItems([printable(f"{tau * self._factor:.2f}  {text}") for tau, text in self.marks])
-        self.listed.itemClicked.connect(lambda _: self._go_to_mark(self.listed.currentRow()))
         self.speed.addItems([f"speed × {speed:g}" for speed in SPEEDS])
         self.speed.setCurrentIndex(SPEEDS.index(1))
-        self.side.addWidget(label("EVENTS", "heading"))
-        for widget in (self.listed, self.speed):
-            widget.setFocusPolicy(Qt.FocusPolicy.NoFocus)
-            self.side.addWidget(widget)
+        self.speed.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        about = label("\n".join(filter(None, (feed.log.path.name, header.command, header.label))), "dim")
+        about.setWordWrap(True)
+        about.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+        self.side.addWidget(about)
+        self.side.addStretch()
+        self.side.addWidget(self.speed)
         self.pause.toggled.connect(self._rewind_at_end)
         for key, action in (
             (Qt.Key.Key_Space, self.pause.toggle),
@@ -78,12 +76,16 @@ class Player(Window):
         ):
             QShortcut(QKeySequence(key), self).activated.connect(action)
 
+    @property
+    def _first(self) -> float:
+        return self.feed.extent()[0]
+
+    @property
+    def _last(self) -> float:
+        return self.feed.extent()[1]
+
     def seek(self, tau: float) -> None:
         self.now = min(max(tau, self._first), self._last)
-
-    def _go_to_mark(self, number: int) -> None:
-        self.pause.setChecked(True)
-        self.seek(self.marks[number][0])
 
     def _rewind_at_end(self, paused: bool) -> None:
         if not paused and self.now >= self._last:
@@ -96,8 +98,10 @@ class Player(Window):
             self.pause.setChecked(self.now >= self._last)
         self.pause.setText("Play" if self.pause.isChecked() else "Pause")
         self.clock.setText(f"REPLAY\n{self.now * self._factor:.2f} of {self._last * self._factor:.2f} {self._unit}")
-        if self.bar.place != (place := (self.now - self._first) / self._length):
-            self.bar.place = place
+        first, length = self._first, (self._last - self._first) or 1.0
+        if (barred := (self.now, length, len(self.marks))) != self._barred:
+            self._barred, self.bar.place = barred, (self.now - first) / length
+            self.bar.marks = [(max(tau - first, 0) / length, text) for tau, text in self.marks]
             self.bar.update()
         return self.now
 

@@ -9,13 +9,15 @@ import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import Qt
 
-from rtcontrol.figures import GREEN, ORANGE, PURPLE, RED, SKY
+from rtcontrol.figures import GREEN, ORANGE, PURPLE, RED, SKY, YELLOW
 from rtcontrol.logs.header import Header
 from rtcontrol.models.angles import broken_at_wraps
 from rtcontrol.models.jit import Array
 from rtcontrol.monitor import feed as f
+from rtcontrol.monitor.cursors import Cursors
 from rtcontrol.monitor.look import DIM, INK, LINE, PAPER
 from rtcontrol.monitor.status import Status
+from rtcontrol.monitor.units import MODEL_UNITS, factors_of, travel_of, units_of
 from rtcontrol.monitor.views import Diagram, Spectrum, legend
 
 BUCKETS = 450  # across a time plot
@@ -25,10 +27,12 @@ BAND = "#7d5a0c"  # the target, wide and dark so that the motion shows on top of
 DASHED = Qt.PenStyle.DashLine
 
 
-def unit_of(header: Header, column: str) -> tuple[str, float]:
-    """The unit in which a column is shown, and how many of those make a model unit."""
-    unit, factor = header.units.get(column, ("model units", 1.0))
-    return (f"m{unit}", factor * 1e3) if unit in ("m", "m/s") else (unit, factor)
+class TimeAxis(pg.AxisItem):  # type: ignore[misc]
+    def tickStrings(self, values: list[float], scale: float, spacing: float) -> list[str]:
+        """With as many decimals as the ticks need, however late in the run they are."""
+        decimals = max(math.ceil(-math.log10(spacing) - 1e-9), 0)
+        decimals += abs(round(spacing, decimals) - spacing) > 1e-3 * spacing
+        return [f"{value:.{decimals}f}" for value in values]
 
 
 class Plots:
@@ -44,19 +48,20 @@ class Plots:
         left, right = self.widget.addLayout(0, 0), self.widget.addLayout(0, 1)
         for column, share in enumerate((4, 6)):
             self.widget.ci.layout.setColumnStretchFactor(column, share)
-        right.setSpacing(14)
-        self.spectrum, self.diagram = Spectrum(self._plot(None, 0)), Diagram(self._plot(None, 0))
-        self.plane, self.timing = self._plot(left, 0), self._plot(left, 1)
+        right.setSpacing(8)
+        self.spectrum, self.diagram = Spectrum(self._plot()), Diagram(self._plot())
+        self.plane, self.timing = self._plot(), self._plot(against_time=True)
         self._left, self._right, self._view = left, right, self.plane
-        self._has_targets = True
-        for row, share in enumerate((3, 1)):
+        for row, (plot, share) in enumerate(((self.plane, 3), (self.timing, 1))):
+            left.addItem(plot, row, 0)
             left.layout.setRowStretchFactor(row, share)
-        self.x, self.v, self.distance, self.u = (self._plot(right, row) for row in range(4))
-        self._against_time = (self.x, self.v, self.distance, self.u, self.timing)
+        self.x, self.sensor, self.drive, self.distance, self.u = (self._plot(against_time=True) for _ in range(5))
+        self._stacked: list[Any] = []
+        self._against_time = (self.x, self.sensor, self.drive, self.distance, self.u, self.timing)
         for plot in self._against_time:
             plot.setMouseEnabled(x=True, y=False)
             plot.vb.sigRangeChangedManually.connect(lambda _, view=plot.vb: self._dragged(view))
-        for plot in (self.x, self.v, self.distance):
+        for plot in (self.x, self.sensor, self.drive, self.distance):
             plot.hideAxis("bottom")
         for plot in (self.distance, self.timing):
             plot.getAxis("left").setLogMode(True)
@@ -68,8 +73,8 @@ class Plots:
             for column, plot, colour in (
                 (f.X_DESIRED, self.x, ORANGE),
                 (f.X, self.x, SKY),
-                (f.V_DESIRED, self.v, ORANGE),
-                (f.V, self.v, SKY),
+                (f.SENSOR, self.sensor, INK),
+                (f.DRIVE, self.drive, YELLOW),
                 (f.DISTANCE, self.distance, SKY),
                 (f.U, self.u, SKY),
                 (f.WAKE_US, self.timing, PURPLE),
@@ -83,15 +88,16 @@ class Plots:
         self.boundary = self._line(self.plane, 90, DIM)
         self.tolerance = self._line(self.distance, 0, RED, "tolerance")
         self.bounds = [self._line(self.u, 0, RED, text) for text in ("", "bounds")]
-        self.cursors = [self._line(plot, 90, DIM) for plot in self._against_time]
+        self.travel = [self._line(self.x, 0, RED, text) for text in ("", "travel")]
+        self.most_drive = [self._line(self.drive, 0, RED, text) for text in ("", "limit")]
+        self.playheads = [self._line(plot, 90, DIM) for plot in self._against_time]
+        self.cursors = Cursors(self._against_time[:-1])
 
-    def _plot(self, layout: Any, row: int) -> Any:
-        plot = pg.PlotItem(enableMenu=False)
-        if layout is not None:
-            layout.addItem(plot, row, 0)
+    def _plot(self, against_time: bool = False) -> Any:
+        plot = pg.PlotItem(enableMenu=False, axisItems={"bottom": TimeAxis("bottom")} if against_time else None)
         plot.hideButtons()
         plot.disableAutoRange()
-        plot.getAxis("left").setWidth(62)
+        plot.getAxis("left").setWidth(74 if against_time else 62)
         for axis in map(plot.getAxis, ("left", "bottom")):
             axis.setPen(LINE)
             axis.setTextPen(DIM)
@@ -106,7 +112,7 @@ class Plots:
         return curve
 
     def _line(self, plot: Any, angle: int, colour: str, text: str = "") -> Any:
-        pen, look = pg.mkPen(colour, style=DASHED), {"position": 0.09, "color": colour}
+        pen, look = pg.mkPen(colour, style=DASHED), {"position": 0.06, "color": colour, "anchors": [(0.5, 0), (0.5, 0)]}
         line = pg.InfiniteLine(0, angle, pen, label=text or None, labelOpts=look)
         plot.addItem(line)
         return line
@@ -117,36 +123,47 @@ class Plots:
 
     def begin(self, header: Header, orbits: dict[str, list[list[float]]]) -> None:
         self._header, self._orbits, self._target = header, orbits, ""
-        time, x, v, u = (unit_of(header, name) for name in ("tau", "x", "v", "u"))
-        self._factors = np.array([time[1], x[1], v[1], x[1], v[1], u[1], 1, 1, 1, 1, 1])
-        for plot, side, name, unit in (
-            (self.plane, "bottom", "x", x[0]),
-            (self.plane, "left", "v", v[0]),
-            (self.x, "left", "x", x[0]),
-            (self.v, "left", "v", v[0]),
-            (self.distance, "left", "distance", "model"),
-            (self.u, "left", "u", u[0]),
-            (self.timing, "left", "tick", "µs"),
-            *((plot, "bottom", "time" if header.units else "τ", time[0]) for plot in (self.u, self.timing)),
+        self._units, self._factors = units_of(header), factors_of(header)
+        time = "time" if header.units else "τ"
+        for plot, side, name, column in (
+            (self.plane, "bottom", "x", f.X),
+            (self.plane, "left", "v", f.V),
+            (self.x, "left", "x", f.X),
+            (self.sensor, "left", "sensor", f.SENSOR),
+            (self.drive, "left", "shaker", f.DRIVE),
+            (self.distance, "left", "distance", f.DISTANCE),
+            (self.u, "left", "u", f.U),
+            (self.u, "bottom", time, f.TAU),
+            (self.timing, "bottom", time, f.TAU),
         ):
-            plot.setLabel(side, html.escape(f"{name} ({unit})"))
-        small = 0.02 * header.rig["safety"]["travel_mm"] / x[1] if header.rig.get("link") else 1.0
+            unit = self._units[column].name.replace(MODEL_UNITS, "model")
+            gap = "<br>" if plot in (self.sensor, self.drive, self.distance) else " "  # such a panel is low
+            plot.setLabel(side, f"{name}{gap}({html.escape(unit)})")
+        self.timing.setLabel("left", "tick (µs)")
+        self._travel, x = travel_of(header), self._factors[f.X]
+        small = 0.02 * self._travel[1] if self._travel and header.rig.get("link") else 1.0
         self._reach = [max((np.abs(orbit[i]).max() for orbit in orbits.values()), default=small) for i in (0, 1)]
+        self._most_drive = (header.rig.get("shaker") or {}).get("max_forcing", 0.0) * self._factors[f.DRIVE]
+        _place(self.travel, np.multiply(self._travel, x) if self._travel else None)
+        _place(self.most_drive, (-self._most_drive, self._most_drive) if self._most_drive else None)
+        _place([self.boundary], None if header.boundary is None else [header.boundary * x])
         self._show_targets(bool(orbits))
-        self.boundary.setVisible(header.boundary is not None)
-        self.boundary.setValue((header.boundary or 0) * x[1])
         self._ranges.clear()
 
     def _show_targets(self, shown: bool) -> None:
         """A run that steers to no table has no target, and no distance from one."""
-        if shown != self._has_targets:
-            self._has_targets = shown
-            if shown:
-                self._right.addItem(self.distance, 2, 0)
-            else:
-                self._right.removeItem(self.distance)
+        self._has_targets, header = shown, self._header
+        for plot in self._stacked:
+            self._right.removeItem(plot)
+        wanted = {self.sensor: bool(header.device), self.drive: bool(header.forcing), self.distance: shown}
+        self._stacked = [plot for plot in self._against_time[:-1] if wanted.get(plot, True)]
+        for row in range(len(self._against_time)):
+            self._right.layout.setRowStretchFactor(row, 0)
+        for row, plot in enumerate(self._stacked):
+            self._right.addItem(plot, row, 0)
+            self._right.layout.setRowStretchFactor(row, 3 if plot in (self.x, self.u) else 2)
         keys = {"— estimate": SKY} | ({"— target": ORANGE} if shown else {})
-        keys |= {"● Poincaré points": INK} if self._header.steady else {}
+        keys["● Poincaré points"] = INK
         legend(self.plane, keys | ({} if self._header.boundary is None else {"┆ contact": DIM}))
 
     def reset_zoom(self) -> None:
@@ -155,9 +172,11 @@ class Plots:
     def draw(self, feed: f.Feed, start: float, end: float, cursor: float, status: Status) -> None:
         if status.target and not self._has_targets:
             self._show_targets(True)
-        rows = f.decimate(feed.between(start, end), BUCKETS) * self._factors[:, None]
+        rows = f.decimate(feed.between(start, end), BUCKETS)
+        rows = f.broken(rows, feed.gaps(start, end), (end - start) / BUCKETS) * self._factors[:, None]
+        tolerance = status.tolerance * self._factors[f.DISTANCE]
         rows[~(np.abs(rows) < 1e15)] = np.nan
-        rows[f.DISTANCE] = np.log10(np.maximum(rows[f.DISTANCE], status.tolerance / 100))
+        rows[f.DISTANCE] = np.log10(np.maximum(rows[f.DISTANCE], tolerance / 100))
         rows[f.WAKE_US : f.WORK_US + 1] = np.log10(np.maximum(rows[f.WAKE_US : f.WORK_US + 1], 1))
         for column in (f.X, f.X_DESIRED):
             rows[column] = self._unjoined(rows[column])
@@ -168,27 +187,32 @@ class Plots:
             else:
                 curve.setData(rows[f.TAU], rows[column])
         seconds, bound = self._factors[f.TAU], status.max_input * self._factors[f.U]
-        for plot, line in zip(self._against_time, self.cursors, strict=True):
+        for plot, line in zip(self._against_time, self.playheads, strict=True):
             plot.setXRange(start * seconds, end * seconds, padding=0)
             line.setVisible(cursor < end)
             if cursor < end:
                 line.setValue(cursor * seconds)
         x, v = (_room(rows[column], self._reach[i] * self._factors[column]) for i, column in enumerate((f.X, f.V)))
         u = _room(rows[f.U], bound if self._has_targets and bound else 1e-3 * self._factors[f.U])
-        self._set_range(self.x.setYRange, -x, x)
-        self._set_range(self.v.setYRange, -v, v)
+        allowed = max(map(abs, self._travel)) * self._factors[f.X] if self._travel else 0.0
+        whole = _room(rows[f.X], 0.9 * allowed) if allowed else x
+        drive = _room(rows[f.DRIVE], self._most_drive or _any_size(rows[f.DRIVE]))
+        sensor = _room(rows[f.SENSOR], _any_size(rows[f.SENSOR]))
+        for plot, most in ((self.x, whole), (self.drive, drive), (self.sensor, sensor)):
+            self._set_range(plot.setYRange, -most, most)
         self._set_range(self.u.setYRange, -u, u)
         self._set_range(self.plane.setXRange, -x, x)
         self._set_range(self.plane.setYRange, -v, v)
-        self._set_range(self.distance.setYRange, math.log10(status.tolerance) - 2.1, math.log10(4 * max(self._reach)))
+        furthest = 4 * max(self._reach) * self._factors[f.DISTANCE]
+        self._set_range(self.distance.setYRange, math.log10(tolerance) - 2.1, math.log10(furthest))
         self._set_range(self.timing.setYRange, -0.1, max(4.2, np.ceil(np.fmax.reduce(rows[f.WAKE_US], initial=0))))
-        self.tolerance.setValue(math.log10(status.tolerance))
+        self.tolerance.setValue(math.log10(tolerance))
         for line, sign in zip(self.bounds, (-1, 1), strict=True):
             line.setValue(sign * bound)
         if self._view is self.spectrum.plot:
-            self.spectrum.draw(feed, self._header, cursor, unit_of(self._header, "x"))
+            self.spectrum.draw(feed, self._header, cursor, self._units[f.X])
         elif self._view is self.diagram.plot:
-            self.diagram.draw(feed.events, cursor, unit_of(self._header, "x"))
+            self.diagram.draw(feed.events, cursor, self._units[f.X])
         else:
             self._draw_plane(feed, cursor, status)
 
@@ -211,10 +235,11 @@ class Plots:
         header, factors = self._header, self._factors[f.X : f.V + 1, None]
         recent = feed.between(cursor - POINCARE_PERIODS * header.period, cursor)
         trail = f.cut(recent, cursor - TRAIL_PERIODS * header.period, cursor)
-        x, v = trail[f.X : f.V + 1, :: trail.shape[1] // TRAIL_POINTS + 1] * factors
+        stride = trail.shape[1] // TRAIL_POINTS + 1
+        thinned = f.broken(trail[:, ::stride], f.gaps_in(trail, header.step), 2 * stride * header.step)
+        x, v = thinned[f.X : f.V + 1] * factors
         self.trail.setData(self._unjoined(x), v)
-        if header.steady:  # otherwise the time does not tell the forcing's phase
-            self.points.setData(*np.nan_to_num(f.poincare_points(recent, header.period, header.step) * factors))
+        self.points.setData(*np.nan_to_num(f.poincare_points(recent, header.step) * factors))
         target = status.target if status.target and status.state not in ("idle", "stopped") else "none"
         if target != self._target:
             self._target = target
@@ -236,3 +261,16 @@ def _room(values: Array, usual: float) -> float:
     """An axis limit that holds the values, and grows in steps so that it is mostly still."""
     ratio = max(np.fmax.reduce(np.abs(values), initial=0.0) / (1.2 * usual), 1.0)
     return float(1.2 * usual * 1.25 ** math.ceil(math.log(ratio, 1.25)))
+
+
+def _any_size(values: Array) -> float:
+    """A power of 2 that is just below the greatest of them."""
+    greatest = np.fmax.reduce(np.abs(values), initial=0.0)
+    return float(2.0 ** math.floor(math.log2(greatest))) if greatest else 1.0
+
+
+def _place(lines: list[Any], values: Any) -> None:
+    """With no values, they are hidden."""
+    for number, line in enumerate(lines):
+        line.setVisible(values is not None)
+        line.setValue(0.0 if values is None else float(values[number]))

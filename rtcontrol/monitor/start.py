@@ -40,7 +40,8 @@ def play(log: Log) -> int:
     from rtcontrol.monitor.logged import LogFeed
     from rtcontrol.monitor.player import Player
 
-    return _show(application, Player(LogFeed(log)))
+    with log.kept_open():
+        return _show(application, Player(LogFeed(log)))
 
 
 def _application() -> "QApplication":

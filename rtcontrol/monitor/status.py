@@ -1,12 +1,19 @@
 """The state of a run at some moment, from its events up to then."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+from rtcontrol.logs.blocks import MEASUREMENTS
 from rtcontrol.logs.header import Event, Header
 from rtcontrol.rig.lab import HZ
 
-MEASUREMENTS = ("step", "point")  # the events of a sweep and of a trace
+_OF_STATES = {
+    "steering": "steering to {}",
+    "holding": "holding {}",
+    "lost": "lost the target",
+    "failed": "switch failed",
+}
+_OF_THE_PLANT = {"armed": "armed", "stopping": "ramping down", "disarmed": "shaker off"}
 _SAID = {"watching": "The input is back at 0. Watching whether it stays on {}.", "lost": "It has left {}."}
 
 
@@ -25,7 +32,8 @@ class Status:
     fault: str | None = None
     message: str = ""
     has_points: bool = False  # of a measurement
-    forcing: str = ""  # in the lab's units
+    tripped_at: float | None = None  # the tau of the fault
+    absent: Sequence[str] = ()  # the motions that do not exist at the present forcing
 
     @property
     def headline(self) -> str:
@@ -93,7 +101,9 @@ def status_after(header: Header, events: Iterable[Event]) -> Status:
         elif kind == "settings":
             vars(status).update({key: event[key] for key in ("tolerance", "max_input", "max_rate")})
         elif kind == "fault":
-            status.fault = event["text"]
+            status.fault, status.tripped_at = event["text"], event["tau"]
+        elif kind == "absent":
+            status.absent = event["names"]
         elif kind in ("note", "reply"):
             status.message = event["text"]
         elif kind in MEASUREMENTS:
@@ -106,31 +116,32 @@ def status_after(header: Header, events: Iterable[Event]) -> Status:
         elif kind == "request" and event.get("model") is not None:
             status.recognises = event["model"] and bool(header.tables)
         elif kind == "request" and event.get("name") == "clear":
-            status.fault = None
-    said = (f"{getattr(status, key) * factor:.4g} {unit}" for key, (unit, factor) in forcing_units(header).items())
-    status.forcing = ", ".join(said)
+            status.fault = status.tripped_at = None
     return status
 
 
-def landmarks(header: Header, events: Iterable[Event]) -> list[tuple[float, str]]:
-    """The (tau, label) of each event that is worth seeking to."""
+def landmarks(header: Header, events: Sequence[Event]) -> list[tuple[float, str]]:
+    """The (tau, label) of each event that is worth seeking to. A measurement changes its forcing too often for that."""
     found: list[tuple[float, str]] = []
-    target, probing = None, True
+    target, probing, forcing = None, True, (header.rig["parameters"]["omega"], 1.0)
+    measures = header.command in ("sweep", "trace", "identify") or any("done" in event for event in events)
     for event in _named(header, events):
-        kind, name = event["kind"], event.get("name")
-        if kind == "request" and event["request"] == "order":
+        kind, name, label = event["kind"], event.get("name"), None
+        if event.get("request") == "order":
             target, probing = event["target"], event.get("strategy", "probe") == "probe"
-        elif kind == "state" and not (target or probing) and name in ("steering", "holding"):
-            continue  # a trace engages again at every step
-        labels = {
-            ("state", "steering"): f"steering to {target}" if target else "probing",
-            ("state", "holding"): f"holding {target}" if target else "probed",
-            ("state", "lost"): "lost the target",
-            ("state", "failed"): "switch failed",
-            ("plant", "armed"): "armed",
-            ("plant", "stopping"): "ramping down",
-            ("fault", name): f"trip: {name}",
-        }
-        if (kind, name) in labels:
-            found.append((event["tau"], labels[kind, name]))
+        elif event.get("request") == "forcing" and (event["omega"], event["level"]) != forcing and not measures:
+            forcing, units = (event["omega"], event["level"]), forcing_units(header)
+            label = "forcing " + ", ".join(f"{event[key] * factor:.4g} {unit}" for key, (unit, factor) in units.items())
+        elif kind == "state" and name in _OF_STATES and (target or name not in ("steering", "holding")):
+            label = None if probing and name == "steering" else _OF_STATES[name].format(target)
+        elif kind == "plant":
+            label = _OF_THE_PLANT.get(str(name))
+        elif kind == "fault":
+            label = f"trip: {event['text']}"
+        elif kind == "guard":
+            label = f"guard: {name}"
+        elif kind == "note" and (event.get("by_user") or measures):
+            label = f"note: {event['text']}" if event.get("by_user") else event["text"]
+        if label:
+            found.append((event["tau"], label))
     return found

@@ -8,13 +8,14 @@ import numpy as np
 import pyqtgraph as pg
 
 from rtcontrol.figures import ORANGE, PURPLE, SKY
+from rtcontrol.logs.blocks import MEASUREMENTS
 from rtcontrol.logs.header import Event, Header
 from rtcontrol.models.jit import Array
 from rtcontrol.monitor import feed as f
-from rtcontrol.monitor.status import MEASUREMENTS, place_of
+from rtcontrol.monitor.status import place_of
 
 VIEWS = ("Phase plane", "Spectrum", "Diagram")
-SPECTRUM_PERIODS, ROWS_PER_PERIOD, HARMONICS = 60, 64, 6
+SPECTRUM_PERIODS, MOST_SAMPLES, HARMONICS = 60, 1 << 17, 6
 _LOOKS = {
     "up": ("t1", SKY, "▲ up"),
     "down": ("t", ORANGE, "▼ down"),
@@ -30,17 +31,24 @@ def legend(plot: Any, colours: dict[str, str]) -> None:
     plot.setTitle(" &nbsp; ".join(keys), size="9pt")
 
 
-def spectrum(columns: Array, period: float) -> tuple[Array, Array]:
-    """Frequencies as multiples of 1 / `period`, and the amplitude of x at each. They may be empty."""
+def spectrum(columns: Array, period: float, step: float) -> tuple[Array, Array]:
+    """Frequencies as multiples of 1 / `period`, and the amplitude of x at each. They may be empty.
+
+    It is taken at the samples' own rate, so nothing is folded down. A few lost samples are filled in, and a longer gap
+    ends the stretch.
+    """
+    gaps = f.gaps_in(columns, step)
+    columns = f.cut(columns, gaps[gaps[:, 1] - gaps[:, 0] > period / 8, 1].max(initial=-np.inf), np.inf)
     tau, x = columns[f.TAU], np.nan_to_num(columns[f.X])
-    count = round((tau[-1] - tau[0]) / period) * ROWS_PER_PERIOD if len(tau) else 0
-    if not count:
+    if not len(tau) or tau[-1] - tau[0] < period:
         return np.zeros(0), np.zeros(0)
-    even = np.interp(tau[-1] - np.arange(count)[::-1] * period / ROWS_PER_PERIOD, tau, x)
-    window = np.hanning(count + 1)[:-1]
-    amplitudes = 2 * np.abs(np.fft.rfft((even - even.mean()) * window)) / window.sum()
-    kept = slice(1, HARMONICS * count // ROWS_PER_PERIOD + 1)
-    return np.fft.rfftfreq(count, 1 / ROWS_PER_PERIOD)[kept].astype(float), amplitudes[kept]
+    count = round((tau[-1] - tau[0]) / step)
+    even, window = np.interp(tau[-1] - step * np.arange(count)[::-1], tau, x), np.hanning(count + 1)[:-1]
+    padded = 1 << count.bit_length()
+    amplitudes = 2 * np.abs(np.fft.rfft((even - even.mean()) * window, padded)) / window.sum()
+    orders = np.fft.rfftfreq(padded, step / period).astype(float)
+    kept = (orders > 0) & (orders <= HARMONICS)
+    return orders[kept], amplitudes[kept]
 
 
 class Spectrum:
@@ -50,7 +58,8 @@ class Spectrum:
         plot.getAxis("left").setLogMode(True)
 
     def draw(self, feed: f.Feed, header: Header, cursor: float, unit: tuple[str, float]) -> None:
-        orders, amplitudes = spectrum(feed.between(cursor - SPECTRUM_PERIODS * header.period, cursor), header.period)
+        span = min(SPECTRUM_PERIODS * header.period, MOST_SAMPLES * header.step)
+        orders, amplitudes = spectrum(feed.between(cursor - span, cursor), header.period, header.step)
         levels = np.log10(np.maximum(amplitudes * unit[1], 1e-12))
         hz = 1 / (header.period * header.units["tau"][1]) if header.units else 0
         self.curve.setData(orders * (hz or 1), levels)

@@ -1,7 +1,9 @@
 """`continue`: a model's branches and bifurcations. `orbits/branches.py` follows them."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ import numpy as np
 from rtcontrol.answer import Answer
 from rtcontrol.errors import InputError, suggest
 from rtcontrol.figures import Figure, check_picture
-from rtcontrol.files import AnyPath
+from rtcontrol.files import AnyPath, check_output, save_csv
 from rtcontrol.orbits.attractors import find_attractors
 from rtcontrol.orbits.branches import DOUBLING, FOLD, GRAZING, Branch
 from rtcontrol.orbits.motions import Attractor
@@ -47,6 +49,16 @@ class Continuation(Answer):
 
         return draw_survey(path, self.rig, self.survey, self.measure)
 
+    def save(self, path: AnyPath) -> None:
+        """The branches as CSV, with one row for each orbit."""
+        rows = []
+        for branch in self.branches:
+            for orbit in branch["orbits"]:
+                plain = {key: value for key, value in orbit.items() if not isinstance(value, list)}
+                largest = {"largest_multiplier": max(math.hypot(*each) for each in orbit["multipliers"])}
+                rows.append({"branch": branch["name"], "period": branch["period"]} | plain | largest)
+        save_csv(path, rows)
+
 
 def continue_orbit(
     rig: AnyRig,
@@ -58,6 +70,7 @@ def continue_orbit(
     second: str | None = None,
     second_range: tuple[float, float] | None = None,
     measure: str | None = None,
+    out: AnyPath | None = None,
     plot: AnyPath | None = None,
     progress: Progress | None = None,
 ) -> Continuation:
@@ -73,6 +86,8 @@ def continue_orbit(
     if measure not in MEASURES:
         raise InputError(f"There is no measure '{measure}'. {suggest(measure, MEASURES)}")
     check_picture(plot)
+    if out:
+        check_output(Path(out), (".csv",))
     attractors, sources = find_attractors(rig), [source] if isinstance(source, str | Attractor) else source
     chosen = dict.fromkeys(find_orbit(rig, attractors, getattr(each, "name", str(each))) for each in sources)
     found = survey(rig, list(chosen), ranges, doublings, progress or (lambda done: None))
@@ -95,6 +110,8 @@ def continue_orbit(
         survey=found,
         measure=measure.replace("-", "_"),
     )
+    if out:
+        result.save(out)
     if plot:
         result.plot(plot)
     return result

@@ -1,11 +1,9 @@
 """What `sweep` and `trace` share: their course, the fields of a measured point, and their files."""
 
 import cmath
-import csv
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +12,7 @@ from rtcontrol.analysis.motion import Motion
 from rtcontrol.answer import Answer
 from rtcontrol.errors import InputError
 from rtcontrol.figures import Figure
-from rtcontrol.files import AnyPath, atomic_write
+from rtcontrol.files import AnyPath, save_csv
 from rtcontrol.link.spec import device_forcing, spelled
 from rtcontrol.orbits.attractors import find_attractors
 from rtcontrol.orbits.branches import Branch
@@ -94,15 +92,16 @@ class Course:
             for name, number in zip((HZ, AMPLITUDE), self.device_forcing(value), strict=True)
         }
 
-    def event(self, point: dict[str, Any]) -> dict[str, Any]:
-        """A point, for a log and a monitor."""
+    def event(self, point: dict[str, Any], **found: list[dict[str, Any]]) -> dict[str, Any]:
+        """A point for a log and a monitor, with all else that its diagram needs: such as the jumps `found` so far."""
         shown = self.shown
         lab = {
             "shown": point["value"] / self.axis.factor * shown.factor,
             "shown_name": shown.words,
             "shown_unit": shown.unit,
         }
-        return point | {"parameter": self.axis.name} | lab
+        course = {"parameter": self.axis.name, "span": self.span, "own": self.rig.parameters[self.axis.parameter]}
+        return point | course | lab | found
 
 
 def ended_at(motion: Motion) -> float:
@@ -158,9 +157,7 @@ class Diagram(Answer, ABC):
 
     def save(self, path: AnyPath) -> None:
         """As CSV."""
-        rows = self._rows()
-        with atomic_write(Path(path)) as draft, draft.open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows([list(rows[0]) if rows else [], *(row.values() for row in rows)])
+        save_csv(path, self._rows())
 
     def _finish(self, out: AnyPath | None, plot: AnyPath | None, say: Say = lambda text: None) -> Self:
         """Write what there is, and only then raise any fault or interrupt."""

@@ -1,6 +1,7 @@
 """`run`: moving a rig from one motion to another."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,20 +12,23 @@ from rtcontrol.control.strategies.custom import Law
 from rtcontrol.errors import InputError, NearLimit, RigFault
 from rtcontrol.figures import check_picture
 from rtcontrol.files import AnyPath, check_output
+from rtcontrol.fitting.wells import find_wells
 from rtcontrol.link.spec import forcing_amplitude
 from rtcontrol.models.flow import make_flow, trace
 from rtcontrol.orbits.attractors import find_attractors
 from rtcontrol.orbits.augmented import augmented_table
 from rtcontrol.orbits.table import Table
+from rtcontrol.plants.own_model import OwnModel
 from rtcontrol.plants.plant import Plant
 from rtcontrol.rig.lab import shown_axis
-from rtcontrol.rig.loading import AnyRig, as_rig
+from rtcontrol.rig.loading import AnyRig, as_rig, load_rig
 from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.experiment import Experiment
 from rtcontrol.runtime.launch import Connection, Needs, Setup, conduct, set_up
 from rtcontrol.runtime.monitor_requests import Requested
 from rtcontrol.runtime.result import Result
 from rtcontrol.runtime.targets import AnyOrbit, Source, Target, check_phase, find_start, find_table, gather_targets
+from rtcontrol.runtime.telemetry import CHOICE_OF_LAWS
 
 # Lengths are in forcing periods.
 CLOUD_PERIODS = 2000  # of an aperiodic attractor's motion, by which it is recognised
@@ -49,17 +53,26 @@ class Job:
 def switch(experiment: Experiment, job: Job) -> None:
     """Make the job's switch and, if it stays, do what a monitor asks until the run is stopped."""
     request: Requested | None = None
-    guards = job.guard
+    guards, aimed_at = job.guard, job.target or job.source
     while True:
         try:
+            there: bool | None = False
             if request is None:
                 there = _first_switch(experiment, job)
                 guards &= there is not None
             elif request.forcing:
                 there, guards = False, _change_forcing(experiment, job, *request.forcing) and guards
+                guards &= aimed_at is None or experiment.exists(aimed_at.name)
             elif request.target:
-                guards = job.guard
-                there = experiment.steer(next(Target.of(t) for t in job.tables if t.name == request.target))
+                aimed_at = next(Target.of(table) for table in job.tables if table.name == request.target)
+                if request.law:
+                    experiment.choose_law(request.law)
+                experiment.rehearse(aimed_at)
+                there = experiment.steer(aimed_at)
+                guards = job.guard and experiment.exists(aimed_at.name)
+            elif request.armed is not None:
+                guards = False
+                _arm_or_disarm(experiment, job, request.armed)
             else:
                 there = guards = False
             return _stay(experiment, job, bool(there), guards)
@@ -90,6 +103,16 @@ def _first_switch(experiment: Experiment, job: Job) -> bool | None:
 def _expected(job: Job) -> list[str]:
     named = [target.name for target in (job.target, job.source) if target]
     return list(dict.fromkeys([*named, *(table.name for table in job.tables if job.stay)]))
+
+
+def _arm_or_disarm(experiment: Experiment, job: Job, armed: bool) -> None:
+    """It then waits for the next request."""
+    if armed:
+        experiment.recognise(_expected(job))
+    else:
+        experiment.disarm()
+        experiment.note("The shaker is off.")
+    experiment.wait(math.inf)
 
 
 def _change_forcing(experiment: Experiment, job: Job, hz: float, amplitude: float) -> bool:
@@ -172,13 +195,34 @@ def attempt(rig: Rig, job: Job, setup: Setup) -> Result:
     if table and not start:
         start = tuple(augmented_table(flow, table).points[job.from_phase or 0].tolist())
     takes = _takes_switches(rig, job)
-    forces = bool(takes and job.stay and rig.keys.link and rig.safety.max_forcing_change_percent)
-    accepts = ["switch", "release"] * takes + ["tune"] * (rig.keys.control.law != "delayed") + ["force"] * forces
-    needs = Needs(job.tables, clouds, job.hold, changes=("amplitude", "frequency") * forces, accepts=accepts)
+    forces = bool(takes and job.stay and rig.keys.link and not setup.plant and rig.safety.max_forcing_change_percent)
+    accepts = ["switch", "release"] if takes else []
+    if takes and job.stay:
+        accepts += ["arm", "disarm"]
+        if rig.keys.control.law in CHOICE_OF_LAWS and not setup.law:
+            accepts.append("law")
+    if rig.keys.control.law != "delayed":
+        accepts.append("tune")
+    if forces:
+        accepts.append("force")
+    needs = Needs(
+        job.tables, clouds, job.hold, changes=("amplitude", "frequency") * forces, accepts=accepts, command="run"
+    )
     setup = dataclasses.replace(setup, start=start, realtime=setup.realtime or job.stay)
     outcome, columns = conduct(rig, lambda experiment: switch(experiment, job), setup, needs)
     source = Target(job.start_name, 0, None) if job.start_name else job.source
     return Result.of(outcome, rig, columns, source, job.target)
+
+
+def on_its_own_model(rig: Rig, setup: Setup) -> tuple[Rig, Setup]:
+    """For `simulate`. A model with no link is simulated as it is."""
+    if setup.port or setup.plant or setup.lockstep:
+        raise InputError("--simulate opens no device, and moves nothing. Leave out --port and --lockstep.")
+    rig.model.require()
+    if not rig.keys.link:
+        return load_rig(rig, {"plant": None}) if rig.keys.plant else rig, setup
+    rest = find_wells(rig, make_flow(rig.model, rig.parameters)) if len(rig.model.states) > 1 else []
+    return rig, dataclasses.replace(setup, plant=OwnModel(rig, rest[:1], setup.seed))
 
 
 def able_to_hold(rig: Rig) -> Rig:
@@ -216,19 +260,22 @@ def run(
     stay: bool = False,
     guard: bool = False,
     hold: bool = False,
+    simulate: bool = False,
     plot: AnyPath | None = None,
     **connection: Unpack[Connection],
 ) -> Result:
     """Move the rig from one motion to another, as `rtcontrol run` does.
 
     A motion is an attractor, its name, a `Table` or a table's file. `source` may also be a state.
-    `say` gets the run's messages.
+    `say` gets the run's messages. With `simulate`, the rig's own model stands in for it, and nothing moves.
     A switch that fails is a result. A `RigFault` or `KeyboardInterrupt` is raised after the ramp-down.
     """
     if hold and callable(law):
         raise InputError("hold takes no law of your own. Give planned or delayed.")
     rig, setup = set_up(rig, connection, channel, law, plant=plant, realtime=realtime, monitor=monitor, keep=True)
     rig = able_to_hold(rig) if hold and not law else rig
+    if simulate:
+        rig, setup = on_its_own_model(rig, setup)
     check_outputs(setup.log, plot)
     job = make_job(rig, one_source(source, from_state), target, from_phase, to_phase, stay, guard, setup.seed, hold)
     result = attempt(rig, job, setup)

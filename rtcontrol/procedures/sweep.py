@@ -54,7 +54,7 @@ class Sweep(Diagram):
         """The bifurcation diagram. A linked rig's also has its model's branches."""
         from rtcontrol.figures.diagrams import draw_sweep
 
-        branches = self._branches() if self.outcome else []
+        branches = self._branches() if self.log else []
         return draw_sweep(path, self.rig, self.course.axis, self.steps, self.jumps, branches, self.simulated)
 
     def _rows(self) -> list[dict[str, Any]]:
@@ -72,7 +72,14 @@ class Sweep(Diagram):
 def _listed(course: Course, step: Step, measured: dict[str, Any]) -> Listed:
     keys = {"direction": step.direction, "value": course.axis.as_given(step.value), "period": step.period}
     keys |= sizes(course.rig, step.peak_to_peak, step.mean) | {"settled": step.period is not None}
-    return step, keys | course.in_lab_units(step.value) | measured
+    return step, keys | course.in_lab_units(step.value) | measured | {"points": step.points.tolist()}
+
+
+def _jumps(course: Course, steps: list[Step]) -> list[dict[str, Any]]:
+    return [
+        {"direction": direction, "value": course.axis.as_given(value)} | course.in_lab_units(value)
+        for direction, value in find_jumps(steps)
+    ]
 
 
 def stepped_sine(
@@ -80,6 +87,7 @@ def stepped_sine(
 ) -> Iterator[Listed]:
     """With a `source`, each leg starts on that attractor, at the rig file's forcing. Otherwise no model is needed."""
     total, made, turned_at = sum(map(len, legs.values())), 0, 0
+    so_far = list[Step]()
     course.check(experiment)
     if course.forcing is None:
         if not _find_amplitude(experiment, course):
@@ -109,7 +117,9 @@ def stepped_sine(
             step = Step(direction, value, motion.period, size, waves[:, 0], waves, motion.mean, judged)
             listed = _listed(course, step, describe(course.rig, motion, size) | {"clipped": motion.clipped})
             yield listed
-            experiment.add_point("step", done=made / total, **course.event(listed[1]))
+            so_far.append(step)
+            jumps = experiment.compute(_jumps, course, so_far)
+            experiment.add_point("step", done=made / total, **course.event(listed[1], jumps=jumps))
             if motion.clipped:
                 experiment.note(f"{ended}, {HIDDEN}.", keep=True)
                 made -= direction == "up"  # the way down starts from the step before
@@ -191,11 +201,7 @@ def attempt(course: Course, count: int | None, source: AnyOrbit | None, dwell_s:
         raise rig.error("link", f"is missing, so only the model can be swept. {refused}")
     else:
         listed, run = _on_model(course, legs, source, setup.progress or (lambda done: None))
-    jumps = [
-        {"direction": direction, "value": course.axis.as_given(value)} | course.in_lab_units(value)
-        for direction, value in find_jumps([step for step, _ in listed])
-    ]
-    steps = [keys | {"points": step.points.tolist()} for step, keys in listed]
+    steps, jumps = [keys for _, keys in listed], _jumps(course, [step for step, _ in listed])
     complete = len(steps) == sum(map(len, legs.values())) and not any(step.get("clipped") for step in steps)
     return Sweep(steps, jumps, complete=complete, course=course, **run)
 
@@ -258,7 +264,7 @@ def _on_rig(course: Course, legs: Legs, source: AnyOrbit | None, dwell_s: float 
         raise rig.error("forcing_amplitude", "is not set, and finding one needs the channel drive. Give it with --set")
     if course.forcing is None:
         warm_up_gains()
-    needs = Needs(tables, changes=changes, follows=course.forcing is None)
+    needs = Needs(tables, changes=changes, follows=course.forcing is None, command="sweep")
     outcome, _ = conduct(rig, lambda on: steps.extend(stepped_sine(on, course, legs, start, dwell_s)), setup, needs)
     run = of_run(outcome)
     if unsettled := sum(not (step.judged or keys["clipped"]) for step, keys in steps):

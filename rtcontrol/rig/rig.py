@@ -269,6 +269,12 @@ class Rig:
         """Of the first state, that the first sensor measures: 0, 1 or 2."""
         return schema.MEASURES.index(self.keys.sensor.measures)
 
+    @property
+    def sensor_noise(self) -> float:
+        """Its rms in model units, as far as the rig file knows it."""
+        learned = self.keys.learned.noise if self.keys.learned else None
+        return learned or self.keys.sensor.noise_um * 1e-6 / self.scale.si("m")
+
     def sensors(self) -> list[tuple[str, str]]:
         """The name and the SI unit of each."""
         if self.derivative:

@@ -168,6 +168,7 @@ class Learned(Table):
     exciter: Annotated[list[Positive], _numbers(4)]
     push: Annotated[list[Number], _numbers(4)]
     shift: Annotated[list[Number], _numbers(3)] | None = None
+    noise: Annotated[float, Field(ge=0, le=1e9)] | None = None  # the rms of the sensor's, in model units
     first_bounds: Annotated[list[Positive], _numbers(2)] | None = None
     narrowed_bounds: Annotated[list[Positive], _numbers(2)] | None = None
 

@@ -15,7 +15,7 @@ from rtcontrol.control.setup import NEVER
 from rtcontrol.control.strategies.excite import Excitation
 from rtcontrol.control.strategies.reference import Aim
 from rtcontrol.errors import InputError, NearLimit, RigFault
-from rtcontrol.logs.header import Header
+from rtcontrol.logs.header import Event, Header
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.measured import Periodic
 from rtcontrol.orbits.table import Table
@@ -29,6 +29,7 @@ from rtcontrol.runtime.measuring import latest_motion, latest_swing, measure_orb
 from rtcontrol.runtime.monitor_requests import Requested
 from rtcontrol.runtime.probing import Band, Probe, Prober
 from rtcontrol.runtime.recorder import Keeper
+from rtcontrol.runtime.reliving import relive
 from rtcontrol.runtime.result import Outcome, Result
 from rtcontrol.runtime.session import Session
 from rtcontrol.runtime.steering import Steering
@@ -315,6 +316,16 @@ class Experiment:
         return Result.of(outcome, self.rig, session.compute(keeper.columns), source, target)
 
     @verb
+    def choose_law(self, law: str) -> None:
+        """For the switches from here on. The run must have been set up with a choice of laws."""
+        self._steering.choose_law(law)
+
+    @verb
+    def exists(self, name: str) -> bool:
+        """Whether the model has that motion at the present forcing."""
+        return name not in self._session.absent
+
+    @verb
     def rehearse(self, target: Target, source: Target | None = None) -> None:
         """Try the law on the model, which moves nothing, and note it if that finds no way there."""
         self._steering.rehearse(target, source)
@@ -349,6 +360,11 @@ class Experiment:
         self._session.release()
 
     @verb
+    def relive(self, requests: list[Event], last: int) -> None:
+        """While the plant plays a log, repeat what the run learnt. After the sample `last`, its model takes over."""
+        relive(self._session, requests, last)
+
+    @verb
     def await_clear(self) -> bool:
         """After a trip, wait for as long as a monitor could clear it. True if one does."""
         session, interlock = self._session, self._session.interlock
@@ -359,7 +375,7 @@ class Experiment:
         if interlock.state is State.TRIPPED:
             return False
         session.until(lambda: interlock.state is State.DISARMED)
-        session.note("The trip is cleared. The rig stays disarmed until a switch is asked for.")
+        session.note("The trip is cleared. The rig stays disarmed until you arm it, or ask for a switch.")
         self._shaker.wanted, self._steering.on_target = self._shaker.own, False
         return True
 

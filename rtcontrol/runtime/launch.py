@@ -28,6 +28,7 @@ from rtcontrol.models.driven import find_drive
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.table import Table
 from rtcontrol.plants.linked import LinkedPlant
+from rtcontrol.plants.own_model import OwnModel
 from rtcontrol.plants.plant import Plant
 from rtcontrol.plants.simulated import SimulatedPlant
 from rtcontrol.plugins import describe_failure, import_function
@@ -42,11 +43,13 @@ from rtcontrol.runtime.loop import Loop
 from rtcontrol.runtime.recorder import Keeper, Recorder, Sink, make_header
 from rtcontrol.runtime.result import Outcome
 from rtcontrol.runtime.session import Session
-from rtcontrol.runtime.telemetry import Telemetry
+from rtcontrol.runtime.telemetry import CHOICE_OF_LAWS, Telemetry
 from rtcontrol.runtime.warm_up import warm_up
 from rtcontrol.runtime.watchdog import Watchdog
 from rtcontrol.signals import Stop
 from rtcontrol.timing import real_time
+
+MAX_LABEL = 500
 
 Say = Callable[[str], None]
 Procedure = Callable[[Experiment], object]
@@ -60,6 +63,7 @@ class Setup:
     law: Law | None = None
     port: str | None = None
     log: AnyPath | None = None
+    label: str | None = None
     realtime: bool = False
     monitor: bool = False
     lockstep: bool = False  # these two are for a simulated device that the run starts itself
@@ -71,7 +75,12 @@ class Setup:
     stop: Stop | None = None
     start: Sequence[float] | None = None  # the state of a simulated plant
     series: str = dataclasses.field(default_factory=lambda: secrets.token_hex(8))  # names the runs of one command
+    telemetry: Telemetry | None = None  # that lasts for all of those
     is_simulated: bool = False  # the device at `port` was started for lack of one
+
+    def __post_init__(self) -> None:
+        if self.label is not None and not (isinstance(self.label, str) and len(self.label) <= MAX_LABEL):
+            raise InputError(f"The label is {self.label!r:.30}. Give a text of at most {MAX_LABEL} characters.")
 
     def tell(self, text: str) -> None:
         if self.say:
@@ -92,9 +101,11 @@ class Needs:
     follows: bool = False  # a reference, or its own oscillation
     changes: Collection[str] = ()  # while armed: the forcing's "amplitude" and "frequency"
     accepts: Sequence[str] = ()  # from a monitor, besides stop and clear
+    command: str = "connect"  # for the record
 
 
 class Reach(TypedDict, total=False):
+    label: str | None
     lockstep: bool
     seed: int
     key: AnyPath | None
@@ -123,7 +134,7 @@ def set_up(
     known = kind.__annotations__
     if unknown := keywords.keys() - known.keys():
         raise TypeError(f"There is no keyword '{min(unknown)}'. {suggest(min(unknown), known)}")
-    more |= {name: value for name, value in keywords.items() if name in ("port", "log", "lockstep", "seed", "say")}
+    more |= {name: keywords[name] for name in ("port", "log", "label", "lockstep", "seed", "say") if name in keywords}
     named, custom = (law, None) if isinstance(law, str) else (None, law)
     changes = access_overrides(keywords) | {"control.channel": channel, "control.law": named}
     return as_rig(rig, changes, keywords.get("seed", 0)), Setup(law=custom, **more)
@@ -131,7 +142,9 @@ def set_up(
 
 def conduct(rig: Rig, procedure: Procedure, setup: Setup, needs: Needs) -> tuple[Outcome, dict[str, Array]]:
     """Returns how it went and, if they were kept, the columns. Whatever cuts it short once it has begun is a result."""
-    log = Path(setup.log) if setup.log else dated_name(".rtlog") if rig.keys.link and not setup.plant else None
+    log = Path(setup.log) if setup.log else None
+    if not log and (setup.label or (rig.keys.link and not setup.plant)):
+        log = dated_name(f"-{needs.command}.rtlog")
     if log:
         check_output(log)
     stop, tables = setup.stop or Stop(), list(needs.tables)
@@ -143,13 +156,13 @@ def conduct(rig: Rig, procedure: Procedure, setup: Setup, needs: Needs) -> tuple
         worker = _workers(2)  # so that an idle task never holds up a switch
         stack.callback(worker.shutdown, wait=False, cancel_futures=True)
         if paced or controller.custom_law:
-            spare = make_controller(rig, tables, plant, features, setup.law)
-            worker.submit(warm_up, spare, needs.holds, needs.follows).result()
+            for law in CHOICE_OF_LAWS if "law" in needs.accepts else [controller.law]:
+                spare = make_controller(rig, tables, plant, features, setup.law)
+                spare.law = law
+                worker.submit(warm_up, spare, needs.holds, needs.follows).result()
         callbacks = stack.enter_context(Background(functools.partial(_call_back, stop), 0.05))
         say = functools.partial(_later, callbacks, functools.partial(_say, setup))
-        telemetry = stack.enter_context(_telemetry(rig, say)) if paced else None
-        if telemetry and setup.monitor:
-            start_monitor(telemetry.address, rig, functools.partial(telemetry.knocking, setup.series))
+        telemetry = setup.telemetry or (stack.enter_context(serving_monitors(rig, setup, say)) if paced else None)
         if paced:
             gc.collect()
         plant.open()
@@ -157,7 +170,8 @@ def conduct(rig: Rig, procedure: Procedure, setup: Setup, needs: Needs) -> tuple
         if plant.exciter_sensors or not steady:
             features = dataclasses.replace(features, exciter_sensors=plant.exciter_sensors, steady=steady)
             controller = make_controller(rig, tables, plant, features, setup.law)
-        header = make_header(controller, plant.identity, needs.accepts, setup.series)
+        about = {"command": needs.command, "label": setup.label, "series": setup.series}
+        header = make_header(controller, plant.identity, needs.accepts, **about)
         keeper, writer = Keeper(header, flat_out=not paced), None
         sinks: list[Sink] = [functools.partial(_narrate, say), *[keeper] * setup.keep]
         loop = Loop(controller, plant, Recorder(sinks, controller.tau), needs.aperiodic)
@@ -167,13 +181,14 @@ def conduct(rig: Rig, procedure: Procedure, setup: Setup, needs: Needs) -> tuple
             submit = functools.partial(monitor_requests.submit, session, needs.accepts)
             telemetry.start(header, tables, submit, loop.health.counts)
             sinks.append(telemetry.put)
+            stack.callback(telemetry.rest)
             session.watched = telemetry.attached
         if log:
             writer = LogWriter(log, header, tables, functools.partial(_lose_log, stop), may_wait=not plant.real_time)
             sinks.append(writer.put)
             say(f"Logging to {log}.")
         stack.enter_context(Watchdog(loop, stop).watching())
-        simulated = isinstance(plant, SimulatedPlant) or (not setup.plant and starts_a_device(rig, setup))
+        simulated = isinstance(plant, SimulatedPlant | OwnModel) or (not setup.plant and starts_a_device(rig, setup))
         progress = functools.partial(_later, callbacks, setup.progress or (lambda done: None))
         experiment = Experiment(session, header, needs.holds, simulated, log, progress)
         try:
@@ -277,7 +292,7 @@ def _check_timing(plant: Plant) -> None:
 
 
 @contextlib.contextmanager
-def _telemetry(rig: Rig, say: Say) -> Iterator[Telemetry]:
+def serving_monitors(rig: Rig, setup: Setup, say: Say) -> Iterator[Telemetry]:
     address = rig.keys.host.monitor_address
     keys = keys_for_monitors(address, load_keys(rig.keys.access, rig.folder))
     try:
@@ -288,6 +303,8 @@ def _telemetry(rig: Rig, say: Say) -> Iterator[Telemetry]:
         telemetry = Telemetry("tcp://127.0.0.1:*", keys)  # another run has the usual one
     with contextlib.closing(telemetry):
         say(f"To watch: rtcontrol monitor {telemetry.address}")
+        if setup.monitor:
+            start_monitor(telemetry.address, rig, functools.partial(telemetry.knocking, setup.series))
         yield telemetry
 
 

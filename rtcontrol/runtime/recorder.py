@@ -14,6 +14,7 @@ from rtcontrol.logs.header import Batch, Event, Header
 from rtcontrol.models.contact import contact_boundary
 from rtcontrol.models.jit import Array
 from rtcontrol.models.probing import responses
+from rtcontrol.rig.rig import Rig
 
 Sink = Callable[[Batch], None]  # must not block
 
@@ -93,7 +94,8 @@ class Keeper:
         return self._header.named(parts, sum(map(len, parts)))
 
 
-def make_header(controller: Controller, device: str | None, requests: Sequence[str], series: str = "") -> Header:
+def make_header(controller: Controller, device: str | None, requests: Sequence[str], **about: Any) -> Header:
+    """`about` has the run's `command`, `label` and `series`."""
     rig, layout, units = controller.rig, controller.layout, {}
     if rig.keys.scale:
         unit_of = {"tau": "s", "u": rig.model.channels[rig.channel], "u_sampled": rig.model.channels[rig.channel]}
@@ -102,6 +104,7 @@ def make_header(controller: Controller, device: str | None, requests: Sequence[s
             unit_of |= dict.fromkeys((name, f"{name}_desired", f"{name}_measured"), unit)
         unit_of |= {f"{name}_measured": unit for name, unit in rig.sensors()}
         unit_of |= {f"exciter_{k}_measured": unit for k, (_, unit) in enumerate(controller.features.exciter_sensors, 1)}
+        unit_of["distance"] = unit_of["x"]
         units = {name: (unit, rig.scale.si(unit)) for name, unit in unit_of.items()}
     return Header(
         software=rtcontrol.__version__,
@@ -126,5 +129,14 @@ def make_header(controller: Controller, device: str | None, requests: Sequence[s
         features=vars(controller.features),
         shaker_gain=rig.shaker_gain,
         requests=list(requests),
-        series=series,
+        forcing_lead=rig.forcing_lead if rig.keys.link else 0.0,
+        amplitudes=_amplitudes(rig) if rig.keys.link and rig.keys.exciter and not controller.features.steady else None,
+        **about,
     )
+
+
+def _amplitudes(rig: Rig) -> tuple[list[float], list[float]]:
+    omegas = (rig.parameters["omega"] * np.geomspace(1 / 20, 20, 601)).tolist()
+    return [omega * rig.scale.natural_frequency_hz for omega in omegas], [
+        spec.forcing_amplitude(rig, w) for w in omegas
+    ]

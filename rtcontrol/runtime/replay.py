@@ -51,7 +51,7 @@ class _Unreadable(Exception):
     """The log holds a request that this controller does not take."""
 
 
-def _logged_rig(log: Log, trusted: Rig | None, law_given: bool, overrides: Mapping[str, Any] | None = None) -> Rig:
+def logged_rig(log: Log, trusted: Rig | None, law_given: bool, overrides: Mapping[str, Any] | None = None) -> Rig:
     """The rig as it was run. Python files are taken only from a rig file that the user passes."""
     header = log.header
     tree = {key: value for key, value in header.rig.items() if key != "plant"}
@@ -70,7 +70,7 @@ def _logged_rig(log: Log, trusted: Rig | None, law_given: bool, overrides: Mappi
     return build_rig(str(log.path), folder, tree, overrides, functions)
 
 
-def _tables(log: Log, rig: Rig) -> list[Table]:
+def logged_tables(log: Log, rig: Rig) -> list[Table]:
     if len(log.tables) < len(log.header.tables):
         raise InputError(f"{log.path}: a lookup table in it is damaged, so it can only be played and exported.")
     tables = [log.tables[number] for number in range(len(log.tables))]
@@ -96,10 +96,10 @@ def verify(
     log = log if isinstance(log, Log) else read_log(log)
     overrides = dict(settings or {}) | ({"control.law": law} if isinstance(law, str) else {})
     custom, trusted = None if isinstance(law, str) else law, None if rig is None else as_rig(rig)
-    if _model_has_changed(log, as_run := _logged_rig(log, trusted, bool(custom))):
+    if _model_has_changed(log, as_run := logged_rig(log, trusted, bool(custom))):
         text = "The model is not the one that was run: its equations, or a value that they use, have changed since."
         return Verdict(False, 0, log.complete, None, text)
-    now = _logged_rig(log, trusted, bool(custom), overrides)
+    now = logged_rig(log, trusted, bool(custom), overrides)
     changed = now.keys != as_run.keys or bool(custom and not log.header.custom_law)
     try:
         done, difference = _compare(log, now, custom, changed, tolerance, progress)
@@ -158,7 +158,7 @@ def _compare(
     """Up to the first difference, or the first gap: the controller's state across a gap is unknown."""
     header = log.header
     timing = Timing(header.lead, header.horizon, header.resolution)
-    controller = Controller(rig, _tables(log, rig), timing, _features(log), law)
+    controller = Controller(rig, logged_tables(log, rig), timing, _features(log), law)
     layout = controller.layout
     if (list(layout.states), list(layout.sensors)) != (header.states, header.sensors):
         raise InputError(f"{log.path}: its states or sensors differ from these settings', so its samples do not fit.")
@@ -197,6 +197,8 @@ def _repeat(log: Log, controller: Controller, event: dict[str, Any], changed: bo
             if keys.control.timeout != log.header.rig["control"]["timeout"]:
                 longer = keys.control.timeout - log.header.rig["control"]["timeout"]
                 goal = dataclasses.replace(goal, deadline=goal.deadline + round(longer / controller.rig.step))
+            if keys.paper.look_ahead is not None:
+                goal = dataclasses.replace(goal, look_ahead=keys.paper.look_ahead, rehearsed=False)
             request = controller.prepare(controller.snapshot(), goal, request.start) or Signal("release")
         controller.request(request)
     except (KeyError, TypeError, ValueError, IndexError) as error:

@@ -26,6 +26,7 @@ class Report(Score):
     look_ahead: float | None = None  # of the paper's law, in forcing periods. At 0 it is the law as printed.
     held: bool | None = None  # whether it stayed with the feedback on, if that was asked for
     residual_input: float | None = None  # the rms of u meanwhile
+    switches: list[dict[str, Any]] = field(default_factory=list)  # each one that was tried, as `logs` lists it
     engaged_at: int = field(default=0, repr=False)  # the index of the sample at which the switch began
 
 
@@ -35,16 +36,16 @@ class Outcome(Report):
 
     simulated: bool  # no outside device was driven
     steps: int
-    late_ticks: int | None  # these four are None unless the run was paced or linked
-    uncovered_ticks: int | None
-    lost_ticks: int | None
-    device_late_ticks: int | None
+    late_ticks: int | None = None  # these four are None unless the run was paced or linked
+    uncovered_ticks: int | None = None
+    lost_ticks: int | None = None
+    device_late_ticks: int | None = None
     log: Path | None
-    log_problem: str | None
-    fault: RigFault | None
-    interrupted: bool
-    error: BaseException | None = field(repr=False)  # from a plant, a law or a callback
-    notes: list[str] = field(repr=False)  # that belong in a procedure's result
+    log_problem: str | None = None
+    fault: RigFault | None = None
+    interrupted: bool = False
+    error: BaseException | None = field(default=None, repr=False)  # from a plant, a law or a callback
+    notes: list[str] = field(default_factory=list, repr=False)  # that belong in a procedure's result
 
     def summary(self) -> dict[str, Any]:
         """The object that `--json` prints and that ends a log."""

@@ -34,6 +34,7 @@ class Session:
         self.ending, self._cycle = False, -1
         self._handled: RigFault | None = None  # the latest
         self.following = False  # a reference, whose loss ends the verb in hand
+        self.absent: list[str] = []  # the tables whose motions the model lacks at the present forcing
         self.kept_notes: list[str] = []  # for the result
         self.inbox: collections.deque[Callable[[], None]] = collections.deque()  # to be called between ticks
         self.each_period: Callable[[], None] = lambda: None

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.signal import find_peaks, welch
 
+from rtcontrol.analysis.noise import noise_of
 from rtcontrol.fitting.dataset import Dataset
 from rtcontrol.fitting.learning.balance import JOINT_RATE, SIDES, Balance, spline, stop_terms
 from rtcontrol.fitting.learning.stretches import Stretches
@@ -18,7 +19,7 @@ from rtcontrol.models.jit import Array
 from rtcontrol.models.learned import pushes
 from rtcontrol.progress import Progress
 from rtcontrol.rig.loading import load_rig
-from rtcontrol.rig.rig import Rig
+from rtcontrol.rig.rig import MOTION_UNITS, Rig
 from rtcontrol.rig.schema import LEARNED
 
 POOR_SHARE = 0.7  # of `unexplained`, beyond which a model does not describe its data
@@ -120,6 +121,8 @@ class Learning:
         learned["delay_ms"] = numbers["delay"][0] * scale.si("s") * 1e3
         learned["exciter"] = np.append(gain, np.exp(numbers["poles"]))
         learned |= {name: numbers[name] / gain for name in ("push", "shift") if name in numbers}
+        readings = self.datasets[0].readings / scale.si(MOTION_UNITS[self.datasets[0].order])
+        learned["noise"] = noise_of(readings[np.isfinite(readings)])
         changes: dict[str, Any] = {
             "model": LEARNED,
             "learned": {name: rounded(values) for name, values in learned.items()},

@@ -53,11 +53,12 @@ def capture(
     out: AnyPath | None = None,
     offset_mm: float | None = None,
     delay_ms: float | None = None,
+    monitor: bool = False,
     progress: Progress | None = None,
     **keywords: Unpack[Reading],
 ) -> Captured:
     """Average the last steady motion in a log or a recording. With no data, **this moves the rig** to get some."""
-    rig, setup = set_up(rig, keywords, kind=Reading)
+    rig, setup = set_up(rig, keywords, kind=Reading, monitor=monitor)
     file = Path(out) if out else None
     if file:
         check_output(file, (".npz",))
@@ -67,7 +68,7 @@ def capture(
         # States beyond the first two have to come from the estimator. The model is not trusted enough to trip on.
         tables = [attractor.table for attractor in find_attractors(rig)] if len(rig.model.states) > 2 else []
         trusting = load_rig(rig, {"safety.max_misfit": 1e9, "control.law": "paper"})
-        _, data = record_log(trusting, let_settle, setup, Needs(tables))
+        _, data = record_log(trusting, let_settle, setup, Needs(tables, command="capture"))
     dataset = read_dataset(rig, data, keywords, setup, progress)
     found = average_motion(rig, dataset, offset_mm, delay_ms)
     if found is None:

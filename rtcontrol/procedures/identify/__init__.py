@@ -39,6 +39,7 @@ def identify(
     plot: AnyPath | None = None,
     validate: float | None = None,
     band_hz: Sequence[float] | None = None,
+    monitor: bool = False,
     progress: Progress | None = None,
     **keywords: Unpack[Reading],
 ) -> Identification:
@@ -47,7 +48,7 @@ def identify(
     With no data, **this moves the rig**, to measure it and try the result. The trial uses the `law` that the new file
     will have.
     """
-    rig, setup = set_up(rig, keywords, law=law, kind=Reading)
+    rig, setup = set_up(rig, keywords, law=law, kind=Reading, monitor=monitor)
     if law is not None and rig.keys.control.law not in ("paper", "planned"):
         raise InputError(f"--law {law}: identify prepares the laws paper and planned. Give one of those.")
     if out:

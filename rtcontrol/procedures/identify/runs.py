@@ -18,7 +18,7 @@ from rtcontrol.procedures.data import record_log
 from rtcontrol.rig.loading import load_rig
 from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.experiment import Experiment
-from rtcontrol.runtime.launch import Needs, Setup, device_address, starts_a_device
+from rtcontrol.runtime.launch import Needs, Setup, device_address, serving_monitors, starts_a_device
 from rtcontrol.runtime.steering.look_aheads import UNSURE
 from rtcontrol.runtime.steering.plans import EITHER_WELL, PLANNING_TIME
 from rtcontrol.runtime.targets import Target
@@ -47,7 +47,7 @@ def visit(experiment: Experiment, targets: list[Target]) -> Held:
     with contextlib.suppress(NearLimit):  # the rest then count as missing
         here = experiment.recognise([target.name for target in targets]) or []
         for target in sorted(targets, key=lambda target: target.name in here):
-            if not experiment.approach(target):
+            if not experiment.steer(target):
                 continue
             if not can_be_measured(experiment.rig):
                 held[target.name] = None
@@ -84,10 +84,11 @@ def keeping_motions(rig: Rig, tables: Sequence[Table], held: Held, unless_within
 
 class Runs:
     def __init__(self, stack: contextlib.ExitStack, rig: Rig, setup: Setup) -> None:
-        self._rig, self._log = rig, Path(setup.log) if setup.log else dated_name(".rtlog")
+        self._rig, self._log = rig, Path(setup.log) if setup.log else dated_name("-identify.rtlog")
         check_output(self._log)
         self.is_started, port = starts_a_device(rig, setup), device_address(stack, rig, setup)
         self._setup = dataclasses.replace(setup, port=port, lockstep=False, is_simulated=self.is_started)
+        self._stack = stack
         self.logs: list[Path] = []  # of the runs so far
         with contextlib.closing(open_client(rig, str(self._setup.port))) as client:
             self.info = client.info
@@ -99,9 +100,12 @@ class Runs:
     def record(
         self, rig: Rig, procedure: Callable[[Experiment], T], suffix: str, tables: Sequence[Table] = ()
     ) -> tuple[T, Dataset]:
+        if not self._setup.telemetry:  # one window follows all the runs
+            telemetry = self._stack.enter_context(serving_monitors(self._rig, self._setup, self._setup.tell))
+            self._setup = dataclasses.replace(self._setup, telemetry=telemetry)
         path = free_name(self._log.with_stem(self._log.stem + suffix))
         self.logs.append(path)
-        needs = Needs(tables, follows=not rig.model.known)
+        needs = Needs(tables, follows=not rig.model.known, command="identify")
         found, log = record_log(rig, procedure, dataclasses.replace(self._setup, log=path), needs)
         self.seconds += log.samples / rig.link.rate_hz
         said = dict.fromkeys(event.get("text", "") for event in log.events)

@@ -10,13 +10,12 @@ from rtcontrol.errors import InputError
 from rtcontrol.figures import Figure
 from rtcontrol.files import AnyPath
 from rtcontrol.orbits.sweeps import check_steps
-from rtcontrol.procedures.diagrams import Course, Diagram, ended_at, of_run
+from rtcontrol.procedures.diagrams import Course, Diagram, of_run
 from rtcontrol.procedures.run import check_outputs
-from rtcontrol.procedures.trace.folds import find_bifurcations
 from rtcontrol.procedures.trace.gains import warm_up_gains
 from rtcontrol.procedures.trace.route import CHANNELS, Route, follow_branch
 from rtcontrol.progress import Progress
-from rtcontrol.rig.lab import HZ, sizes
+from rtcontrol.rig.lab import HZ
 from rtcontrol.rig.loading import AnyRig
 from rtcontrol.runtime.launch import Connection, Needs, Setup, conduct, set_up
 
@@ -52,7 +51,7 @@ def attempt(course: Course, steps: int | None, gains: Sequence[float] | None, se
     check_steps(steps := STEPS if steps is None else steps, MAX_STEPS)
     if not rig.keys.link:
         raise InputError(f"{rig.name} has no [link], so there is no rig to trace. For its model, use `continue`.")
-    needs = Needs(follows=True, changes=course.changes())
+    needs = Needs(follows=True, changes=course.changes(), command="trace")
     if rig.channel not in CHANNELS:
         raise InputError(f"A trace needs an input that adds to the forcing. Give --channel {' or '.join(CHANNELS)}.")
     if gains is not None and not (len(gains) == 2 and all(map(math.isfinite, gains))):
@@ -60,15 +59,7 @@ def attempt(course: Course, steps: int | None, gains: Sequence[float] | None, se
     route = Route(course, steps, None if gains is None else (gains[0], gains[1]))
     warm_up_gains()
     outcome, _ = conduct(rig, lambda experiment: follow_branch(experiment, route), setup, needs)
-    points = [point.summary(course) | {"leg": number} for number, leg in enumerate(route.legs, 1) for point in leg]
-    found = [
-        {"kind": kind, "value": course.axis.as_given(value)}
-        | sizes(rig, size, motion.mean)
-        | course.in_lab_units(value)
-        | {"time_s": ended_at(motion)}
-        for leg in route.legs
-        for kind, value, size, motion in find_bifurcations(leg, course.span[1] - course.span[0])
-    ]
+    points, found = route.points(), route.bifurcations()
     run = of_run(outcome)
     run["notes"] += _steep_parts(points, found) if course.axis.parameter == "omega" else []
     return Trace(points, found, outcome.steps / rig.link.rate_hz, complete=route.complete, course=course, **run)

@@ -3,14 +3,15 @@
 import contextlib
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 from rtcontrol.errors import CutShort, NearLimit
-from rtcontrol.procedures.diagrams import Course
+from rtcontrol.procedures.diagrams import Course, ended_at
 from rtcontrol.procedures.trace.amplitude import find_amplitude
 from rtcontrol.procedures.trace.balance import FORCING, OMEGA, PHASE
 from rtcontrol.procedures.trace.continuation import Continuation, Span
-from rtcontrol.procedures.trace.folds import TracedPoint
-from rtcontrol.rig.lab import shown_axis
+from rtcontrol.procedures.trace.folds import TracedPoint, find_bifurcations
+from rtcontrol.rig.lab import shown_axis, sizes
 from rtcontrol.runtime.experiment import Experiment
 
 CHANNELS = ("drive", "force")  # that can hold a rig on a reference
@@ -24,6 +25,20 @@ class Route:
     # These are filled in as it goes.
     legs: list[list[TracedPoint]] = field(default_factory=list)
     complete: bool = False
+
+    def points(self) -> list[dict[str, Any]]:
+        return [point.summary(self.course) | {"leg": k} for k, leg in enumerate(self.legs, 1) for point in leg]
+
+    def bifurcations(self) -> list[dict[str, Any]]:
+        course = self.course
+        return [
+            {"kind": kind, "value": course.axis.as_given(value)}
+            | sizes(course.rig, size, motion.mean)
+            | course.in_lab_units(value)
+            | {"time_s": ended_at(motion)}
+            for leg in self.legs
+            for kind, value, size, motion in find_bifurcations(leg, course.span[1] - course.span[0])
+        ]
 
 
 def take_hold(experiment: Experiment, course: Course, gains: tuple[float, float] | None = None) -> Continuation:
@@ -87,7 +102,9 @@ def _follow_leg(experiment: Experiment, route: Route, walker: Continuation, upwa
             return
         leg.append(point := walker.measure(span.place))
         made = sum(map(len, route.legs))
-        experiment.add_point("point", done=float(made / (made + left)), **course.event(point.summary(course)))
+        found = experiment.compute(route.bifurcations)
+        event = course.event(point.summary(course) | {"leg": len(route.legs)}, bifurcations=found)
+        experiment.add_point("point", done=float(made / (made + left)), **event)
 
     add_point(route.steps)
     for left in walker.walk(span, route.steps, upwards):

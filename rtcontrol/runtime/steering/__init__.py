@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +18,14 @@ from rtcontrol.runtime.guarding import Guarding
 from rtcontrol.runtime.result import Report
 from rtcontrol.runtime.session import Session
 from rtcontrol.runtime.steering.delayed import Delayed
+from rtcontrol.runtime.steering.entry import Entry
 from rtcontrol.runtime.steering.free import SETTLE_PERIODS, Free
 from rtcontrol.runtime.steering.hold import Hold
 from rtcontrol.runtime.steering.look_aheads import LookAheads
 from rtcontrol.runtime.steering.plans import Plans
 from rtcontrol.runtime.targets import Target
+
+CUT_SHORT: str | None = "it was cut short"
 
 
 class Steering:
@@ -34,12 +38,14 @@ class Steering:
         self._look_aheads = LookAheads(session)
         self._plans, self._expected = Plans(session, self._look_aheads), list[str]()
         self._latest: Free | None = None  # the way to the latest target
+        self._switches: list[dict[str, Any]] = []
         self._report, self.on_target, self._knocked = Report(), False, False
 
     def report(self) -> Report:
         residual = self._latest.residual_input if self._latest and self.on_target else None
         switched, held = (False, self.on_target) if self._holds else (self.on_target, None)
-        return dataclasses.replace(self._report, switched=switched, held=held, residual_input=residual)
+        report = dataclasses.replace(self._report, switched=switched, held=held, residual_input=residual)
+        return dataclasses.replace(report, switches=list(self._switches))
 
     def retarget(self, tables: list[Table]) -> None:
         """These are for the forcing that is now wanted."""
@@ -50,6 +56,7 @@ class Steering:
             self._session.loop.request(Forcing(*self._shaker.wanted, [None] * len(tables)))
             self._given = list(controller.tables)
             self._look_aheads.forget()
+            self._session.absent = []
 
     def _take_over(self) -> None:
         """Arm, bring the model to the forcing, and compare the rig with it."""
@@ -58,7 +65,9 @@ class Steering:
         self._shaker.arm()
         if not controller.in_use or (controller.omega, controller.level) != self._shaker.wanted:
             if controller.features.model:
-                session.loop.request(session.compute(self._carried, *self._shaker.wanted))
+                forcing, session.absent = session.compute(self._carried, *self._shaker.wanted)
+                session.loop.request(forcing)
+                session.recorder.event("absent", names=session.absent)
             session.tune(Tune(model=True))
             self._plans = Plans(session, self._look_aheads)
             self._expect()
@@ -69,15 +78,24 @@ class Steering:
         self._plans.expect([names.index(name) for name in self._expected if name in names])
         self._session.each_period = self._plans.tend
 
-    def _carried(self, omega: float, level: float) -> Forcing:
-        controller = self._controller
+    def _carried(self, omega: float, level: float) -> tuple[Forcing, list[str]]:
+        """The tables at that forcing, and the names of those whose motions are gone there."""
+        controller, absent = self._controller, []
         flow = controller.forced(controller.flow_with(controller.learnt), omega, level)
         starts = carry_orbits(controller, flow)
         forcing = omega, float(flow.p[controller.core.forcing])
-        for k, table in enumerate(controller.tables):  # at its own forcing, a measured motion outranks the model's
+        for k, table in enumerate(controller.tables):
             own = [table.parameters.get(name, 0) for name in ("omega", str(controller.rig.model.forcing))]
-            starts[k] = None if table.measured and np.allclose(own, forcing, 1e-9, 0) else starts[k]
-        return Forcing(omega, level, starts, controller.tables_from(flow, starts))
+            is_at_its_own = np.allclose(own, forcing, 1e-9, 0)
+            if starts[k] is None and not is_at_its_own:
+                absent.append(table.name)
+            if table.measured and is_at_its_own:  # there it outranks the model's
+                starts[k] = None
+        return Forcing(omega, level, starts, controller.tables_from(flow, starts)), absent
+
+    def choose_law(self, law: str) -> None:
+        if law != self._controller.law:
+            self._controller.law, self._plans = law, Plans(self._session, self._look_aheads)
 
     def _known_start(self) -> PredictedState | None:
         known = None if self._session.recorder.rows else self._session.plant.known_start()
@@ -111,14 +129,25 @@ class Steering:
             return Delayed(self._session, self._plans, self._guarding, target, holds=holds)
         return (Hold if holds else Free)(self._session, self._plans, self._guarding, target)
 
-    def _reach(self, way: Free, to_phase: int | None = None, start: PredictedState | None = None) -> bool:
+    def _reach(
+        self, way: Free, source: Target | None = None, to_phase: int | None = None, start: PredictedState | None = None
+    ) -> bool:
+        """However it ends, it is put on record."""
         session, name = self._session, way.target.name
+        if name in session.absent:
+            session.note(f"The model has no {name} at the present forcing, so the rig is not steered there.")
+            return False
         session.note(f"Steering to {name}{' by time-delayed feedback' * self._is_delayed}.")
-        if problem := way.reach(to_phase, start):
-            if self._controller.state != supervisor.FAILED:
-                session.release()
-            session.until(lambda: self._controller.core.u == 0)
-            session.note(f"The switch to {name} failed, and the input is back at 0: {problem}.")
+        entry, problem = Entry(session, way, source, self._shaker), CUT_SHORT
+        try:
+            if problem := way.reach(to_phase, start):
+                if self._controller.state != supervisor.FAILED:
+                    session.release()
+                session.until(lambda: self._controller.core.u == 0)
+                session.note(f"The switch to {name} failed, and the input is back at 0: {problem}.")
+        finally:
+            if way.law or problem:  # a rig that was there already has made no switch
+                self._switches.append(entry.close(problem))
         return not problem
 
     def approach(self, target: Target) -> bool:
@@ -140,7 +169,7 @@ class Steering:
                 return False
         before = int(core.tally.since)
         try:
-            self.on_target = self._reach(way, to_phase, start)
+            self.on_target = self._reach(way, source, to_phase, start)
         finally:
             engaged_at = int(core.tally.since)
             score = way.score() if engaged_at != before else Score()

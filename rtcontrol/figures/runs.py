@@ -1,0 +1,120 @@
+"""Pictures from logs: one whole run, and several switches or measurements together."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from rtcontrol.figures import BLUE, PALETTE, RED
+from rtcontrol.figures.canvas import drawn, logarithmic, picture
+from rtcontrol.files import AnyPath
+from rtcontrol.link.spec import spelled
+from rtcontrol.logs.header import SHOWN, Event
+from rtcontrol.models.jit import Array
+from rtcontrol.rig.lab import Axis, shown_input, shown_quantity, shown_state
+from rtcontrol.rig.rig import Rig
+
+COLOURS = (*PALETTE[:-1], "black")  # yellow hardly shows on white
+DASHES = ("-", "--", ":")
+MOST_TOGETHER = len(COLOURS) * len(DASHES)
+AFTER_RELEASE = 3  # forcing periods that are drawn
+
+
+class Steered(NamedTuple):
+    """One switch among several."""
+
+    name: str
+    rig: Rig
+    columns: Mapping[str, Array]
+    asked_at: int  # the index of a sample
+    released_at: float | None  # likewise, if it switched
+
+
+def _look(number: int) -> dict[str, Any]:
+    return {"color": COLOURS[number % len(COLOURS)], "linestyle": DASHES[number // len(COLOURS)]}
+
+
+def _add_legend(figure: Figure, lines: Sequence[Any], names: Sequence[str]) -> None:
+    """The names are given apart, since matplotlib would leave out one that begins with an underscore."""
+    legend = figure.legend(lines, ["?"] * len(names), loc="outside lower center", ncols=1 + (len(names) > 3))
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set_text(name)
+
+
+def _time(rig: Rig, words: str = "") -> Axis:
+    return shown_quantity(rig, ("time" if rig.keys.scale else "τ") + words, "s")
+
+
+def draw_switches(path: AnyPath | None, title: str, switches: Sequence[Steered]) -> Figure:
+    """From just before each request. The displacements get a panel each, since they would hide one another."""
+    first, ends, lines = switches[0].rig, [], []
+    with picture(path, 9, 4.6 + 1.1 * len(switches)) as figure:
+        heights = [*[1] * len(switches), 1.8, 1.8]
+        *motions, distance, inputs = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+        for number, (name, rig, columns, asked_at, released_at) in enumerate(switches):
+            second, size, u = _time(rig).factor, shown_state(rig), shown_input(rig)
+            times = (columns["index"] - asked_at) * rig.step * second
+            is_asked = np.where(times >= 0, 1.0, np.nan)  # until then, there was another target or none
+            look = _look(number) | {"linewidth": 0.9}
+            motions[number].plot(times, drawn(columns["x"], rig.model.angles, 0) * size.factor, **look)
+            motions[number].set_ylabel(size.label)
+            distance.plot(times, is_asked * np.maximum(columns["distance"], 1e-7) * size.factor, **look)
+            lines += inputs.plot(times, columns["u"] * u.factor, **look, label=name)
+            released = released_at and ((released_at - asked_at) * rig.step + AFTER_RELEASE * rig.period) * second
+            ends.append(min(released or np.inf, times[-1]))
+        for other in motions[1:]:
+            other.sharey(motions[0])
+        logarithmic(distance)
+        unit = shown_state(first).unit
+        distance.set_ylabel("distance from\nthe target" + f" ({unit})" * bool(unit))
+        inputs.set(xlabel=_time(first, " since the request").label, ylabel=shown_input(first).label)
+        inputs.set_xlim(-first.period * _time(first).factor, max(ends))
+        motions[0].set_title(title)
+        _add_legend(figure, lines, [switch.name for switch in switches])
+    return figure
+
+
+def draw_responses(
+    path: AnyPath | None, title: str, across: str, up: str, responses: Sequence[tuple[str, Sequence[Event]]]
+) -> Figure:
+    """Each is a name and its points, with `shown` and `size` in those axes' units. Open marks are not stable."""
+    with picture(path, 8, 5 + 0.2 * len(responses)) as figure:
+        axes, lines = figure.subplots(), []
+        for number, (_, points) in enumerate(responses):
+            colour = _look(number)["color"]
+            lines += axes.plot([], [], "o", color=colour)
+            for point in points:
+                marker = {"up": "^", "down": "v"}.get(point.get("direction", ""), "o")
+                is_firm = point.get("stable", point.get("settled", True))
+                axes.plot(point["shown"], point["size"], marker, color=colour, mfc=colour if is_firm else "none", ms=5)
+        axes.set(xlabel=across, ylabel=up, ylim=(0, None), title=title)
+        _add_legend(figure, lines, [name for name, _ in responses])
+    return figure
+
+
+def draw_run(path: AnyPath | None, title: str, rig: Rig, shown: Array, faults: Sequence[Event]) -> Figure:
+    """`shown` has a row for each column in SHOWN."""
+    columns, time, size = dict(zip(SHOWN, shown, strict=True)), _time(rig), shown_state(rig)
+    sensor = shown_quantity(rig, "sensor", rig.sensor_units()[0])
+    panels = [(columns["x"], size), (columns["sensor"], sensor)]
+    if np.isfinite(columns["drive"]).any():
+        unit = spelled(1, rig.forcing_unit()).split()
+        panels.append((columns["drive"], Axis("shaker's signal", "", float(unit[0]), unit[1])))
+    panels.append((columns["u"], shown_input(rig)))
+    with picture(path, 10, 1.2 + 1.6 * len(panels)) as figure:
+        every: list[Axes] = figure.subplots(len(panels), sharex=True)
+        for axes, (values, axis) in zip(every, panels, strict=True):
+            axes.plot(columns["tau"] * time.factor, values * axis.factor, color=BLUE, linewidth=0.5)
+            axes.set_ylabel(axis.label)
+            for fault in faults:
+                axes.axvline(fault["tau"] * time.factor, color=RED, label=f"fault: {fault['name']}")
+        if rig.keys.safety:
+            for sign, label in ((1, "travel"), (-1, None)):
+                every[0].axhline((sign * rig.travel - rig.offset) * size.factor, color=RED, linestyle=":", label=label)
+        if every[0].get_legend_handles_labels()[0]:
+            every[0].legend(loc="upper left", bbox_to_anchor=(1, 1))
+        every[0].set_title(title)
+        every[-1].set_xlabel(time.label)
+    return figure
