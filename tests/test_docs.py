@@ -28,8 +28,8 @@ def test_the_python_examples_run(page):
         else:
             script += block
     if page.name == "logs.md":
-        Path("switch.rtlog").write_bytes((FIXTURES / "version-1" / "run.rtlog").read_bytes())
-        script += "import rtcontrol\nassert (columns['u'] == rtcontrol.read_log('switch.rtlog').columns()['u']).all()"
+        Path("planned.rtlog").write_bytes((FIXTURES / "version-1" / "run.rtlog").read_bytes())
+        script += "import rtcontrol\nassert (columns['u'] == rtcontrol.read_log('planned.rtlog').columns()['u']).all()"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert script and done.returncode == 0, done.stderr
 

@@ -4,6 +4,8 @@ They run over pseudo-terminals in lockstep, with no edit to any file. Linux only
 """
 
 import argparse
+import contextlib
+import itertools
 import math
 import os
 import sys
@@ -175,6 +177,38 @@ def learned(seeds: range, options: argparse.Namespace) -> bool:
     )
 
 
+def foretold_rig(seed: int) -> Trial:
+    """Each switch is first made with `simulate`, and then on the rig."""
+    trial: Trial = kind_of(seed) | {"switches": []}
+    with new_lab(seed) as witness, contextlib.suppress(rtcontrol.RigFault):
+        found = rtcontrol.identify("lab.toml", out="lab-identified.toml", say=quiet)
+        measured = [motion for motion in found.motions if motion["measured"] and found.ok]
+        pairs = [(measured[-1], measured[0]), (measured[0], measured[-1])] if len(measured) > 1 else []
+        for law, (source, target) in itertools.product(("planned", "paper"), pairs):
+            foretold: Trial = {"foretold": False}
+            with contextlib.suppress(rtcontrol.RigFault):
+                model = rtcontrol.run("lab-identified.toml", source["name"], target["name"], law=law, simulate=True)
+                foretold = {
+                    "foretold": model.switched,
+                    "foretold_steered": (model.release_time or 0) / model.rig.period,
+                }
+            trial["switches"].append(switch(witness, draw_parts(seed), source, target, law) | foretold)
+    return trial
+
+
+def foretold(seeds: range, options: argparse.Namespace) -> bool:
+    done, met = spread(foretold_rig, options.details, seeds), True
+    heading("Law", "Outcome foretold", "Made on the rig", "Median error in the time")
+    for law in ("planned", "paper"):
+        switches = [each for trial in done for each in by_law(trial, law)]
+        right = sum(each["foretold"] == trials.succeeded(each) for each in switches)
+        both = [each for each in switches if each["foretold"] and trials.succeeded(each) and each["steered"]]
+        error = float(np.median([abs(each["foretold_steered"] / each["steered"] - 1) for each in both]))
+        row(f"`{law}`", f"{right}/{len(switches)}", str(sum(map(trials.succeeded, switches))), f"{error:.1%}")
+        met &= right >= 0.9 * len(switches) and (law == "paper" or error <= 0.25)
+    return met
+
+
 MAGNETS = """
 from math import sin
 
@@ -272,7 +306,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--paper-seeds", type=int, default=10, help="how many also try the paper's law")
     parser.add_argument("--oscillators", nargs="+", choices=OSCILLATORS, default=OSCILLATORS, help="for `learned`")
-    return run_parts(parser, "each part takes them all", learned, table, written)
+    return run_parts(parser, "each part takes them all", learned, foretold, table, written)
 
 
 if __name__ == "__main__":

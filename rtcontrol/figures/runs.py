@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from rtcontrol.figures import BLUE, PALETTE, RED
 from rtcontrol.figures.canvas import drawn, logarithmic, picture
 from rtcontrol.files import AnyPath
-from rtcontrol.link.spec import spelled
 from rtcontrol.logs.header import SHOWN, Event
 from rtcontrol.models.jit import Array
 from rtcontrol.rig.lab import Axis, shown_input, shown_quantity, shown_state
@@ -56,7 +55,8 @@ def draw_switches(path: AnyPath | None, title: str, switches: Sequence[Steered])
         for number, (name, rig, columns, asked_at, released_at) in enumerate(switches):
             second, size, u = _time(rig).factor, shown_state(rig), shown_input(rig)
             times = (columns["index"] - asked_at) * rig.step * second
-            is_asked = np.where(times >= 0, 1.0, np.nan)  # until then, there was another target or none
+            # Before the request there was another target or none, and so there is once the forcing is ramped down.
+            is_asked = np.where((times >= 0) & (columns["level"] >= columns["level"].max()), 1.0, np.nan)
             look = _look(number) | {"linewidth": 0.9}
             motions[number].plot(times, drawn(columns["x"], rig.model.angles, 0) * size.factor, **look)
             motions[number].set_ylabel(size.label)
@@ -100,8 +100,8 @@ def draw_run(path: AnyPath | None, title: str, rig: Rig, shown: Array, faults: S
     sensor = shown_quantity(rig, "sensor", rig.sensor_units()[0])
     panels = [(columns["x"], size), (columns["sensor"], sensor)]
     if np.isfinite(columns["drive"]).any():
-        unit = spelled(1, rig.forcing_unit()).split()
-        panels.append((columns["drive"], Axis("shaker's signal", "", float(unit[0]), unit[1])))
+        factor, unit = (1e3, "mm") if rig.forcing_unit() == "m" else (1.0, rig.forcing_unit())
+        panels.append((columns["drive"], Axis("shaker's signal", "", factor, unit)))
     panels.append((columns["u"], shown_input(rig)))
     with picture(path, 10, 1.2 + 1.6 * len(panels)) as figure:
         every: list[Axes] = figure.subplots(len(panels), sharex=True)

@@ -27,7 +27,7 @@ def main_switch(log: Log) -> Event | None:
 
 
 def _begins_a_switch(event: Event) -> bool:
-    if event.get("request") != "order" or event["strategy"] in ("probe", "hold"):
+    if event.get("request") != "order" or event.get("strategy") in ("probe", "hold") or event["goal"].get("probe"):
         return False
     return event["goal"]["target"] is not None and not event["goal"].get("retry")
 
@@ -42,10 +42,11 @@ def _from_its_order(log: Log) -> Event | None:
         elif event.get("request") == "retarget":
             names = event["names"]
         elif _begins_a_switch(event):
+            law = event.get("strategy", log.header.rig["control"]["law"])
             found = {key: event[key] for key in ("row", "index", "tau")} | {"asked_at": event["index"] + 1}
-            found |= {"source": source, "target": names[event["goal"]["target"]], "law": event["strategy"]}
+            found |= {"source": source, "target": names[event["goal"]["target"]], "law": law}
             found["engaged_at"] = event["outlook"]["index"]
-            found["look_ahead"] = event["goal"].get("look_ahead", 0.0) if event["strategy"] == "paper" else None
+            found["look_ahead"] = event["goal"].get("look_ahead", 0.0) if law == "paper" else None
     summary = log.summary or {}
     return found and found | {"switched": summary.get("switched", False), "release_time": summary.get("release_time")}
 

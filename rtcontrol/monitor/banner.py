@@ -3,7 +3,7 @@
 import math
 
 from PySide6.QtCore import Qt
-from PySide6.QtWidgets import QGridLayout, QLabel, QSizePolicy, QWidget
+from PySide6.QtWidgets import QGridLayout, QLabel, QSizePolicy, QVBoxLayout, QWidget
 
 from rtcontrol.errors import printable
 from rtcontrol.logs.header import Header
@@ -27,20 +27,22 @@ class Banner(QWidget):
         self.health.setAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
         self.message.setWordWrap(True)
         self.message.setAlignment(Qt.AlignmentFlag.AlignTop)
-        self.shaker.setFixedHeight(44)
+        tile = QVBoxLayout()
+        tile.setSpacing(0)
+        tile.addWidget(self.shaker, 3)
+        tile.addWidget(self.forcing, 2)
         grid = QGridLayout(self)
         grid.setContentsMargins(0, 0, 0, 0)
         grid.setHorizontalSpacing(14)
-        grid.setVerticalSpacing(0)
-        grid.addWidget(self.shaker, 0, 0, 2, 1)
-        grid.addWidget(self.forcing, 2, 0)
+        grid.setVerticalSpacing(2)
+        grid.addLayout(tile, 0, 0, 2, 1)
         grid.addWidget(self.state, 0, 1)
         grid.addWidget(self.motion, 0, 2)
-        grid.addWidget(self.message, 1, 1, 2, 2)
-        for widget in (self.motion, self.message):  # long text must not widen the window
+        grid.addWidget(self.message, 1, 1, 1, 2)
+        for widget in (self.motion, self.health, self.message):  # long text must not widen the window
             widget.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
-        self.health.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
         grid.setColumnStretch(2, 1)
+        grid.setRowStretch(1, 1)
         self.setFixedHeight(HEIGHT)
 
     def show_shaker(self, header: Header | None, status: Status | None, sample: Array | None) -> None:

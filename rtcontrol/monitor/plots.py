@@ -44,7 +44,7 @@ class Plots:
         self._moved = moved
         self._inks: list[tuple[Any, str, int]] = []
         self._ranges: dict[Any, tuple[float, float]] = {}
-        self._stale = False
+        self._stale = self._is_compact = False
         left, right = self.widget.addLayout(0, 0), self.widget.addLayout(0, 1)
         for column, share in enumerate((4, 6)):
             self.widget.ci.layout.setColumnStretchFactor(column, share)
@@ -112,7 +112,7 @@ class Plots:
         return curve
 
     def _line(self, plot: Any, angle: int, colour: str, text: str = "") -> Any:
-        pen, look = pg.mkPen(colour, style=DASHED), {"position": 0.06, "color": colour, "anchors": [(0.5, 0), (0.5, 0)]}
+        pen, look = pg.mkPen(colour, style=DASHED), {"position": 0.01, "color": colour, "anchors": [(0, 0), (0, 0)]}
         line = pg.InfiniteLine(0, angle, pen, label=text or None, labelOpts=look)
         plot.addItem(line)
         return line
@@ -150,12 +150,25 @@ class Plots:
         self._show_targets(bool(orbits))
         self._ranges.clear()
 
+    def set_compact(self, compact: bool) -> None:
+        """A low window shows only what matters to safety, and leaves out the ticks, the distance and the legend."""
+        if compact != self._is_compact:
+            self._is_compact = compact
+            if compact:
+                self._left.removeItem(self.timing)
+            else:
+                self._left.addItem(self.timing, 1, 0)
+            self._left.layout.setRowStretchFactor(1, 0 if compact else 1)
+            if self._stacked:
+                self._show_targets(self._has_targets)
+
     def _show_targets(self, shown: bool) -> None:
         """A run that steers to no table has no target, and no distance from one."""
         self._has_targets, header = shown, self._header
         for plot in self._stacked:
             self._right.removeItem(plot)
-        wanted = {self.sensor: bool(header.device), self.drive: bool(header.forcing), self.distance: shown}
+        wanted = {self.sensor: bool(header.device), self.drive: bool(header.forcing)}
+        wanted[self.distance] = shown and not self._is_compact
         self._stacked = [plot for plot in self._against_time[:-1] if wanted.get(plot, True)]
         for row in range(len(self._against_time)):
             self._right.layout.setRowStretchFactor(row, 0)
@@ -164,7 +177,8 @@ class Plots:
             self._right.layout.setRowStretchFactor(row, 3 if plot in (self.x, self.u) else 2)
         keys = {"— estimate": SKY} | ({"— target": ORANGE} if shown else {})
         keys["● Poincaré points"] = INK
-        legend(self.plane, keys | ({} if self._header.boundary is None else {"┆ contact": DIM}))
+        keys |= {} if header.boundary is None else {"┆ contact": DIM}
+        legend(self.plane, {} if self._is_compact else keys)
 
     def reset_zoom(self) -> None:
         self._ranges.clear()

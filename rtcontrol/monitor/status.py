@@ -128,7 +128,7 @@ def landmarks(header: Header, events: Sequence[Event]) -> list[tuple[float, str]
     for event in _named(header, events):
         kind, name, label = event["kind"], event.get("name"), None
         if event.get("request") == "order":
-            target, probing = event["target"], event.get("strategy", "probe") == "probe"
+            target, probing = event["target"], event.get("strategy") == "probe"
         elif event.get("request") == "forcing" and (event["omega"], event["level"]) != forcing and not measures:
             forcing, units = (event["omega"], event["level"]), forcing_units(header)
             label = "forcing " + ", ".join(f"{event[key] * factor:.4g} {unit}" for key, (unit, factor) in units.items())

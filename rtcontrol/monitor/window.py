@@ -3,7 +3,7 @@
 import bisect
 
 from PySide6.QtCore import Qt, QTimer
-from PySide6.QtGui import QCloseEvent
+from PySide6.QtGui import QCloseEvent, QResizeEvent
 from PySide6.QtWidgets import (
     QComboBox,
     QGridLayout,
@@ -29,6 +29,7 @@ from rtcontrol.monitor.views import VIEWS
 FRAME_MS = 25
 SHOWN_PERIODS = 20
 SIDE_WIDTH, STRIP_HEIGHT = 230, 84
+COMPACT_BELOW = 620  # pixels of height
 FRAME = 16, 48  # pixels that a window's border and title bar may take
 
 
@@ -100,6 +101,10 @@ class Window(QWidget):
 
     def closeEvent(self, event: QCloseEvent) -> None:
         self.timer.stop()
+
+    def resizeEvent(self, event: QResizeEvent) -> None:
+        self.plots.set_compact(self.height() < COMPACT_BELOW)
+        self._drawn = None
 
     def begin(self, header: Header) -> None:
         """A run has appeared."""

@@ -99,7 +99,9 @@ def diagram_in(log: reader.Log, given: AnyRig | None) -> Diagram | None:
     }
     run |= {"complete": log.complete, "notes": log.problems}
     if last["kind"] == "step":
-        steps = [item | {"points": item.get("points") or [np.nan]} for item in items]
+        steps = [
+            item | {"settled": item["period"] is not None, "points": item.get("points", [np.nan])} for item in items
+        ]
         return Sweep(steps, last.get("jumps", []), **run)
     points = [item | {"leg": item.get("leg", 1)} for item in items]
     return Trace(points, last.get("bifurcations", []), log.samples * rig.interval, **run)

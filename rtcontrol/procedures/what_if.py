@@ -45,8 +45,10 @@ def what_if(
     check_picture(plot)
     if not (switch := main_switch(log)):
         raise InputError(f"{log.path}: it has no switch to make again. `rtcontrol logs` shows which logs have one.")
-    changes = {"control.law": law or switch["law"]} if law or switch["law"] in ("paper", "planned") else {}
-    changed = logged_rig(log, None if rig is None else as_rig(rig), bool(law), {**changes, **(settings or {})})
+    changes: dict[str, Any] = {"host": {}, "access": {}}  # no log may have an address opened, or a key read
+    if law or switch["law"] in ("paper", "planned"):  # a window may have chosen another than the rig file's
+        changes["control.law"] = law or switch["law"]
+    changed = logged_rig(log, None if rig is None else as_rig(rig), bool(law), changes | dict(settings or {}))
     _check_same_rig(log, switch, changed)
     tables = logged_tables(log, changed)
     target = next((Target.of(t) for t in tables_at(log, switch["row"]) if t.name == switch["target"]), None)

@@ -377,6 +377,7 @@ class Experiment:
         session.until(lambda: interlock.state is State.DISARMED)
         session.note("The trip is cleared. The rig stays disarmed until you arm it, or ask for a switch.")
         self._shaker.wanted, self._steering.on_target = self._shaker.own, False
+        session.set_absent([])
         return True
 
     # The record.

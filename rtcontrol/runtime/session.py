@@ -155,6 +155,11 @@ class Session:
         self.recorder.event("note", text=text)
         self.kept_notes += [text] * keep
 
+    def set_absent(self, names: list[str]) -> None:
+        if names != self.absent:
+            self.absent = names
+            self.recorder.event("absent", names=names)
+
     def tune(self, tune: Tune) -> None:
         self.loop.request(tune)
         self.recorder.event("settings", **self.controller.settings())

@@ -69,7 +69,8 @@ def _warm_up_switching(spare: Controller, holds: bool) -> None:
         raise failure
     if strategy.plans_ahead:
         compile_pumping()
-        spare.refit(spare.snapshot(), Engage(spare.law, Goal(0, 0, 0), start, 0, np.zeros((64, 1))), Goal(0, 0, 0), 1)
+        one_period = np.zeros((math.ceil(1 / spare.core.turns), 1))
+        spare.refit(spare.snapshot(), Engage(spare.law, Goal(0, 0, 0), start, 0, one_period), Goal(0, 0, 0), 1)
     rows = np.tile(spare.row, (math.ceil(6 / spare.core.turns), 1))
     rows[:, INDEX] = np.arange(len(rows))
     if spare.features.adaptive:

@@ -18,12 +18,15 @@ import rtcontrol
 from rtcontrol.figures import GREEN
 from rtcontrol.link.access import Keys, keys_of_one, load_keys, users_own_keys
 from rtcontrol.link.zeromq import Server
+from rtcontrol.logs.header import SHOWN
 from rtcontrol.monitor import feed
 from rtcontrol.monitor.console import Console
 from rtcontrol.monitor.live import LiveFeed
 from rtcontrol.monitor.logged import LogFeed
 from rtcontrol.monitor.player import Player
+from rtcontrol.monitor.plots import TimeAxis
 from rtcontrol.monitor.status import status_after
+from rtcontrol.monitor.views import spectrum
 from rtcontrol.rig.schema import Access
 
 
@@ -106,6 +109,7 @@ def test_switching_there_and_back_stopping_and_replaying(qtbot, processes, attac
     player = Player(LogFeed(log))
     qtbot.addWidget(player)
     player.show()
+    player.refresh()
     item = player.listed.findItems("steering to period-5", Qt.MatchFlag.MatchContains)[0]
     place = player.listed.visualItemRect(item).center()
     qtbot.mouseClick(player.listed.viewport(), Qt.MouseButton.LeftButton, pos=place)
@@ -187,7 +191,8 @@ def test_a_wide_view_of_a_log_keeps_its_peaks(monkeypatch):
     monkeypatch.setattr("rtcontrol.monitor.logged.MAX_EXACT_ROWS", 100)
     wide = LogFeed(log).between(0, np.inf)
     assert wide.shape[1] < exact.shape[1] / 50
-    assert np.array_equal(np.nanmax(wide, axis=1), np.nanmax(exact, axis=1))
+    stored = slice(feed.SENSOR)  # by that release
+    assert np.array_equal(np.nanmax(wide[stored], axis=1), np.nanmax(exact[stored], axis=1))
 
 
 @pytest.mark.slow
@@ -234,8 +239,8 @@ def test_closing_one_of_two_monitors_leaves_a_tripped_run_to_the_other(qtbot, pr
     until(qtbot, window.banner.state, "TRIPPED")
     qtbot.waitUntil(lambda: other.poll() or bool(other.events), timeout=DEADLINE * 1000)
     other.close()
-    closed_at = window.now
-    qtbot.waitUntil(lambda: window.now > closed_at + 100, timeout=DEADLINE * 1000)
+    closed_at = window.feed.extent()[1]
+    qtbot.waitUntil(lambda: window.feed.extent()[1] > closed_at + 100, timeout=DEADLINE * 1000)
     click(qtbot, window.clear)
     until(qtbot, window.banner.state, "DISARMED")
     assert run.popen.poll() is None
@@ -376,3 +381,148 @@ def test_no_fault_in_drawing_leaves_the_banner_stale(qtbot, processes, attach, m
         click(qtbot, window.stop)
         until(qtbot, window.banner.state, "TRIPPED")
         monkeypatch.undo()
+
+
+LEARNED = FIXTURES / "release-3" / "learned.toml", "--lockstep", "--set", "simulation.any_rig=7"
+
+
+def soon(qtbot, condition):
+    qtbot.waitUntil(lambda: bool(condition()), timeout=DEADLINE * 1000)
+
+
+@pytest.mark.posix
+def test_the_rig_is_run_from_the_window(qtbot, processes, attach):
+    run, address = staying(processes, *LEARNED, "--set", "safety.max_forcing_change_percent=30")
+    window = attach(address)
+    banner, large = window.banner, "period-1-large"
+    until(qtbot, banner.motion, "On period-1-small")
+    assert (banner.shaker.text(), banner.forcing.text()) == ("SHAKER ON", "0.289 V at 5.775 Hz")
+    assert "V/s" in window._labels["max_rate"].text() and window.fields["max_rate"].value() == pytest.approx(
+        69.35, 1e-3
+    )
+
+    window.law.setCurrentText("by the law paper")
+    click(qtbot, window.targets[large])
+    until(qtbot, banner.state, "HOLDING")
+    qtbot.keyClicks(window.note, "<b>clamp</b> tightened")
+    qtbot.keyClick(window.note, Qt.Key.Key_Return)
+    soon(qtbot, lambda: window.listed.findItems("note: <b>clamp</b> tightened", Qt.MatchFlag.MatchContains))
+
+    window.fields["omega"].setValue(4.6)
+    click(qtbot, window.apply)
+    soon(qtbot, lambda: not window.targets[large].isVisible())
+    until(qtbot, banner.forcing, "4.6 Hz")
+    assert window.targets["period-1-small"].isVisible()
+    assert window.listed.findItems("forcing 4.6 Hz", Qt.MatchFlag.MatchContains)
+    window.feed.request("switch", target=large)
+    until(qtbot, banner.message, f"The model has no {large}")
+
+    click(qtbot, window.arm)
+    until(qtbot, banner.shaker, "SHAKER OFF")
+    assert banner.state.text() == "DISARMED" and window.arm.text() == "Arm"
+    click(qtbot, window.arm)
+    until(qtbot, banner.motion, "On period-1-small")
+    click(qtbot, window.finish)
+    ended = run.finish(130)
+    assert ended["fault"] is None and [(s["law"], s["switched"]) for s in ended["switches"]] == [("paper", True)]
+    assert cli("replay", "run.rtlog", "--verify").code == 0
+
+
+@pytest.mark.posix
+def test_a_trip_stays_on_screen_until_it_is_cleared_and_cursors_read_the_samples(qtbot, processes, attach):
+    run, address = staying(processes, *LEARNED)
+    window = attach(address)
+    until(qtbot, window.banner.motion, "On period-1-small")
+    click(qtbot, window.stop)
+    soon(qtbot, window.pause.isChecked)
+    tripped_at = window.status.tripped_at
+    soon(qtbot, lambda: window.feed.extent()[1] > tripped_at + 5 * window.span)
+    assert window.now - window.span / 2 < tripped_at < window.now and window.banner.shaker.text() == "SHAKER OFF"
+    assert np.nanmax(window.plots.curves[feed.DRIVE].getData()[1]) == pytest.approx(0.2887, rel=0.01)
+
+    click(qtbot, window.cursors)
+    until(qtbot, window.readout, "B − A")
+    heads, *rows = window.readout.text().splitlines()
+    a, b, difference = (np.array(row.split()[-5:], float) for row in rows)
+    assert heads.split()[::2] == ["time", "x", "sensor", "shaker", "u"] and np.allclose(b - a, difference, atol=2e-3)
+    soon(qtbot, lambda: window.feed.extent()[1] > tripped_at + 100)
+    click(qtbot, window.clear)
+    soon(qtbot, lambda: not window.pause.isChecked())
+    click(qtbot, window.finish)
+    run.finish(130)
+    rtcontrol.export("run.rtlog", "run.npz", units="si")
+    columns = np.load("run.npz")
+    at = np.abs(columns["t_s"] - a[0]).argmin()
+    expected = columns["x_m"][at] * 1e3, columns["acceleration_measured_m_per_s2"][at], columns["drive"][at]
+    assert a[1:4] == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.posix
+@pytest.mark.parametrize("press", [None, "stop", "finish"])
+def test_one_window_follows_identify_and_a_stop_between_its_runs_holds(qtbot, processes, attach, press):
+    address = f"ipc://{Path.cwd()}/monitor"
+    words = "--seed", "9", "--lockstep", "--json", "--log", "run.rtlog", "--set", f"host.monitor_address={address}"
+    identify, window, said = processes.start(*PROGRAM, "identify", "shaker-any", *words), attach(address), set()
+    soon(qtbot, lambda: said.add(window.banner.message.text()) or (window.feed.is_resting and window.feed.events))
+    until(qtbot, window.banner.shaker, "SHAKER OFF")
+    assert not any("has ended" in text for text in said) and not window.feed.header.tables
+    if press:
+        click(qtbot, getattr(window, press))
+        until(qtbot, window.banner.message, "will not arm it again")
+    else:
+        soon(qtbot, lambda: window.feed.header.tables and window.marks)
+    soon(qtbot, lambda: identify.popen.poll() is not None)
+    identify.finish({None: 0, "stop": 3, "finish": 130}[press])
+    trial = rtcontrol.read_log("run-trial.rtlog")
+    assert trial.columns()["level"].any() == (press is None) and len(trial.summary["switches"]) == 2 * (press is None)
+
+
+def test_a_log_that_grows_or_is_moved_goes_on_playing(qtbot):
+    whole = (FIXTURES / "release-3" / "switch.rtlog").read_bytes()
+    Path("run.rtlog").write_bytes(whole[: len(whole) // 2])
+    log = rtcontrol.read_log("run.rtlog")
+    with log.kept_open():
+        window = Player(LogFeed(log))
+        qtbot.addWidget(window)
+        window.show()
+        until(qtbot, window.banner.health, "incomplete")
+        half = window.feed.extent()[1]
+        with open("run.rtlog", "ab") as file:
+            file.write(whole[len(whole) // 2 :])
+        if os.name == "posix":
+            os.rename("run.rtlog", "moved.rtlog")
+        soon(qtbot, lambda: log.complete and "incomplete" not in window.banner.health.text())
+        window.go_to(window.feed.extent()[1])
+        window.refresh()
+        assert window.now > 1.3 * half and not window.notice()
+        assert np.array_equal(window.feed.between(0, np.inf)[feed.X], log.columns()["x"])
+        window.close()
+
+
+def test_no_line_crosses_a_gap_and_no_tone_is_folded_down():
+    columns = np.zeros((len(SHOWN), 8000))
+    columns[feed.TAU] = np.arange(8000) + 500.0 * (np.arange(8000) >= 1000)
+    columns[feed.X] = np.sin(2 * np.pi * columns[feed.TAU] / 125) + 0.1 * np.sin(2 * np.pi * 0.48 * columns[feed.TAU])
+    tau, x = feed.broken(feed.decimate(columns, 200), feed.gaps_in(columns, 1.0))[: feed.X + 1]
+    assert np.diff(tau)[np.isfinite(x[1:] + x[:-1])].max() < 100
+    orders, amplitudes = spectrum(columns, 125.0, 1.0)
+    assert amplitudes.max() == pytest.approx(1, rel=0.1) and amplitudes[orders > 2].max() < 1e-4
+    assert len(set(TimeAxis.tickStrings(None, [108000.25, 108000.5, 108000.75], 1, 0.25))) == 3
+
+
+@pytest.mark.posix
+def test_a_paused_view_outlasts_the_history_through_wheel_drag_and_resizing(qtbot, processes, attach, monkeypatch):
+    monkeypatch.setattr("rtcontrol.monitor.live.CAPACITY", 1 << 15)
+    window = attach(staying(processes, "shaker-zmq", "--lockstep")[1])
+    until(qtbot, window.banner.motion, "On period-2")
+    click(qtbot, window.pause)
+    paused_at, view = window.now, window.plots.x.vb
+    soon(qtbot, lambda: window.feed.extent()[1] > paused_at + (1 << 16) * window.feed.header.step)
+    for size, (zoom, shift) in zip(((900, 470), (1350, 720), (700, 400)), ((0.5, 0), (1, -0.2), (2, 0)), strict=True):
+        window.resize(*size)
+        view.scaleBy(x=zoom, y=1)
+        view.translateBy(x=shift)
+        view.sigRangeChangedManually.emit([True, False])
+        window.refresh()
+        assert np.isfinite(window.plots.curves[feed.X].getData()[1]).sum() > 300 and window.now <= paused_at

@@ -35,6 +35,15 @@ def test_a_sensor_whose_gain_falls_during_the_swing_is_a_named_fault(seed):
     assert lab.reach < 0.92
 
 
+@pytest.mark.parametrize("size", [0.3, 0.45, 0.55])
+def test_an_accelerometer_that_sticks_is_not_called_an_over_travel(size):
+    held = []
+    lab = Lab(ITS_SEED, lambda lab, reading: (held.append(reading) or held[0]) if held or lab.x > size else reading)
+    with pytest.raises(rtcontrol.RigFault) as raised:
+        rtcontrol.run(LEARNED, None, "period-1-large", port=lab.port)
+    assert raised.value.name in ("sensor-stuck", "sensor-clipped") and lab.reach < 1
+
+
 @pytest.mark.parametrize("holds", [True, False])
 @pytest.mark.parametrize("share", [0.15, 0.5])
 def test_so_is_a_reading_that_is_held_or_clipped_beyond_its_range(share, holds):

@@ -1,4 +1,4 @@
-"""The live monitor on a stream of 10000 samples a second. It uses DISPLAY if that is set."""
+"""The live monitor beside a rig at 30 kHz. It uses DISPLAY if that is set."""
 
 import contextlib
 import os
@@ -8,7 +8,7 @@ import time
 from benchmarks import PROGRAM, SWITCH, Rows, resident_mb, with_display
 from rtcontrol.link.access import Keys
 
-SECONDS = 40  # in each half. By the second, the monitor's history is full.
+SECONDS = 20  # in each half. By the second, the monitor's history is full.
 
 
 def frames() -> Rows:
@@ -20,10 +20,10 @@ def frames() -> Rows:
     from rtcontrol.monitor.live import LiveFeed
 
     address, application = f"ipc://{os.getcwd()}/monitor", QApplication(["benchmark"])
-    settings = ["--set", "host.pace=20", "--set", f"host.monitor_address={address}"]
+    settings = ["--set", f"host.monitor_address={address}"]
     with (
         subprocess.Popen(
-            [*PROGRAM, "run", "impact", *SWITCH, "--stay", *settings],
+            [*PROGRAM, "run", "shaker-fast", *SWITCH, "--stay", *settings],
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
         ) as run,
@@ -34,12 +34,13 @@ def frames() -> Rows:
         for seconds in (10, SECONDS, SECONDS):
             QTimer.singleShot(1000 * seconds, (waiting := QEventLoop()).quit)
             waiting.exec()
-            marks.append((time.perf_counter(), window.frames, feed.extent()[1] / 0.002, resident_mb(os.getpid())))
+            samples = feed.extent()[1] / feed.header.step
+            marks.append((time.perf_counter(), window.frames, samples, resident_mb(os.getpid())))
         window.close()
         run.terminate()
     application.shutdown()
     rate, stream = ((marks[2][k] - marks[0][k]) / (marks[2][0] - marks[0][0]) for k in (1, 2))
     before, after = marks[1][3], marks[2][3]
     here = f"{rate:.0f} frames a second; {before:.0f} MB, then {after:.0f} MB"
-    met = rate >= 30 and stream > 9500 and after < 1.03 * before
+    met = rate >= 30 and stream > 29_000 and after < 1.03 * before
     yield f"The monitor, at {stream:.0f} samples a second", here, "", "30, with level memory", met

@@ -56,7 +56,7 @@ class Steering:
             self._session.loop.request(Forcing(*self._shaker.wanted, [None] * len(tables)))
             self._given = list(controller.tables)
             self._look_aheads.forget()
-            self._session.absent = []
+            self._session.set_absent([])
 
     def _take_over(self) -> None:
         """Arm, bring the model to the forcing, and compare the rig with it."""
@@ -65,9 +65,9 @@ class Steering:
         self._shaker.arm()
         if not controller.in_use or (controller.omega, controller.level) != self._shaker.wanted:
             if controller.features.model:
-                forcing, session.absent = session.compute(self._carried, *self._shaker.wanted)
+                forcing, absent = session.compute(self._carried, *self._shaker.wanted)
                 session.loop.request(forcing)
-                session.recorder.event("absent", names=session.absent)
+                session.set_absent(absent)
             session.tune(Tune(model=True))
             self._plans = Plans(session, self._look_aheads)
             self._expect()
