@@ -56,7 +56,7 @@ def _show_logs(found: "Listing") -> None:
 
     rows = []
     for log in found.logs:
-        started, seconds = (log["started"] or "")[:16].replace("T", " "), log["duration_s"]
+        started, seconds = (log["started"] or "")[:19].replace("T", " "), log["duration_s"]
         about = started, log["command"] or "", log["label"] or "", "" if seconds is None else f"{seconds:.1f}"
         rows.append((log["file"], *about, forcing(log), switches(log), log["outcome"]))
     terminal.show_table(("file", "started", "command", "label", "seconds", "forcing", "switches", "outcome"), rows)
@@ -139,10 +139,11 @@ def _draw(paths: list[Path], rig: str | None, plot: Path | None, out: Path | Non
 
     check_outputs(None, plot, out)
     first, *others = (_with_its_problems(read_log(path)) for path in paths)
-    if out:
-        first.save(out, rig=rig)
-    if plot:
-        first.plot(plot, *others, rig=rig)
+    with terminal.computing("Drawing"):
+        if out:
+            first.save(out, rig=rig)
+        if plot:
+            first.plot(plot, *others, rig=rig)
     terminal.finish(True, wrote=out, drew=plot)
 
 

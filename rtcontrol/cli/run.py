@@ -69,6 +69,10 @@ def report(result: "Result") -> None:
     rig, u = result.rig, shown_input(result.rig)
     most = result.input_bound * u.factor
     rate, rate_unit = (u.factor / rig.scale.si("s"), f" {u.unit}/s") if u.unit else (1.0, "")
+    effort, effort_unit = result.effort, ""
+    if u.unit:
+        effort *= u.factor**2 * rig.scale.si("s")
+        effort_unit = f"{u.unit}² s" if u.unit.isalpha() else f"({u.unit})² s"
 
     def when(tau: float | None) -> str:
         if tau is None:
@@ -88,7 +92,7 @@ def report(result: "Result") -> None:
             else f"  rms u while held  {result.residual_input * u.factor:.3g} {u.unit}".rstrip(),
             f"  greatest |u|      {result.max_u * u.factor:.4g} of {most:.4g} {u.unit}".rstrip(),
             f"  greatest rate     {result.max_rate * rate:.4g} of {rig.bounds.max_rate * rate:.4g}{rate_unit}",
-            f"  effort            {result.effort:.4g}" + " in model units" * bool(u.unit),
+            f"  effort            {effort:.4g} {effort_unit}".rstrip(),
         ]
     lines.append(f"  samples           {result.steps}")
     if result.late_ticks is not None:

@@ -1,11 +1,13 @@
 """Pictures from logs: one whole run, and several switches or measurements together."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from rtcontrol.figures import BLUE, PALETTE, RED
 from rtcontrol.figures.canvas import drawn, logarithmic, picture
@@ -28,16 +30,21 @@ class Steered(NamedTuple):
     rig: Rig
     columns: Mapping[str, Array]
     asked_at: int  # the index of a sample
-    released_at: float | None  # likewise, if it switched
+    engaged_at: int
+    released_at: float | None  # if it switched
 
 
 def _look(number: int) -> dict[str, Any]:
     return {"color": COLOURS[number % len(COLOURS)], "linestyle": DASHES[number // len(COLOURS)]}
 
 
+def _letter(number: int) -> str:
+    return chr(ord("a") + number)
+
+
 def _add_legend(figure: Figure, lines: Sequence[Any], names: Sequence[str]) -> None:
     """The names are given apart, since matplotlib would leave out one that begins with an underscore."""
-    legend = figure.legend(lines, ["?"] * len(names), loc="outside lower center", ncols=1 + (len(names) > 3))
+    legend = figure.legend(lines, ["?"] * len(names), loc="outside lower center")
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set_text(name)
 
@@ -48,11 +55,11 @@ def _time(rig: Rig, words: str = "") -> Axis:
 
 def draw_switches(path: AnyPath | None, title: str, switches: Sequence[Steered]) -> Figure:
     """From just before each request. The displacements get a panel each, since they would hide one another."""
-    first, ends, lines = switches[0].rig, [], []
-    with picture(path, 9, 4.6 + 1.1 * len(switches)) as figure:
+    first, ends, lines, shade = switches[0].rig, [], [], None
+    with picture(path, 9, 4.8 + 1.4 * len(switches)) as figure:
         heights = [*[1] * len(switches), 1.8, 1.8]
         *motions, distance, inputs = figure.subplots(len(heights), sharex=True, height_ratios=heights)
-        for number, (name, rig, columns, asked_at, released_at) in enumerate(switches):
+        for number, (name, rig, columns, asked_at, engaged_at, released_at) in enumerate(switches):
             second, size, u = _time(rig).factor, shown_state(rig), shown_input(rig)
             times = (columns["index"] - asked_at) * rig.step * second
             # Before the request there was another target or none, and so there is once the forcing is ramped down.
@@ -60,6 +67,9 @@ def draw_switches(path: AnyPath | None, title: str, switches: Sequence[Steered])
             look = _look(number) | {"linewidth": 0.9}
             motions[number].plot(times, drawn(columns["x"], rig.model.angles, 0) * size.factor, **look)
             motions[number].set_ylabel(size.label)
+            if (steering := times[(columns["u"] != 0) & (columns["index"] >= engaged_at)]).size:
+                last = steering[-1] if released_at is None else (released_at - asked_at) * rig.step * second
+                shade = motions[number].axvspan(steering[0], last, color="0.93", zorder=0)
             distance.plot(times, is_asked * np.maximum(columns["distance"], 1e-7) * size.factor, **look)
             lines += inputs.plot(times, columns["u"] * u.factor, **look, label=name)
             released = released_at and ((released_at - asked_at) * rig.step + AFTER_RELEASE * rig.period) * second
@@ -71,27 +81,46 @@ def draw_switches(path: AnyPath | None, title: str, switches: Sequence[Steered])
         distance.set_ylabel("distance from\nthe target" + f" ({unit})" * bool(unit))
         inputs.set(xlabel=_time(first, " since the request").label, ylabel=shown_input(first).label)
         inputs.set_xlim(-first.period * _time(first).factor, max(ends))
-        motions[0].set_title(title)
-        _add_legend(figure, lines, [switch.name for switch in switches])
+        figure.suptitle(title)
+        names = [f"({_letter(number)}) {switch.name}" for number, switch in enumerate(switches)]
+        for number, axes in enumerate(figure.axes):
+            axes.set_title(f"({_letter(number)})", pad=2)
+        _add_legend(figure, [*lines, shade] if shade else lines, [*names, "control on"] if shade else names)
     return figure
 
 
 def draw_responses(
     path: AnyPath | None, title: str, across: str, up: str, responses: Sequence[tuple[str, Sequence[Event]]]
 ) -> Figure:
-    """Each is a name and its points, with `shown` and `size` in those axes' units. Open marks are not stable."""
+    """Each is a name and its points, with `shown` and `size` in those axes' units. Lines join them as they came."""
     with picture(path, 8, 5 + 0.2 * len(responses)) as figure:
-        axes, lines = figure.subplots(), []
+        axes, lines, kinds = figure.subplots(), [], {}
         for number, (_, points) in enumerate(responses):
-            colour = _look(number)["color"]
-            lines += axes.plot([], [], "o", color=colour)
+            look = _look(number)
+            for _, leg in itertools.groupby(points, lambda point: (point.get("direction"), point.get("leg"))):
+                (line,) = axes.plot(*np.transpose([(p["shown"], p["size"]) for p in leg]), **look, linewidth=0.8)
+            lines.append(line)
             for point in points:
-                marker = {"up": "^", "down": "v"}.get(point.get("direction", ""), "o")
-                is_firm = point.get("stable", point.get("settled", True))
-                axes.plot(point["shown"], point["size"], marker, color=colour, mfc=colour if is_firm else "none", ms=5)
+                words, marker, is_filled = _kind_of(point)
+                face = look["color"] if is_filled else "white"
+                axes.plot(point["shown"], point["size"], marker, color=look["color"], mfc=face, ms=4.5)
+                kinds[words] = Line2D([], [], ls="", marker=marker, color="0.3", mfc="0.3" if is_filled else "white")
         axes.set(xlabel=across, ylabel=up, ylim=(0, None), title=title)
+        axes.legend(kinds.values(), kinds, loc="upper left", bbox_to_anchor=(1, 1))
         _add_legend(figure, lines, [name for name, _ in responses])
     return figure
+
+
+def _kind_of(point: Event) -> tuple[str, str, bool]:
+    """Its words for a legend, its marker, and whether that is filled."""
+    if direction := point.get("direction"):
+        settled = point.get("period") is not None
+        return f"going {direction}" + ("" if settled else ", not settled"), "^" if direction == "up" else "v", settled
+    if "stable" not in point:
+        return "measured", "o", True
+    return {True: ("stable", "o", True), False: ("unstable", "o", False), None: ("in doubt", "x", True)}[
+        point["stable"]
+    ]
 
 
 def draw_run(path: AnyPath | None, title: str, rig: Rig, shown: Array, faults: Sequence[Event]) -> Figure:

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rtcontrol.errors import InputError
+from rtcontrol.errors import InputError, RigFault
 from rtcontrol.figures import Figure, check_picture
 from rtcontrol.files import AnyPath, check_output
-from rtcontrol.link.spec import is_simulated
+from rtcontrol.link.spec import is_simulated, spelled
 from rtcontrol.logs import reader
 from rtcontrol.logs.blocks import MEASUREMENTS
 from rtcontrol.logs.header import SHOWN, Event
@@ -19,7 +19,7 @@ from rtcontrol.models.jit import Array
 from rtcontrol.procedures.diagrams import Course, Diagram
 from rtcontrol.procedures.sweep import Sweep
 from rtcontrol.procedures.trace import Trace
-from rtcontrol.rig.lab import find_axis, shown_axis, shown_state
+from rtcontrol.rig.lab import AMPLITUDE, HZ, find_axis, shown_axis, shown_quantity, shown_state
 from rtcontrol.rig.loading import AnyRig, as_rig, load_rig
 from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.replay import logged_rig
@@ -116,10 +116,12 @@ def switch_in(log: reader.Log, switch: Event, given: AnyRig | None) -> Result:
     if not (count := sum(map(len, parts))):
         raise InputError(f"{log.path}: the samples of its switch are missing. `rtcontrol replay` plays the others.")
     held = (log.summary or {}).get("held")
+    faults = [event for event in log.events if event["kind"] == "fault" and event["index"] >= switch["asked_at"]]
     outcome = Outcome(
         **{key: switch[key] for key in ("law", "look_ahead", "release_time", "engaged_at")},
         switched=switch["switched"] and held is None,
         held=held,
+        fault=RigFault(faults[0]["name"], "") if faults else None,
         simulated=_is_simulated(log),
         steps=count,
         log=log.path,
@@ -138,11 +140,15 @@ def _without_a_table(name: str | None) -> Target | None:
 def steered(name: str, result: Result, asked_at: int) -> "Steered":
     from rtcontrol.figures.runs import Steered
 
-    released = result.switched and result.release_time is not None
-    released_at = result.engaged_at + (result.release_time or 0) / result.rig.step if released else None
-    law = result.means().partition(", ")[2].removeprefix("law ")
-    failed = "" if result.switched or result.held else ", did not switch"
-    return Steered(f"{name}: {law}, to {result.names[1]}{failed}", result.rig, result.columns, asked_at, released_at)
+    words = [f"{name}: {result.means().partition(', ')[2]}", f"to {result.names[1]}"]
+    released_at = None
+    if (result.switched or result.held) and result.release_time is not None:
+        released_at = result.engaged_at + result.release_time / result.rig.step
+        time = shown_quantity(result.rig, "τ", "s")
+        words.append(f"steered for {result.release_time * time.factor:.3g} {time.unit}".rstrip())
+    elif not result.held:
+        words.append(result.failure())
+    return Steered(", ".join(words), result.rig, result.columns, asked_at, result.engaged_at, released_at)
 
 
 def _name(log: reader.Log) -> str:
@@ -154,21 +160,33 @@ def _together(logs: Sequence[reader.Log], path: AnyPath | None, given: AnyRig | 
 
     if len(logs) > runs.MOST_TOGETHER:
         raise InputError(f"{len(logs)} logs cannot be told apart in one figure. Give at most {runs.MOST_TOGETHER}.")
-    where = " in simulation" if all(map(_is_simulated, logs)) else ""
-    names = [_name(log) + (" (simulated)" if _is_simulated(log) and not where else "") for log in logs]
+    simulated = [_is_simulated(log) or is_simulated(log.header.device) for log in logs]
+    where = " in simulation" if all(simulated) else ""
+    names = [
+        _name(log) + (" (simulated)" if own and not where else "") for log, own in zip(logs, simulated, strict=True)
+    ]
     if _points(logs[0]):
         responses = [_response(log, given) for log in logs]
         _check_alike(logs, [labels for labels, _ in responses])
-        named = [(name, points) for name, (_, points) in zip(names, responses, strict=True)]
-        title = f"Measured{where}. Open marks are unstable, or not settled."
-        return runs.draw_responses(path, title, *responses[0][0], named)
+        named = [(name + _held(log), each[1]) for name, log, each in zip(names, logs, responses, strict=True)]
+        return runs.draw_responses(path, f"Measured responses{where}", *responses[0][0], named)
     switches = []
     for name, log in zip(names, logs, strict=True):
         if not (switch := main_switch(log)):
-            raise InputError(f"{log.path}: it has no switch. Draw switches together, or sweeps and traces, or one log.")
+            raise InputError(f"{log.path}: it has no switch, so it cannot be drawn with one. Draw it apart.")
         switches.append(steered(name, switch_in(log, switch, given), switch["asked_at"]))
     _check_alike(logs, [tuple(log.header.units.get(name, "?")[0] for name in ("tau", "x", "u")) for log in logs])
     return runs.draw_switches(path, f"Switches{where}, aligned on their requests", switches)
+
+
+def _held(log: reader.Log) -> str:
+    """The part of the forcing that a measurement did not vary, as words to follow its name."""
+    (hz, *other_hz), (amplitude, *others) = ({point.get(key) for point in _points(log)} for key in (HZ, AMPLITUDE))
+    if hz and not other_hz:
+        return f", at {hz:.5g} Hz"
+    if amplitude and not others and log.header.forcing:
+        return f", at {spelled(amplitude, log.header.forcing[0])}"
+    return ""
 
 
 def _check_alike(logs: Sequence[reader.Log], axes: Sequence[tuple[str, ...]]) -> None:
@@ -181,7 +199,7 @@ def _check_alike(logs: Sequence[reader.Log], axes: Sequence[tuple[str, ...]]) ->
 def _response(log: reader.Log, given: AnyRig | None) -> tuple[tuple[str, str], list[Event]]:
     """The labels of the two axes, and its points in their units."""
     if not (events := _points(log)):
-        raise InputError(f"{log.path}: it has no sweep or trace. Draw those together, or switches, or one log.")
+        raise InputError(f"{log.path}: it has no sweep or trace, so it cannot be drawn with one. Draw it apart.")
     rig = rig_of(log, given)
     axis, size = find_axis(rig, events[0]["parameter"]), shown_state(rig)
     shown = shown_axis(rig, axis.parameter)

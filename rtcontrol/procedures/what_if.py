@@ -58,7 +58,7 @@ def what_if(
     def procedure(experiment: Experiment) -> None:
         if changed.keys.link:
             before = [e for e in log.events if e["kind"] == "request" and e["index"] < switch["asked_at"]]
-            experiment.relive(before, switch["asked_at"] - 1)
+            experiment.relive(before, switch["asked_at"] - 1, [target.name])
         experiment.steer(target)
 
     setup = Setup(plant=_plant(log, switch, changed, seed), keep=True, say=say)
@@ -70,7 +70,8 @@ def what_if(
         from rtcontrol.figures.runs import draw_switches
 
         asked_at = switch["asked_at"] if changed.keys.link else 0
-        both = [steered("as logged", happened, switch["asked_at"]), steered("on the model", result, asked_at)]
+        changed_to = "".join(f", {key} = {value}" for key, value in (settings or {}).items())
+        both = [steered("As logged", happened, switch["asked_at"]), steered(f"Model{changed_to}", result, asked_at)]
         draw_switches(plot, f"{log.header.label or log.path.name}, and what its model would do", both)
     result.raise_if_cut_short()
     return result

@@ -19,6 +19,7 @@ from rtcontrol.logs.header import Event, Header
 from rtcontrol.models.jit import Array
 from rtcontrol.orbits.measured import Periodic
 from rtcontrol.orbits.table import Table
+from rtcontrol.plants.own_model import OwnModel
 from rtcontrol.progress import Progress
 from rtcontrol.rig.lab import HZ
 from rtcontrol.rig.loading import load_rig
@@ -360,8 +361,9 @@ class Experiment:
         self._session.release()
 
     @verb
-    def relive(self, requests: list[Event], last: int) -> None:
+    def relive(self, requests: list[Event], last: int, expected: list[str]) -> None:
         """While the plant plays a log, repeat what the run learnt. After the sample `last`, its model takes over."""
+        self._steering.expect(expected)  # so that plans are ready, as they were in the run
         relive(self._session, requests, last)
 
     @verb
@@ -412,6 +414,7 @@ class Experiment:
         """So far."""
         session = self._session
         paced, counts = session.plant.real_time or session.plant.timing.lead > 0, session.loop.health.counts
+        paced &= not isinstance(session.plant, OwnModel)
         ticks: dict[str, Any] = {f"{name}_ticks": count if paced else None for name, count in counts.items()}
         return Outcome(
             **vars(self._steering.report()),

@@ -162,7 +162,9 @@ def conduct(rig: Rig, procedure: Procedure, setup: Setup, needs: Needs) -> tuple
                 worker.submit(warm_up, spare, needs.holds, needs.follows).result()
         callbacks = stack.enter_context(Background(functools.partial(_call_back, stop), 0.05))
         say = functools.partial(_later, callbacks, functools.partial(_say, setup))
-        telemetry = setup.telemetry or (stack.enter_context(serving_monitors(rig, setup, say)) if paced else None)
+        telemetry = setup.telemetry
+        if not telemetry and paced and (setup.monitor or setup.realtime or not isinstance(plant, OwnModel)):
+            telemetry = stack.enter_context(serving_monitors(rig, setup, say))
         if paced:
             gc.collect()
         plant.open()

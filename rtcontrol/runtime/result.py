@@ -122,6 +122,9 @@ class Result(Outcome, Trajectory):
         """The M₁ of the law that steered."""
         return self.rig.bounds.max_input * (self.rig.keys.paper.authority if self.law == "paper" else 1.0)
 
+    def failure(self) -> str:
+        return f"fault: {self.fault.name}" if self.fault else "did not switch"
+
     def means(self) -> str:
         """The channel, and the law that really steered."""
         law = f"law {self.law}" if self.law else "no steering"
@@ -134,7 +137,7 @@ class Result(Outcome, Trajectory):
         from rtcontrol.figures.switch import against_the_past, draw_switch
 
         names = " → ".join(filter(None, self.names))
-        failed = "" if self.switched or self.held else " (did not switch)"
+        failed = "" if self.switched or self.held else f" ({self.failure()})"
         title = f"{Path(self.rig.name).name}: {names}{' in simulation' * self.simulated}, {self.means()}{failed}"
         release = self.release_time if self.switched else None
         columns = against_the_past(self.columns, self.delay * self.rig.period) if self.delay else self.columns

@@ -85,7 +85,7 @@ def test_a_switchs_figure_from_its_log_is_the_one_that_run_drew():
         assert same_pictures(f"{law}.png", "later.png")
     figure = rtcontrol.read_log("planned.rtlog").plot("both.png", "paper.rtlog")
     names = [text.get_text() for text in figure.legends[0].get_texts()]
-    assert names[0].startswith("_planned $1: planned") and "paper looking" in names[1]
+    assert names[0].startswith("(a) _planned $1: law planned") and "paper looking" in names[1]
     for line, law in zip(figure.axes[-1].lines, ("planned", "paper"), strict=True):
         log = rtcontrol.read_log(f"{law}.rtlog")
         waited = log.summary["wait_time"] * log.header.units["tau"][1]
@@ -106,7 +106,8 @@ def test_a_measurements_table_and_figure_come_from_its_log_even_if_it_was_killed
     killed = cli("replay", cut_after("run.rtlog", kind, 3), "--out", "part.csv", "--plot", "part.png")
     part = Path("part.csv").read_text()
     assert killed.code == 0 and "incomplete" in killed.err and own.startswith(part) and part.count("\n") > 3
-    assert cli("replay", "run.rtlog", "killed.rtlog", "--plot", "both.png").code == 0
+    legend = rtcontrol.read_log("run.rtlog").plot("both.png", "killed.rtlog").legends[0]
+    assert [text.get_text() for text in legend.get_texts()] == ["run, at 0.05 V", "killed, at 0.05 V"]
     (row,) = rtcontrol.list_logs("run.rtlog").logs
     assert (row["command"], row["forcing_hz"], row["forcing_amplitude"]) == (command, None, pytest.approx(0.05))
 
@@ -152,6 +153,7 @@ def test_simulate_foretells_the_rigs_switch_and_opens_no_device(law):
     for found in (model, again):
         assert found["switched"] and found["simulated"] and found["law"] == law and found["log"] is None
         assert found["release_time"] == pytest.approx(real.release_time, rel=0.4)  # plans differ with the phase
+    assert again["wait_time"] < real.wait_time + 1.5 * real.rig.period
     assert cli("run", LEARNED, *UP, "--simulate", "--port", "tcp://127.0.0.1:1").code == 2
 
 

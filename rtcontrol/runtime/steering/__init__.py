@@ -73,6 +73,11 @@ class Steering:
             self._expect()
         self._guarding.compare_with_model()
 
+    def expect(self, names: list[str]) -> None:
+        """Switches to these are prepared in idle time, the likeliest first."""
+        self._expected = names
+        self._expect()
+
     def _expect(self) -> None:
         names = [table.name for table in self._controller.tables]
         self._plans.expect([names.index(name) for name in self._expected if name in names])
