@@ -80,7 +80,7 @@ def draw_laws(path: Path) -> None:
             log = f"{folder}/{colour}.rtlog"
             result = rtcontrol.run(rig, "period-2", "period-5", law=law, lockstep=True, log=log, say=lambda _: None)
             seconds, shown = (result.columns["index"] - result.engaged_at) * rig.interval, shown_input(rig)
-            above.plot(seconds, result.distance, color=colour, label=result.means().partition("law ")[2])
+            above.plot(seconds, result.distance, color=colour, label=result.law_in_words())
             axes.plot(seconds, result.u * shown.factor, color=colour, linewidth=0.8)
             axes.set(ylabel=f"u ({shown.unit})", ylim=(-0.35, 0.35))
         logarithmic(above)

@@ -51,13 +51,15 @@ def _show_logs(found: "Listing") -> None:
         if not (tried := log["switches"]):
             return ""
         laws = ", ".join(dict.fromkeys(each["law"] for each in tried if each["law"]))
-        count = f"{sum(bool(each['switched']) for each in tried)} of {len(tried)}" + f" by {laws}" * bool(laws)
+        count = f"{sum(bool(each['switched']) for each in tried)} of {len(tried)}"
+        count += f" by {laws}" if laws else ""
         return f"{count}, last to {tried[-1]['target']}" if tried[-1]["target"] else count
 
     rows = []
     for log in found.logs:
         started, seconds = (log["started"] or "")[:19].replace("T", " "), log["duration_s"]
-        about = started, log["command"] or "", log["label"] or "", "" if seconds is None else f"{seconds:.1f}"
+        command = (log["command"] or "") + (" (simulated)" if log["simulated"] else "")
+        about = started, command, log["label"] or "", "" if seconds is None else f"{seconds:.1f}"
         rows.append((log["file"], *about, forcing(log), switches(log), log["outcome"]))
     terminal.show_table(("file", "started", "command", "label", "seconds", "forcing", "switches", "outcome"), rows)
     for log in found.logs:

@@ -99,7 +99,8 @@ def report(result: "Result") -> None:
         ticks = f"{result.late_ticks} late but covered, {result.uncovered_ticks} uncovered, {result.lost_ticks} lost"
         ticks += f"; {result.device_late_ticks} late on the device" if rig.keys.link else ""
         lines.append(f"  ticks             {ticks}")
-    if (made := sum(switch["switched"] for switch in result.switches)) > result.switched:
+    made, reported = sum(switch["switched"] for switch in result.switches), 1 if result.switched else 0
+    if made > reported:
         lines.append(f"  switches in all   {made} made, of {len(result.switches)} tried")
     if result.recoveries:
         lines.append(f"  steered back      {result.recoveries} times")

@@ -78,7 +78,7 @@ def draw_switches(path: AnyPath | None, title: str, switches: Sequence[Steered])
             other.sharey(motions[0])
         logarithmic(distance)
         unit = shown_state(first).unit
-        distance.set_ylabel("distance from\nthe target" + f" ({unit})" * bool(unit))
+        distance.set_ylabel(f"distance from\nthe target ({unit})" if unit else "distance from\nthe target")
         inputs.set(xlabel=_time(first, " since the request").label, ylabel=shown_input(first).label)
         inputs.set_xlim(-first.period * _time(first).factor, max(ends))
         figure.suptitle(title)

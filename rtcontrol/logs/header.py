@@ -29,7 +29,7 @@ SHOWN: tuple[str, ...] = (
     "state",
     "flags",
 )
-SHOWN += ("sensor", "phase", *FORCING)
+SHOWN += ("sensor", "phase", "level", *FORCING)
 _OF_TARGET = [SHOWN.index(name) for name in ("x_desired", "v_desired", "distance")]
 _IN_EVERY_LOG = ("index", "cycle", "phase", "level", "state", "flags", "acted", "u", "distance", "wake_us", "work_us")
 ORBIT_ROWS = 256  # per forcing period, for drawing
@@ -139,7 +139,7 @@ class Header:
             return {}
         level, u, phase = (rows[:, self.places[name]] for name in ("level", "u", "phase"))
         hz = self._hertz(rows)
-        amplitude, sine = level * self._amplitude_at(hz), np.sin(2 * np.pi * (phase + self.forcing_lead))
+        amplitude, sine = level * self.amplitude_at(hz), np.sin(2 * np.pi * (phase + self.forcing_lead))
         channel, added = self.rig["control"]["channel"], u * self.input_si
         drive = amplitude * sine
         if channel in SHAKER_CHANNELS:
@@ -157,7 +157,8 @@ class Header:
         hz = (cycles + phases) / (np.maximum(samples, 1) * self.step * seconds)
         return np.append(hz[0], hz)
 
-    def _amplitude_at(self, hz: Array) -> Array | float:
+    def amplitude_at(self, hz: Array) -> Array | float:
+        """The device's, for level 1."""
         if self.amplitudes:
             return np.asarray(np.interp(hz, *self.amplitudes))
         own = self.forcing[1] if self.forcing else np.nan

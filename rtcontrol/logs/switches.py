@@ -45,7 +45,7 @@ def _from_its_order(log: Log) -> Event | None:
             law = event.get("strategy", log.header.rig["control"]["law"])
             found = {key: event[key] for key in ("row", "index", "tau")} | {"asked_at": event["index"] + 1}
             found |= {"source": source, "target": names[event["goal"]["target"]], "law": law}
-            found["engaged_at"] = event["outlook"]["index"]
+            found |= {"engaged_at": event["outlook"]["index"], "to_phase": event["goal"]["to_phase"]}
             found["look_ahead"] = event["goal"].get("look_ahead", 0.0) if law == "paper" else None
     summary = log.summary or {}
     return found and found | {"switched": summary.get("switched", False), "release_time": summary.get("release_time")}

@@ -6,6 +6,7 @@ from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QGridLayout, QLabel, QSizePolicy, QVBoxLayout, QWidget
 
 from rtcontrol.errors import printable
+from rtcontrol.link.spec import is_simulated
 from rtcontrol.logs.header import Header
 from rtcontrol.models.jit import Array
 from rtcontrol.monitor import feed as f
@@ -20,6 +21,7 @@ class Banner(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.shaker, self.forcing, self.state = label(), label(), label()
+        self.simulated = label(role="heading")
         self.motion, self.health, self.message = label(role="large"), label(role="dim"), label()
         for widget, width in ((self.shaker, 250), (self.forcing, 250), (self.state, 110)):
             widget.setFixedWidth(width)
@@ -38,7 +40,8 @@ class Banner(QWidget):
         grid.addLayout(tile, 0, 0, 2, 1)
         grid.addWidget(self.state, 0, 1)
         grid.addWidget(self.motion, 0, 2)
-        grid.addWidget(self.message, 1, 1, 1, 2)
+        grid.addWidget(self.message, 1, 1, 1, 3)
+        grid.addWidget(self.simulated, 0, 3)
         for widget in (self.motion, self.health, self.message):  # long text must not widen the window
             widget.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
         grid.setColumnStretch(2, 1)
@@ -49,10 +52,11 @@ class Banner(QWidget):
         """From the sample itself, which has what the device applies. With none, nothing is known."""
         is_on, words = None, ""
         if header and status and sample is not None:
-            is_on = bool(status.plant in ("armed", "stopping") or sample[f.AMPLITUDE] > 0 or sample[f.U] != 0)
+            is_on = bool(status.plant in ("armed", "stopping") or sample[f.LEVEL] > 0 or sample[f.U] != 0)
             words = _applied(header, sample) if is_on else ""
         self.shaker.setText({True: "SHAKER ON", False: "SHAKER OFF", None: "SHAKER UNKNOWN"}[is_on])
         self.forcing.setText(printable(words))
+        self.simulated.setText("SIMULATION" if header and _is_simulation(header) else "")
         _restyle(self.shaker, shaker_style(is_on, 26))
         _restyle(self.forcing, shaker_style(is_on, 15))
 
@@ -71,6 +75,11 @@ class Banner(QWidget):
         self.health.setText(printable(health))
         self.message.setText(printable(" ".join(filter(None, words))))
         self.message.setToolTip(self.message.text().replace("<", "‹"))  # a tip would take that for markup
+
+
+def _is_simulation(header: Header) -> bool:
+    """A simulated plant has no name, and alone has no sensor that could fail."""
+    return is_simulated(header.device) or (header.features or {}).get("watched_sensors") == 0
 
 
 def _applied(header: Header, sample: Array) -> str:

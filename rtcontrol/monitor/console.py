@@ -88,9 +88,11 @@ class Console(Window):
 
         self.targets: dict[str, QPushButton] = {}
         self._heading, self._buttons = label("SWITCH TO", "heading"), QVBoxLayout()
-        self.release = button("Release", lambda: feed.request("release"))
+        self.release = button("Release u", lambda: feed.request("release"))
         self.clear = button("Clear the trip", lambda: feed.request("clear"))
-        self.arm = button("Arm", lambda: feed.request("disarm" if self._is_armed() else "arm"))
+        # These are two buttons, so that no second click can undo the first.
+        self.arm = button("Arm", lambda: feed.request("arm"))
+        self.disarm = button("Ramp down", lambda: feed.request("disarm"))
         self.finish = button("End the run", lambda: feed.request("finish"))
         self.law, self.note = (
             QComboBox(),
@@ -113,12 +115,12 @@ class Console(Window):
             field.setButtonSymbols(QDoubleSpinBox.ButtonSymbols.NoButtons)
             field.setFixedWidth(84)
             form.addRow(self._labels[name], field)
-        self.side.addLayout(side_by_side(self.arm, self.finish))
+        self.side.addLayout(side_by_side(self.disarm, self.arm))
+        self.side.addLayout(side_by_side(self.finish, self.release))
         for widget in (self.clear, self._heading, self.law):
             self.side.addWidget(widget)
         self.side.addLayout(self._buttons)
-        for widget in (self.release, self._settings_heading):
-            self.side.addWidget(widget)
+        self.side.addWidget(self._settings_heading)
         self.side.addLayout(form)
         self.side.addWidget(self.apply)
         self.side.addWidget(self.note)
@@ -139,7 +141,8 @@ class Console(Window):
             widget.setVisible("switch" in accepted)
         self.law.setVisible("law" in accepted)
         self.law.setCurrentIndex(CHOICE_OF_LAWS.index(own_law) if own_law in CHOICE_OF_LAWS else 0)
-        self.arm.setVisible("arm" in accepted)
+        for widget in (self.arm, self.disarm):
+            widget.setVisible("arm" in accepted)
         self._held_for, units = None, forcing_units(header)
         if header.units:
             second, x, u = (units_of(header)[column] for column in (TAU, X, U))
@@ -151,9 +154,6 @@ class Console(Window):
         for widget in (self._settings_heading, self.apply):
             widget.setVisible("tune" in accepted or "force" in accepted)
         self.release.setVisible("release" in accepted)
-
-    def _is_armed(self) -> bool:
-        return self.status is not None and self.status.plant == "armed"
 
     def _switch(self, target: str) -> None:
         law = {"law": CHOICE_OF_LAWS[self.law.currentIndex()]} if self.law.isVisibleTo(self) else {}
@@ -204,7 +204,12 @@ class Console(Window):
         status = None if self.feed.staleness() else self.status
         tripped = status is not None and status.headline == "TRIPPED"
         settings = [self.apply, *self.fields.values()]
-        controls = {"switch": self.targets.values(), "release": [self.release], "tune": settings, "arm": [self.arm]}
+        controls = {
+            "switch": self.targets.values(),
+            "release": [self.release],
+            "tune": settings,
+            "disarm": [self.disarm],
+        }
         accepted = (self.feed.header and self.feed.header.requests) or []
         for action, widgets in controls.items():
             for widget in widgets:
@@ -213,7 +218,7 @@ class Console(Window):
         self.clear.setVisible(tripped)
         self.finish.setEnabled(status is not None)
         self.note.setEnabled(status is not None and not self._live.is_resting)
-        self.arm.setText("Ramp down" if self._is_armed() else "Arm")
+        self.arm.setEnabled(status is not None and status.headline == "DISARMED")
         self.pause.setText("Go live" if self.pause.isChecked() else "Pause")
         if status:
             for name, target in self.targets.items():

@@ -7,9 +7,9 @@ import numpy as np
 from rtcontrol.logs.header import SHOWN, Event, Header
 from rtcontrol.models.jit import Array
 
-TAU, X, V, X_DESIRED, V_DESIRED, U, DISTANCE, WAKE_US, WORK_US, _, _, SENSOR, PHASE, HZ, AMPLITUDE, DRIVE = range(
-    len(SHOWN)
-)
+TAU, X, V, X_DESIRED, V_DESIRED = map(SHOWN.index, ("tau", "x", "v", "x_desired", "v_desired"))
+U, DISTANCE, WAKE_US, WORK_US, SENSOR = map(SHOWN.index, ("u", "distance", "wake_us", "work_us", "sensor"))
+PHASE, LEVEL, HZ, AMPLITUDE, DRIVE = map(SHOWN.index, ("phase", "level", "forcing_hz", "forcing_amplitude", "drive"))
 NOTHING = np.zeros((len(SHOWN), 0))
 
 

@@ -76,7 +76,7 @@ class LiveFeed(Feed):
             if now - sent > ANSWER_TIME:
                 del self._unanswered[name]
                 self.notice = f"The controller did not answer '{request['action']}'. If in doubt, use the rig's stop."
-            elif request["action"] in HALTS:
+            elif request["action"] in (*HALTS, "disarm"):
                 self._send(**request)
 
     def _ask(self, now: float) -> None:
@@ -88,9 +88,11 @@ class LiveFeed(Feed):
         if self._is_over:
             return False
         if "queued" in reply:
-            if self._unanswered.pop(reply["id"], None) and (self.is_resting or not reply["queued"]):
-                taken = "The shaker is off, and the command will not arm it again."
-                self.notice = taken if reply["queued"] else "The controller did not take that request. Try again."
+            if self._unanswered.pop(reply["id"], None):
+                if not reply["queued"]:
+                    self.notice = "The controller did not take that request. Try again."
+                elif self.is_resting:
+                    self.notice = "The shaker is off, and the command will not arm it again."
             return False
         self._asked, self._problem = 0.0, None
         if "header" in reply:

@@ -151,7 +151,7 @@ class Plots:
         self._ranges.clear()
 
     def set_compact(self, compact: bool) -> None:
-        """A low window shows only what matters to safety, and leaves out the ticks, the distance and the legend."""
+        """A small window shows only what matters to safety, and leaves out the ticks, the distance and the legend."""
         if compact != self._is_compact:
             self._is_compact = compact
             if compact:

@@ -3,8 +3,12 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from rtcontrol.logs.blocks import MEASUREMENTS
 from rtcontrol.logs.header import Event, Header
+from rtcontrol.monitor.feed import AMPLITUDE
+from rtcontrol.monitor.units import units_of
 from rtcontrol.rig.lab import HZ
 
 _OF_STATES = {
@@ -120,6 +124,12 @@ def status_after(header: Header, events: Iterable[Event]) -> Status:
     return status
 
 
+def _forcing_in_words(header: Header, omega: float, level: float) -> str:
+    hz, unit = omega * header.rig["scale"]["natural_frequency_hz"], units_of(header)[AMPLITUDE]
+    amplitude = level * float(header.amplitude_at(np.array(hz))) * unit.factor
+    return f"forcing {hz:.4g} Hz" + (f", {amplitude:.4g} {unit.name}" if np.isfinite(amplitude) else "")
+
+
 def landmarks(header: Header, events: Sequence[Event]) -> list[tuple[float, str]]:
     """The (tau, label) of each event that is worth seeking to. A measurement changes its forcing too often for that."""
     found: list[tuple[float, str]] = []
@@ -130,8 +140,8 @@ def landmarks(header: Header, events: Sequence[Event]) -> list[tuple[float, str]
         if event.get("request") == "order":
             target, probing = event["target"], event.get("strategy") == "probe"
         elif event.get("request") == "forcing" and (event["omega"], event["level"]) != forcing and not measures:
-            forcing, units = (event["omega"], event["level"]), forcing_units(header)
-            label = "forcing " + ", ".join(f"{event[key] * factor:.4g} {unit}" for key, (unit, factor) in units.items())
+            forcing = event["omega"], event["level"]
+            label = _forcing_in_words(header, *forcing)
         elif kind == "state" and name in _OF_STATES and (target or name not in ("steering", "holding")):
             label = None if probing and name == "steering" else _OF_STATES[name].format(target)
         elif kind == "plant":

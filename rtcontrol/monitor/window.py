@@ -29,7 +29,7 @@ from rtcontrol.monitor.views import VIEWS
 FRAME_MS = 25
 SHOWN_PERIODS = 20
 SIDE_WIDTH, STRIP_HEIGHT = 230, 84
-COMPACT_BELOW = 620  # pixels of height
+ROOMY = 1100, 620  # pixels that a window needs to show everything
 FRAME = 16, 48  # pixels that a window's border and title bar may take
 
 
@@ -103,7 +103,7 @@ class Window(QWidget):
         self.timer.stop()
 
     def resizeEvent(self, event: QResizeEvent) -> None:
-        self.plots.set_compact(self.height() < COMPACT_BELOW)
+        self.plots.set_compact(self.width() < ROOMY[0] or self.height() < ROOMY[1])
         self._drawn = None
 
     def begin(self, header: Header) -> None:

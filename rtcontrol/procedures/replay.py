@@ -140,7 +140,7 @@ def _without_a_table(name: str | None) -> Target | None:
 def steered(name: str, result: Result, asked_at: int) -> "Steered":
     from rtcontrol.figures.runs import Steered
 
-    words = [f"{name}: {result.means().partition(', ')[2]}", f"to {result.names[1]}"]
+    words = [f"{name}: {result.law_in_words()}", f"to {result.names[1]}"]
     released_at = None
     if (result.switched or result.held) and result.release_time is not None:
         released_at = result.engaged_at + result.release_time / result.rig.step
@@ -148,7 +148,7 @@ def steered(name: str, result: Result, asked_at: int) -> "Steered":
         words.append(f"steered for {result.release_time * time.factor:.3g} {time.unit}".rstrip())
     elif not result.held:
         words.append(result.failure())
-    return Steered(", ".join(words), result.rig, result.columns, asked_at, result.engaged_at, released_at)
+    return Steered(", ".join(words), result.rig, result.with_its_aim(), asked_at, result.engaged_at, released_at)
 
 
 def _name(log: reader.Log) -> str:

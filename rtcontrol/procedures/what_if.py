@@ -5,6 +5,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from rtcontrol.errors import InputError
 from rtcontrol.figures import check_picture
 from rtcontrol.files import AnyPath
@@ -15,7 +17,7 @@ from rtcontrol.models.flow import make_flow
 from rtcontrol.orbits.augmented import augmented_state
 from rtcontrol.plants.own_model import OwnModel, samples_in
 from rtcontrol.plants.simulated import SimulatedPlant
-from rtcontrol.procedures.replay import steered, switch_in
+from rtcontrol.procedures.replay import rig_of, steered, switch_in
 from rtcontrol.rig.loading import AnyRig, as_rig
 from rtcontrol.rig.rig import Rig
 from rtcontrol.runtime.experiment import Experiment
@@ -25,6 +27,7 @@ from rtcontrol.runtime.result import Result
 from rtcontrol.runtime.targets import Target
 
 RELIVED = 200_000  # samples before the request, at most, which is ample for the estimate to settle
+SETTLING = 40  # forcing periods that it needs at least
 
 
 def what_if(
@@ -49,7 +52,7 @@ def what_if(
     if law or switch["law"] in ("paper", "planned"):  # a window may have chosen another than the rig file's
         changes["control.law"] = law or switch["law"]
     changed = logged_rig(log, None if rig is None else as_rig(rig), bool(law), changes | dict(settings or {}))
-    _check_same_rig(log, switch, changed)
+    _check_same_rig(log, switch, rig_of(log, rig), changed)
     tables = logged_tables(log, changed)
     target = next((Target.of(t) for t in tables_at(log, switch["row"]) if t.name == switch["target"]), None)
     if not target or changed.keys.control.law == "delayed" or (log.summary or {}).get("held") is not None:
@@ -59,7 +62,7 @@ def what_if(
         if changed.keys.link:
             before = [e for e in log.events if e["kind"] == "request" and e["index"] < switch["asked_at"]]
             experiment.relive(before, switch["asked_at"] - 1, [target.name])
-        experiment.steer(target)
+        experiment.steer(target, None, (None, switch.get("to_phase")))
 
     setup = Setup(plant=_plant(log, switch, changed, seed), keep=True, say=say)
     outcome, columns = conduct(changed, procedure, setup, Needs(tables, command="replay"))
@@ -77,10 +80,9 @@ def what_if(
     return result
 
 
-def _check_same_rig(log: Log, switch: Event, rig: Rig) -> None:
+def _check_same_rig(log: Log, switch: Event, as_run: Rig, rig: Rig) -> None:
     """Its state at the request belongs to the logged forcing, sensor and step."""
-    logged = log.header.rig
-    now = rig.keys.model_dump(exclude_none=True)
+    logged, now = as_run.as_tree(), rig.as_tree()
     for table, key in (("parameters", None), ("scale", None), ("link", "rate_hz"), ("control", "step")):
         before, after = (keys.get(table, {}).get(key) if key else keys.get(table) for keys in (logged, now))
         if before != after:
@@ -95,11 +97,21 @@ def _plant(log: Log, switch: Event, rig: Rig, seed: int) -> OwnModel | Simulated
     """A linked rig's estimate has to follow the log up to the request. A plain model's state is in the log itself."""
     header, asked = log.header, tau_at(log, switch, switch["asked_at"])
     if rig.keys.link:
-        parts = log.rows_between(asked - RELIVED * header.step, math.inf)
+        parts = log.rows_between(_unbroken_since(log, asked), math.inf)
         return OwnModel(rig, [], seed, samples_in(header.columns, header.sensors[: len(rig.measured)], parts))
     whole_periods = math.floor(asked / header.period + 1e-6) * header.period  # a simulation starts at phase 0
     rows = next(rows for rows in log.rows_between(whole_periods - header.step / 2, asked + header.step) if len(rows))
     return SimulatedPlant(rig, augmented_state(make_flow(rig.model, rig.parameters), rows[0, _states(log)]))
+
+
+def _unbroken_since(log: Log, asked: float) -> float:
+    """The tau from which the log has every block up to the request, as far back as is of use."""
+    header, (starts, ends) = log.header, log.overview()[:, :, 0].T
+    starts, ends = starts[np.isfinite(starts)], ends[np.isfinite(ends)]
+    after_gaps = starts[1:][(starts[1:] - ends[:-1] > header.period) & (ends[:-1] < asked)]
+    if (len(after_gaps) and asked - after_gaps[-1] < SETTLING * header.period) or not ends.max() >= asked - header.step:
+        raise InputError(f"{log.path}: samples are missing just before its switch. Use `rtcontrol run --simulate`.")
+    return float(after_gaps.max(initial=asked - RELIVED * header.step))
 
 
 def _states(log: Log) -> list[int]:

@@ -39,6 +39,7 @@ from rtcontrol.rig.schema import MONITOR_ADDRESS
 from rtcontrol.runtime import monitor_requests
 from rtcontrol.runtime.experiment import Experiment
 from rtcontrol.runtime.helpers import device_in_lockstep, reached, simulated_device, start_monitor
+from rtcontrol.runtime.interlock import State
 from rtcontrol.runtime.loop import Loop
 from rtcontrol.runtime.recorder import Keeper, Recorder, Sink, make_header
 from rtcontrol.runtime.result import Outcome
@@ -183,7 +184,7 @@ def conduct(rig: Rig, procedure: Procedure, setup: Setup, needs: Needs) -> tuple
             submit = functools.partial(monitor_requests.submit, session, needs.accepts)
             telemetry.start(header, tables, submit, loop.health.counts)
             sinks.append(telemetry.put)
-            stack.callback(telemetry.rest)
+            stack.callback(lambda: telemetry.rest(session.interlock.state is State.DISARMED))
             session.watched = telemetry.attached
         if log:
             writer = LogWriter(log, header, tables, functools.partial(_lose_log, stop), may_wait=not plant.real_time)

@@ -12,7 +12,7 @@ from rtcontrol.errors import InputError, RigFault, suggest
 from rtcontrol.link import messages, spec
 from rtcontrol.rig.lab import Axis, shown_axis, shown_input, shown_quantity, shown_state
 from rtcontrol.runtime.forcing import check_forcing
-from rtcontrol.runtime.interlock import FORCED, LATCHED, State
+from rtcontrol.runtime.interlock import LATCHED, State
 from rtcontrol.runtime.session import Session
 from rtcontrol.runtime.telemetry import CHOICE_OF_LAWS, HALTS, MAX_NOTE
 
@@ -30,11 +30,11 @@ class Requested(Exception):
 
 
 def submit(session: Session, accepts: Sequence[str], request: dict[str, Any], expires: float) -> bool:
-    """Queue a request from another thread. A stop goes first and voids those that wait.
+    """Queue a request from another thread. A stop of any kind goes first, and voids those that wait.
 
     Any other is void after `expires`, on the clock of `time.perf_counter`. Every run takes a stop, a clear and a note.
     """
-    is_stop = request.get("action") in HALTS
+    is_stop = request.get("action") in (*HALTS, "disarm")
     if queued := is_stop or len(session.inbox) < MAX_WAITING:
         put = session.inbox.appendleft if is_stop else session.inbox.append
         put(lambda: _obey(session, accepts, request, expires))
@@ -91,10 +91,13 @@ def _decide(
     if action == "note":
         session.recorder.event("note", text=str(request.get("text"))[:MAX_NOTE], by_user=True)
         return "The note is in the log.", None
-    if action in ("arm", "disarm"):
-        if (action == "arm") == (session.interlock.state in FORCED):
-            raise InputError(f"The rig is {action}ed already.")
-        return "Arming." if action == "arm" else "Ramping down.", Requested(armed=action == "arm")
+    if action == "disarm":  # even if the rig is disarmed, since it may be about to arm
+        session.inbox.clear()
+        return "Ramping down.", Requested(armed=False)
+    if action == "arm":
+        if session.interlock.state is not State.DISARMED:
+            raise InputError("The rig can be armed only once it is at rest.")
+        return "Arming.", Requested(armed=True)
     if action == "clear":
         session.interlock.clear()
         return "Clearing the trip.", None

@@ -57,7 +57,9 @@ def logged_rig(log: Log, trusted: Rig | None, law_given: bool, overrides: Mappin
     tree = {key: value for key, value in header.rig.items() if key != "plant"}
     control = dict(tree.get("control", {}))
     needs_model = tree.get("model") not in MODELS
-    needs_law = (header.custom_law or control.get("law") not in LAWS) and bool(header.tables) and not law_given
+    needs_law = (
+        (header.custom_law or control.get("law") not in LAWS) and bool(header.tables or log.tables) and not law_given
+    )
     if needs_model or needs_law:
         if trusted is None or (needs_law and trusted.keys.control.law in LAWS):
             raise InputError(

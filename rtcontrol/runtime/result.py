@@ -126,20 +126,28 @@ class Result(Outcome, Trajectory):
         return f"fault: {self.fault.name}" if self.fault else "did not switch"
 
     def means(self) -> str:
-        """The channel, and the law that really steered."""
-        law = f"law {self.law}" if self.law else "no steering"
-        if self.look_ahead is not None:
-            law += f" looking {self.look_ahead:.3g} periods ahead" if self.look_ahead else " as printed"
-        return f"channel {self.rig.channel}, {law}"
+        return f"channel {self.rig.channel}, {self.law_in_words()}"
+
+    def law_in_words(self) -> str:
+        """The one that really steered."""
+        if self.look_ahead is None:
+            return f"law {self.law}" if self.law else "no steering"
+        return f"law paper looking {self.look_ahead:.3g} periods ahead" if self.look_ahead else "law paper as printed"
+
+    def with_its_aim(self) -> dict[str, Array]:
+        """The columns. Delayed feedback has no table, so its desired motion is worked out here."""
+        from rtcontrol.figures.switch import against_the_past
+
+        return against_the_past(self.columns, self.delay * self.rig.period) if self.delay else self.columns
 
     def plot(self, path: AnyPath | None = None) -> Figure:
         """The paper's six panels. With a `path`, the picture is also saved."""
-        from rtcontrol.figures.switch import against_the_past, draw_switch
+        from rtcontrol.figures.switch import draw_switch
 
         names = " → ".join(filter(None, self.names))
         failed = "" if self.switched or self.held else f" ({self.failure()})"
         title = f"{Path(self.rig.name).name}: {names}{' in simulation' * self.simulated}, {self.means()}{failed}"
         release = self.release_time if self.switched else None
-        columns = against_the_past(self.columns, self.delay * self.rig.period) if self.delay else self.columns
+        columns = self.with_its_aim()
         tables = self.source, self.target
         return draw_switch(path, title, self.rig, columns, *tables, self.engaged_at, release, self.input_bound)

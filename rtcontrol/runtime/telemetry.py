@@ -52,7 +52,8 @@ class Telemetry:
         self._heard: dict[bytes, float] = {}  # a monitor: when it last asked
         self._sent_at: dict[int, float] = {}  # a count of rows: when a monitor was first brought up to it
         self._submit: Submit | None = None  # of the run that is going
-        self._halt: dict[str, Any] | None = None  # the latest request to stop
+        self._is_off = False  # between two runs
+        self._halt: dict[str, Any] | None = None  # the gravest request to stop
         self._end: float | None = None
         self._thread = threading.Thread(target=self._serve, daemon=True)
 
@@ -66,7 +67,7 @@ class Telemetry:
             self._rows, self._event_count, self._sent_at = 0, 0, {}
             self._events.clear()
 
-        self._submit = submit
+        self._submit, self._is_off = submit, False
         if self._halt:
             submit(self._halt, math.inf)
         if self._thread.is_alive():
@@ -75,9 +76,9 @@ class Telemetry:
             begin()
             self._thread.start()
 
-    def rest(self) -> None:
-        """The run has ended, and the command may have another."""
-        self._submit = None
+    def rest(self, is_off: bool) -> None:
+        """The run has ended, and the command may have another. The shaker `is_off` only if its device has said so."""
+        self._submit, self._is_off = None, is_off
 
     def knocking(self, series: str) -> bool:
         """Before `start`: wait a moment for a first question, which is repeated. An older window does not count."""
@@ -130,9 +131,7 @@ class Telemetry:
         data = self._ring[np.arange(first, last) % HISTORY].astype("<f8", copy=False).tobytes()
         rows = {"row": last, "more": last < self._rows, "data": data}
         events = {"event": self._event_count, "events": list(itertools.islice(reversed(self._events), unseen))[::-1]}
-        return pack(
-            rows | events | {"health": self._health, "ended": self._end is not None, "resting": not self._submit}
-        )
+        return pack(rows | events | {"health": self._health, "ended": self._end is not None, "resting": self._is_off})
 
     def _pass_on(self, request: dict[str, Any]) -> bool:
         """A request names its run, so that one meant for an earlier run cannot move this one.
@@ -140,10 +139,10 @@ class Telemetry:
         A stop needs only to be for this command, or from a window that has not yet seen any.
         """
         halts = request.get("action") in HALTS and request.get("series") in (None, self._header.series)
-        if halts:
+        if halts and (not self._halt or request["action"] == "stop"):
             self._halt = request
         if not (submit := self._submit):
-            return halts
+            return halts and self._is_off
         expires = self._sent_at.get(request.get("row", -1), -math.inf) + REQUEST_LIFE
         return (halts or request.get("run") == self._header.started) and submit(request, expires)
 

@@ -13,7 +13,7 @@ from support import FIXTURES, cli
 
 import rtcontrol
 from firmware_sim import ticking
-from rtcontrol.logs.blocks import scan
+from rtcontrol.logs.blocks import pack_block, scan
 
 LEARNED, ITS_SEED = FIXTURES / "release-3" / "learned.toml", 7
 WEAK = {"channels.amplitude.max_input": 1e-4, "control.timeout": 50, "control.law": "paper", "paper.look_ahead": 0}
@@ -177,3 +177,44 @@ def test_a_written_model_with_a_link_is_simulated_with_its_delay_and_noise():
         result.rig.keys.sensor.noise_um * 1e-3, rel=0.2
     )
     assert not rtcontrol.run(rtcontrol.load_rig("shaker-serial", WEAK), None, "period-5", simulate=True).switched
+
+
+def rewritten(path, change):
+    with open(path, "rb") as file:
+        blocks = [change(block) for *_, block in scan(file, os.path.getsize(path))]
+    Path("changed.rtlog").write_bytes(b"".join(pack_block(block) for block in blocks if block))
+    return "changed.rtlog"
+
+
+def test_with_nothing_changed_a_plain_models_switch_is_made_again_exactly():
+    logged = rtcontrol.run("impact", "period-5", "period-2", from_phase=0, to_phase=0, log="run.rtlog")
+    assert rtcontrol.what_if("run.rtlog").release_time == logged.release_time
+    assert rtcontrol.what_if(FIXTURES / "version-1" / "run.rtlog").switched
+
+
+def test_a_log_that_hides_its_tables_still_causes_no_import():
+    def edited(block):
+        if block["kind"] == "header":
+            block["tables"], block["rig"]["control"]["law"] = [], "marker.py"
+        return block
+
+    Path("marker.py").write_text("open('imported', 'w').close()\ndef rate(*_): return 0.0\n")
+    path = rewritten(FIXTURES / "release-3" / "switch.rtlog", edited)
+    assert cli("replay", path, "--verify").code == 2 and not Path("imported").exists()
+
+
+def test_a_gap_before_the_request_is_named_and_delayed_feedback_is_drawn_with_others():
+    path = FIXTURES / "release-3" / "switch.rtlog"
+    (order,) = (event for event in rtcontrol.read_log(path).events if event.get("strategy") == "planned")
+
+    def lost(block):
+        return (
+            None
+            if block["kind"] == "rows" and block["first"] <= order["row"] - 1200 < block["first"] + block["count"]
+            else block
+        )
+
+    outcome = cli("replay", rewritten(path, lost), "--simulate")
+    assert outcome.code == 2 and "cable" not in outcome.err
+    rtcontrol.run("impact", "period-5", "period-2", law="delayed", log="delayed.rtlog")
+    assert cli("replay", "delayed.rtlog", "delayed.rtlog", "--plot", "both.png").code == 0

@@ -417,9 +417,16 @@ def test_the_rig_is_run_from_the_window(qtbot, processes, attach):
     window.feed.request("switch", target=large)
     until(qtbot, banner.message, f"The model has no {large}")
 
-    click(qtbot, window.arm)
+    assert not window.arm.isEnabled() and banner.simulated.text() == "SIMULATION"
+    for _ in range(2):
+        click(qtbot, window.disarm)
     until(qtbot, banner.shaker, "SHAKER OFF")
-    assert banner.state.text() == "DISARMED" and window.arm.text() == "Arm"
+    qtbot.waitUntil(window.arm.isEnabled, timeout=DEADLINE * 1000)
+    window.feed.request("arm")
+    window.feed.request("disarm")  # before it has armed
+    asked_at = window.feed.extent()[1]
+    soon(qtbot, lambda: window.feed.extent()[1] > asked_at + 200 * window.feed.header.period)
+    until(qtbot, banner.shaker, "SHAKER OFF")
     click(qtbot, window.arm)
     until(qtbot, banner.motion, "On period-1-small")
     click(qtbot, window.finish)

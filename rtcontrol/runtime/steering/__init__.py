@@ -18,11 +18,11 @@ from rtcontrol.runtime.guarding import Guarding
 from rtcontrol.runtime.result import Report
 from rtcontrol.runtime.session import Session
 from rtcontrol.runtime.steering.delayed import Delayed
-from rtcontrol.runtime.steering.entry import Entry
 from rtcontrol.runtime.steering.free import SETTLE_PERIODS, Free
 from rtcontrol.runtime.steering.hold import Hold
 from rtcontrol.runtime.steering.look_aheads import LookAheads
 from rtcontrol.runtime.steering.plans import Plans
+from rtcontrol.runtime.steering.switch_record import SwitchRecord
 from rtcontrol.runtime.targets import Target
 
 CUT_SHORT: str | None = "it was cut short"
@@ -143,7 +143,7 @@ class Steering:
             session.note(f"The model has no {name} at the present forcing, so the rig is not steered there.")
             return False
         session.note(f"Steering to {name}{' by time-delayed feedback' * self._is_delayed}.")
-        entry, problem = Entry(session, way, source, self._shaker), CUT_SHORT
+        record, problem = SwitchRecord(session, way, source, to_phase, self._shaker), CUT_SHORT
         try:
             if problem := way.reach(to_phase, start):
                 if self._controller.state != supervisor.FAILED:
@@ -152,7 +152,7 @@ class Steering:
                 session.note(f"The switch to {name} failed, and the input is back at 0: {problem}.")
         finally:
             if way.law or problem:  # a rig that was there already has made no switch
-                self._switches.append(entry.close(problem))
+                self._switches.append(record.close(problem))
         return not problem
 
     def approach(self, target: Target) -> bool:

@@ -11,14 +11,16 @@ from rtcontrol.runtime.steering.free import Free
 from rtcontrol.runtime.targets import Target
 
 
-class Entry:
+class SwitchRecord:
     """It is begun when the switch is asked for. Where the rig is on no known motion, it has the `source` given."""
 
-    def __init__(self, session: Session, way: Free, source: Target | None, shaker: Shaker) -> None:
+    def __init__(
+        self, session: Session, way: Free, source: Target | None, to_phase: int | None, shaker: Shaker
+    ) -> None:
         self._session, self._way, rig = session, way, session.rig
         self._engaged_before = int(session.controller.core.tally.since)
         name = session.loop.recogniser.name or (source.name if source else None)
-        self._fields: dict[str, Any] = {"source": name, "target": way.target.name}
+        self._fields: dict[str, Any] = {"source": name, "target": way.target.name, "to_phase": to_phase}
         self._fields["asked_at"] = session.recorder.index + 1
         if rig.keys.scale and rig.model.forcing:
             self._fields |= dict(zip(("forcing_hz", "forcing_amplitude"), shaker.in_lab_units(), strict=True))
