@@ -4,11 +4,11 @@ This is slow work, done on a snapshot of the core and outside the tick.
 """
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from rtcontrol.control.core import Core, predict_sample
+from rtcontrol.control.core import Core, Hooks, predict_sample
 from rtcontrol.control.guard.state import room
 from rtcontrol.control.requests import Engage, Goal, PredictedState
 from rtcontrol.control.supervisor import RELEASING, STEERING, WAITING
@@ -17,9 +17,7 @@ from rtcontrol.models.flow import COARSE, NORMAL, clock, rescaled
 from rtcontrol.models.jit import Array, copy_record, inner, kernel
 from rtcontrol.orbits.augmented import augmented_table
 from rtcontrol.orbits.table import Table, hold_radius
-
-if TYPE_CHECKING:
-    from rtcontrol.control.strategies.base import Strategy
+from rtcontrol.rig.rig import Rig
 
 # Lengths are in forcing periods.
 LOOK_AHEADS = (3 / 16, 1 / 2, 1 / 4, 3 / 8, 1 / 8, 5 / 8, 3 / 4, 1 / 16, 1, 5 / 4)  # the usual winners first
@@ -28,6 +26,16 @@ WATCHED = 20  # for which the model is then left alone
 SAMPLES = 128  # in each period, that are enough for such a law
 # Each rehearsal joins another pair of phases, with its look-ahead off by such a share, as a model's lag may be.
 TIMING_ERRORS = (0.0, 0.1, -0.1, 0.05, -0.05, 0.0)
+
+
+class Law(Protocol):
+    """What a rehearsal needs of a `Strategy`."""
+
+    name: ClassVar[str]
+    rig: Rig
+    hooks: Hooks
+
+    def reset(self, request: Engage) -> None: ...
 
 
 class Choice(NamedTuple):
@@ -72,7 +80,7 @@ def run_model(core: Core, target: Array, cycle: int, phase: float, samples: int,
 
 
 def rehearse(
-    snapshot: Core, strategy: "Strategy", request: Engage, target: Table, periods: float, strict: bool = False
+    snapshot: Core, strategy: Law, request: Engage, target: Table, periods: float, strict: bool = False
 ) -> float:
     """The forcing periods until the strategy lets go at the target. If `strict`, that must be within the tolerance.
 
@@ -107,9 +115,7 @@ def rehearse(
     return taken
 
 
-def choose_look_ahead(
-    snapshot: Core, strategy: "Strategy", source: Table, target: Table, among: tuple[float, ...]
-) -> Choice:
+def choose_look_ahead(snapshot: Core, strategy: Law, source: Table, target: Table, among: tuple[float, ...]) -> Choice:
     """A sound one mostly takes the model all the way into the tolerance.
 
     If there is none, it is enough to end on the target without getting any nearer.
@@ -121,7 +127,7 @@ def choose_look_ahead(
 
 
 def _surest(
-    snapshot: Core, strategy: "Strategy", source: Table, target: Table, among: tuple[float, ...], strict: bool
+    snapshot: Core, strategy: Law, source: Table, target: Table, among: tuple[float, ...], strict: bool
 ) -> Choice:
     """The one with the least time over all its rehearsals, so that arriving surely counts for more than speed."""
     whole, best = augmented_table(snapshot.flow, source), Choice(among[0], 0, math.inf)

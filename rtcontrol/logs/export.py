@@ -84,10 +84,9 @@ def _texts(log: Log) -> dict[str, str]:
     header = log.header
     events = [{key: value for key, value in event.items() if key != "tables"} for event in log.events]
     settings = {key: getattr(header, key) for key in ("software", "started", "command", "label", "rig", "units")}
-    return {
-        "events": json.dumps(_finite(events)),
-        "settings": json.dumps(_finite(settings | {"forcing": header.forcing, "summary": log.summary})),
-    }
+    texts = {"events": events, "settings": settings | {"forcing": header.forcing, "summary": log.summary}}
+    # A model's state may have one of those names.
+    return {f"{name}_" if name in header.columns else name: json.dumps(_finite(value)) for name, value in texts.items()}
 
 
 def _finite(value: Any) -> Any:
@@ -124,7 +123,7 @@ def _gather(log: Log, chunks: Iterator[Columns]) -> Columns:
 def _write_npz(log: Log, chunks: Iterator[Columns], path: Path) -> None:
     with zipfile.ZipFile(path, "w") as archive:  # `np.savez` would take some names for its own keywords
         texts = {name: np.array(text) for name, text in _texts(log).items()}
-        for name, values in (texts | _gather(log, chunks)).items():
+        for name, values in (_gather(log, chunks) | texts).items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, values)
 
@@ -136,7 +135,7 @@ def _write_mat(log: Log, chunks: Iterator[Columns], path: Path) -> None:
         raise InputError(f"{log.path}: {log.samples} samples are more than a .mat file holds. Export to .npz.")
     columns = _gather(log, chunks)
     named = dict(zip(matlab_names(columns), columns.values(), strict=True))
-    scipy.io.savemat(str(path), _texts(log) | named, oned_as="column")
+    scipy.io.savemat(str(path), named | _texts(log), oned_as="column")
 
 
 def matlab_names(names: Collection[str]) -> list[str]:

@@ -11,7 +11,7 @@ import pytest
 import zmq
 from PySide6.QtCore import QPoint, Qt
 from PySide6.QtTest import QTest
-from PySide6.QtWidgets import QApplication
+from PySide6.QtWidgets import QApplication, QScrollArea
 from support import DEADLINE, FIXTURES, PROGRAM, cli
 
 import rtcontrol
@@ -268,7 +268,11 @@ def test_the_window_fits_a_small_screen_and_speaks_of_what_it_shows(qtbot, proce
     assert window.screen().availableGeometry().contains(window.rect())
     until(qtbot, window.banner.state, "WATCHING")
     assert "Watching whether it stays on period-5" in window.banner.message.text()
-    assert "estimate" in window.plots.plane.titleLabel.text
+    window.resize(1350, 720)  # what 1366 × 768 leaves
+    qtbot.waitUntil(lambda: "estimate" in window.plots.plane.titleLabel.text)
+    assert (window.width(), window.height()) == (1350, 720) and not window.findChild(
+        QScrollArea
+    ).verticalScrollBar().maximum()
     window.resize(940, 480)  # what 1920 × 1080 leaves at 200%
     qtbot.waitUntil(lambda: window.rect().contains(window.stop.geometry()))
     assert (window.width(), window.height()) == (940, 480)

@@ -61,7 +61,7 @@ def test_greek_and_awkward_state_names_are_exported():
     saved = scipy.io.loadmat("run.mat", squeeze_me=True)
     assert all(np.array_equal(saved[a], columns[b]) for a, b in (("theta_", "θ"), ("omega", "ω"), ("theta", "theta")))
     rtcontrol.export("run.rtlog", "run.npz")
-    assert list(np.load("run.npz")) == list(columns)
+    assert list(np.load("run.npz")) == [*columns, "events", "settings"]
 
 
 @pytest.mark.posix

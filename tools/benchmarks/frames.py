@@ -34,6 +34,7 @@ def frames() -> Rows:
         for seconds in (10, SECONDS, SECONDS):
             QTimer.singleShot(1000 * seconds, (waiting := QEventLoop()).quit)
             waiting.exec()
+            assert feed.header
             samples = feed.extent()[1] / feed.header.step
             marks.append((time.perf_counter(), window.frames, samples, resident_mb(os.getpid())))
         window.close()
