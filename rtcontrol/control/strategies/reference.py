@@ -29,10 +29,11 @@ class Aim:
     harmonics: Array
     ramp: int  # samples over which it takes the place of the last reference
     gain: complex  # kp + i ω kd
-    lost: float  # the error at which control is lost. A greater one gets no stronger feedback.
+    lost: float  # the error at which control is lost
     skew: complex = 0j  # an error of amplitude meets the gain plus this, and one of phase the gain less this
     free: float = 0.0  # there is no feedback until the error first passes this
     largest: float = math.inf  # if given, control is lost only once the motion's first harmonic passes this
+    saturation: float = math.inf  # a greater error than this gets no stronger feedback
 
     def plan(self, angle: float) -> Array:
         """`angle` is the forcing's, from one sample to the next."""
@@ -49,6 +50,7 @@ class Aim:
                 self.skew.real,
                 self.skew.imag,
                 self.largest,
+                self.saturation,
             ]
         )
 
@@ -76,6 +78,7 @@ class Tracking(Struct):
     ramp: float
     lost: float
     largest: float
+    saturation: float
     amplitude: float  # of the motion's first harmonic
     free: float
     surprise: float  # the mean square by which readings differ from the filter's prediction
@@ -118,8 +121,8 @@ def _step(tracking: Tracking, core: Core) -> float:
     wanted = tracking.gain * tracking.error
     if tracking.skew:
         wanted += tracking.skew * tracking.along**2 * tracking.error.conjugate()
-    if abs(tracking.error) > tracking.lost:
-        wanted *= tracking.lost / abs(tracking.error)
+    if abs(tracking.error) > tracking.saturation:
+        wanted *= tracking.saturation / abs(tracking.error)
     return (wanted * cmath.exp(2j * math.pi * core.now.phase)).real
 
 
@@ -143,7 +146,7 @@ class Reference(Strategy):
         harmonics, corrections = np.split(request.plan[5:], [2 * HARMONICS + 2])
         harmonics = harmonics.view(complex)
         state.error_correction, state.offset_correction = complex(*corrections[:2]), corrections[2]
-        state.skew, state.largest = complex(*corrections[3:5]), corrections[5]
+        state.skew, state.largest, state.saturation = complex(*corrections[3:5]), corrections[5], corrections[6]
         state.last[:] = state.wanted if ramp else harmonics
         state.wanted[:] = harmonics
         state.start, state.ramp = request.start.index, max(ramp, 1)

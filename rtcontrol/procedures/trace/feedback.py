@@ -56,15 +56,17 @@ class Feedback:
     def move(self, reference: Array, gains: Gains, omega: float, forcing: float, insist: bool = False) -> None:
         """The reference and the forcing go there together.
 
-        With `insist`, only growth ends the feedback. A large error may be the sensor's, so it then pushes gently.
+        With `insist`, only growth ends the feedback. A large error may come from the sensor, or from an amplifier
+        that has made the feedback unstable, so it never gets the full gain.
         """
         rig, self._omega, self._waited = self._rig, omega, 0.0
         lost = LOST * abs(reference[1]) + 3 * self.small + 2 * self._ringing
         size, self._size = max(abs(reference[1]), self._size), abs(reference[1])
         largest = PUMPED * size + self.small + 2 * self._ringing if insist and gains.gain else math.inf
-        if insist:
-            lost = min(lost, self._harmless_error(gains, omega, size)) if gains.gain else math.inf
-        self._aim = Aim(reference, 0, gains.gain, lost, gains.skew, largest=largest)
+        saturation = min(lost, self._harmless_error(gains, omega, size)) if gains.gain else lost
+        if insist and not gains.gain:  # there is no feedback to lose
+            lost = math.inf
+        self._aim = Aim(reference, 0, gains.gain, lost, gains.skew, largest=largest, saturation=saturation)
         self._experiment.follow(self._aim, MOVE, device_forcing(rig, {"omega": omega, str(rig.model.forcing): forcing}))
 
     def _harmless_error(self, gains: Gains, omega: float, size: float) -> float:
