@@ -1,6 +1,7 @@
 """The travel guard and its second witness, judged by the true motion of rigs whose sensor or amplifier fails."""
 
 import contextlib
+import itertools
 import math
 from pathlib import Path
 
@@ -150,6 +151,21 @@ def test_an_amplifier_that_is_tripled_while_a_soft_rig_is_pumped_up_keeps_it_ins
         with pytest.raises(rtcontrol.RigFault):
             rtcontrol.run(rig, "period-1-small", "period-1-large", law=law, port=lab.port)
         assert size < lab.reach < 1
+
+
+@pytest.mark.slow
+def test_a_trace_whose_feedback_an_amplifier_makes_unstable_stays_inside():
+    """From this sample on, the rig is on the large motion at its stop. The gain triples over a second."""
+    samples = itertools.count(-177_600)
+
+    def turned_up(lab, reading):
+        lab.turn_amplifier(1 + 2 * np.clip(next(samples) / lab.rig.link.rate_hz, 0, 1))
+        return reading
+
+    lab = Lab(30007, turned_up)
+    with contextlib.suppress(rtcontrol.RigFault):
+        assert not rtcontrol.trace(lab.init(), port=lab.port).complete
+    assert next(samples) > 0 and 0.55 < lab.reach < 0.95
 
 
 def test_feedback_that_tries_to_catch_the_rig_by_a_reversed_sensor_keeps_it_inside():
