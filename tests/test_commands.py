@@ -12,7 +12,7 @@ from rtcontrol.cli.main import app
 from rtcontrol.rig.loading import BUNDLED, bundled_rigs
 
 NEEDED = ("version", "model", "parameters", "control", "channels", "scale", "link", "safety")
-TAKE_NO_RIG = {"keys", "import", "monitor"}
+TAKE_NO_RIG = {"keys", "import", "monitor", "logs"}
 TIMED = "highest safe rate"  # this finding depends on how busy the machine is
 AFTER_RUN = {"replay", "export", "validate"}  # these take its log
 COMMANDS = sorted({command.name for command in app.registered_commands} - TAKE_NO_RIG - AFTER_RUN)

@@ -50,6 +50,8 @@ class Verdict(Answer):
 class _Unreadable(Exception):
     """The log holds a request that this controller does not take."""
 
+    agreed = 0  # samples in the blocks before it
+
 
 def logged_rig(log: Log, trusted: Rig | None, law_given: bool, overrides: Mapping[str, Any] | None = None) -> Rig:
     """The rig as it was run. Python files are taken only from a rig file that the user passes."""
@@ -108,7 +110,8 @@ def verify(
     except _Unreadable as error:
         if log.header.software == rtcontrol.__version__:
             raise InputError(f"{log.path}: {error}. The log was altered.") from None
-        return Verdict(False, 0, log.complete, None, f"It cannot be re-executed. {_of_another_release(log)}")
+        text = f"Only its first {error.agreed} samples can be re-executed. {_of_another_release(log)}"
+        return Verdict(False, error.agreed, log.complete, None, text)
     first = difference and {"index": difference.index, "tau": difference.tau, "column": difference.column}
     text = _explain(log, done, difference, tolerance, bool(overrides))
     return Verdict(difference is None and done > 0, done, log.complete, first or None, text)
@@ -177,8 +180,12 @@ def _compare(
             stop = event["row"] - first if event else len(replayed)
             controller.step_rows(replayed[start:stop])
             start = stop
-            if event:
-                _repeat(log, controller, event, changed)
+            try:
+                if event:
+                    _repeat(log, controller, event, changed)
+            except _Unreadable as error:
+                error.agreed = done
+                raise
         new = replayed[:, compared]
         same = (old.view(np.int64) == new.view(np.int64)) | (np.abs(old - new) <= tolerance if tolerance else False)
         if not same.all():
