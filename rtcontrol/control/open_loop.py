@@ -26,6 +26,7 @@ class Window(Struct):
     readings: float
     squares: float
     bends: float  # squares of second differences, which show white noise and hardly any motion
+    skips: float  # squares of differences over two samples, which show it too, but no tone near half the rate
     carrier: complex
     products: complex  # of the reading and the carrier
     inputs: float  # squares of u
@@ -54,11 +55,21 @@ class OpenLoop(Struct):
 
 
 @inner
+def _noise(window: Window) -> float:
+    """The variance of what is too fast to be motion.
+
+    Second differences multiply that of white noise by 1² + 2² + 1² = 6, and that of a tone by at most 4² = 16.
+    """
+    white = min(window.bends / 6, window.skips / 2)
+    return max(white, window.bends / 16) / window.count
+
+
+@inner
 def _end_window(check: OpenLoop, drive: float) -> None:
     window, count = check.window, check.window.count
     mean = window.readings / count
     variance = window.squares / count - mean**2
-    at_rest = max(window.bends / count / 6, check.floor**2)  # 6 = 1² + 2² + 1²
+    at_rest = max(_noise(window), check.floor**2)
     check.correlation += drive * (window.products - mean * window.carrier)
     check.samples += drive**2 * count
     check.input_drive = check.per_input * math.sqrt(2 * window.inputs / count)
@@ -72,7 +83,7 @@ def _end_window(check: OpenLoop, drive: float) -> None:
         check.collapsed = check.variance > COLLAPSE * at_rest or (check.collapsed and drive > 0)
     check.last_variance = variance
     window.count, window.carrier, window.products = 0, 0j, 0j
-    window.readings = window.squares = window.bends = window.inputs = 0.0
+    window.readings = window.squares = window.bends = window.skips = window.inputs = 0.0
 
 
 def is_open(check: OpenLoop, reading: float, level: float, u: float, phase: float, turns: float) -> float:
@@ -90,6 +101,7 @@ def is_open(check: OpenLoop, reading: float, level: float, u: float, phase: floa
     window.readings += moved
     window.squares += moved**2
     window.bends += (reading - 2 * last + second_last) ** 2
+    window.skips += (reading - second_last) ** 2
     window.carrier += carrier
     window.products += moved * carrier
     window.inputs += u**2

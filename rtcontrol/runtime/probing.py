@@ -137,7 +137,8 @@ class Prober:
         self.await_rest(first.small)
         self._session.note("Probing again, to see if the rig answers as it did.")
         response = self._measure(first.band, first.size, LENGTH, first.small, first.least).response
-        if not response.unexplained < UNEXPLAINED:
+        explained, at_first = 1 - response.unexplained**2, 1 - first.response.unexplained**2  # of the variance
+        if not explained / at_first > 1 - UNEXPLAINED**2:
             return 0.0
         ratio = response.drive(first.response.natural) / first.response.drive(first.response.natural)
         gains = [abs(ratio)]
