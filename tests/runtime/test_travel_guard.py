@@ -94,7 +94,7 @@ def test_a_gain_that_changes_while_the_motion_is_small_spoils_no_sweep_in_silenc
 
 @pytest.mark.parametrize("gain", [0.6, 0.4])
 def test_a_strong_sweep_stays_inside_when_the_gain_falls_at_once(gain):
-    lab = Lab(LASER, from_then_on(0.6, lambda lab, reading: gain * reading))
+    lab = Lab(LASER, from_then_on(0.3, lambda lab, reading: gain * reading))
     rig, hz = rtcontrol.load_rig(lab.init(), {"forcing_amplitude": 2.8}), lab.physics.parts.natural_frequency_hz
     with pytest.raises(rtcontrol.RigFault, match="sensor-mismatch"):
         rtcontrol.sweep(rig, "forcing_hz", (0.7 * hz, 1.3 * hz), steps=7, dwell_s=30 / hz, port=lab.port)
@@ -109,6 +109,24 @@ def test_a_sweep_that_jumps_on_a_softening_spring_is_caught_in_time(seed, share)
     rig, span = rtcontrol.load_rig(rig, {"forcing_amplitude": share * most}), (max(0.7 * hz, low), min(1.5 * hz, high))
     swept = rtcontrol.sweep(rig, "forcing_hz", span, steps=12, dwell_s=30 / hz, port=lab.port)
     assert "near the travel limit" in " ".join(swept.notes) and lab.reach < 0.95
+
+
+@pytest.mark.parametrize(("seed", "share", "gain"), [(628, 0.9, 1), (634, 0.9, 1), (634, 0.9, 0.5), (511, 0.54, 0.5)])
+def test_a_forcing_far_too_strong_for_a_softening_spring_is_turned_back_even_as_the_gain_falls(seed, share, gain):
+    lab, ticks = Lab(seed), itertools.count()
+    rig, hz = rtcontrol.load_rig(lab.init()), lab.physics.parts.natural_frequency_hz
+    falling = 20 * rig.link.rate_hz / hz  # samples
+    lab.spoil = from_then_on(0.25, lambda lab, reading: reading * np.interp(next(ticks), (0, falling), (1, gain)))
+    (low, high), most = rig.keys.shaker.band_hz, rig.keys.shaker.max_forcing
+    rig, span = rtcontrol.load_rig(rig, {"forcing_amplitude": share * most}), (max(0.7 * hz, low), min(1.5 * hz, high))
+    with pytest.raises(rtcontrol.RigFault, match="sensor-mismatch") if gain < 1 else contextlib.nullcontext():
+        rtcontrol.sweep(rig, "forcing_hz", span, steps=12, dwell_s=30 / hz, port=lab.port)
+    assert lab.reach < 0.92
+
+
+def test_a_tone_near_half_the_sample_rate_is_not_taken_for_a_dead_sensor():
+    rig = rtcontrol.load_rig("shaker-zmq", {"simulation.truth.hum_hz": 480, "simulation.truth.hum_um": 40})
+    assert rtcontrol.sweep(rig, "a", (0.2, 0.201), steps=2, dwell_s=3, lockstep=True).complete
 
 
 @pytest.mark.parametrize(("measure", "gain"), [(rtcontrol.sweep, 0.5), (rtcontrol.trace, 0.5), (rtcontrol.sweep, -1)])

@@ -150,7 +150,7 @@ def _from_zero(core: Core, x: float) -> float:
 @inner
 def _judge_by_envelope(core: Core, is_forced: bool) -> None:
     """The motion goes on growing until the remedy has reached the rig."""
-    guard, is_steering = core.guard, core.task.state == STEERING
+    guard, is_steering, reserve = core.guard, core.task.state == STEERING, RESERVE
     if is_steering:
         foreseen = guard.reach + guard.growth * guard.delay
         # With no forcing, a ramp-down would do no more than letting go.
@@ -158,9 +158,11 @@ def _judge_by_envelope(core: Core, is_forced: bool) -> None:
     elif is_forced:
         foreseen = guard.reach + guard.growth * (guard.delay + guard.cutting)
         at_best = foreseen / LIMIT  # taking the forcing back does not stop a jump that has begun
+        # Far from resonance a strong forcing does little work, but a jump brings it into step within a period.
+        reserve = max(reserve, witness.possible_growth(guard.witness, guard.reach / guard.travel))
     else:
         foreseen = at_best = guard.reach
-    _decide(core, max(foreseen, guard.reach + RESERVE * guard.travel), foreseen, at_best, is_forced)
+    _decide(core, max(foreseen, guard.reach + reserve * guard.travel), foreseen, at_best, is_forced)
 
 
 @inner

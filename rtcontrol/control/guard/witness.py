@@ -54,6 +54,7 @@ class Witness(Struct):
     newest: int
     speeds: Annotated[Array, ("f8", 2)]  # of the two cells before this one, the newest first
     last_push: float
+    mean_square_push: float  # over about the latest period
     last_work: float  # these two are of the filter's last step
     last_most_work: float
     unsteered: int  # swings since u was last on
@@ -80,6 +81,13 @@ def has_fallen(witness: Witness) -> bool:
     """By two standard deviations, since it was measured."""
     at_most = witness.state[GAIN] + 2 * math.sqrt(witness.covariance[GAIN, GAIN])
     return bool(witness.swings > 2 and at_most * witness.excuse < witness.measured_gain)
+
+
+@inner
+def possible_growth(witness: Witness, size: float) -> float:
+    """What one period would add to a motion of this size, if the push came into step with it."""
+    amplitude = math.sqrt(2 * witness.mean_square_push)
+    return float(math.pi * amplitude - 2 * max(witness.state[LOSS], 0.0) * size)
 
 
 def take_gain(witness: Witness, gain: float) -> None:
@@ -126,6 +134,7 @@ def add_motion(witness: Witness, speed: float, push: float, step: float, has_tur
     totals.squares += push**2 * step
     totals.speed_squares += speed**2 * step
     totals.time += step
+    witness.mean_square_push += (push**2 - witness.mean_square_push) * step / (2 * math.pi)
     witness.last_push, witness.speeds[1], witness.speeds[0] = push, last_speed, speed
     if has_turned:
         witness.swings = witness.swings + 1 if present.speed > SMALL else 0
