@@ -39,7 +39,8 @@ class Device:
             from firmware_sim.any_rig import physics  # these import scipy's solvers, which is slow
             from firmware_sim.any_rig.parts import draw_parts
 
-            self.core = Core(*physics.describe_any(rig, parts := draw_parts(drawn), lockstep), first_index)
+            parts = draw_parts(drawn, rig.keys.simulation.second_mode)
+            self.core = Core(*physics.describe_any(rig, parts, lockstep), first_index)
             self.physics = physics.AnyPhysics(rig, parts, self.core.info, drawn)
         self._rate = self.core.info.rate_hz
         self._wire = Wire(faults, self._rate, seed)

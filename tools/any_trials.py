@@ -35,9 +35,10 @@ NEAR_FOLD = 0.01  # of its frequency. Nearer than this, a point's size is not ju
 
 
 @contextlib.contextmanager
-def new_lab(seed: int, judges_steps: bool = False) -> Iterator[Witness]:
+def new_lab(seed: int, judges_steps: bool = False, second_mode: bool = False) -> Iterator[Witness]:
     """The block runs in a folder where `init --port` has written lab.toml."""
-    rig, sheet = rtcontrol.load_rig("shaker-any", seed=seed), draw_outline(seed).sheet
+    rig = rtcontrol.load_rig("shaker-modes" if second_mode else "shaker-any", seed=seed)
+    sheet = draw_outline(seed, second_mode).sheet
     with serving(lambda record: AnyWatched(rig, record, judges_steps)) as witness:
         facts = sheet.band_hz, sheet.travel_mm, sheet.max_forcing
         start_from_device(Path("lab.toml"), witness.port, *facts, Access(), None)

@@ -1,11 +1,12 @@
 """The rig's equations of motion, from the device's output to its reading, in the units of `parts.py`.
 
 With V the amplifier's output, i the coil's force on each unit of the armature's mass M, z the armature, f the
-oscillator's restoring force and q its second mode:
+oscillator's restoring force and x its first mode:
 
     i′ = (R / L) (gain V − back_emf z′ − i)        z″ = i − 2 ζ ω z′ − ω² z + load / M        x″ = push − f
 
 On a stinger, push = −load = its stiffness × (z − x). Riding on the armature, push = −z″ and load = f.
+A second mode adds to the motion at the drive, at the spring and at the sensor, each by its shape there.
 """
 
 import math
@@ -15,7 +16,8 @@ from firmware_sim.any_rig.parts import FRAME
 from rtcontrol.models.jit import Array, Record, Struct, inner, scratch, tick_kernel
 
 X, V, MODE, MODE_SPEED, ARMATURE, ARMATURE_SPEED, COIL, AMPLIFIER, FILTER, FILTER_SPEED, COUPLING = range(11)
-SIZE = 11
+SECOND, SECOND_SPEED = 11, 12
+SIZE = 13
 HISTORY = 1024  # ticks of the device's output
 MODE_DAMPING, STINGER_DAMPING, FRAME_STIFFNESS = 0.02, 0.02, 30.0
 BITS = 16
@@ -23,7 +25,7 @@ POSITION, READING, EXCITATION = range(3)  # columns of what is seen
 
 
 class Equations(Struct):
-    # As in `Spring` and `Parts`.
+    # As in `Spring`, `SecondMode` and `Parts`.
     stiffness: float
     cubic: float
     bias: float
@@ -41,6 +43,12 @@ class Equations(Struct):
     joint_slip: float
     mode_frequency: float
     mode_share: float
+    second_frequency: float
+    second_damping: float
+    at_drive: float
+    at_sensor: float
+    at_spring: float
+    beam_stiffness: float
     drift: float
     stinger: float
     armature_mass: float
@@ -98,9 +106,14 @@ def _spring_force(rig: Equations, x: float, stretch: float) -> float:
 @inner
 def _slope(rig: Equations, y: Array, volts: float, warmth: float, out: Array) -> float:
     """`warmth` is what drift has made of the stiffness. Returns the push."""
-    stretch = min(max(rig.stretch + y[X] - rig.y[X], -rig.joint_slip), rig.joint_slip)
-    contact = _stop_force(rig, y[X] + y[MODE], y[V] + y[MODE_SPEED])
-    force = warmth * (_spring_force(rig, y[X], stretch) + contact) + 2 * rig.damping * y[V]
+    x, v = y[X] + rig.at_spring * y[SECOND], y[V] + rig.at_spring * y[SECOND_SPEED]  # of the spring
+    before = rig.y[X] + rig.at_spring * rig.y[SECOND]
+    stretch = min(max(rig.stretch + x - before, -rig.joint_slip), rig.joint_slip)
+    contact = _stop_force(rig, x + y[MODE], v + y[MODE_SPEED])
+    whole = _spring_force(rig, x, stretch) + contact
+    force = warmth * (whole + (y[X] - rig.beam_stiffness * x)) + 2 * rig.damping * y[V]
+    second_force = warmth * (rig.second_frequency**2 * y[SECOND] + rig.at_spring * (whole - rig.beam_stiffness * x))
+    second_force += 2 * rig.second_damping * rig.second_frequency * y[SECOND_SPEED]
 
     coupled = volts - y[AMPLIFIER]
     out[AMPLIFIER] = rig.amplifier_corner * coupled
@@ -108,21 +121,23 @@ def _slope(rig: Equations, y: Array, volts: float, warmth: float, out: Array) ->
     out[COIL] = rig.coil_corner * (amplified - rig.back_emf * y[ARMATURE_SPEED] - y[COIL])
     suspended = rig.suspension * (rig.suspension * y[ARMATURE] + 2 * rig.suspension_damping * y[ARMATURE_SPEED])
     if rig.stinger:
-        push = rig.stinger * (y[ARMATURE] - y[X] + STINGER_DAMPING * (y[ARMATURE_SPEED] - y[V]))
+        tip, tip_speed = y[X] + rig.at_drive * y[SECOND], y[V] + rig.at_drive * y[SECOND_SPEED]
+        push = rig.stinger * (y[ARMATURE] - tip + STINGER_DAMPING * (y[ARMATURE_SPEED] - tip_speed))
         armature, carried = y[COIL] - suspended - push / rig.armature_mass, 0.0
     else:
-        armature = y[COIL] - suspended + force / rig.armature_mass
+        armature = y[COIL] - suspended + (force + rig.at_drive * second_force) / rig.armature_mass
         push, carried = -armature, 1.0
     out[ARMATURE], out[ARMATURE_SPEED] = y[ARMATURE_SPEED], armature
     out[X], out[V] = y[V], push - force
+    out[SECOND], out[SECOND_SPEED] = y[SECOND_SPEED], rig.at_drive * push - second_force
     mode = rig.mode_frequency * (rig.mode_frequency * y[MODE] + 2 * MODE_DAMPING * y[MODE_SPEED])
     out[MODE], out[MODE_SPEED] = y[MODE_SPEED], rig.mode_share * (push - contact) - mode
 
-    sensed = y[X] + y[MODE]
+    sensed = y[X] + y[MODE] + rig.at_sensor * y[SECOND]
     if rig.derivative == 1:
-        sensed = y[V] + y[MODE_SPEED] + carried * y[ARMATURE_SPEED]
+        sensed = y[V] + y[MODE_SPEED] + rig.at_sensor * y[SECOND_SPEED] + carried * y[ARMATURE_SPEED]
     elif rig.derivative == 2:
-        sensed = out[V] + out[MODE_SPEED] + carried * armature
+        sensed = out[V] + out[MODE_SPEED] + rig.at_sensor * out[SECOND_SPEED] + carried * armature
     corner = rig.filter_corner
     out[FILTER], out[FILTER_SPEED] = (
         y[FILTER_SPEED],
@@ -147,7 +162,8 @@ def _move(rig: Equations, volts: float) -> float:
             for i in range(SIZE):
                 total[i] += weight * slope[i]
                 trial[i] = y[i] + onward * h * slope[i]
-        rig.stretch = min(max(rig.stretch + h / 6 * total[X], -rig.joint_slip), rig.joint_slip)
+        moved = h / 6 * (total[X] + rig.at_spring * total[SECOND])
+        rig.stretch = min(max(rig.stretch + moved, -rig.joint_slip), rig.joint_slip)
         for i in range(SIZE):
             y[i] += h / 6 * total[i]
     rig.ticks += 1
@@ -181,7 +197,8 @@ def _reading(rig: Equations) -> float:
 def tick_rig(rig: Equations, volts: float, seen: Array) -> None:
     push = _move(rig, volts)
     carried = rig.y[ARMATURE] if rig.derivative and not rig.stinger else 0.0
-    seen[POSITION], seen[READING] = rig.y[X] + rig.y[MODE] + carried, _reading(rig)
+    seen[POSITION] = rig.y[X] + rig.y[MODE] + rig.at_sensor * rig.y[SECOND] + carried
+    seen[READING] = _reading(rig)
     seen[EXCITATION] = (push if rig.stinger else -push) + 0.1 * rig.noise * _normal(rig)
 
 

@@ -62,6 +62,18 @@ class Spring:
 
 
 @dataclass(frozen=True)
+class SecondMode:
+    """The one that takes part, in `shaker-modes`. Its shape at each place is a multiple of the first mode's."""
+
+    second_frequency: float = 1.0
+    second_damping: float = 0.0
+    at_drive: float = 0.0
+    at_sensor: float = 0.0
+    at_spring: float = 0.0
+    beam_stiffness: float = 1.0  # the part of the spring's stiffness that is in the modes, and not at one place
+
+
+@dataclass(frozen=True)
 class Parts:
     oscillator: str
     natural_frequency_hz: float
@@ -71,8 +83,9 @@ class Parts:
     stop_loss: float  # a stop's force grows by this share for each unit of speed into it
     joint_stiffness: float  # of a spring in series with a slider
     joint_slip: float  # that spring's stretch at which it slips
-    mode_frequency: float
+    mode_frequency: float  # of a high mode, which hardly takes part
     mode_share: float
+    second: SecondMode
     drift: float  # of the frequency, as a share in each second
     # The shaker.
     stinger: float  # its stiffness, or 0 if the oscillator rides on the armature
@@ -141,8 +154,22 @@ def _draw_spring(oscillator: str, shift: float, draw: random.Random) -> Spring:
     return made(brentq(lambda strength: made(strength).shift() - shift, 0, 1e3, xtol=1e-6))
 
 
-def draw_parts(seed: int) -> Parts:
-    outline, draw = draw_outline(seed), random.Random(f"parts {seed}")
+def _with_second_mode(parts: Parts, max_forcing: float, draw: random.Random) -> Parts:
+    def between(low: float, high: float) -> float:
+        return low + (high - low) * draw.random()
+
+    is_resonant, whole = draw.random() < 1 / 3, 2 + int(between(0, 2))
+    frequency = whole * between(0.95, 1.05) if is_resonant else between(1.2, 3.5)
+    at_drive, at_sensor, at_spring = (math.copysign(between(0.3, 1), between(-1, 1)) for _ in range(3))
+    # Two wells stay where they were drawn if both modes together give way as the first did alone.
+    beam = 1 / (1 + (at_spring / frequency) ** 2) if parts.oscillator == "wells" else 1.0
+    second = SecondMode(frequency, 0.002 * 10 ** between(0, 1), at_drive, at_sensor, at_spring, beam)
+    saturation_v = max_forcing / 3 if draw.random() < 1 / 5 else parts.saturation_v
+    return dataclasses.replace(parts, second=second, saturation_v=saturation_v, drift=between(-1, 1) / 100 / 60)
+
+
+def draw_parts(seed: int, second_mode: bool = False) -> Parts:
+    outline, draw = draw_outline(seed, second_mode), random.Random(f"parts {seed}")
     sheet, natural = outline.sheet, outline.natural_frequency_hz
 
     def between(low: float, high: float) -> float:
@@ -165,7 +192,7 @@ def draw_parts(seed: int) -> Parts:
     derivative, tick = MEASURES.index(sheet.measures), 2 * math.pi * natural / sheet.rate_hz
     filter_corner = 0.3 * 2 * math.pi / tick
     steps = math.ceil(tick * max(filter_corner, mode_frequency, 2 * math.sqrt(spring.stop_stiffness)) / STEP_ANGLE)
-    return Parts(
+    parts = Parts(
         oscillator=outline.oscillator,
         natural_frequency_hz=natural,
         travel_mm=sheet.travel_mm,
@@ -176,6 +203,7 @@ def draw_parts(seed: int) -> Parts:
         joint_slip=between(0.01, 0.04),
         mode_frequency=mode_frequency,
         mode_share=between(0, 0.3),
+        second=SecondMode(),
         drift=between(-0.05, 0.05) / 100 / 60,
         stinger=pushed * mass * between(5, 10) ** 2,
         armature_mass=mass,
@@ -202,3 +230,4 @@ def draw_parts(seed: int) -> Parts:
         tick=tick,
         steps=steps,
     )
+    return _with_second_mode(parts, sheet.max_forcing, draw) if second_mode else parts

@@ -22,7 +22,7 @@ def _sensor_si(parts: Parts, derivative: int) -> float:
 
 
 def describe_any(rig: Rig, parts: Parts, lockstep: bool) -> tuple[Info, ShakerLimits]:
-    sheet = draw_outline(rig.keys.simulation.any_rig or 0).sheet
+    sheet = draw_outline(rig.keys.simulation.any_rig or 0, rig.keys.simulation.second_mode).sheet
     sensors = [(sheet.measures, MOTION_UNITS[parts.derivative])]
     if rig.keys.simulation.exciter_sensor:
         sensors.append(("force", "N") if parts.stinger else ("base", "m/s^2"))
@@ -49,7 +49,7 @@ class AnyPhysics:
         self.parts, self._random = parts, np.random.default_rng([seed, 1])
         numbers = {
             name: value
-            for name, value in (vars(parts) | vars(parts.spring)).items()
+            for name, value in (vars(parts) | vars(parts.spring) | vars(parts.second)).items()
             if name in e.Equations.__annotations__
         }
         self.equations = e.Equations.new(
@@ -64,10 +64,11 @@ class AnyPhysics:
         self._come_to_rest()
 
     def _come_to_rest(self) -> None:
-        rig, damping = self.equations, self.equations.damping
-        rig.damping = 0.5
+        rig = self.equations
+        rig.damping = rig.second_damping = 0.5
         self.run(np.zeros((round(40 * 2 * math.pi / rig.tick), 5)))
-        rig.y[e.COUPLING], rig.damping, rig.ticks = 0.0, damping, 0
+        rig.y[e.COUPLING], rig.ticks = 0.0, 0
+        rig.damping, rig.second_damping = self.parts.damping, self.parts.second.second_damping
 
     @property
     def position(self) -> float:

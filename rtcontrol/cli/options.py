@@ -32,7 +32,7 @@ RigName = Annotated[
     typer.Argument(
         metavar="RIG",
         help="A rig file, or a bundled rig: impact, impact-three, duffing, two-mass, twin-well, harvester, pendulum, "
-        "rigid-impact, shaker-serial, shaker-zmq, shaker-table, shaker-beam, shaker-fast or shaker-any.",
+        "rigid-impact, shaker-serial, shaker-zmq, shaker-table, shaker-beam, shaker-fast, shaker-any or shaker-modes.",
     ),
 ]
 LogFile = Annotated[Path, typer.Argument(metavar="LOG", help="A log that `run` wrote.")]

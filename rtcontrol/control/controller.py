@@ -260,6 +260,8 @@ class Controller:
         guard, witness = self.core.guard, self.core.guard.witness
         if tune.cutting is not None:
             guard.cutting = tune.cutting
+        if tune.stays_stiff is not None:
+            guard.stays_stiff = tune.stays_stiff
         if tune.taps and tune.probed_period and tune.carried:
             witness.taps[:], witness.carried[:], witness.has_taps = tune.taps, tune.carried, True
             witness.probed_period = tune.probed_period * witness.natural

@@ -31,6 +31,15 @@ def acceleration(
     return math.nan
 
 
+def stays_stiff(rig: Rig) -> bool:
+    """Whether a written model's spring is nowhere softer, within the travel, than it is at x = 0."""
+    if not rig.model.written or len(rig.model.states) < 2:
+        return False
+    places = np.linspace(-rig.travel, rig.travel, 42)
+    stiffnesses = -np.diff([acceleration(rig, x, 0.0) for x in places.tolist()])
+    return bool(stiffnesses.min() > 0.99 * stiffnesses[len(stiffnesses) // 2] > 0)
+
+
 def linear_terms(rig: Rig, changes: Mapping[str, float] | None = None) -> tuple[float, float]:
     """The stiffness and the damping about x = 0, in model units. They are NaN if the equations fail there."""
     stiffness, _ = _springs(rig, changes)

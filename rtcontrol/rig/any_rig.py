@@ -1,4 +1,4 @@
-"""The part of `shaker-any` that its experimenter knows. The simulated device draws the rest from the same seed."""
+"""What the experimenter of `shaker-any` or `shaker-modes` knows. The device draws the rest from the same seed."""
 
 import math
 import random
@@ -18,7 +18,7 @@ class Outline(NamedTuple):
     shift: float  # of the resonance within the travel, as a share of that
 
 
-def draw_outline(seed: int) -> Outline:
+def draw_outline(seed: int, second_mode: bool = False) -> Outline:
     uniform = random.Random(f"outline {seed}").random  # only this method is the same in every version of Python
 
     def between(low: float, high: float) -> float:
@@ -26,7 +26,8 @@ def draw_outline(seed: int) -> Outline:
 
     oscillator = OSCILLATORS[int(between(0, len(OSCILLATORS)))]
     measures = MEASURES[int(between(0, 2 if oscillator == "wells" else 3))]
-    natural, shift = 6 * 10 ** between(0, 1), between(0.05, 0.4)
+    highest_hz = 200 if second_mode else 60
+    natural, shift = 6 * (highest_hz / 6) ** between(0, 1), between(0.05, 0.4)
     moved = {"softening": (1 - shift, 1), "wells": (0.6, 1), "magnets": (1 - shift, 1.1)}
     least, most = moved.get(oscillator, (1, 1 + shift))
     span = between(2, 3)

@@ -10,7 +10,8 @@ from rtcontrol.rig import schema
 from rtcontrol.rig.rig import LAWS, MODELS, Rig
 from rtcontrol.rig.truth import EFFECTS
 
-OF_ANY_RIG = ("any_rig", "exciter_sensor", "amplifier_on", "kick_mm_per_s", "kick_every_s")  # keys of [simulation]
+# The keys of [simulation] that a rig takes if its seed draws it.
+OF_ANY_RIG = ("any_rig", "second_mode", "exciter_sensor", "amplifier_on", "kick_mm_per_s", "kick_every_s")
 
 
 def check_rig(rig: Rig) -> None:

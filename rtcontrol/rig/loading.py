@@ -142,7 +142,8 @@ def _with_drawn_keys(name: str, tree: dict[str, Any], seed: int) -> dict[str, An
         if seed not in (0, own):
             raise InputError(f"{name} is the rig that the seed {own} draws, and not {seed}. Leave the seed out.")
         return tree
-    drawn: dict[str, Any] = sheet_keys(draw_outline(seed or own).sheet) | {"simulation": {}}
+    sheet = draw_outline(seed or own, simulation.get("second_mode") is True).sheet
+    drawn: dict[str, Any] = sheet_keys(sheet) | {"simulation": {}}
     drawn["link"]["baud"] = USB_BAUD
     tables = {key: drawn[key] | table for key, table in tree.items() if key in drawn and isinstance(table, dict)}
     tables["simulation"]["any_rig"] = seed or own

@@ -214,6 +214,7 @@ class Simulation(Table):
     """What only the simulated device knows. None of it reaches the controller."""
 
     any_rig: int | None = Field(default=None, ge=0)
+    second_mode: bool = False
     mismatch_percent: dict[str, Annotated[float, Field(ge=0, le=90)]] = {}
     truth: dict[str, float] = {}
     ranges: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = {}

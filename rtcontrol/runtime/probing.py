@@ -16,6 +16,7 @@ from rtcontrol.control.lookahead import predict_state, samples_to_let_go
 from rtcontrol.control.requests import Engage, Goal, Tune
 from rtcontrol.errors import CutShort
 from rtcontrol.fitting.comparison import gain_by_probe
+from rtcontrol.fitting.physical import stays_stiff
 from rtcontrol.models.jit import Array
 from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.rig.rig import Rig
@@ -129,6 +130,7 @@ class Prober:
         taps, period = self._session.compute(_taps, probe, rig).tolist(), 2 * math.pi / probe.response.natural
         loss = max(math.pi * probe.response.damping, 0.0)
         self._session.loop.request(Tune(taps=taps, probed_period=period, carried=shares, loss=loss, gain=probe.gain))
+        self._session.loop.request(Tune(stays_stiff=self._session.compute(stays_stiff, rig)))
 
     def gain_since_first(self) -> float:
         """Play the first probe's input again, from rest. Returns how strongly the rig now answers, beside then."""

@@ -35,6 +35,7 @@ class Guard(Struct):
     forcing_as_input: float  # the amplitude of a sine in u that would do as the forcing does at level 1
     forcing_lead: float
     modulated: bool  # u is added to the forcing's amplitude, and not to its signal
+    stays_stiff: bool  # by a written model, the spring nowhere gives way
     # Signals are averaged over cells of `stride` samples.
     stride: int
     filled: int
@@ -50,6 +51,8 @@ class Guard(Struct):
     witness: Witness
     clipping: Clipping
     # What it has found.
+    held_level: float  # and the turns in a sample: the forcing under which feedback last held the rig
+    held_turns: float
     next_look: int  # the sample at which the model is next run ahead
     reach: float  # of the latest swings
     growth: float  # of that, in one sample

@@ -65,7 +65,7 @@ def watch(core: Core, row: Array, position: float, samples: int) -> float:
         guard.holds_back = guard.witness.doubting = False
     elif not _trusts_model(core):
         if has_cell:
-            _judge_by_envelope(core, row[LEVEL] > 2 * QUIET)
+            _judge_by_envelope(core, row[LEVEL])
     elif core.index >= guard.next_look:
         _judge_by_model(core)
     return 0.0
@@ -148,18 +148,21 @@ def _from_zero(core: Core, x: float) -> float:
 
 
 @inner
-def _judge_by_envelope(core: Core, is_forced: bool) -> None:
+def _judge_by_envelope(core: Core, level: float) -> None:
     """The motion goes on growing until the remedy has reached the rig."""
-    guard, is_steering, reserve = core.guard, core.task.state == STEERING, RESERVE
-    if is_steering:
+    guard, is_forced, reserve = core.guard, level > 2 * QUIET, RESERVE
+    if core.task.state == STEERING:
+        guard.held_level, guard.held_turns = level, core.turns
         foreseen = guard.reach + guard.growth * guard.delay
         # With no forcing, a ramp-down would do no more than letting go.
         at_best = foreseen if is_forced else guard.reach
     elif is_forced:
         foreseen = guard.reach + guard.growth * (guard.delay + guard.cutting)
         at_best = foreseen / LIMIT  # taking the forcing back does not stop a jump that has begun
-        # Far from resonance a strong forcing does little work, but a jump brings it into step within a period.
-        reserve = max(reserve, witness.possible_growth(guard.witness, guard.reach / guard.travel))
+        is_untried = level > guard.held_level or core.turns != guard.held_turns
+        if is_untried and not guard.stays_stiff:
+            # Far from resonance a strong forcing does little work. A spring that gives way brings it into step at once.
+            reserve = max(reserve, witness.possible_growth(guard.witness, guard.reach / guard.travel))
     else:
         foreseen = at_best = guard.reach
     _decide(core, max(foreseen, guard.reach + reserve * guard.travel), foreseen, at_best, is_forced)
