@@ -19,6 +19,7 @@ import tomlkit
 import trials
 from any_branches import true_branch
 from any_trials import by_kind, kind_of, new_lab
+from any_witness import size_elsewhere
 from report import heading, row
 from trials import Trial, quiet, run_parts, spread
 from witness import Witness, device
@@ -26,11 +27,14 @@ from witness import Witness, device
 import rtcontrol
 from firmware_sim.any_rig.parts import Parts, draw_parts
 from rtcontrol.procedures.clear import clear_trip
+from rtcontrol.procedures.identify import Identification
 from rtcontrol.procedures.init.device import start_from_device
 from rtcontrol.rig.any_rig import OSCILLATORS, draw_outline
+from rtcontrol.rig.rig import Rig
 from rtcontrol.rig.schema import Access
 
-SIZE, MEAN = 0.03, 0.1  # by which a listed motion may be off: a share of its size, and of the travel
+SIZE_ELSEWHERE, INTO_A_STOP = 0.03, 0.1  # the first for a forcing that was not tried, and the second of the travel
+SIZE, MEAN = 0.02, 0.1  # by which a listed motion may be off: a share of its size, and of the travel
 SIZES = "peak_to_peak_mm", "mean_mm"  # in one of which the two true motions must differ
 REACH, WIDTH = 0.7, 0.005  # coexistence counts within this share of the travel, if it is this wide in frequency
 PRINTED_PERIODS = 100  # for which the law as printed is tried
@@ -70,7 +74,9 @@ def switch(witness: Witness, parts: Parts, source: Trial, target: Trial, law: st
     end = witness.seen()[-1]
     size = abs(target["peak_to_peak_mm"] / max(end["peak_to_peak_mm"], 1e-9) - 1)  # a cut forcing leaves it at rest
     is_placed = abs(target["mean_mm"] - parts.sensor_sign * end["mean_mm"]) < MEAN * parts.travel_mm
-    crosses = bool(end["peak_to_peak_mm"] > 2 * abs(parts.spring.rest) * parts.travel_mm)
+    second = parts.second
+    seen = second.beam_stiffness * (1 + second.at_sensor * second.at_spring / second.second_frequency**2)  # of a well
+    crosses = bool(end["peak_to_peak_mm"] > 2 * abs(seen * parts.spring.rest) * parts.travel_mm)
     return trial | {
         "size": size,
         "end": end,
@@ -79,14 +85,43 @@ def switch(witness: Witness, parts: Parts, source: Trial, target: Trial, law: st
     }
 
 
-def learned_rig(seed: int, with_paper: bool = False) -> Trial:
-    parts = draw_parts(seed)
+def sizes_elsewhere(seed: int, lab: Rig, found: Identification, switches: list[Trial]) -> list[float]:
+    """By how much the model's motions are off the true ones, at three forcings within the ranges that it claims."""
+    if not (found.rig and found.proposal and found.coexisting):
+        return []
+    random, errors, model = np.random.default_rng(seed), [], rtcontrol.load_rig(found.rig, {"motions": None})
+    own = {name: found.proposal[name] for name in found.coexisting}
+    for name in ("forcing_hz", "forcing_amplitude", "forcing_hz"):
+        low, high = found.coexisting[name]
+        forcing = own | {name: random.uniform(low, high)}
+        listed = rtcontrol.find_attractors(rtcontrol.load_rig(model, forcing))
+        sizes = np.array([each.peak_to_peak for each in listed]) * model.scale.length_mm
+        for end in (each["end"] for each in switches if trials.succeeded(each)):
+            true = size_elsewhere(lab, end["left"], forcing["forcing_hz"], forcing["forcing_amplitude"])
+            errors.append(float(np.abs(sizes / true - 1).min(initial=1)))
+    return errors
+
+
+def wrong_stops(parts: Parts, found: Identification) -> int:
+    """How many stops were invented, or were denied although the motion went clearly into them."""
+    said = {side for side in ("above", "below") if f"stop_{side}_m" in found.si}
+    true = {"above": parts.spring.stop_above, "below": parts.spring.stop_below}
+    if not said and all(abs(place) > 1 for place in true.values()):
+        return 0
+    half_range = (found.si.get("highest_m", 0) - found.si.get("lowest_m", 0)) / 2e-3 / parts.travel_mm
+    present, reached = (sum(abs(place) < most for place in true.values()) for most in (1, half_range - INTO_A_STOP))
+    return max(len(said) - present, reached - len(said), 0)
+
+
+def learned_rig(seed: int, with_paper: bool = False, second_mode: bool = False) -> Trial:
+    parts, found = draw_parts(seed, second_mode), None
     trial: Trial = kind_of(seed) | {"switches": [], "told": False, "periods": 0.0}
-    with new_lab(seed) as witness:
+    with new_lab(seed, second_mode=second_mode) as witness:
         began = time.process_time()
         try:
             found = rtcontrol.identify("lab.toml", out="lab-identified.toml", say=quiet)
             measured = [motion for motion in found.motions if motion["measured"]] * found.ok
+            trial |= {"wrong_stops": wrong_stops(parts, found), "si": found.si}
             trial |= {"note": found.notes[-1], "told": found.ok and "Nothing coexists" in found.notes[-1]}
             trial |= {"periods": found.rig_time_s * parts.natural_frequency_hz, "error": found.free_simulation_error}
         except rtcontrol.RigFault as fault:
@@ -97,7 +132,12 @@ def learned_rig(seed: int, with_paper: bool = False) -> Trial:
             large, small = measured[0], measured[-1]
             trial["switches"] += [switch(witness, parts, *pair, law) for pair in ((small, large), (large, small))]
         trial["reach"] = max(seen["reach"] for seen in witness.seen())
-    return trial | {"coexist": both_ways(trial) or has_coexistence(seed)}
+    lab = rtcontrol.load_rig("shaker-modes" if second_mode else "shaker-any", seed=seed)
+    trial["elsewhere"] = sizes_elsewhere(seed, lab, found, by_law(trial, "planned")) if found else []
+    for each in trial["switches"]:
+        del each["end"]["left"]
+    # The harmonic balance has no second mode, so every such rig counts.
+    return trial | {"coexist": second_mode or both_ways(trial) or has_coexistence(seed)}
 
 
 def by_law(trial: Trial, law: str) -> list[Trial]:
@@ -135,7 +175,11 @@ def compare_laws(done: list[Trial]) -> bool:
     return sum(also) >= 0.9 * len(also)
 
 
-def learned(seeds: range, options: argparse.Namespace) -> bool:
+def modes(seeds: range, options: argparse.Namespace) -> bool:
+    return learned(seeds, options, second_mode=True)
+
+
+def learned(seeds: range, options: argparse.Namespace, second_mode: bool = False) -> bool:
     def cells(some: list[Trial]) -> list[str]:
         fair, switches = [t for t in some if t["coexist"]], [each for t in some for each in by_law(t, "planned")]
         size = max((each["size"] for each in switches if trials.succeeded(each)), default=0)
@@ -143,7 +187,8 @@ def learned(seeds: range, options: argparse.Namespace) -> bool:
         return [f"{sum(map(both_ways, fair))}/{len(fair)}", str(len(some) - len(fair)), *figures]
 
     chosen = [seed for seed in seeds if kind_of(seed)["oscillator"] in options.oscillators]
-    done = spread(learned_rig, options.details, chosen, [k < options.paper_seeds for k in range(len(chosen))])
+    with_paper = [k < options.paper_seeds for k in range(len(chosen))]
+    done = spread(learned_rig, options.details, chosen, with_paper, [second_mode] * len(chosen))
     heading("Kind", "Switched both ways", "No coexistence", "Median periods", "Worst size", "Share of the travel")
     by_kind(done, cells)
     fair, apart = ([trial for trial in done if trial["coexist"] == wanted] for wanted in (True, False))
@@ -156,6 +201,9 @@ def learned(seeds: range, options: argparse.Namespace) -> bool:
     print(
         f"{sum(trial['told'] for trial in fair)} were told that nothing coexists, although the true rig has a window."
     )
+    wrong, off = sum(trial.get("wrong_stops", 0) for trial in done), [e for trial in done for e in trial["elsewhere"]]
+    print(f"Stops that were invented or denied: {wrong}.")
+    print(f"At other forcings, {sum(e < SIZE_ELSEWHERE for e in off)} of {len(off)} sizes were within 3%.")
     most = {key: max(trial[key] for trial in done) for key in ("periods", "computing", "reach")}
     for key, words in (("periods", "natural periods of the rig's time"), ("computing", "s of computing")):
         print(
@@ -164,7 +212,9 @@ def learned(seeds: range, options: argparse.Namespace) -> bool:
     for trial in (trial for trial in fair if not both_ways(trial)):
         print(f"Seed {trial['seed']}, {trial['oscillator']}: {trial['note']} {by_law(trial, 'planned')}")
     return (
-        sum(map(both_ways, fair)) >= 0.9 * len(fair)
+        sum(map(both_ways, fair)) >= (0.85 if second_mode else 0.96) * len(fair)
+        and not wrong
+        and max(off, default=0) < SIZE_ELSEWHERE
         and len(apart) <= len(done) / 5
         and all(trial["told"] for trial in apart)
         and all(each["size"] < SIZE for each in planned if each["claimed"])
@@ -306,7 +356,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--paper-seeds", type=int, default=10, help="how many also try the paper's law")
     parser.add_argument("--oscillators", nargs="+", choices=OSCILLATORS, default=OSCILLATORS, help="for `learned`")
-    return run_parts(parser, "each part takes them all", learned, foretold, table, written)
+    return run_parts(parser, "each part takes them all", learned, modes, foretold, table, written)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """What is wrong with a sensor's readings, judged from the readings alone, which may also hold smooth motion."""
 
+import itertools
 import math
 from collections.abc import Iterable
 
@@ -65,8 +66,10 @@ def find_spikes(readings: Array) -> NDArray[np.bool_]:
 def find_clipping(readings: Array, noise: float) -> NDArray[np.bool_]:
     """Readings on a flat top: within the noise of an extreme, if far more lie there than just inside it."""
     clipped, span = np.zeros(len(readings), bool), np.nanmax(readings) - np.nanmin(readings)
-    width = max(4 * noise, 1e-4 * span)
-    for depths in (np.nanmax(readings) - readings, readings - np.nanmin(readings)):
+    quantum = np.diff(np.unique(readings[np.isfinite(readings)])).min(initial=span)
+    ends = np.nanmax(readings) - readings, readings - np.nanmin(readings)
+    # A flat top has the sensor's noise on it, unless it was cut after that. Its corners may then pass for much noise.
+    for depths, width in itertools.product(ends, {max(each, 1e-4 * span) for each in (4 * noise, quantum)}):
         top, inside = depths <= width, (width < depths) & (depths <= 5 * width)
         is_flat = (top[:-2] & top[1:-1] & top[2:]).any()  # a sharp peak may be sampled at the same phase every time
         if is_flat and span > 100 * width and top.sum() > max(3 * inside.sum(), 20):

@@ -1,5 +1,6 @@
 """The commands that learn from measured motion."""
 
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -67,21 +68,33 @@ def identify(
             progress=update,
             **given,
         )
-    terminal.answer(found, as_json, _show_fit if found.si else None, found.notes)
+    terminal.answer(found, as_json, _show_identification, [*found.answer, *found.remarks] if as_json else [])
     terminal.finish(found.ok, wrote=out if found.rig_file else None, drew=plot if found.can_plot else None)
 
 
-def _show_fit(found: "Identification") -> None:
-    if found.fit:
-        _show_parameters(found)
-    terminal.show_table(("in SI", ""), [(name, f"{value:.6g}") for name, value in found.si.items()])
+def _show_identification(found: "Identification") -> None:
+    """The answer first, then what to do next, and then how far to trust it."""
+    terminal.show("\n".join(["", *found.answer, ""]))
     if found.motions:
+        _show_motions(found)
+    if found.ok and found.visited:
+        terminal.show(f"Next, switch it: rtcontrol run {shlex.quote(str(found.rig_file))} --to {found.visited[0]}\n")
+    if found.parameters:
+        _show_parameters(found)
+    if found.si and (found.fit or not found.motions):
+        terminal.show_table(("in SI", ""), [(name, f"{value:.6g}") for name, value in found.si.items()])
         terminal.show("")
+    for line in found.remarks:
+        terminal.show(line)
+
+
+def _show_motions(found: "Identification") -> None:
     sources = {True: "the simulated device" if found.simulated else "the rig", False: "the model"}
     rows = [
         (m["name"], f"{m['peak_to_peak_mm']:.4g}", f"{m['mean_mm']:.3g}", sources[m["measured"]]) for m in found.motions
     ]
     terminal.show_table(("motion", "peak-to-peak (mm)", "mean (mm)", "from"), rows)
+    terminal.show("")
 
 
 def _show_parameters(found: "Identification") -> None:

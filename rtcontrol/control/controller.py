@@ -243,7 +243,7 @@ class Controller:
         self._tune_guard(tune)
         if core.estimation != MODEL_FREE:
             doubtful = self._noise or core.delay or core.lag or self.rig.keys.link
-            core.estimation = DIRECT if core.sensors == core.n and not doubtful else FILTERED
+            core.estimation = DIRECT if core.sensors == core.resonant and not doubtful else FILTERED
         if self.features.model:
             attach_estimator(core, is_ideal=not self.features.watched_sensors)
         self.radii = [min(max(radius, NOISE_RADIUS * self._noise), WIDEST * radius) for radius in self._quiet_radii]

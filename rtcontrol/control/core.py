@@ -59,7 +59,8 @@ class Tally(Struct):
 class Core(Struct):
     # The plant.
     n: int  # states of the oscillator
-    order: int  # with the exciter's
+    resonant: int  # with those of a learned model's further modes
+    order: int  # and with the exciter's
     angles: int  # a bit for each state that wraps. In the estimate they run on unwrapped.
     h: float
     turns: float  # of the forcing, per sample

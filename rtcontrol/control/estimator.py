@@ -33,16 +33,16 @@ def _difference(core: Core, readings: Array, samples: int) -> None:
 def _filter(core: Core, readings: Array, samples: int) -> float:
     filter, then = core.filter, core.index - core.delay
     if not samples:
-        restart(filter, core.n)
+        restart(filter, core.resonant)
     for index in range(then - samples, then):
-        predict(filter, core.flow, core.n, core.lag, tau_at(core, index), core.h, acting_input(core, index))
+        predict(filter, core.flow, core.resonant, core.lag, tau_at(core, index), core.h, acting_input(core, index))
     if core.rate_sensor.derivative:
         readings[0] = call(core.rate_sensor.restore, (core.rate_sensor, filter.z[1], core.h, samples))
     for sensor in range(core.sensors):
         if sensor == 0 and core.rate_sensor.derivative == 2:  # allowing for a knock would pass STABLE_GAIN
-            absorb(filter, core.n, 1, readings[0] - filter.z[1])
+            absorb(filter, core.resonant, 1, readings[0] - filter.z[1])
         else:
-            correct(filter, core.n, core.h, core.measured[sensor], readings[sensor])
+            correct(filter, core.resonant, core.h, core.measured[sensor], readings[sensor])
     copy(filter.z, core.z, core.order + 1)
     for index in range(then, core.index):
         move(core.flow, core.lag, tau_at(core, index), core.h, core.z, acting_input(core, index))

@@ -53,6 +53,7 @@ def make_core(rig: Rig, tables: list[Table], timing: Timing, features: Features)
     measured = [1] if rig.derivative else rig.measured  # the estimator is given a velocity
     core = Core.new(
         n=len(rig.model.states),
+        resonant=rig.model.resonant,
         order=rig.model.size,
         angles=rig.model.angles,
         sensors=len(measured),

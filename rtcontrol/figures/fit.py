@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from rtcontrol.figures import BLUE, ORANGE, RED, SKY
 from rtcontrol.figures.canvas import picture
-from rtcontrol.fitting.scoring import SHORT_PERIODS, Score
+from rtcontrol.fitting.scoring import Score
 from rtcontrol.orbits.window import Window
 from rtcontrol.rig.schema import MEASURES
 
@@ -64,7 +64,11 @@ def draw_predictions(score: Score, whole: Axes, part: Axes, errors: Axes | None 
     )
     part.plot(t[shown], readings[shown], color=BLUE, label="measured")
     part.plot(t[shown], (readings - misses)[shown], color=ORANGE, linestyle="--", label="predicted")
-    how = f"predicts {SHORT_PERIODS} periods at a time" if first.is_sensitive else "has run free from the start"
+    how = (
+        f"runs free for about {score.run_periods} periods at a time"
+        if first.runs > 1
+        else "has run free from the start"
+    )
     part.set(title=f"(b) The shaded stretch. The model {how}")
     for axes in (whole, part):
         axes.set(xlabel="time (s)", ylabel=label)

@@ -13,7 +13,6 @@ from rtcontrol.figures import BLUE, GREEN, ORANGE, RED, SKY
 from rtcontrol.figures.canvas import logarithmic, picture
 from rtcontrol.figures.fit import draw_predictions
 from rtcontrol.fitting.learning import Learning
-from rtcontrol.fitting.learning.balance import spline
 from rtcontrol.fitting.scoring import Score
 from rtcontrol.orbits.coexistence import Coexistence
 from rtcontrol.orbits.measured import measured_tables
@@ -55,15 +54,15 @@ def _draw_force(axes: Axes, learning: Learning) -> None:
 
     q = balance.q[rows]
     left = np.convolve(balance.unbalanced, np.hanning(7) / 3, "same")[rows]
-    axes.plot(place(q), (learning.force(q) - left) * unit, ".", color=SKY, markersize=1.5, label="measured")
+    axes.plot(place(q), (balance.spring(q) - left) * unit, ".", color=SKY, markersize=1.5, label="measured")
     inside = np.linspace(low, high, 600)
-    axes.plot(place(inside), learning.force(inside) * unit, color=BLUE, label="model")
+    axes.plot(place(inside), balance.spring(inside) * unit, color=BLUE, label="model")
     for side, end in ((-1, low), (1, high)):
         beyond = end + side * np.linspace(0, 0.08 * (high - low), 20)
-        slope = max(float(spline(balance.numbers)(end, 1)), learning.rig.model.constants["least_stiffness_0"])
-        straight = spline(balance.numbers)(end) + slope * (beyond - end) - spline(balance.numbers)(beyond)
+        slope = max(float(balance.spline(end, 1)), learning.rig.model.constants["least_stiffness_0"])
+        straight = balance.spline(end) + slope * (beyond - end) - balance.spline(beyond)
         label = "a guess" if side > 0 else None
-        axes.plot(place(beyond), (learning.force(beyond) + straight) * unit, ":", color=RED, label=label)
+        axes.plot(place(beyond), (balance.spring(beyond) + straight) * unit, ":", color=RED, label=label)
     axes.axhline(0, color="0.8", linewidth=0.6, zorder=0)
     axes.legend(loc="upper left", markerscale=5)
     axes.set(title="(c) The restoring force", xlabel="x (mm)", ylabel="force over mass (m/s²)")

@@ -46,7 +46,7 @@ def latest_signals(rows: Array) -> Signals:
 
 def wiring_of(core: Core, omega: float) -> Wiring:
     return Wiring.new(
-        n=core.n,
+        n=core.resonant,
         h=core.h,
         omega=omega,
         forcing=core.forcing,

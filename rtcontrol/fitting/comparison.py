@@ -56,7 +56,7 @@ def gain_by_probe(rig: Rig, response: Response) -> float:
     if not learned or rig.keys.recording:
         return 1.0
     gain, *poles = learned.exciter
-    expected = gain * sum(pushes(poles, learned.push, learned.shift or np.zeros(3), omega))
+    expected = gain * sum(pushes(poles, learned.push, learned.shift or np.zeros(3), learned.modes or [], omega))
     late = cmath.exp(-1j * omega * learned.delay_ms * 1e-3 / rig.scale.si("s"))
     ratio = response.push(omega) / (expected * late * estimate_gain(rig, np.array([omega]))[0])
     return math.copysign(abs(ratio), ratio.real)

@@ -4,6 +4,7 @@ A long run is reached through shorter ones, each from a fitted state of its own.
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,11 +15,15 @@ import numpy as np
 from rtcontrol.control.kalman import Filter
 from rtcontrol.fitting.dataset import Dataset
 from rtcontrol.fitting.prediction import Signals, Wiring, estimates, find_gains, prediction_errors, run_free
+from rtcontrol.fitting.preparation import LEAST_NOISE
 from rtcontrol.fitting.wells import rest_positions
 from rtcontrol.models.jit import Array, Record, copy_record
 
 NUDGE = 1e-6
 BLOWN_UP = 10.0  # times the greatest reading: a run that goes beyond this has diverged
+MOST_STEPS = 1000  # of the integrator in a sample
+DISTURBANCES = (0.1, 0.01, 0.001)  # that are tried for the filter, as shares of the motion
+RUN_SHARES = (0.1, 0.25, 0.5, 0.75, 1, 1, 1)  # of each run, to which its start is fitted in turn
 FIRST_LOOK = 8  # natural periods, over which starts of the filter are compared
 ENOUGH = 1e-4  # a step that gains a smaller share of the squares is the last
 
@@ -39,6 +44,27 @@ class Played:
     def size(self) -> float:
         """Of the motion, in model units."""
         return float(np.nanstd(self.signals.readings) * abs(self.wiring.sensor_gain))
+
+    @property
+    def is_too_stiff(self) -> bool:
+        """No data can show a motion so quick, and running it would take hours."""
+        return bool(min(self.flow.free_step, self.flow.contact_step) * MOST_STEPS < self.wiring.h)
+
+    def tuned(self, noise: float) -> tuple["Played", float, float]:
+        """With the filter that predicts best two periods ahead. Also returns its noise and its disturbance."""
+        noise = max(noise, max(1e-3, LEAST_NOISE[self.dataset.order]) * self.size)
+        centred = self.with_the_filter_centred(noise) if self.offset is None else self
+
+        def error(disturbance: float) -> float:
+            return float(np.nanmean(np.abs(centred.errors_ahead(centred.gains(noise, disturbance), 2))))
+
+        return centred, noise, min((level * self.size for level in DISTURBANCES), key=error)
+
+    def errors_ahead(self, gains: Array, periods: float) -> Array:
+        """Of predictions from the filter's estimate of up to so long before, in model units, or else NaN."""
+        errors = prediction_errors(self.flow, self.wiring, self.signals, gains, round(periods * self.per_period))[0]
+        most = BLOWN_UP * self.size
+        return np.where(gains[:, -1] > 0, np.nan_to_num(errors, nan=most).clip(-most, most), np.nan)
 
     def part(self, count: int) -> "Played":
         signals = Signals(*(values[:count] for values in self.signals))
@@ -65,11 +91,13 @@ class Played:
     def misses(self, edges: Array, starts: Array) -> Array:
         """In SI. They are NaN where there is no reading. An offset that is not known is still in them."""
         dataset = self.dataset
-        predicted = self.unit * run_free(self.flow, self.wiring, self.signals, edges, starts, dataset.order)
+        predicted = run_free(self.flow, self.wiring, self.signals, edges, starts, dataset.order)
         own = dataset.sensed - (0.0 if dataset.base is None else dataset.base) - (self.offset or 0.0)
         most = BLOWN_UP * np.nanmax(np.abs(own))
-        wild = most * (-1.0) ** (np.arange(len(own)) * 7 // 11)  # so that it has no mean that could pass for an offset
-        return np.asarray(own - np.where(np.abs(predicted) < most, predicted, wild))
+        if (diverged := ~(np.abs(predicted) < most / abs(self.unit))).any():
+            # Those ticks count as very wrong. The sign is random, so that no mean can pass for an offset.
+            predicted[diverged] = np.random.default_rng(0).choice((-1, 1), len(own))[diverged] * most / self.unit
+        return np.asarray(own - self.unit * predicted)
 
     def without_offset(self, misses: Array) -> Array:
         return misses if self.offset is not None else np.asarray(misses - np.nanmean(misses))
@@ -132,6 +160,40 @@ def short_runs(played: Played, states: Array, periods: float) -> Runs:
     return Runs(edges, states[edges.astype(int)])
 
 
+def fit_starts(played: Played, runs: Runs) -> Runs:
+    """Each to its own run, by Gauss-Newton steps. A step is shortened until it helps, and ever more of the run counts.
+
+    An exciter's states follow from the input, so they stay as they are.
+    """
+    count, n = len(played.signals.readings), played.wiring.n
+    edges, starts = runs.edges.astype(int), runs.starts.copy()
+    lengths = np.diff(edges, append=count)
+    ages = (np.arange(count) - np.repeat(edges, lengths)) / np.repeat(lengths, lengths)
+
+    def misses(starts: Array) -> Array:
+        return played.misses(runs.edges, starts)
+
+    def squares(left: Array) -> Array:
+        return np.add.reduceat(left * left, edges)
+
+    for share in RUN_SHARES:
+        now = misses(starts)
+        counts = np.isfinite(now) & (ages < share)
+        offset = 0.0 if played.offset is not None else np.median(now[counts])
+        nudged = (starts + NUDGE * played.size * way for way in np.eye(n, starts.shape[1]))
+        slopes = np.transpose([np.where(counts, misses(each) - now, 0) / NUDGE for each in nudged])
+        left = np.where(counts, now - offset, 0)
+        spans = (slice(first, first + length) for first, length in zip(edges, lengths, strict=True))
+        steps = np.array([np.linalg.lstsq(slopes[span], -left[span], rcond=1e-3)[0] for span in spans])
+        least, steps = squares(left), played.size * steps @ np.eye(n, starts.shape[1])
+        for _ in range(3):
+            tried = squares(np.where(counts, misses(starts + steps) - offset, 0))
+            helps = tried < least
+            starts[helps] += steps[helps]
+            steps = np.where(helps[:, None], 0, steps / 3)
+    return Runs(runs.edges, starts)
+
+
 class Solution(NamedTuple):
     point: Array
     runs: list[Runs]
@@ -145,10 +207,8 @@ def fit_runs(play: Callable[[Array], Sequence[Played]], point: Array, runs: list
     lengths = [len(each.signals.readings) for each in played]
     firsts, size, n = np.cumsum([0, *lengths]), max(each.size for each in played), played[0].flow.n
     edges = np.concatenate([own.edges + first for own, first in zip(runs, firsts, strict=False)]).astype(int)
-    counts, is_read = (
-        np.diff(np.append(edges, firsts[-1])),
-        np.concatenate([np.isfinite(p.dataset.sensed) for p in played]),
-    )
+    spans = [slice(*ends) for ends in itertools.pairwise([*edges, firsts[-1]])]
+    is_read = np.concatenate([np.isfinite(each.dataset.sensed) for each in played])
     unknown = [k for k, each in enumerate(played) if each.offset is None]
     by_offset = np.repeat(np.eye(len(played))[:, unknown], lengths, axis=0) * is_read[:, None]
 
@@ -170,16 +230,14 @@ def fit_runs(play: Callable[[Array], Sequence[Played]], point: Array, runs: list
         of_point = [misses_of(play(point + NUDGE * way), runs) for way in np.eye(len(point))]
         by_start, before = (np.transpose(of_starts) - misses[:, None]) / NUDGE, np.mean(centred(misses) ** 2) + 1e-300
         others = np.column_stack([by_offset, *((moved - misses) / NUDGE for moved in of_point), misses])
-        normal, shared = (
-            np.add.reduceat(by_start[:, :, None] * each[:, None, :], edges) for each in (by_start, others)
-        )
+        normal = np.array([by_start[span].T @ by_start[span] for span in spans])
+        shared = np.array([by_start[span].T @ others[span] for span in spans])
         tether = (np.trace(normal, axis1=1, axis2=2)[:, None, None] + 1e-290) * np.eye(n)
         for _ in range(6):
             # The starts are solved for first, run by run, then the offsets, and then the numbers.
             taken = np.linalg.solve(normal + caution * tether, shared)  # [run, state, column]
-            offsets, left = np.hsplit(
-                others - np.einsum("ks,ksn->kn", by_start, np.repeat(taken, counts, axis=0)), [len(unknown)]
-            )
+            explained = np.vstack([by_start[span] @ own for span, own in zip(spans, taken, strict=True)])
+            offsets, left = np.hsplit(others - explained, [len(unknown)])
             absorbed = np.linalg.pinv(offsets) @ left
             effects, left = np.hsplit(left - offsets @ absorbed, [-1])
             squares = effects.T @ effects

@@ -170,6 +170,34 @@ def estimates(flow: Record, wiring: Wiring, signals: Signals, gains: Array) -> t
 
 
 @kernel
+def foreseeable(
+    flow: Record, wiring: Wiring, signals: Signals, states: Array, detuning: float, apart: float, lengths: Array
+) -> Array:
+    """The ticks at which runs start. Each lasts until a twin has moved `apart`, within those two `lengths`.
+
+    The twin is the same model, but faster by the share `detuning`. It is followed beside the measured `states`.
+    """
+    edges, count, size = np.zeros(len(states)), 1, flow.n + 1
+    shortest, longest = lengths[0], lengths[1]
+    z, twin, difference = np.zeros(WIDTH), np.zeros(WIDTH), np.zeros(WIDTH)
+    for k in range(len(states)):
+        has_parted = k >= edges[count - 1] + longest or not math.hypot(difference[0], difference[1]) < apart
+        if has_parted and edges[count - 1] + shortest <= k <= len(states) - shortest:
+            edges[count], count = k, count + 1
+            difference[:] = 0.0
+        elif has_parted:
+            continue
+        for i in range(size):
+            z[i], twin[i] = states[k, i], states[k, i] + difference[i]
+        tau, u = drive_at(flow, wiring, signals, k)
+        move(flow, wiring.lag, tau, wiring.h, z, u)
+        move(flow, wiring.lag, tau, wiring.h * (1 + detuning), twin, u)
+        for i in range(size):
+            difference[i] = twin[i] - z[i]
+    return edges[:count]
+
+
+@kernel
 def run_free(flow: Record, wiring: Wiring, signals: Signals, edges: Array, starts: Array, order: int) -> Array:
     """The first state, its rate or its acceleration. At each of the ticks `edges`, the model is put at a start."""
     found, z, rates, run = np.empty(len(signals.readings)), np.zeros(WIDTH), np.zeros(WIDTH), 0

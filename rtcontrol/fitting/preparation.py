@@ -11,16 +11,15 @@ from rtcontrol.analysis.noise import find_clipping, find_spikes, noise_of
 from rtcontrol.errors import InputError
 from rtcontrol.fitting.dataset import GRAVITY, Dataset
 from rtcontrol.fitting.resampling import SLOWEST_POSITION, SLOWEST_VELOCITY, integral, noise_floor, upsampled
+from rtcontrol.fitting.selection import LEAST_TICKS, most_telling
 from rtcontrol.models.driven import find_drive
 from rtcontrol.models.jit import Array
 from rtcontrol.rig.rig import Rig
 
-MAX_SAMPLES = 60_000
 SI_UNITS = ("m", "m/s", "m/s^2")
 LEAST_PERIODS, LEAST_SAMPLES = 8, 6  # natural periods, and samples in each
 GUESSED_WITHIN = 0.85  # the natural frequency is only a guess, so this share of those samples is let pass
 LEAST_NOISE = 1e-4, 1e-3, 0.02  # for the filter, as shares of the motion, by sensor. An integral has slow errors.
-LEAST_TICKS = 36  # in a natural period. A recording with fewer samples is interpolated.
 
 
 @dataclass
@@ -32,8 +31,10 @@ class Prepared:
 
 
 def prepare(rig: Rig, datasets: Sequence[Dataset], whole: bool = False) -> Prepared:
-    """Unless they are to be `whole`, long or finely sampled datasets are cut down."""
+    """Unless they are to be `whole`, long datasets are cut down."""
     prepared, spikes = Prepared(), 0
+    if not whole:
+        datasets = [part for dataset in datasets for part in most_telling(rig, dataset, prepared.notes)]
     input_size = max(float(dataset.inputs.std()) for dataset in datasets) or 1.0
     for dataset in datasets:
         x = dataset.readings / rig.scale.si(SI_UNITS[dataset.order])
@@ -50,7 +51,7 @@ def prepare(rig: Rig, datasets: Sequence[Dataset], whole: bool = False) -> Prepa
                 "Widen its range, or centre it."
             )
         dataset = dataclasses.replace(dataset, readings=np.where(false | clipped, np.nan, dataset.readings))
-        dataset = _integrated(rig, dataset if whole else _thin(rig, dataset, prepared.notes))
+        dataset = _integrated(rig, dataset)
         prepared.noise = max(prepared.noise, _noise(dataset, dataset.compared / rig.scale.si(dataset.compared_unit)))
         prepared.datasets.append(dataset if dataset.turns is not None else _with_ticks(rig, dataset, input_size))
     if spikes:
@@ -91,20 +92,6 @@ def check_dataset(rig: Rig, dataset: Dataset) -> None:
     )  # a ring-down ends in noise
     if not 5 * _noise(dataset, x) < loudest < 1e3:
         raise InputError(f"{source}: its response is only noise, or far out of scale. Check the column and its unit.")
-
-
-def _thin(rig: Rig, dataset: Dataset, notes: list[str]) -> Dataset:
-    if dataset.turns is None and (group := int(0.04 * rig.scale.si("s") / dataset.step)) > 1:
-        whole = len(dataset.readings) // group * group
-        readings, inputs = (a[:whole].reshape(-1, group).mean(axis=1) for a in (dataset.readings, dataset.inputs))
-        dataset = dataclasses.replace(
-            dataset, step=dataset.step * group, readings=readings, inputs=inputs, ticks_per_sample=1 / group
-        )
-        notes.append(f"Samples are averaged in groups of {group}.")
-    if len(dataset.readings) > (most := 2 * MAX_SAMPLES // max(_ticks_per_sample(rig, dataset), 2)):
-        dataset = dataset.part(slice(0, most))
-        notes.append(f"Only the first {most * dataset.step:.3g} s are used. Choose others with --start.")
-    return dataset
 
 
 def _noise(dataset: Dataset, values: Array) -> float:

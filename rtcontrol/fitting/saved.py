@@ -92,7 +92,8 @@ def _learned(rig: Rig, dataset: Dataset, how: Recorded, zero_mm: float) -> Playe
     scale, count = rig.scale, len(dataset.readings)
     h, is_rate = dataset.step / scale.si("s"), bool(dataset.order)
     held = 0.0 if dataset.turns is None else 0.5  # a device holds its output for a sample
-    wiring = Wiring.new(n=2, h=h, omega=rig.parameters["omega"], forcing=1, input_gain=1.0, sampled=True)
+    wiring = Wiring.new(n=rig.model.resonant, h=h, omega=rig.parameters["omega"], forcing=1)
+    wiring.input_gain, wiring.sampled = 1.0, True
     wiring.input_delay, wiring.measured = rig.exciter_delay / h + held, is_rate
     wiring.sensor_gain, wiring.offset = how.sign, zero_mm / scale.length_mm
     wiring.warm_up = round(min((EXCITER_RUN_IN * 2 * math.pi + rig.hidden_delay) / h, count / 10))

@@ -142,7 +142,7 @@ def make_flow(model: Model, values: Mapping[str, float], channel: str = "", accu
     flow.p[: len(model.all_parameters)] = [values[name] for name in model.all_parameters]
     if not model.drive:  # a rig with an exciter has a scale already
         flow.units[: flow.n] = _natural_sizes(flow)
-    own = len(model.states)
+    own = model.resonant
     _size_steps(flow, 0.1 * flow.units[None, : flow.n], own, NORMAL)
     _size_steps(flow, _from_rest(flow, 10)[::5], own, accuracy)
     return flow

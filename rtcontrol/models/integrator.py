@@ -35,7 +35,7 @@ IMPACT_TIME = 1e-12  # that an impact counts as contact
 _compile: Any = numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 _depths = _compile(MODEL.switching or (lambda tau, y, u, p: -1.0))
 if MODEL.learned:
-    _learned_slope, _depths = map(_compile, make_equations(_compile))
+    _learned_slope, _depths = map(_compile, make_equations(_compile, MODEL.drive.modes))
 elif N > OWN:
     _own_depths = _depths
     _depths = _compile(lambda tau, y, u, p: _own_depths(tau, y[:OWN], u, p))

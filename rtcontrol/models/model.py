@@ -26,7 +26,7 @@ BUILT_IN = ("impact", "duffing")
 FUNCTIONS = "(functions)"  # stands for the name of a model that has no file
 SHAKER_CHANNELS = ("amplitude", "drive")  # their u goes through the shaker, with the forcing
 MAX_STATES = 32
-MAX_PARAMETERS = 72
+MAX_PARAMETERS = 96
 MAX_SURFACES = 8
 _OURS = ("STATES", "PARAMETERS", "CHANNELS", "FORCING", "ANGLES", "rhs", "switching", "reset")
 _COLUMNS = {"tau", "t", "u", "distance", "state", "index", "cycle", "phase", "level", "flags", "acted"}
@@ -39,7 +39,8 @@ class Drive(NamedTuple):
     null: float  # the share of a forcing period at which the oscillator's own forcing is 0
     power: int  # of omega, by which that is multiplied
     shares: tuple[float, ...]  # of it in each state's rate
-    states: int  # that the exciter adds
+    states: int  # that it adds
+    modes: int = 0  # of a learned model, besides the first. Their states come before the exciter's.
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,11 @@ class Model:
     def size(self) -> int:
         """Of the whole state: the oscillator's, then the exciter's."""
         return len(self.states) + (self.drive.states if self.drive else 0)
+
+    @property
+    def resonant(self) -> int:
+        """How many of the first states ring on. An estimate must correct those, where an exciter's follow the input."""
+        return len(self.states) + (2 * self.drive.modes if self.drive else 0)
 
     @property
     def all_parameters(self) -> tuple[str, ...]:

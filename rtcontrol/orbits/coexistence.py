@@ -25,6 +25,7 @@ NARROW, FINE_AMPLITUDE_STEP = 0.4, 0.05  # a margin that calls for a finer grid
 LEVELS = 14  # free oscillations
 POINTS = 32  # of an orbit
 CLEAR = 0.08  # of the range: a motion of this size stands well out of a sensor's noise
+SMOOTH = 0.25  # of the largest one's size, within which a motion changes from one cell to the next
 DISTINCT = 0.5  # of the larger one's size, by which two motions should differ
 
 Cell = tuple[int, int]
@@ -65,14 +66,26 @@ class Coexistence:
         return (int(i), int(j)) if worth[i, j] > 0 else None
 
     def spans(self, cell: Cell) -> tuple[list[float], list[float]]:
-        """The omegas and the amplitudes, through that cell, between which motions coexist."""
+        """The omegas and the amplitudes, through that cell, between which all of its motions go on."""
 
-        def around(counts: Array, place: int, values: Array) -> list[float]:
-            fewer = np.flatnonzero(np.pad(counts, 1) < 2) - 1
-            return [float(values[k]) for k in (fewer[fewer < place].max() + 1, fewer[fewer > place].min() - 1)]
+        def furthest(step: Cell) -> Cell:
+            last, motions = cell, self.orbits[cell]
+            while motions := _continued(motions, self.orbits.get(following := (last[0] + step[0], last[1] + step[1]))):
+                last = following
+            return last
 
-        counts, (i, j) = self.counts, cell
-        return around(counts[:, j], i, self.omegas), around(counts[i], j, self.amplitudes)
+        omegas = [float(self.omegas[furthest((way, 0))[0]]) for way in (-1, 1)]
+        return omegas, [float(self.amplitudes[furthest((0, way))[1]]) for way in (-1, 1)]
+
+
+def _continued(motions: list[Orbit], beside: list[Orbit] | None) -> list[Orbit]:
+    """The same motions in a neighbouring cell, or none if one of them is lost there."""
+    if not beside:
+        return []
+    changes = np.array([[abs(a.size - b.size) + abs(a.x.mean() - b.x.mean()) for b in beside] for a in motions])
+    nearest = changes.argmin(axis=1).tolist()
+    is_continued = len(set(nearest)) == len(motions) and changes.min(axis=1).max() < SMOOTH * motions[0].size
+    return [beside[k] for k in nearest] if is_continued else []
 
 
 def _distances(omegas: Array, amplitudes: Array, cell: Cell) -> Array:

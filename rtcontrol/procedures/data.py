@@ -9,6 +9,7 @@ from rtcontrol.errors import InputError
 from rtcontrol.fitting.choosing import free_decays, within_band
 from rtcontrol.fitting.dataset import Dataset, from_export, from_log, from_recording
 from rtcontrol.fitting.pairing import paired
+from rtcontrol.fitting.selection import thinned
 from rtcontrol.logs.reader import Log, is_log, read_log
 from rtcontrol.progress import Progress, stage
 from rtcontrol.recordings.channels import Recording
@@ -94,6 +95,7 @@ def read_datasets(
         datasets = [_dataset(rig, test.recording, {**how, "x": test.x, "input": test.drive}, setup) for test in tests]
     else:
         datasets = [_dataset(rig, each, how, setup) for each in opened]
+    datasets = [thinned(rig, dataset) for dataset in datasets]
     first, *others = datasets = sorted(datasets, key=lambda dataset: not dataset.is_driven)
     for other in others:
         is_alike = (other.turns is None, other.order) == (first.turns is None, first.order)

@@ -11,7 +11,7 @@ from rtcontrol.figures import Figure, check_picture
 from rtcontrol.files import AnyPath
 from rtcontrol.fitting.dataset import Dataset
 from rtcontrol.fitting.preparation import check_dataset
-from rtcontrol.fitting.scoring import SHORT_PERIODS, Score, score
+from rtcontrol.fitting.scoring import Score, score
 from rtcontrol.procedures.data import Columns, Data, checked_band, of_one_mode, read_datasets
 from rtcontrol.progress import Progress
 from rtcontrol.rig.loading import AnyRig
@@ -25,7 +25,7 @@ class Validation(Answer):
     error_rms: float
     motion_rms: float
     unit: str  # of those two
-    stretch_periods: int | None  # of each prediction, if the motion is too sensitive for one long run
+    stretch_periods: int | None  # of a run, on average, if the motion is too sensitive for one long run
     ok: bool
     notes: list[str]
     rig: Rig = field(repr=False)
@@ -68,8 +68,7 @@ def validate(
     notes += [*judged.notes, *judged.describe(" and ".join(dict.fromkeys(each.source.name for each in datasets)))]
     if not (ok := not judged.is_poor):
         notes.append("That is poor. Check the columns and their units, or fit the model to this data too.")
-    periods = SHORT_PERIODS if judged.is_sensitive else None
-    result = Validation(judged.error, *judged.rms, judged.unit, periods, ok, notes, rig, judged)
+    result = Validation(judged.error, *judged.rms, judged.unit, judged.run_periods, ok, notes, rig, judged)
     if plot:
         result.plot(plot)
     return result

@@ -138,7 +138,7 @@ class Rig:
     @property
     def known_range(self) -> tuple[float, float]:
         """Of the first state. Beyond it, a learned model is only a guess."""
-        low, high = self.keys.learned.range if self.keys.learned else (-math.inf, math.inf)
+        low, high = learned.reach or learned.range if (learned := self.keys.learned) else (-math.inf, math.inf)
         return low, high
 
     @property

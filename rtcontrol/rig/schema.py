@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from rtcontrol.models.learned import MAX_PIECES
+from rtcontrol.models.learned import MAX_MODES, MAX_PIECES, MODE_SIZE
 
 VERSION = 1
 MAX_RATE_HZ = 100_000
@@ -168,6 +168,9 @@ class Learned(Table):
     exciter: Annotated[list[Positive], _numbers(4)]
     push: Annotated[list[Number], _numbers(4)]
     shift: Annotated[list[Number], _numbers(3)] | None = None
+    saturation: Positive | None = None
+    modes: Annotated[list[Annotated[list[Number], _numbers(MODE_SIZE)]], _numbers(1, MAX_MODES)] | None = None
+    reach: Annotated[list[Number], _numbers(2)] | None = None  # of x, if further modes make that other than the range
     noise: Annotated[float, Field(ge=0, le=1e9)] | None = None  # the rms of the sensor's, in model units
     first_bounds: Annotated[list[Positive], _numbers(2)] | None = None
     narrowed_bounds: Annotated[list[Positive], _numbers(2)] | None = None

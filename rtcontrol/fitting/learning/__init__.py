@@ -11,12 +11,13 @@ from scipy.signal import find_peaks, welch
 
 from rtcontrol.analysis.noise import noise_of
 from rtcontrol.fitting.dataset import Dataset
-from rtcontrol.fitting.learning.balance import JOINT_RATE, SIDES, Balance, spline, stop_terms
+from rtcontrol.fitting.learning.balance import Balance
+from rtcontrol.fitting.learning.parts import MODES, Frame, Numbers
 from rtcontrol.fitting.learning.stretches import Stretches
 from rtcontrol.fitting.learning.structure import choose_model, extend_model
 from rtcontrol.fitting.revision import recording_keys
 from rtcontrol.models.jit import Array
-from rtcontrol.models.learned import pushes
+from rtcontrol.models.learned import DAMPING, FREQUENCY, PUSH, SHIFT, SOURCES, pushes
 from rtcontrol.progress import Progress
 from rtcontrol.rig.loading import load_rig
 from rtcontrol.rig.rig import MOTION_UNITS, Rig
@@ -39,24 +40,31 @@ class Learning:
     def data(self) -> Stretches:
         return self.balance.data
 
-    def force(self, q: Array) -> Array:
-        """The restoring force for each unit of mass, at rest. Here x is not yet counted from `zero`."""
-        numbers, force = self.balance.numbers, spline(self.balance.numbers)(q)
-        for side in (side for side in SIDES if f"stop_{side}" in numbers):
-            force += numbers[f"stop_{side}"] @ stop_terms(q, 0 * q, numbers[f"edge_{side}"][0], SIDES[side])
-        return np.asarray(force)
+    @property
+    def modes(self) -> list[Array]:
+        """Those besides the first, as `models/learned.py` has them."""
+        return [
+            mode.stored(self.balance.numbers, Frame(self.data.omega)) for mode in MODES if mode in self.balance.parts
+        ]
+
+    def _at_rest(self, x: Any) -> tuple[Any, Any]:
+        """The spring's stretch, and the further modes' push, where the sensor rests at x."""
+        stretch = 1 - sum(mode[SHIFT] * mode[SOURCES] for mode in self.modes)
+        return stretch * x, sum(mode[PUSH] * mode[SOURCES] for mode in self.modes) * x
 
     def mean_stiffness(self, x: Array) -> float:
         """Over these displacements, which count from `zero`."""
-        return float(np.mean(self.force(x + self.zero + 1e-4) - self.force(x + self.zero - 1e-4)) / 2e-4)
+        q = x + self._at_rest(self.zero)[0]
+        return float(np.mean(self.balance.spring(q + 1e-4) - self.balance.spring(q - 1e-4)) / 2e-4)
 
     @functools.cached_property
     def _rests(self) -> list[float]:
-        low, high = self.balance.numbers["range"]
-        q = np.linspace(low, high, 4001)
-        energy = np.cumsum(self.force(q))
+        stretch = self._at_rest(1.0)[0]
+        x = np.linspace(*np.sort(self.balance.numbers["range"] / stretch), 4001)
+        q, pushed = self._at_rest(x)
+        energy = np.cumsum(self.balance.spring(q) + pushed) * np.sign(stretch)
         lowest = find_peaks(-energy, prominence=WELL_DEPTH * np.ptp(energy))[0]
-        return q[lowest].tolist() or [float(np.median(self.balance.q))]
+        return x[lowest].tolist() or [float(np.median(self.balance.x))]
 
     @property
     def zero(self) -> float:
@@ -73,22 +81,32 @@ class Learning:
         """A recording may have come through other electronics than the rig's device."""
         return self.datasets[0].turns is not None
 
+    def resonances(self, well: float, size: float | None = None) -> list[tuple[float, float]]:
+        """The omega and the damping ratio of each mode, starting with the one that the data shows most of.
+
+        They are for motion about that position: of this amplitude, or else a tenth of the range.
+        """
+        balance, size = self.balance, size or float(np.ptp(self.balance.numbers["range"])) / 20
+        angles = np.linspace(0, 2 * math.pi, 64, endpoint=False)
+        q = self._at_rest(self.zero + well)[0] + size * np.sin(angles)
+        stiffness = 2 * float(np.mean(balance.spring(q) * np.sin(angles))) / size
+        v = math.sqrt(abs(stiffness)) * size * np.cos(angles)
+        damping = balance.numbers["damping"][0] + sum(part.damping(balance.numbers, q, v) for part in balance.parts)
+
+        s = np.polynomial.Polynomial([0, 1])
+        spring = stiffness + damping * s
+        equation, divisor = s * s + spring, s**0  # the characteristic one, as a fraction
+        for mode in self.modes:
+            ratio, (of_x, of_v, of_a) = s / mode[FREQUENCY], mode[SOURCES : SOURCES + 3]
+            own = 1 + ratio * (ratio + 2 * mode[DAMPING])
+            acting = (mode[PUSH] + mode[PUSH + 1] * ratio - mode[SHIFT] * spring) * (of_x + s * (of_v + s * of_a))
+            equation, divisor = equation * own + acting * divisor, divisor * own
+        roots = [root for root in equation.roots().astype(complex) if root.imag > 0] or [1e-6j]
+        roots.sort(key=lambda root: abs(math.log(abs(root) / self.data.omega)))
+        return [(abs(root), -root.real / abs(root)) for root in roots]
+
     def at_rest(self, well: float, size: float | None = None) -> tuple[float, float]:
-        """The omega and the damping ratio of motion about that position: of this amplitude, or a tenth of the range."""
-        numbers, size = self.balance.numbers, size or float(np.ptp(self.balance.numbers["range"])) / 20
-        sine = np.sin(np.linspace(0, 2 * math.pi, 64, endpoint=False))
-        omega = math.sqrt(max(2 * float(np.mean(self.force(self.zero + well + size * sine) * sine)) / size, 1e-12))
-        linear, quadratic, cubic = np.pad(numbers["damping"], (0, 2))[:3]
-        speed = omega * size
-        damping = linear + 8 / (3 * math.pi) * quadratic * speed + 0.75 * cubic * speed**2  # with the same loss
-        if "joint" in numbers:
-            slipping = max(1 - math.exp(numbers["slip"][0]) / size, 0)
-            damping += 4 * numbers["joint"][0] * slipping / (math.pi * speed)
-        for side in (side for side in SIDES if f"stop_{side}" in numbers):  # even so small a motion may meet one
-            q, cosine = self.zero + well + size * sine, np.roll(sine, -len(sine) // 4)
-            terms = stop_terms(q, speed * cosine, numbers[f"edge_{side}"][0], SIDES[side])
-            damping += 2 * np.mean(numbers[f"stop_{side}"] @ terms * cosine) / speed
-        return omega, float(damping / (2 * omega))
+        return self.resonances(well, size)[0]
 
     @property
     def natural_hz(self) -> float:
@@ -104,23 +122,36 @@ class Learning:
 
     def _pushes(self, omega: float) -> tuple[complex, complex]:
         numbers = self.balance.numbers
-        return pushes(np.exp(numbers["poles"]), numbers["push"], numbers.get("shift", np.zeros(3)), omega)
+        return pushes(np.exp(numbers["poles"]), numbers["push"], numbers.get("shift", np.zeros(3)), self.modes, omega)
+
+    @functools.cached_property
+    def frame(self) -> Frame:
+        stretch, pushed = self._at_rest(self.zero)
+        return Frame(self.data.omega, stretch, abs(self.response(self.data.omega)) or 1.0, pushed)
+
+    @functools.cached_property
+    def _fastest(self) -> float:
+        return float(np.abs(self.balance.v[self.data.rows]).max())
+
+    def keys(self, numbers: Numbers) -> dict[str, Any]:
+        """Those of [learned] that the equations have, for these numbers, which are near the model's own."""
+        frame = self.frame
+        keys: dict[str, Any] = {"range": numbers["range"] - frame.zero, "max_speed": self._fastest}
+        keys |= {"force": numbers["force"] + frame.offset, "damping": numbers["damping"]}
+        keys["delay_ms"] = numbers["delay"][0] * self.guess.scale.si("s") * 1e3
+        keys |= {"exciter": np.append(frame.gain, np.exp(numbers["poles"])), "push": numbers["push"] / frame.gain}
+        for part in self.balance.parts:
+            part.store(numbers, keys, frame)
+        return keys
 
     @functools.cached_property
     def rig(self) -> Rig:
         """With the learned model, and the forcing as it was."""
-        numbers, scale, omega = self.balance.numbers, self.guess.scale, self.data.omega
-        gain, ends = abs(self.response(omega)) or 1.0, numbers["range"] - self.zero
-        fastest = float(np.abs(self.balance.v[self.data.rows]).max())
-        learned: dict[str, Any] = {"range": ends, "max_speed": fastest, "force": numbers["force"]}
-        learned["damping"] = numbers["damping"]
-        for side in (side for side in SIDES if f"stop_{side}" in numbers):
-            learned[f"stop_{side}"] = np.append(numbers[f"edge_{side}"] - self.zero, numbers[f"stop_{side}"])
-        if "joint" in numbers and numbers["joint"][0] > 0:
-            learned["joint"] = [numbers["joint"][0], math.exp(numbers["slip"][0]), JOINT_RATE * omega]
-        learned["delay_ms"] = numbers["delay"][0] * scale.si("s") * 1e3
-        learned["exciter"] = np.append(gain, np.exp(numbers["poles"]))
-        learned |= {name: numbers[name] / gain for name in ("push", "shift") if name in numbers}
+        numbers, scale, omega, fastest = self.balance.numbers, self.guess.scale, self.data.omega, self._fastest
+        learned = self.keys(numbers)
+        ends = learned["range"]
+        if self.modes:
+            ends = learned["reach"] = self.data.range_of(self.balance.x) - self.zero
         readings = self.datasets[0].readings / scale.si(MOTION_UNITS[self.datasets[0].order])
         learned["noise"] = noise_of(readings[np.isfinite(readings)])
         changes: dict[str, Any] = {
@@ -144,7 +175,7 @@ class Learning:
         """On the errors: in all, and that part which no other spring or damping could have had instead."""
         balance = self.balance
         idle = {name: 0 * balance.numbers[name] for name in ("push", "shift") if name in balance.numbers}
-        effect = Balance(self.data, balance.numbers | idle, balance).errors - balance.errors
+        effect = balance.changed(**idle).errors - balance.errors
         others = np.hstack([balance.effects("force"), balance.effects("damping")])
         own = effect - others @ np.linalg.lstsq(others, effect, rcond=None)[0]
         return float(np.abs(effect).mean()), float(np.abs(own).mean())

@@ -25,7 +25,7 @@ def first_guess(rig: Rig, learning: Learning) -> Values:
     sizes = np.append(np.where(rough, np.abs(rough), 0.1), [1.0, (high - low) / 2])
     tethers = np.append([TETHER] * len(names), [FREQUENCY_TETHER, 0.0])
     q, (omega, ratio) = np.linspace(low, high, PLACES), learning.at_rest(learning.wells[0])
-    force, speed = learning.force(q), omega * (high - low) / 8
+    force, speed = learning.balance.spring(q), omega * (high - low) / 8
 
     def values_at(steps: Array, sign: float) -> Values:
         *own, faster, zero = (np.append(rough, [1.0, (low + high) / 2]) + sizes * steps).tolist()

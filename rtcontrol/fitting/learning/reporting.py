@@ -3,9 +3,7 @@
 import numpy as np
 
 from rtcontrol.fitting.learning import Learning
-from rtcontrol.fitting.learning.balance import SIDES
-
-DOUBTFUL = 0.25  # of the drive's effect. If more is left unexplained, one mode is not the whole of the rig.
+from rtcontrol.fitting.learning.parts import STOPS
 
 
 def learned_in_si(learning: Learning) -> dict[str, float]:
@@ -15,42 +13,51 @@ def learned_in_si(learning: Learning) -> dict[str, float]:
     found |= dict(zip(("lowest_m", "highest_m"), np.multiply(learning.rig.known_range, scale.si("m")), strict=True))
     if len(learning.wells) > 1:
         found |= {f"well_{k}_m": well * scale.si("m") for k, well in enumerate(learning.wells, 1)}
-    for side in (side for side in SIDES if f"edge_{side}" in numbers):
-        found[f"stop_{side}_m"] = (numbers[f"edge_{side}"][0] - learning.zero) * scale.si("m")
+    for number, (omega, ratio) in enumerate(learning.resonances(learning.wells[0])[1:], 2):
+        found |= {
+            f"mode_{number}_frequency_hz": omega * scale.natural_frequency_hz,
+            f"mode_{number}_damping_ratio": ratio,
+        }
+    for stop in (stop for stop in STOPS if stop in learning.balance.parts):
+        found[f"stop_{stop.side}_m"] = (stop.edge(numbers) - learning.frame.zero) * scale.si("m")
     return {name: float(value) for name, value in found.items()}
 
 
 def describe_learning(learning: Learning) -> list[str]:
-    numbers, (low, high) = (
-        learning.balance.numbers,
-        np.multiply(learning.rig.known_range, learning.guess.scale.length_mm),
-    )
-    pieces, delay_ms = len(numbers["force"]) - 3, numbers["delay"][0] * learning.guess.scale.si("s") * 1e3
-    parts = [f"a force of {pieces} cubic piece{'s' * (pieces > 1)}"]
-    parts += [f"{len(learning.wells)} wells"] * (len(learning.wells) > 1)
-    parts += [f"a stop {side}" for side in SIDES if f"stop_{side}" in numbers]
-    parts += ["friction"] * ("joint" in numbers)
-    parts += ["damping that changes with speed"] * (len(numbers["damping"]) > 1)
+    scale, (_, ratio) = learning.guess.scale, learning.at_rest(learning.wells[0])
+    low, high = np.multiply(learning.rig.known_range, scale.length_mm)
+    parts = [f"{len(learning.wells)} wells"] if len(learning.wells) > 1 else []
+    for omega, _ in learning.resonances(learning.wells[0])[1:]:
+        parts.append(f"a further mode at {omega * scale.natural_frequency_hz:.3g} Hz")
+    parts += [part.words for part in learning.balance.parts if part.words]
+    has = f" It has {', '.join(parts)}." if parts else ""
+    lines = [
+        f"The model resonates at {learning.natural_hz:.4g} Hz, with a damping ratio of {ratio:.2g}, and is known from "
+        f"{low:.3g} to {high:.3g} mm.{has}"
+    ]
+    if learning.guess.keys.audio:
+        delay_ms = learning.balance.numbers["delay"][0] * scale.si("s") * 1e3
+        lines.append(f"The delay through the sound card and the amplifier is {delay_ms:.3g} ms.")
+    return lines
+
+
+def learning_details(learning: Learning) -> list[str]:
+    pieces = len(learning.balance.numbers["force"]) - 3
     return [
-        *learning.data.notes,
-        f"The model has {', '.join(parts)}. It is known from {low:.3g} to {high:.3g} mm, and is a guess beyond that.",
-        *[f"The delay through the sound card and the amplifier is {delay_ms:.3g} ms."]
-        * bool(learning.guess.keys.audio),
-        "Its frequency and damping are those of the oscillator and the shaker together, since one sensor cannot tell "
-        "them apart. The shaker may give most of the damping.",
+        f"The force is a spline of {pieces} cubic piece{'s' if pieces > 1 else ''}, and a guess beyond what is known.",
+        "The frequency and the damping are those of the oscillator and the shaker together, since one sensor cannot "
+        "tell them apart. The shaker may give most of the damping.",
     ]
 
 
 def diagnose_learning(learning: Learning) -> list[str]:
+    """The likely causes, if the model is poor."""
     if learning.is_too_steady:
         return [
             "The input is absent, or is one steady sine, so the shaker's force cannot be told from the rig's own. "
             "Give a sweep, a trace or a random input."
         ]
-    if learning.unexplained < DOUBTFUL and not learning.is_poor:
-        return list(learning.data.flaws)
     return learning.data.flaws or [
-        f"One mode does not explain this rig: what is left over is {learning.unexplained:.0%} of the drive's effect. "
-        f"Most of it lies near {learning.unexplained_hz():.3g} Hz. Look there for another mode, a rattle or hum, "
-        "and check that the input is the one that drove the rig."
+        f"What the model leaves unexplained is {learning.unexplained:.0%} of the drive's effect, and lies mostly near "
+        f"{learning.unexplained_hz():.3g} Hz. Look there for a rattle or hum, and check that the input drove the rig."
     ]

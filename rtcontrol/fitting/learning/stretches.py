@@ -18,6 +18,7 @@ from rtcontrol.analysis.noise import find_clipping, find_spikes, noise_of
 from rtcontrol.errors import InputError
 from rtcontrol.fitting.dataset import Dataset, drive_signal
 from rtcontrol.fitting.resampling import upsampled
+from rtcontrol.fitting.selection import most_telling
 from rtcontrol.models.jit import Array
 from rtcontrol.rig.rig import MOTION_UNITS, Rig
 from rtcontrol.rig.schema import MAINS_HZ
@@ -31,7 +32,7 @@ HELD_OUT, BLOCK = 5, 2.5  # one block in so many is not fitted
 SMOOTH = 0.0, 0.0, 0.001  # by that derivative: what a step in the drift costs, beside an error of its size
 MOST_COUPLING = 0.2  # of the band's lower end, unless the rig file gives one. This changes a size by 2%.
 SLOW_CUT = 0.85  # the share of a steady error that is passed over, with an accelerometer
-MOST_PERIODS, EXCERPT = 700, 50  # of a longer dataset, evenly spread excerpts are used
+AT_REST = 0.01  # of its range, within which a signal stays while a record starts at rest
 
 
 @dataclass(eq=False)
@@ -47,8 +48,9 @@ class Stretches:
     """Arrays run through all the stretches."""
 
     def __init__(self, rig: Rig, datasets: Sequence[Dataset], omega: float | None = None) -> None:
-        """A long dataset is cut into excerpts."""
-        first, self.notes, self.flaws = datasets[0], list[str](), list[str]()
+        self.notes, self.flaws = list[str](), list[str]()
+        datasets = [part for dataset in datasets for part in most_telling(rig, dataset, self.notes)]
+        first = datasets[0]
         self._rig, self.order, self.source = rig, first.order, first.source
         self.omega = omega or _dominant_omega(rig, first)
         self.is_driven, self.hidden_delay = first.is_driven, rig.hidden_delay
@@ -80,9 +82,17 @@ class Stretches:
         self.hum = sparse.csr_array(sparse.block_diag([self._mains(len(part.x)) for part in self.parts]))
         self._choose_rows()
 
+    def drift_guesses(self) -> list[Array]:
+        """Each has a coefficient for every spline of `drift`."""
+        return [np.concatenate(each) for each in zip(*(p.guesses or [np.zeros(0)] for p in self.parts), strict=True)]
+
+    def range_of(self, values: Array) -> Array:
+        """Over the samples that count in an error."""
+        return np.percentile(values[self._counted], (0.01, 99.99))
+
     def _mains(self, count: int) -> Array:
-        """[sample, wave]. Hum in the readings passes for a small force. Integrating all but removes it."""
-        omegas = [hz / self._rig.scale.natural_frequency_hz for hz in MAINS_HZ if not self.order]
+        """[sample, wave]. Hum in the readings passes for a small force."""
+        omegas = [hz / self._rig.scale.natural_frequency_hz for hz in MAINS_HZ]
         angles = np.outer(np.arange(count) * self.h, [omega for omega in omegas if omega * self.h < 2])
         return np.hstack([np.cos(angles), np.sin(angles)])
 
@@ -102,22 +112,26 @@ class Stretches:
             part = dataset.part(slice(run[0], run[-1] + 1))
             bridged = CubicSpline(run, readings[run])(np.arange(run[0], run[-1] + 1))
             parts.append(dataclasses.replace(part, readings=bridged))
-        if sum(len(part.readings) for part in parts) <= MOST_PERIODS * per_period:
-            return parts
-        self.notes.append(f"Of {dataset.source.name}, {MOST_PERIODS} periods are used, in evenly spread excerpts.")
-        size, least = round(EXCERPT * per_period), round(SHORTEST * per_period) - 1
-        excerpts = [p.part(slice(k, k + size)) for p in parts for k in range(0, len(p.readings) - least, size)]
-        return [excerpts[k] for k in np.unique(np.linspace(0, len(excerpts) - 1, MOST_PERIODS // EXCERPT).astype(int))]
+        return parts
 
     def _resampled(self, values: Array) -> Array:
         if self._coarser > 1:
             return np.asarray(gaussian_filter1d(values, self._coarser / 2, mode="nearest")[:: self._coarser])
         return upsampled(values, self._finer) if self._finer > 1 else values
 
+    def _with_the_rest_before(self, x: Array, drive: Array) -> tuple[Array, Array]:
+        """A record that starts at rest, as a hammer's does, would lose its blow to the run-in. So rest is added."""
+        first, run_in = max(round(self.per_period / 16), 2), round((self._run_in + KERNEL) * self.per_period)
+        is_quiet = all(np.ptp(each[:first]) < AT_REST * np.ptp(each) for each in (x, drive))
+        if not (is_quiet and np.ptp(drive[:run_in]) > np.ptp(drive) / 2):
+            return x, drive
+        return np.append(np.full(run_in, x[:first].mean()), x), np.append(np.full(run_in, drive[:first].mean()), drive)
+
     def _stretch(self, dataset: Dataset) -> Stretch:
         scale = self._rig.scale
         x = self._resampled(dataset.readings / scale.si(MOTION_UNITS[dataset.order]) * self._rig.keys.sensor.sign)
         drive = self._resampled(drive_signal(dataset) / scale.si(self._rig.forcing_unit()))
+        x, drive = self._with_the_rest_before(x, drive)
         if not dataset.order:
             return Stretch(x - self._rig.offset, drive, 0 * x, sparse.csr_array((len(x), 0)))
         times, spacing = np.arange(len(x), dtype=float) * self.h, DRIFT[dataset.order] * self.per_period
@@ -151,8 +165,14 @@ class Stretches:
         drift = np.polyval(np.polyint(line), times)
         return np.asarray(drift + np.mean(x - drift))
 
+    def summing(self, kernel: Array) -> sparse.csr_array:
+        """[row, sample]: it turns forces into errors."""
+        starts = np.arange(0, len(self._places) + 1, len(kernel), dtype=np.int32)
+        entries = np.outer(self._weights, kernel[::-1]).ravel()
+        return sparse.csr_array((entries, self._places, starts), (len(self.rows), len(self.x)))
+
     def _choose_rows(self) -> None:
-        """An error of force counts by how far it would move a well-damped oscillator. `summing` gives that."""
+        """An error of force counts by how far it would move a well-damped oscillator. `kernel` gives that."""
         angles = np.arange(round(KERNEL * self.per_period)) * self.h * self.omega
         lead = 0.9
         response = np.where(angles > lead, np.exp(-0.35 * (angles - lead)) * np.sin(angles - lead), 0.0)
@@ -165,17 +185,13 @@ class Stretches:
         self.rows = np.concatenate(
             [np.arange(a + first, b - 8, stride) for a, b in zip(starts, self.ends, strict=True)]
         )
-        places = self.rows[:, None] - np.arange(len(kernel))[::-1]
+        self._places = (self.rows[:, None] - np.arange(len(kernel))[::-1]).ravel().astype(np.int32)
+        self._counted = np.unique(self._places[::3])
         power = uniform_filter1d(np.gradient(self.x) ** 2, 2 * len(kernel))[self.rows - len(kernel) // 3]
-        self.weights = 1 / (np.sqrt(np.abs(power) / power.max()) + 0.25)  # so that small motion counts too
-        entries = (
-            (self.weights[:, None] * kernel[::-1]).ravel(),
-            places.ravel(),
-            np.arange(0, places.size + 1, len(kernel)),
-        )
-        self.summing = sparse.csr_array(entries, (len(self.rows), len(self.x)))
+        self._weights = 1 / (np.sqrt(np.abs(power) / power.max()) + 0.25)  # so that small motion counts too
+        self.kernel = kernel
         bending = sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(len(self.x),) * 2) / self.h**2
-        self.drift_effects = (self.summing @ (bending @ self.drift)).toarray()  # of its own acceleration
+        self.drift_accelerations = bending @ self.drift
         self.held_out = self.rows // (BLOCK * self.per_period) % HELD_OUT == HELD_OUT // 2
 
 

@@ -17,7 +17,7 @@ from rtcontrol.link.spec import is_simulated
 from rtcontrol.orbits.window import periods_of
 from rtcontrol.procedures.data import Data, Reading, checked_band, of_one_mode, read_datasets
 from rtcontrol.procedures.identify.learned import learn_model
-from rtcontrol.procedures.identify.result import POOR_FIT, POOR_MODEL, Given, validated
+from rtcontrol.procedures.identify.result import Given, validated
 from rtcontrol.procedures.identify.result import Identification as Identification
 from rtcontrol.procedures.identify.runs import Runs
 from rtcontrol.procedures.identify.written import fit_model
@@ -77,8 +77,8 @@ def identify(
         find = fit_model if rig.model.written else learn_model
         with last_words(lambda: _tell_what_is_kept(rig, runs, setup.warn)):
             result = find(rig, Given(datasets, band_hz, wanted), runs, setup.tell, progress)
-    if result.rig and result.score and result.score.is_poor and datasets and datasets[0].turns is None:
-        result = dataclasses.replace(result, ok=False, failed=POOR_MODEL, notes=[*result.notes, POOR_FIT])
+    if runs:
+        result = dataclasses.replace(result.remarked(runs.doubts), rig_time_s=runs.seconds)
     if result.rig and unseen:
         result = validated(result, unseen)
     simulated = runs.is_simulated if runs else any(is_simulated(dataset.device) for dataset in datasets)

@@ -1,17 +1,23 @@
 """A rig as `identify` explores it: with no model, and with its input added to the shaker's signal."""
 
+import dataclasses
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from rtcontrol.fitting.dataset import Dataset
 from rtcontrol.link import spec
 from rtcontrol.link.messages import Info
 from rtcontrol.models.driven import find_drive
 from rtcontrol.models.model import SHAKER_CHANNELS
 from rtcontrol.rig.loading import build_rig, load_rig
-from rtcontrol.rig.rig import Rig
+from rtcontrol.rig.rig import MOTION_UNITS, Rig
 from rtcontrol.rig.schema import NO_MODEL
 from rtcontrol.rig.sheet import bound_keys
+
+SMALLEST = 0.03  # the rms of a motion, in model units
 
 
 def through_the_shaker(rig: Rig, info: Info | None) -> Rig:
@@ -24,6 +30,22 @@ def through_the_shaker(rig: Rig, info: Info | None) -> Rig:
     assert rig.keys.shaker
     bounds = bound_keys(rig.scale, offered[names[0]], rig.keys.shaker.max_forcing, rig.keys.shaker.band_hz[1])
     return load_rig(rig, {"control.channel": names[0], "channels": {names[0]: bounds}})
+
+
+def scaled_to(rig: Rig, datasets: Sequence[Dataset]) -> Rig:
+    """With a unit of length that suits the data, if the rig file's is far too large. Tolerances go with that unit."""
+    scale, order = rig.scale, datasets[0].order
+    size = max(float(np.nanstd(each.readings)) for each in datasets) / scale.si(MOTION_UNITS[order])
+    if not 0 < size < SMALLEST:
+        return rig
+    length_mm = scale.length_mm * 10.0 ** round(math.log10(size))
+    smaller, changes = dataclasses.replace(scale, length_mm=length_mm), dict[str, Any]({"scale.length_mm": length_mm})
+    factor = scale.si(rig.forcing_unit()) / smaller.si(rig.forcing_unit())
+    for name, bounds in rig.keys.channels.items():
+        changes |= {f"channels.{name}.{key}": getattr(bounds, key) * factor for key in ("max_input", "max_rate")}
+    if rig.has_amplitude:
+        changes["amplitude"] = rig.parameters["amplitude"] * factor
+    return load_rig(rig, changes)
 
 
 def without_its_model(rig: Rig, info: Info) -> Rig | None:

@@ -1,23 +1,23 @@
 """Choosing the forcing at which a learned model is switched, and the settings that suit it."""
 
 import functools
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from rtcontrol.control.guard.state import room
 from rtcontrol.fitting.learning import Learning, rounded
-from rtcontrol.link.spec import spelled
+from rtcontrol.link import spec
 from rtcontrol.models.flow import FINE, make_flow
 from rtcontrol.orbits.attractors import find_attractors, name_orbits
-from rtcontrol.orbits.coexistence import Cell, map_coexistence
+from rtcontrol.orbits.coexistence import map_coexistence
 from rtcontrol.orbits.search import stable_orbit
 from rtcontrol.orbits.subharmonics import Place, likely_places
 from rtcontrol.orbits.table import Table, hold_radius
 from rtcontrol.orbits.window import find_window, periods_of
 from rtcontrol.procedures.identify.headroom import Headroom, prefer_headroom
+from rtcontrol.procedures.identify.trying import Proposal, Spans
 from rtcontrol.progress import Progress
 from rtcontrol.rig.loading import load_rig
 from rtcontrol.rig.rig import Rig
@@ -35,16 +35,13 @@ TOLERANCE = 0.4  # of the smallest radius within which the rig counts as on a mo
 MOST_CELLS = 40  # of the map, that are looked at
 LOOKS = 3  # forcings in a window that are checked on the model
 SEARCH_STARTS = 120
+DOUBTFUL = 0.25  # of the drive's effect. A model that leaves more unexplained cannot rule coexistence out.
 
 Forcing = tuple[float, float]  # hertz, and the amplitude in the device's unit
 
 
-@dataclass(frozen=True)
-class Proposal:
-    forcing: Forcing
-    rig: Rig
-    tables: list[Table]  # of the motions to steer to
-    account: str
+def lab_forcing(rig: Rig) -> Forcing:
+    return rounded(spec.forcing_hz(rig), 5), rounded(spec.forcing_amplitude(rig), 4)
 
 
 def at_forcing(learning: Learning, forcing: Forcing) -> Rig:
@@ -95,22 +92,25 @@ class Chooser:
     """It proposes the rig file's own forcing if that works, and then the best that have not been tried."""
 
     def __init__(self, learning: Learning, wanted: list[str], progress: Progress) -> None:
-        rig, omega, self._wanted, self._periods = learning.rig, learning.data.omega, wanted, periods_of(wanted)
+        self._wanted, self._periods, self._progress = wanted, periods_of(wanted), progress
+        self._own, self._forcings = learning.rig.has_amplitude, list[tuple[float, float]]()  # that have been proposed
+        self.map_again(learning)
+
+    def map_again(self, learning: Learning) -> None:
+        rig, omega = learning.rig, learning.data.omega
         assert rig.keys.shaker
         (low, high), most = rig.known_range, OF_ROOM * room(rig)
         inset = INSIDE * (high - low)
-        self._ends = max(low + inset, -most - rig.offset), min(high - inset, most - rig.offset)
+        self._rig, self._ends = rig, (max(low + inset, -most - rig.offset), min(high - inset, most - rig.offset))
         allowed = OF_MAX_FORCING * rig.keys.shaker.max_forcing / rig.command_per_forcing()
         least, self._most = amplitudes_to_map(learning, abs(learning.response(omega)), allowed)
-        self.map = map_coexistence(rig, self._ends, learning.wells, (least, self._most), progress)
+        self.map = map_coexistence(rig, self._ends, learning.wells, (least, self._most), self._progress)
         prefer_headroom(self.map, rig, lambda omega: abs(learning.response(omega)))
-        self._rig, self._own, self._progress = rig, rig.has_amplitude, progress
-        self._cells, self._forcings = list[Cell](), list[tuple[float, float]]()  # that have been proposed
 
     def propose(self, learning: Learning) -> Proposal | None:
         if self._own:
             own, self._own = learning.rig.parameters, False
-            if proposal := self._by_search(learning, own["omega"], own["amplitude"], "That is the rig file's own."):
+            if proposal := self._by_search(learning, own["omega"], own["amplitude"], None):
                 return proposal
         return self._from_windows(learning) if max(self._periods, default=1) > 1 else self._from_the_map(learning)
 
@@ -118,23 +118,24 @@ class Chooser:
         rig = self._rig
         return rounded(omega * rig.scale.natural_frequency_hz, 5), rounded(amplitude * rig.command_per_forcing(), 4)
 
-    def _proposal(self, learning: Learning, forcing: Forcing, tables: list[Table], why: str) -> Proposal:
-        account = f"The forcing is to be {self._spelled(forcing)}. {why}"
-        return Proposal(forcing, set_for_switching(learning, forcing, tables), tables, account)
+    def _proposal(self, learning: Learning, forcing: Forcing, tables: list[Table], spans: Spans) -> Proposal:
+        return Proposal(set_for_switching(learning, forcing, tables), tables, [table.name for table in tables], spans)
 
     def _from_the_map(self, learning: Learning) -> Proposal | None:
-        while len(self._cells) < MOST_CELLS and (cell := self.map.proposal(self._cells)):
-            self._cells.append(cell)
+        for _ in range(MOST_CELLS):
+            if not (cell := self.map.proposal([self.map.cell_at(*forcing) for forcing in self._forcings])):
+                break
+            self._forcings.append((self.map.omegas[cell[0]], self.map.amplitudes[cell[1]]))
             if len(self.map.orbits[cell]) < len(self._periods):
                 continue
-            forcing = self._in_lab_units(self.map.omegas[cell[0]], self.map.amplitudes[cell[1]])
+            forcing = self._in_lab_units(*self._forcings[-1])
             forced = at_forcing(learning, forcing)
             flow = make_flow(forced.model, forced.parameters, accuracy=FINE)
             found = (stable_orbit(flow, orbit.start, 1) for orbit in self.map.orbits[cell])
             orbits = name_orbits(forced, flow, [(points[0], 1, 0.0) for points in found if points is not None], "")
             tables = [orbit.table for orbit in orbits if not orbit.guessed]
             if len(tables) == len(self.map.orbits[cell]) and {table.name for table in tables} >= set(self._wanted):
-                return self._proposal(learning, forcing, tables, self._extent(*self.map.spans(cell)))
+                return self._proposal(learning, forcing, tables, self.map.spans(cell))
         return None
 
     @functools.cached_property
@@ -151,41 +152,35 @@ class Chooser:
                 if not (window and (best := window.proposal(self._forcings))):
                     break
                 self._forcings.append(best)
-                if proposal := self._by_search(learning, *best, self._extent(*window.spans(*best)[::-1])):
+                amplitudes, omegas = window.spans(*best)
+                if proposal := self._by_search(learning, *best, (list(omegas), list(amplitudes))):
                     return proposal
             del self._places[0]
         return None
 
-    def _by_search(self, learning: Learning, omega: float, amplitude: float, why: str) -> Proposal | None:
+    def _by_search(self, learning: Learning, omega: float, amplitude: float, spans: Spans) -> Proposal | None:
         forcing = self._in_lab_units(omega, amplitude)
         found = [attractor.table for attractor in find_attractors(at_forcing(learning, forcing))]
         tables = [t for t in found if self._ends[0] < t.states[:, 0].min() and t.states[:, 0].max() < self._ends[1]]
         tables = [table for table in tables if table.name in self._wanted or not self._wanted]
-        return self._proposal(learning, forcing, tables, why) if len(tables) >= (len(self._wanted) or 2) else None
+        return self._proposal(learning, forcing, tables, spans) if len(tables) >= (len(self._wanted) or 2) else None
 
-    def _spelled(self, forcing: Forcing) -> str:
-        return f"{spelled(forcing[1], self._rig.forcing_unit())} at {forcing[0]:.5g} Hz"
-
-    def _extent(self, omegas: Iterable[float], amplitudes: Iterable[float]) -> str:
-        rig = self._rig
-        slowest, fastest = (omega * rig.scale.natural_frequency_hz for omega in omegas)
-        least, most = (spelled(value * rig.command_per_forcing(), rig.forcing_unit()) for value in amplitudes)
-        return (
-            f"In the model, the motions coexist there at least from {slowest:.4g} to {fastest:.4g} Hz, and from "
-            f"{least} to {most}."
-        )
-
-    def lack(self, is_trusted: bool) -> tuple[bool, str]:
+    def lack(self, learning: Learning) -> tuple[bool, str]:
         """What to say if there is no proposal, and whether that is a good answer."""
         rig = self._rig
         (low, high), (first, last) = np.multiply(rig.band, rig.scale.natural_frequency_hz), self._ends
-        most = spelled(self.map.amplitudes[-1] * rig.command_per_forcing(), rig.forcing_unit())
+        most = spec.spelled(self.map.amplitudes[-1] * rig.command_per_forcing(), rig.forcing_unit())
         limits = (
             f"within these limits: from {low:.4g} to {high:.4g} Hz, with up to {most}, for motions between "
             f"{first * rig.scale.length_mm:.3g} and {last * rig.scale.length_mm:.3g} mm."
         )
+        if not low < learning.natural_hz < high:
+            resonates = (
+                f"The rig resonates at {learning.natural_hz:.3g} Hz, outside its band of {low:.4g} to {high:.4g} Hz"
+            )
+            return False, f"{resonates}, and no coexistence was found in the band. Correct shaker.band_hz."
         if self._wanted:
             return False, f"No forcing was found that has {' and '.join(self._wanted)} {limits}"
-        if self.map.counts.max() > 1 or not is_trusted:
+        if self.map.counts.max() > 1 or learning.unexplained > DOUBTFUL:
             return False, f"It could not be told whether motions coexist {limits}"
         return True, f"Nothing coexists {limits} That is for period 1; --want period-N looks for a subharmonic."

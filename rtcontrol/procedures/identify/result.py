@@ -24,7 +24,7 @@ from rtcontrol.rig.lab import sizes
 from rtcontrol.rig.rig import Rig
 
 REFUSED = "So no command will switch a rig by the new file."
-POOR_FIT = f"That error is poor, and the values cannot be relied on. {REFUSED}"
+POOR_FIT = f"The model predicts the later data poorly, so its values cannot be relied on. {REFUSED}"
 POOR_MODEL = "its model predicted the data poorly"
 
 
@@ -44,6 +44,7 @@ class Identification(Answer):
     free_simulation_error: float | None = None  # these two are shares of the motion
     validation_error: float | None = None
     proposal: dict[str, float] | None = None
+    coexisting: dict[str, list[float]] | None = None  # the ranges of forcing_hz and forcing_amplitude through that
     rig_file: str | None = None
     exciter: str | None = None  # "base" or "force", if the data shows a written model its dynamics
     tried: bool = False  # whether the proposal was tried on the rig
@@ -51,7 +52,10 @@ class Identification(Answer):
     visited: list[str] = field(default_factory=list)  # the attractors that the rig was then seen to stay on
     motions: list[dict[str, Any]] = field(default_factory=list)  # that coexist there
     rig_time_s: float = 0.0
-    notes: list[str]
+    notes: list[str] = field(default_factory=list)  # all that there is to say, ending with the answer
+    answer: list[str] = field(default_factory=list, repr=False)  # what was found, and what stands in the way
+    remarks: list[str] = field(default_factory=list, repr=False)  # on the model and the data, that a user should read
+    causes: list[str] = field(default_factory=list, repr=False)  # that are likely, if the model is poor
     rig: Rig | None = field(default=None, repr=False)  # the fitted rig, unless the model does not describe the data
     ok: bool = field(default=False, repr=False)
     failed: str | None = field(default=None, repr=False)  # why the fitted rig must not steer
@@ -67,6 +71,28 @@ class Identification(Answer):
         values = [f"{name} = {found['value']:.5g}" for name, found in self.parameters.items()]
         what = f"{', '.join(values[:6])}{', ...' * (len(values) > 6)}" or ("learned" if self.learning else "no fit")
         return f"<Identification: {what}; ok: {self.ok}>"
+
+    def scored(self, judged: Score | None, remarks: list[str], details: list[str]) -> "Identification":
+        """`details` are only for the notes."""
+        error, *by_file = judged.describe("this data") if judged else [""]
+        remarks = [*remarks, error] if judged else remarks
+        share = min(judged.error, 1.0) if judged else 1.0
+        notes = [*details, *remarks, *by_file]
+        return dataclasses.replace(self, score=judged, free_simulation_error=share, remarks=remarks, notes=notes)
+
+    def remarked(self, lines: list[str]) -> "Identification":
+        earlier = self.notes[: len(self.notes) - len(self.answer)]
+        return dataclasses.replace(self, remarks=[*self.remarks, *lines], notes=[*earlier, *lines, *self.answer[::-1]])
+
+    def answered(self, ok: bool, lines: list[str]) -> "Identification":
+        """The first of the lines is the answer itself. Any earlier answer is set aside."""
+        earlier = self.notes[: len(self.notes) - len(self.answer)]
+        return dataclasses.replace(self, ok=ok, answer=lines, notes=[*earlier, *lines[::-1]])
+
+    def without_a_rig(self) -> "Identification":
+        """And without the values of one that was poor. A ring-down's values need no rig."""
+        si = {} if self.rig else self.si
+        return dataclasses.replace(self, rig=None, parameters={}, unfixed={}, exciter=None, si=si)
 
     @property
     def can_plot(self) -> bool:
@@ -106,7 +132,6 @@ def listed_motions(rig: Rig, tables: Sequence[Table], held: Mapping[str, Periodi
 def validated(found: Identification, unseen: list[Dataset]) -> Identification:
     assert found.rig
     judged = score(found.rig, unseen)
-    notes = judged.describe(f"all that follows {unseen[0].start:g} s")
-    notes = [*found.notes, *notes, *[POOR_FIT] * judged.is_poor]
-    found = dataclasses.replace(found, validation_error=judged.error, notes=notes)
-    return dataclasses.replace(found, ok=False, failed=POOR_MODEL) if judged.is_poor else found
+    found = found.remarked(judged.describe(f"all that follows {unseen[0].start:g} s"))
+    found = dataclasses.replace(found, validation_error=judged.error)
+    return dataclasses.replace(found, failed=POOR_MODEL).answered(False, [POOR_FIT]) if judged.is_poor else found

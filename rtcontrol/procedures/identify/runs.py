@@ -27,7 +27,6 @@ T = TypeVar("T")
 OF_MAX_FORCING = 0.85  # that a proposal may use, which leaves the rest for steering
 VISIT_PERIODS, PLANS = 70, 2  # forcing periods and fresh plans, after which an attractor counts as missing
 MEASUREMENTS, UNCHANGED = 5, 0.02  # of a motion: the most, and the share by which the last two may differ
-MAX_PERIODS = 1400  # of the rig's time, after which no further trial is begun
 
 
 Held = dict[str, Periodic | None]  # the motions that the rig stayed on, each as it was measured, if it could be
@@ -112,9 +111,6 @@ class Runs:
         self.doubts = [text for text in said if text.startswith((EITHER_WELL, UNSURE))]
         return found, from_log(log, rig, -math.inf, math.inf)
 
-    def has_time(self) -> bool:
-        return self.seconds * spec.forcing_hz(self._rig) < MAX_PERIODS
-
     def most_forcing(self, rig: Rig) -> Callable[[float], float]:
         """The greatest amplitude that the device and the shaker give this rig, at each omega."""
         most = OF_MAX_FORCING * spec.max_forcing(rig, self.info) / rig.scale.si(rig.forcing_unit())
@@ -122,7 +118,6 @@ class Runs:
 
     def try_out(self, rig: Rig, tables: list[Table], names: list[str]) -> tuple[Held, Dataset]:
         """Steer to those of the tables that have these names."""
-        self._setup.tell(f"Trying that forcing on {self.subject}.")
         targets = [Target.of(table) for table in tables if table.name in names]
         longest = VISIT_PERIODS * rig.period + PLANS * PLANNING_TIME / rig.scale.si("s")
         brief = load_rig(rig, {"control.timeout": min(rig.keys.control.timeout, longest)})
