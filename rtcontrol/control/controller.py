@@ -260,6 +260,9 @@ class Controller:
         guard, witness = self.core.guard, self.core.guard.witness
         if tune.cutting is not None:
             guard.cutting = tune.cutting
+        if tune.further is not None:
+            guard.notch.angle = tune.further * guard.stride * self.core.h
+            self.core.x_notch.angle = self.core.v_notch.angle = tune.further * self.core.h
         if tune.stays_stiff is not None:
             guard.stays_stiff = tune.stays_stiff
         if tune.taps and tune.probed_period and tune.carried:

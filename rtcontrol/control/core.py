@@ -7,6 +7,7 @@ from rtcontrol.control.guard.state import Guard
 from rtcontrol.control.kalman import Filter
 from rtcontrol.control.limits import limit
 from rtcontrol.control.misfit import Misfit
+from rtcontrol.control.notch import Notch
 from rtcontrol.control.rate_sensor import RateSensor
 from rtcontrol.control.sampled import WIDTH, move
 from rtcontrol.control.supervisor import Rules, Task
@@ -74,6 +75,8 @@ class Core(Struct):
     measured: Annotated[Array, ("i8", MAX_STATES)]  # which state each sensor reports
     position_sensor: int  # the one that reports the first state, or -1
     rate_sensor: RateSensor
+    x_notch: Notch  # with no model, what has passed these is the motion in the first mode
+    v_notch: Notch
 
     # The shell.
     checks: Checks

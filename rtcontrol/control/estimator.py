@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from rtcontrol.control.core import DIRECT, FILTERED, Core, acting_input, tau_at
+from rtcontrol.control.core import DIRECT, FILTERED, MODEL_FREE, Core, acting_input, tau_at
 from rtcontrol.control.kalman import absorb, correct, predict, restart
 from rtcontrol.control.misfit import compare, skip_window
+from rtcontrol.control.notch import notched
 from rtcontrol.control.sampled import move
 from rtcontrol.models.angles import wrapped
 from rtcontrol.models.flow import copy
@@ -90,5 +91,8 @@ def estimate(core: Core, raw: Array, previous: int) -> None:
         core.z[0], core.z[1] = core.rate_sensor.x, core.rate_sensor.v
     else:
         _difference(core, readings, samples)
+    if core.estimation == MODEL_FREE:
+        notched(core.x_notch, core.z[0])
+        notched(core.v_notch, core.z[1])
     if core.checks.max_misfit < math.inf:
         call(core.measure_misfit, (core, readings, samples))

@@ -72,6 +72,7 @@ class Tune:
     probed_period: float | None = None  # these three go with those, as in `Witness`
     carried: list[float] | None = None
     loss: float | None = None
+    further: float | None = None  # the omega of a further mode that the probe has found, or 0
     stays_stiff: bool | None = None  # as in `Guard`
     cutting: float | None = None  # samples from a request until the forcing is as good as gone
 

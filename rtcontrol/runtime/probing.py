@@ -13,6 +13,7 @@ from rtcontrol.analysis.response import Response
 from rtcontrol.control.guard.state import QUIET, room, stride_for
 from rtcontrol.control.guard.witness import TAPS
 from rtcontrol.control.lookahead import predict_state, samples_to_let_go
+from rtcontrol.control.notch import notch_gain
 from rtcontrol.control.requests import Engage, Goal, Tune
 from rtcontrol.errors import CutShort
 from rtcontrol.fitting.comparison import gain_by_probe
@@ -130,7 +131,7 @@ class Prober:
         taps, period = self._session.compute(_taps, probe, rig).tolist(), 2 * math.pi / probe.response.natural
         loss = max(math.pi * probe.response.damping, 0.0)
         self._session.loop.request(Tune(taps=taps, probed_period=period, carried=shares, loss=loss, gain=probe.gain))
-        self._session.loop.request(Tune(stays_stiff=self._session.compute(stays_stiff, rig)))
+        self._session.loop.request(Tune(stays_stiff=self._session.compute(stays_stiff, rig), further=probe.response.further))
 
     def gain_since_first(self) -> float:
         """Play the first probe's input again, from rest. Returns how strongly the rig now answers, beside then."""
@@ -151,7 +152,7 @@ class Prober:
 
     def _measure(self, band: Band, size: float, length: int, small: float, least: float) -> Probe:
         motion = self.play(size, length * math.ceil(band[1] / band[0]), band)
-        response, noise = self._session.compute(_fit, motion, self._rig, band[1])
+        response, noise = self._session.compute(_fit, motion, self._rig, band)
         ringing = self._session.compute(_amplitude, motion.estimate[-len(motion.x) // 16 :])
         return Probe(band, size, response, small, least, noise, ringing)
 
@@ -160,21 +161,21 @@ def _amplitude(x: Array) -> float:
     return math.sqrt(2) * float(x[~find_spikes(x)].std())
 
 
-def _fit(motion: Motion, rig: Rig, highest: float) -> tuple[Response, float]:
+def _fit(motion: Motion, rig: Rig, band: Band) -> tuple[Response, float]:
     tau, sound = motion.tau, ~find_spikes(motion.estimate)
     x = np.interp(tau, tau[sound], motion.estimate[sound])
     hums = [hz / rig.scale.natural_frequency_hz for hz in MAINS_HZ]
     u = motion.u
     if rig.channel == "amplitude":
         u = u * np.sin(2 * math.pi * (motion.turns + np.gradient(motion.turns) / 2))
-    return Response.fit(tau, x, u, rig.link.lead_samples * rig.step, highest, hums, rig.hidden_delay), noise_of(x)
+    return Response.fit(tau, x, u, rig.link.lead_samples * rig.step, band, hums, rig.hidden_delay), noise_of(x)
 
 
 def _taps(probe: Probe, rig: Rig) -> Array:
     """The probe's push on the guard's own cells. The first tap is of the cell after the one that is pushed."""
     step = stride_for(rig) * rig.step
     omegas = np.linspace(0, math.pi / max(step, probe.response.step), 4 * TAPS)[1:-1]
-    pushes = np.array([probe.response.push(omega) for omega in omegas.tolist()])
+    pushes = np.array([probe.response.push(w) * notch_gain(probe.response.further, w) for w in omegas.tolist()])
     weights = 1 / (1 + (omegas / (2 * probe.band[1])) ** 4)  # what the probe lacked counts for little
     waves = np.exp(-1j * np.outer(omegas, step * (np.arange(TAPS) - 1))) * weights[:, None]
     normal = (waves.conj().T @ waves).real + 1e-3 * np.eye(TAPS)

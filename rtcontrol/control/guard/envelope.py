@@ -25,11 +25,10 @@ class Envelope(Struct):
 
 
 @inner
-def add_cell(envelope: Envelope, position: float, step: float) -> bool:
-    """Returns whether the motion has turned. `step` is the time from one cell to the next."""
+def add_cell(envelope: Envelope, position: float, step: float) -> None:
+    """`step` is the time from one cell to the next."""
     speed = (position - envelope.second_last) / (2 * step)
-    has_turned = speed * envelope.speed < 0
-    if has_turned:
+    if speed * envelope.speed < 0:  # it has turned
         envelope.newest, envelope.turned_at = (envelope.newest + 1) % SWINGS, envelope.last
         envelope.count += 1
         envelope.reaches[envelope.newest] = envelope.speeds[envelope.newest] = envelope.cells[envelope.newest] = 0.0
@@ -38,7 +37,6 @@ def add_cell(envelope: Envelope, position: float, step: float) -> bool:
     envelope.widths[newest] = abs(position - envelope.turned_at)
     envelope.cells[newest] += 1
     envelope.second_last, envelope.last, envelope.speed = envelope.last, position, speed
-    return has_turned
 
 
 @inner

@@ -6,6 +6,7 @@ from typing import Annotated
 from rtcontrol.control.guard.clipping import Clipping
 from rtcontrol.control.guard.envelope import Envelope
 from rtcontrol.control.guard.witness import Witness
+from rtcontrol.control.notch import Notch
 from rtcontrol.control.spikes import Jumps, Mender
 from rtcontrol.models.jit import Array, Struct
 from rtcontrol.rig.rig import Rig
@@ -47,6 +48,7 @@ class Guard(Struct):
     last_input: float
     second_last_input: float
     high_pass: Annotated[Array, ("f8", 4)]  # takes a model's push through a rate sensor's filter
+    notch: Notch  # of the speed that the witness gets
     envelope: Envelope
     witness: Witness
     clipping: Clipping

@@ -21,6 +21,7 @@ from rtcontrol.control.guard.state import (
     Guard,
 )
 from rtcontrol.control.limits import limit
+from rtcontrol.control.notch import notched
 from rtcontrol.control.rate_sensor import INPUT, advance_filter
 from rtcontrol.control.rows import LEVEL, MEASURED, U_SAMPLED
 from rtcontrol.control.sampled import WIDTH, move
@@ -126,7 +127,7 @@ def _add_sample(core: Core, position: float, drive: float) -> bool:
         return False
 
     step = guard.stride * core.h
-    has_turned = envelope.add_cell(guard.envelope, guard.positions / guard.stride, step)
+    envelope.add_cell(guard.envelope, guard.positions / guard.stride, step)
     period = envelope.period(guard.envelope) * guard.stride  # in samples
     guard.delay = core.lead + core.block + guard.hidden_delay + (SHAKER_LAG + STALE) * period
     guard.reach = envelope.reach(guard.envelope) * math.hypot(1, guard.coupling * period * core.h / (2 * math.pi))
@@ -135,8 +136,8 @@ def _add_sample(core: Core, position: float, drive: float) -> bool:
     push = witness.push_of(guard.witness, guard.inputs / guard.stride, not by_taps)
     if _has_witness(core):
         speed_unit = guard.travel * natural
-        speed, push = guard.envelope.speed / speed_unit, push / (speed_unit * natural)
-        witness.add_motion(guard.witness, speed, push, step * natural, has_turned, by_taps)
+        speed = notched(guard.notch, guard.envelope.speed) if by_taps else guard.envelope.speed
+        witness.add_motion(guard.witness, speed / speed_unit, push / (speed_unit * natural), step * natural, by_taps)
     guard.positions, guard.inputs, guard.filled = 0.0, 0.0, 0
     return True
 

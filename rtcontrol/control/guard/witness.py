@@ -117,7 +117,7 @@ def _copy(source: Peak, target: Peak) -> None:
 
 
 @inner
-def add_motion(witness: Witness, speed: float, push: float, step: float, has_turned: bool, by_taps: bool) -> None:
+def add_motion(witness: Witness, speed: float, push: float, step: float, by_taps: bool) -> None:
     """One cell, in the witness's own units."""
     totals, present = witness.totals, witness.present
     last_speed, last_push = witness.speeds[0], witness.last_push
@@ -136,7 +136,7 @@ def add_motion(witness: Witness, speed: float, push: float, step: float, has_tur
     totals.time += step
     witness.mean_square_push += (push**2 - witness.mean_square_push) * step / (2 * math.pi)
     witness.last_push, witness.speeds[1], witness.speeds[0] = push, last_speed, speed
-    if has_turned:
+    if speed * last_speed < 0:  # it has turned
         witness.swings = witness.swings + 1 if present.speed > SMALL else 0
         if witness.swings and not witness.shortest < totals.time - witness.turned_at < witness.longest:
             # It has lingered or wavered between two wells. The greatest speed has then not been telling the energy.

@@ -14,7 +14,7 @@ from rtcontrol.models.jit import Array, Struct, floats_at
 
 @dataclass(frozen=True)
 class Excitation:
-    """The feedback is kp (x − centre) + kd v, within ±`most`."""
+    """The feedback is kp (x − centre) + kd v, within ±`most`. A further mode is left out of x and v."""
 
     kp: float
     kd: float
@@ -41,7 +41,7 @@ def _verdict(state: Playing, core: Core) -> float:
 
 def _step(state: Playing, core: Core) -> float:
     now = core.now
-    feedback = state.kp * (now.z[0] - state.centre) + state.kd * now.z[1]
+    feedback = state.kp * (core.x_notch.passed - state.centre) + state.kd * core.v_notch.passed
     wanted = float(floats_at(state.address, state.count)[now.elapsed]) + min(max(feedback, -state.most), state.most)
     if state.modulates:  # 2 sin² is 1, and a ripple at twice the forcing's frequency
         wanted *= 2 * math.sin(2 * math.pi * (now.phase + core.turns / 2))

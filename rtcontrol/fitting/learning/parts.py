@@ -317,12 +317,12 @@ class Mode(Part):
         )
 
     def stored(self, numbers: Numbers, frame: Frame) -> Array:
-        """As `models/learned.py` has it."""
-        (_, anti, damping), (sources, push, shift) = (
-            self._frequencies(numbers),
-            self._coefficients(numbers, frame.omega),
-        )
-        return np.array([anti, damping, *sources[:3], *sources[3:] / frame.gain, *push, shift])
+        """As `models/learned.py` has it. It is scaled so that its position is its part in the displacement."""
+        own, anti, damping = self._frequencies(numbers)
+        sources, push, shift = self._coefficients(numbers, frame.omega)
+        size = max(abs((own / frame.omega) ** 2 - 1), 1)
+        sources = np.append(sources[:3], sources[3:] / frame.gain) / size
+        return np.array([anti, damping, *sources, *push * size, shift * size])
 
     def store(self, numbers: Numbers, keys: dict[str, Any], frame: Frame) -> None:
         keys["modes"] = [*keys.get("modes", []), self.stored(numbers, frame)]

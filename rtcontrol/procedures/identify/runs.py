@@ -58,12 +58,13 @@ def visit(experiment: Experiment, targets: list[Target]) -> Held:
 def _lasting_orbit(experiment: Experiment, target: Target) -> Periodic | None:
     """Just past a fold, a rig creeps through a motion that is no longer there.
 
-    So one that is not as the model has it is measured again, until it has stopped changing.
+    So one that is not as the model has it is measured again, until it has stopped changing. So is one that a
+    further mode still rings on.
     """
     before = target.table
     for _ in range(MEASUREMENTS):
         if not (orbit := experiment.measure_orbit(target.period)):
-            break
+            continue
         measured = experiment.compute(table_of, experiment.rig, "", orbit)
         if before and experiment.compute(difference, measured, before)[0] < UNCHANGED:
             return orbit

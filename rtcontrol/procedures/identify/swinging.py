@@ -14,6 +14,7 @@ import numpy as np
 from scipy import signal
 
 from rtcontrol.control.guard.state import room
+from rtcontrol.control.notch import notch_gain
 from rtcontrol.control.rate_sensor import estimate_gain
 from rtcontrol.control.strategies.excite import Excitation
 from rtcontrol.errors import CutShort, NearLimit, SensorChecked
@@ -210,7 +211,7 @@ class Swing:
         """The acceleration that a unit of feedback causes. It comes a lead later, and is held for a block."""
         link = self._rig.link
         late = (link.lead_samples + (link.block_samples - 1) / 2) * self._rig.step
-        return self._push(omega) * cmath.exp(-1j * omega * late)
+        return self._push(omega) * notch_gain(self._response.further, omega) * cmath.exp(-1j * omega * late)
 
     def _feedback(self, x: Array, wanted: float, dither: float) -> Excitation:
         """A push in step with the velocity: what the damping takes, and ω² lack / (π CATCHING_UP) besides.
