@@ -94,7 +94,7 @@ class Learning:
         damping = balance.numbers["damping"][0] + sum(part.damping(balance.numbers, q, v) for part in balance.parts)
 
         s = np.polynomial.Polynomial([0, 1])
-        spring = stiffness + damping * s
+        spring = stiffness + (damping - stiffness * balance.numbers.get("give", [0])[0]) * s
         equation, divisor = s * s + spring, s**0  # the characteristic one, as a fraction
         for mode in self.modes:
             ratio, (of_x, of_v, of_a) = s / mode[FREQUENCY], mode[SOURCES : SOURCES + 3]
@@ -193,8 +193,12 @@ class Learning:
 
     @property
     def is_poor(self) -> bool:
-        is_sound = self.unexplained < POOR_SHARE and self.at_rest(self.wells[0])[1] > 0
-        return self.is_too_steady or not is_sound
+        return not (self.is_usable and self.unexplained < POOR_SHARE)
+
+    @property
+    def is_usable(self) -> bool:
+        """It shows what the drive does, and it comes to rest without that."""
+        return not self.is_too_steady and self.at_rest(self.wells[0])[1] > 0
 
     def unexplained_hz(self) -> float:
         """Where most of what the model leaves unexplained lies."""
@@ -212,8 +216,8 @@ def rounded(values: Any, digits: int = 6) -> Any:
     return [rounded(value, digits) for value in values] if np.ndim(values) else float(f"{values:.{digits}g}")
 
 
-def learn(rig: Rig, datasets: Sequence[Dataset], progress: Progress) -> Learning:
-    return Learning(rig, datasets, choose_model(Stretches(rig, datasets), progress))
+def learn(rig: Rig, datasets: Sequence[Dataset], progress: Progress, further: float = 0.0) -> Learning:
+    return Learning(rig, datasets, choose_model(Stretches(rig, datasets, further=further), progress))
 
 
 def learn_more(earlier: Learning, datasets: Sequence[Dataset], progress: Progress | None = None) -> Learning:
@@ -222,6 +226,6 @@ def learn_more(earlier: Learning, datasets: Sequence[Dataset], progress: Progres
     Data that would spoil the model, as a knock can, is left out.
     """
     datasets = [*earlier.datasets, *datasets]
-    balance = extend_model(earlier.balance, Stretches(earlier.guess, datasets, earlier.data.omega))
+    balance = extend_model(earlier.balance, Stretches(earlier.guess, datasets, earlier.data.omega, earlier.data.further))
     later = Learning(earlier.guess, datasets, choose_model(balance.data, progress, balance) if progress else balance)
     return later if later.unexplained < 2 * earlier.unexplained + 0.03 and not later.is_poor else earlier

@@ -65,7 +65,7 @@ class Balance:
         """
         data, omega = self.data, self.data.omega
         ranges: dict[str, Any] = {
-            "poles": np.log([[0.15 * omega, 0.3 * omega, 0.08], [1.5 * omega, 4 * omega, 1.2]]),
+            "poles": np.log([[0.04 * omega, 0.3 * omega, 0.08], [1.5 * omega, 4 * omega, 2.5]]),
             "delay": (0.0 if data.held else -math.inf, math.inf),
             "coupling": data.couplings,
         }

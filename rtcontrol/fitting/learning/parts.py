@@ -198,18 +198,34 @@ class Drag(Part):
 
 
 class MovingBase(Part):
-    """The exciter moves the spring's far end, as a base does under a sensor of absolute motion."""
+    """The exciter moves the spring's far end, as a base does under a sensor of absolute motion.
 
-    names = ("shift",)
+    The base also gives way to the oscillator's force. Its coil damps it heavily, so that is in step with the speed.
+    """
+
+    names = ("shift", "give")
+    SHOWS = 0.85  # the share to which it must bring the errors at its first try
+    ARMATURES = ((0.06, 0.6, 1.3), (0.06, 1.2, 1.0))  # the exciter's poles, with the data's mean frequency as the unit
 
     def shift(self, balance: "Balance") -> Array:
-        return np.asarray(balance.numbers["shift"] @ balance.exciter[1:])
+        speed = np.gradient(balance.x, balance.data.h)
+        return np.asarray(balance.numbers["shift"] @ balance.exciter[1:] + balance.numbers["give"] * speed)
 
     def added(self, balance: "Balance") -> "Balance":
-        return improve(balance.changed(shift=np.zeros(3)), 4)
+        """From the exciter as it is. Where a base is likely, also from an armature that does all the pushing."""
+        best = improve(balance.changed(shift=np.zeros(3), give=[0]), 4, enough=0.02)
+        if not (balance.data.order or best.cost() < self.SHOWS * balance.cost()):  # most rate sensors see a base
+            return best
+        omega, pushes = balance.data.omega, balance.numbers["push"] @ balance.exciter
+        for poles in np.multiply(self.ARMATURES, [omega, omega, 1]):
+            bare = balance.changed(poles=np.log(poles))
+            moved = np.linalg.lstsq(bare.exciter[2:].T, pushes / omega**2, rcond=None)[0]
+            start = bare.changed(shift=[0, *moved], give=[0], push=np.zeros(4))
+            best = min(best, improve(improve(start, 1, ()), 6, enough=0.02), key=lambda each: each.cost())
+        return best
 
     def store(self, numbers: Numbers, keys: dict[str, Any], frame: Frame) -> None:
-        keys["shift"] = numbers["shift"] / frame.gain
+        keys["shift"], keys["give"] = numbers["shift"] / frame.gain, numbers["give"][0]
 
 
 class Saturation(Part):
@@ -239,8 +255,8 @@ class Mode(Part):
     """
 
     LOWEST, HIGHEST = 0.35, 4.5  # times the data's mean frequency
-    STARTS = 4
-    RESONANT = 0.7  # the errors must fall to this share by the weighting alone, or they have no peak for it to explain
+    STARTS = 3
+    EXPLAINS = 0.6  # the share to which its first steps must bring the errors
     OBSERVED = 0.12  # the damping ratio with which it counts in the errors, as if an observer corrected it
 
     def __init__(self, number: int) -> None:
@@ -301,20 +317,28 @@ class Mode(Part):
         return {self._poles: ([lowest, -1.5, -0.3], [highest, 1.5, 0.3])}
 
     def added(self, balance: "Balance") -> "Balance":
-        """From the best few frequencies of a grid, at each of which it starts with no part in the motion."""
+        """From a probe's frequency for it, or else from the best few of a grid. It starts with no part in the motion."""
+        data = balance.data
         if self._needs not in balance.numbers:
             return balance
-        logarithms = math.log(balance.data.omega) + np.arange(
-            math.log(self.LOWEST), math.log(self.HIGHEST), self.OBSERVED
-        )
-        idle = {self._sources: np.zeros(5), self._acts: np.zeros(2)}
-        starts = [balance.changed(**idle, **{self._poles: [each, 0, 0.02]}) for each in logarithms]
-        starts = sorted(starts, key=lambda each: each.cost())[: self.STARTS]
-        if not starts[0].cost() < self.RESONANT * balance.cost():
+
+        def idle_at(logarithm: float, antiresonance: float = 0.0) -> "Balance":
+            poles = [logarithm, antiresonance, 0.02]
+            return balance.changed(**{self._poles: poles, self._sources: np.zeros(5), self._acts: np.zeros(2)})
+
+        if data.further and self._needs == "poles":
+            starts = [idle_at(math.log(data.further), ratio) for ratio in (-0.1, 0.0, 0.15)]
+            steps, names = 6, None
+        else:
+            grid = math.log(data.omega) + np.arange(math.log(self.LOWEST), math.log(self.HIGHEST), self.OBSERVED)
+            starts = sorted(map(idle_at, grid), key=lambda each: each.cost())[: self.STARTS]
+            steps, names = 3, self.names
+        starts = [improve(each, 1, ()) for each in starts]
+        best = min((improve(each, steps, names, 0.03) for each in starts), key=lambda each: each.cost())
+        # Its weighting alone hides any peak of the errors, such as hum. So it must do clearly better than when idle.
+        if not best.cost() < self.EXPLAINS * min(balance.cost(), *(each.cost() for each in starts)):
             return balance
-        return improve(
-            min((improve(each, 4, self.names) for each in starts), key=lambda each: each.cost()), 15, enough=0.01
-        )
+        return improve(best, 15, enough=0.01)
 
     def stored(self, numbers: Numbers, frame: Frame) -> Array:
         """As `models/learned.py` has it. It is scaled so that its position is its part in the displacement."""
@@ -330,5 +354,5 @@ class Mode(Part):
 
 STOPS = Stop("above", 1.0), Stop("below", -1.0)
 MODES = tuple(Mode(number) for number in range(MAX_MODES))
-# In the order in which they are looked for: first those that can hide the others.
-PARTS: tuple[Part, ...] = (MODES[0], *STOPS, MovingBase(), Saturation(), Friction(), Drag(), *MODES[1:])
+OF_ONE_MODE = (MovingBase(), *STOPS, Saturation(), Friction(), Drag())  # first those that can hide the others
+PARTS: tuple[Part, ...] = (*MODES, *OF_ONE_MODE)

@@ -47,7 +47,9 @@ class Stretch:
 class Stretches:
     """Arrays run through all the stretches."""
 
-    def __init__(self, rig: Rig, datasets: Sequence[Dataset], omega: float | None = None) -> None:
+    def __init__(self, rig: Rig, datasets: Sequence[Dataset], omega: float | None = None, further: float = 0.0) -> None:
+        """`further` is the omega of a further mode, if a probe has found one."""
+        self.further = further
         self.notes, self.flaws = list[str](), list[str]()
         datasets = [part for dataset in datasets for part in most_telling(rig, dataset, self.notes)]
         first = datasets[0]

@@ -1,18 +1,18 @@
 """How much detail a learned model gets. Each part is kept only if it helps on the data that is held out."""
 
+import functools
 import math
 
 import numpy as np
 
 from rtcontrol.fitting.learning.balance import Balance
-from rtcontrol.fitting.learning.parts import MODES, PARTS, STOPS, Numbers, Part
+from rtcontrol.fitting.learning.parts import MODES, OF_ONE_MODE, STOPS, Numbers, Part
 from rtcontrol.fitting.learning.solving import improve, screen
 from rtcontrol.fitting.learning.stretches import Stretches
 from rtcontrol.models.jit import Array
 from rtcontrol.progress import Progress
 
 PIECES = (1, 2, 4, 6, 9, 13, 18, 24, 32)
-SEARCHES = [part for part in PARTS if part is not STOPS[1]]  # the two stops are looked for together
 PRICE = 0.01  # of a number: the share by which it must lower the held-out error
 UNDRIVEN = 0.3  # and that for a whole part in a ring-down, which passes each amplitude only once
 LONGEST_DELAY = 1.5  # periods
@@ -22,22 +22,33 @@ def choose_model(data: Stretches, progress: Progress, start: Balance | None = No
     """Parts are added one by one. Each must then earn its place again, against the best spline without it."""
     best = start or min((_first_model(data, drift) for drift in data.drift_guesses()), key=Balance.cost)
     best = improve(best.regridded(6), 1, ())
-    for number, part in enumerate(SEARCHES):
-        progress(0.8 * number / len(SEARCHES))
-        if part not in best.parts:
-            best = _with_part(best, part)
-    if MODES[0] in best.parts:  # it was placed by a far rougher model
-        best = min(best, MODES[0].added(improve(best.without(MODES[0]), 1, ())), key=_priced)
-    best = improve(_with_best_pieces(best), 2)
-    best = min(best, _with_best_pieces(STOPS[0].added(best)), key=_priced)  # and so were the stops
+    if data.further:
+        best = _with_part(best, MODES[0])
+    progress(0.3)
+    best = _with_all_but_modes(best)
+    for mode in MODES:
+        progress(0.6)
+        if mode not in best.parts and mode in (best := _with_part(best, mode)).parts:
+            # What was found before it may only have stood in for it.
+            best = _with_all_but_modes(improve(functools.reduce(Balance.without, OF_ONE_MODE, best), 6))
+    progress(0.8)
     for part in best.parts[::-1]:
         plain = _with_best_pieces(best.without(part))
         best = min(best, plain, key=_priced) if part.is_physical(best) else improve(plain, 2)
     return improve(_with_best_pieces(best), 4)
 
 
+def _with_all_but_modes(balance: Balance) -> Balance:
+    for part in OF_ONE_MODE:
+        if part is not STOPS[1]:  # the two stops are looked for together
+            balance = _with_part(balance, part)
+    balance = improve(_with_best_pieces(balance), 2)
+    # The first search for stops had a rougher model.
+    return min(balance, _with_best_pieces(STOPS[0].added(balance)), key=_priced)
+
+
 def _with_part(balance: Balance, part: Part) -> Balance:
-    return min(balance, part.added(balance), key=_priced)
+    return balance if part in balance.parts else min(balance, part.added(balance), key=_priced)
 
 
 def _priced(balance: Balance) -> float:

@@ -42,6 +42,11 @@ def learn_model(
     return propose_and_try(Learned(rig, learning, given.wanted, tell, progress), runs, tell)
 
 
+def _refined(learning: Learning) -> Learning:
+    """With one mode, the balance of forces is as good, and far quicker."""
+    return refined(learning) if learning.modes and not learning.is_too_steady else learning
+
+
 class Learned:
     most_periods = 2000.0
 
@@ -49,12 +54,12 @@ class Learned:
         self, guess: Rig, learning: Learning, wanted: list[str], tell: Callable[[str], None], progress: Progress | None
     ) -> None:
         self._guess, self._wanted, self._tell, self._progress = guess, wanted, tell, progress
-        self._learning = learning if learning.is_too_steady else refined(learning)
+        self._learning = _refined(learning)
 
     def described(self) -> Identification:
         learning = self._learning
         judged = score(learning.rig, learning.datasets)
-        has_rig = not learning.is_too_steady and learning.at_rest(learning.wells[0])[1] > 0
+        has_rig = learning.is_usable
         is_ring_down = not learning.datasets[0].is_driven and not judged.is_poor
         return Identification(
             si=learned_in_si(learning) if has_rig or is_ring_down else {},
@@ -62,7 +67,6 @@ class Learned:
             guess=self._guess,
             source=learning.data.source,
             learning=learning,
-            coexistence=self._chooser.map if "_chooser" in vars(self) else None,
             causes=diagnose_learning(learning),
         ).scored(judged, self._remarks() if has_rig else [], learning_details(learning))
 
@@ -76,16 +80,17 @@ class Learned:
         return Chooser(self._learning, self._wanted, stage(self._progress, "Mapping") or (lambda done: None))
 
     def propose(self) -> Proposal | None:
-        return self._chooser.propose(self._learning)
+        return self._chooser.propose(self._learning) if self._learning.is_usable else None
 
-    def lack(self) -> tuple[bool, str]:
-        return self._chooser.lack(self._learning)
+    def lack(self, found: Identification) -> Identification:
+        is_answered, lack = self._chooser.lack(self._learning)
+        return dataclasses.replace(found, coexistence=self._chooser.map).answered(is_answered, [lack])
 
     def correct(self, dataset: Dataset, has_failed: bool) -> None:
         """After a failure, the model's parts are chosen afresh, and so is the map."""
         later = learn_more(self._learning, [dataset], (lambda done: None) if has_failed else None)
-        if later is not self._learning:
-            self._learning = refined(later)
+        if later is not self._learning and later.is_usable:
+            self._learning = _refined(later)
             if has_failed:
                 self._chooser.map_again(self._learning)
 

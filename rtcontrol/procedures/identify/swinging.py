@@ -77,7 +77,7 @@ def explore(runs: Runs, rig: Rig, tell: Callable[[str], None], progress: Progres
     swung, dataset = runs.record(rig, functools.partial(probe_and_swing, aim=aim), "")
     if isinstance(swung, str):
         return f"Nothing was learned: {swung}."
-    learning = learn(rig, [swung.worth_fitting(dataset)], progress)
+    learning = learn(rig, [swung.worth_fitting(dataset)], progress, swung.probe.response.further)
     for seed in range(1, FURTHER_RUNS + 1):
         low, high = (np.array(learning.rig.known_range) + rig.offset) / room(rig)
         reach, goal = max(-low, high), furthest_aim(rig, len(learning.wells))

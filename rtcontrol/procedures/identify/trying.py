@@ -8,7 +8,7 @@ from typing import Protocol
 from rtcontrol.fitting.dataset import Dataset
 from rtcontrol.link import spec
 from rtcontrol.orbits.table import Table
-from rtcontrol.procedures.identify.result import POOR_MODEL, REFUSED, Identification
+from rtcontrol.procedures.identify.result import REFUSED, Identification
 from rtcontrol.procedures.identify.runs import Held, Runs
 from rtcontrol.rig.rig import Rig
 
@@ -59,10 +59,10 @@ class Modelling(Protocol):
         """The model as it stands, with its score and its notes. It has no rig if the data gives none."""
 
     def propose(self) -> Proposal | None:
-        """The best forcing that has not been proposed yet."""
+        """The best forcing that has not been proposed yet, if there is a rig."""
 
-    def lack(self) -> tuple[bool, str]:
-        """If there was none: whether that is a good answer, and what to say."""
+    def lack(self, found: Identification) -> Identification:
+        """With its answer, if there was none."""
 
     def correct(self, dataset: Dataset, has_failed: bool) -> None:
         """By the data of a trial."""
@@ -73,19 +73,19 @@ class Modelling(Protocol):
 
 def propose_and_try(model: Modelling, runs: Runs | None, tell: Callable[[str], None]) -> Identification:
     """With no rig to try it on, the model's error is the verdict. Otherwise the rig has the last word."""
+    if runs and (proposal := model.propose()):
+        return _try_on_the_rig(model, proposal, runs, tell)
     found = model.described()
-    is_poor = bool(found.score and found.score.is_poor)
-    if not found.rig or (is_poor and not runs):
+    if not found.rig or not found.score or found.score.is_poor:
         return found.without_a_rig().answered(False, [NO_FILE, *found.causes])
-    if not (proposal := model.propose()):
-        is_answered, lack = model.lack()
-        found = dataclasses.replace(found, failed=POOR_MODEL if is_poor else None)
-        return found.answered(is_answered and not is_poor, [lack, *(found.causes if is_poor else ())])
-    if not runs:
-        found = model.settle(found, proposal, Held())
-        lines = [f"In the model, {' and '.join(proposal.wanted)} coexist at {proposal.forcing}.", *proposal.extent()]
-        return dataclasses.replace(found, coexisting=proposal.ranges).answered(True, [*lines, UNTRIED])
+    if runs or not (proposal := model.propose()):
+        return model.lack(found)
+    found = model.settle(found, proposal, Held())
+    lines = [f"In the model, {' and '.join(proposal.wanted)} coexist at {proposal.forcing}.", *proposal.extent()]
+    return dataclasses.replace(found, coexisting=proposal.ranges).answered(True, [*lines, UNTRIED])
 
+
+def _try_on_the_rig(model: Modelling, proposal: Proposal, runs: Runs, tell: Callable[[str], None]) -> Identification:
     for trials_left in reversed(range(TRIALS)):
         tell(f"Trying {proposal.forcing} on {runs.subject}.")
         held, dataset = runs.try_out(proposal.rig, proposal.tables, proposal.wanted)

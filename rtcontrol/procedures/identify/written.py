@@ -39,6 +39,7 @@ from rtcontrol.rig.rig import Rig
 from rtcontrol.rig.schema import Control, Planned
 
 LOOKS = 3  # forcings that are checked on the model for each of those
+STAYS = "No nearby forcing has two attractors, so it stays as it was. The file is untried."
 AGREES = 0.02  # of its rms. A measured motion that is this near the model's is not kept in the rig file.
 
 
@@ -120,7 +121,7 @@ class Written:
         return bool(self._fit.flaws) or any(name in (FREQUENCY, *self.guess.parameters) for name in self._fit.unfixed)
 
     def propose(self) -> Proposal | None:
-        if not self._fitted or self._is_unsure:
+        if not self._fitted or self._is_unsure or (self._score and self._score.is_poor):
             return None
         self._tell("Looking for a forcing at which the attractors coexist...")
         of_period_1 = set(periods_of(self.wanted)) <= {1}
@@ -130,16 +131,18 @@ class Written:
             return self._near_its_own(self._fitted) or self._from_the_band(self._fitted)
         return self._near_its_own(self._fitted)
 
-    def lack(self) -> tuple[bool, str]:
+    def lack(self, found: Identification) -> Identification:
         if self._is_unsure:
-            return False, " ".join([*self._fit.flaws, *describe_unfixed(self._fit)])
+            return found.answered(False, [*self._fit.flaws, *describe_unfixed(self._fit)])
+        found = dataclasses.replace(found.remarked(describe_unfixed(self._fit)), window=self._window)
         if not self.wanted and not self._runs:
-            return True, "No nearby forcing has two attractors, so it stays as it was. The file is untried."
+            return found.answered(True, [STAYS])
         limits = " within the limits of the device" if self._runs else ""
-        return False, (
+        lack = (
             f"No coexistence was found: no nearby forcing has {' and '.join(self.wanted) or 'two attractors'}{limits}. "
             "Ask for others with --want, or look further with `rtcontrol continue`."
         )
+        return found.answered(False, [lack])
 
     def _near_its_own(self, fitted: Rig) -> Proposal | None:
         forcing, middle = str(fitted.model.forcing), self._as_meant(fitted)
