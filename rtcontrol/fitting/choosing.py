@@ -17,6 +17,7 @@ from rtcontrol.models.jit import Array
 HARMONICS = 9
 ORDER = 4  # of the filter, which is run both ways
 SETTLED = 0.003  # the share of the filter's ringing that may be left
+BLOW = 0.05  # of the greatest input, above which a hammer is in contact
 QUIET = 0.25  # of what follows: motion that rises from this within a period or two was struck or let go
 
 
@@ -46,6 +47,14 @@ def within_band(dataset: Dataset, band_hz: Sequence[float]) -> Dataset:
     readings, inputs = filtered(dataset.readings), filtered(dataset.inputs)
     longer = dataclasses.replace(dataset, start=dataset.start - ringing / rate, readings=readings, inputs=inputs)
     return longer.part(slice(0 if is_at_rest else 2 * ringing, len(readings) - ringing))
+
+
+def is_struck(dataset: Dataset, natural_hz: float) -> bool:
+    """Whether a recorded input is nothing but blows, which together last for less than a period."""
+    if dataset.turns is not None or not dataset.is_driven:
+        return False
+    pushes = np.abs(dataset.inputs - np.median(dataset.inputs))
+    return bool((pushes > BLOW * pushes.max()).sum() * dataset.step * natural_hz < 1)
 
 
 def free_decays(dataset: Dataset, natural_hz: float) -> list[Dataset]:

@@ -1,12 +1,13 @@
 """Where the data to fit or average comes from: a file, an opened log or recording, or a new run."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypedDict, TypeVar
 
 from rtcontrol.errors import InputError
-from rtcontrol.fitting.choosing import free_decays, within_band
+from rtcontrol.fitting.choosing import free_decays, is_struck, within_band
 from rtcontrol.fitting.dataset import Dataset, from_export, from_log, from_recording
 from rtcontrol.fitting.pairing import paired
 from rtcontrol.fitting.selection import thinned
@@ -119,6 +120,9 @@ def of_one_mode(rig: Rig, datasets: Sequence[Dataset], band_hz: Sequence[float] 
     """The parts that a model of one mode can describe."""
     parts = []
     for dataset in datasets:
+        if not rig.model.written and is_struck(dataset, rig.scale.natural_frequency_hz):
+            setup.tell(f"The input of {dataset.source.name} is a blow, which says nothing of a shaker. It is left out.")
+            dataset = dataclasses.replace(dataset, inputs=0 * dataset.inputs)
         decays = free_decays(dataset, rig.scale.natural_frequency_hz)
         if len(decays) > 1 or decays[0].start != dataset.start:
             times = ", ".join(f"{decay.start:.4g}" for decay in decays[:9]) + ", ..." * (len(decays) > 9)

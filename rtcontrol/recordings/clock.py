@@ -13,6 +13,7 @@ from rtcontrol.recordings.units import is_time, parse_unit
 
 MAX_JITTER = 0.3  # of a step. One missing sample puts some time half a step off the line.
 MAX_DRIFT = 0.02  # of the rate
+SMOOTHED = 25  # samples over which a drifting clock is averaged, since its times may be rounded too
 SAME_TIME = 0.02  # of a step
 _INDEX = re.compile(r"index|samples?|sample[ _]?(number|no\.?|index)|n|i|k|#|x|column 1", re.I).fullmatch
 _BLOCK = 1 << 18
@@ -92,11 +93,15 @@ def _is_clock(column: Column) -> bool:
     return bool(_INDEX(column.name) and not column.unit and (steps > 0).mean() > 0.98)
 
 
-def _repeats(column: Column, clock: Column) -> bool:
+def same_times(column: Column, clock: Column) -> bool:
     step = abs(clock.values[-1] - clock.values[0]) / len(clock.values)
+    return len(column.values) == len(clock.values) and bool((np.abs(column.values - clock.values) < 1.5 * step).all())
+
+
+def _repeats(column: Column, clock: Column) -> bool:
     pattern = rf"column \d+|{re.escape(clock.name)}\W*\d*"
     nameless = re.fullmatch(pattern, column.name) and column.unit in ("", clock.unit)
-    return bool(nameless) and bool((np.abs(column.values - clock.values) < 1.5 * step).all())
+    return bool(nameless) and same_times(column, clock)
 
 
 def seconds_in(clock: Column, stated: bool) -> float | None:
@@ -107,8 +112,8 @@ def seconds_in(clock: Column, stated: bool) -> float | None:
     return None if stated or clock.unit or (times == np.round(times)).all() else 1.0
 
 
-def even_step(path: Path, clock: Column, place: Callable[[int], str], notes: list[str]) -> float:
-    """The mean step, in the column's unit. `place` names a row."""
+def even_step(path: Path, clock: Column, place: Callable[[int], str]) -> tuple[float, float]:
+    """The mean step, in the column's unit, and the share by which the rate drifts. `place` names a row."""
     times = clock.values
     step = float(times[-1] - times[0]) / (len(times) - 1)
     off_the_line = max(
@@ -116,7 +121,7 @@ def even_step(path: Path, clock: Column, place: Callable[[int], str], notes: lis
         for k in range(0, len(times), _BLOCK)
     )
     if off_the_line < MAX_JITTER * step:
-        return step
+        return step, 0.0
     steps = np.diff(times)
     usual = float(np.median(steps[:: len(steps) // _BLOCK + 1]))
     worst = int(steps.argmax() if steps.max() - usual >= usual - steps.min() else steps.argmin())
@@ -133,5 +138,14 @@ def even_step(path: Path, clock: Column, place: Callable[[int], str], notes: lis
             f"{path}: the steps of {clock.name} range from {steps.min():g} to {steps.max():g}, so its sample rate "
             "changes. Choose a stretch of one rate with --start and --end, or resample it."
         )
-    notes.append(f"Its clock drifts by {100 * drift:.2g}%. The samples are taken as evenly spaced, at the mean rate.")
-    return step
+    return step, drift
+
+
+def at_even_times(values: Array, times: Array) -> Array:
+    """A channel whose clock drifts, as if it had been sampled evenly between the same first and last time."""
+    from scipy.ndimage import map_coordinates, uniform_filter1d
+
+    rows, even = np.arange(len(times)), np.linspace(times[0], times[-1], len(times))
+    late = uniform_filter1d(np.pad(times - even, SMOOTHED, "reflect", reflect_type="odd"), SMOOTHED)[SMOOTHED:-SMOOTHED]
+    places = np.interp(even, even + late, rows)[None, : len(values)]
+    return np.asarray(map_coordinates(values, places, order=5 if np.isfinite(values).all() else 1, mode="nearest"))

@@ -15,18 +15,23 @@ from rtcontrol.recordings.alignment import align
 from rtcontrol.recordings.channels import OF_AN_EXPORT, Recording, pick, sound
 from rtcontrol.recordings.clock import (
     Column,
+    at_even_times,
     even_step,
     find_clocks,
     find_unnamed_clocks,
     owners,
     refuse_spectrum,
     refuse_unclear_clocks,
+    same_times,
     seconds_in,
 )
 from rtcontrol.recordings.formats import open_sheet
 from rtcontrol.recordings.formats.sheet import Block, Sheet
+from rtcontrol.recordings.units import TIME_OF_DAY
 
 _MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+PAUSE = 20  # usual steps of a column of times of day
+UNBROKEN = "Choose an unbroken stretch with --start and --end."
 HEAD_ROWS = 1000  # by which time is told from the channels
 
 
@@ -73,7 +78,7 @@ class _Reading:
         ]
         by_name = {column.name: column for column in self.columns}
         self._index = by_name["index"] if by_name.keys() >= OF_AN_EXPORT else None
-        self._is_named = bool(time)
+        self._is_named, self._drifting = bool(time), set[Column]()
         self.clocks = self._find_clocks(time)
         self._label()
         self._seconds = {clock: seconds_in(clock, bool(rate_hz or sheet.step)) for clock in self.clocks}
@@ -92,7 +97,7 @@ class _Reading:
         self._lines, self._first_row, self._start = array.array("I"), 0, 0.0
 
     def _find_clocks(self, time: str | None) -> list[Column]:
-        """One that the user names comes first. Others then count only if each channel has its own."""
+        """One that the user names comes first. Others then count only if each channel has its own, or if they repeat it."""
         found = find_clocks(self.columns)
         if not time:
             if not found:
@@ -102,7 +107,7 @@ class _Reading:
             return []
         named = pick(self.path, self.columns, time)
         alternate = named in found and set(owners(self.columns, found).values()) == set(found)
-        return [named, *(clock for clock in found if alternate and clock is not named)]
+        return [named, *(clock for clock in found if clock is not named and (alternate or same_times(clock, named)))]
 
     def _label(self) -> None:
         """With what the metadata lists."""
@@ -176,7 +181,7 @@ class _Reading:
             is_spare = self._is_named and clock is not self.clocks[0]
             if is_spare and clock.flaw:
                 continue
-            step = even_step(self.path, sound(self.path, clock), self._place, notes) * (self._seconds.get(clock) or 0)
+            step = self._step_of(clock)
             if step and steps and not math.isclose(step, next(iter(steps.values())), rel_tol=1e-3):
                 if not is_spare:
                     raise InputError(
@@ -190,6 +195,22 @@ class _Reading:
             notes.append(f"It gives the time {len(steps)} times over. Those columns are not channels.")
         return steps
 
+    def _step_of(self, clock: Column) -> float:
+        """In seconds, or 0 if it tells none. Times of day are often a host's, and only rough: a given rate outranks them."""
+        notes = self.sheet.notes
+        if clock.unit == TIME_OF_DAY and (self.rate_hz or self.sheet.step):
+            steps = np.diff(clock.values)
+            if steps.max() > PAUSE * max(np.median(steps[steps > 0]), 1 / self.rate_hz if self.rate_hz else 0):
+                where = self._place(int(steps.argmax()) + 1)
+                notes.append(f"By {clock.name}, there is a gap of {steps.max():.3g} s before {where}. {UNBROKEN}")
+            self._seconds[clock] = None
+            return 0.0
+        step, drift = even_step(self.path, sound(self.path, clock), self._place)
+        if drift and not self.rate_hz:
+            notes.append(f"Its clock drifts by {100 * drift:.2g}%, so the channels are resampled evenly.")
+            self._drifting.add(clock)
+        return step * (self._seconds.get(clock) or 0)
+
     def _timed_channels(self, steps: dict[Column, float], step: float) -> list[Column]:
         """Each gets its start from its own clock, or else from the metadata."""
         channels = [column for column in self.columns if column not in self.clocks]
@@ -200,6 +221,8 @@ class _Reading:
             refuse_unclear_clocks(self.path, clocks, own, starts)
         for channel in list(channels):
             clock = own.get(channel)
+            if clock in self._drifting and clock:
+                channel.values = at_even_times(channel.values, clock.values)
             if clock and clock not in steps:
                 self.sheet.notes.append(f"{channel.name} has a sample rate of its own, and is left out.")
                 channels.remove(channel)
@@ -221,6 +244,8 @@ class _Reading:
         stated = None if rate_hz else sheet.step
         if steps and stated and abs(steps[0] - stated) > 0.02 * stated + sheet.step_rounding:
             raise InputError(f"{path}: its times are {steps[0]:g} s apart, but it states {stated:g} s. Give --rate-hz.")
+        if sheet.step_doubt and not (rate_hz or steps):
+            raise InputError(f"{path}: {sheet.step_doubt}. Give the rate with --rate-hz.")
         own = steps[0] if steps else sheet.step
         if rate_hz and own and not math.isclose(own * rate_hz, 1, rel_tol=1e-4):
             notes.append(f"The file gives {1 / own:g} Hz, which --rate-hz overrides.")

@@ -5,7 +5,10 @@ import re
 
 _PREFIXES = {"n": 1e-9, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 1e-2, "k": 1e3, "M": 1e6, "G": 1e9}
 _WORDS = {"nano": "n", "micro": "u", "milli": "m", "kilo": "k"}
-_FORCES = {"lbf": 4.4482216152605, "kgf": 9.80665}
+TIME_OF_DAY = "time of day"  # the unit of a column of such times, which are read as seconds
+_OTHERS = {"lbf": ("N", 4.4482216152605), "kgf": ("N", 9.80665), TIME_OF_DAY: ("s", 1.0)}
+_OTHERS |= dict.fromkeys(("min", "minute", "minutes"), ("s", 60.0)) | dict.fromkeys(("hr", "hour", "hours"), ("s", 3600.0))
+_WIDE_BRACKETS = str.maketrans("（）［］【】", "()[][]")
 _BASES = {
     "s": "s|sec|secs|seconds?",
     "V": "v|volts?",
@@ -21,11 +24,11 @@ _BASES = {
 
 def parse_unit(text: str) -> tuple[str, float] | None:
     """The base unit and how many of it make one of `text`. Only a frequency can be mega, so MS is milliseconds."""
-    text = text.strip(" ()[]")
+    text = text.translate(_WIDE_BRACKETS).strip(" ()[]")
     if torque := re.fullmatch(r"([mck]?)N[ .·*-]?m", text):
         return "N m", _PREFIXES.get(torque[1], 1.0)
-    if text.lower() in _FORCES:
-        return "N", _FORCES[text.lower()]
+    if text.lower() in _OTHERS:
+        return _OTHERS[text.lower()]
     if text.lower() == "kg":  # which is not a thousand times gravity
         return "kg", 1.0
     for word, letter in _WORDS.items():
@@ -48,7 +51,7 @@ def split_heading(heading: str) -> tuple[str, str]:
         r"(.+)_(\S+)",
         r"(?i)(time) (\S+)",
     ):
-        if (match := re.fullmatch(pattern, heading)) and (parse_unit(match[2]) or ("sample",))[0] != "sample":
+        if (match := re.fullmatch(pattern, heading.translate(_WIDE_BRACKETS))) and (parse_unit(match[2]) or ("sample",))[0] != "sample":
             return match[1], match[2]
     return heading, ""
 

@@ -113,8 +113,8 @@ class Stop(Part):
         low, high = stiff.numbers["range"]
         edges = np.linspace(low, high, self.EDGES + 2)[1:-1]
         middle = np.clip(np.median(stiff.q), edges[1], edges[-2])
-        depths = np.maximum(np.sign(edges - middle)[:, None] * (stiff.q - edges[:, None]), 0)
-        effects = np.array([stiff.summing @ depths.T, stiff.summing @ (depths * np.sqrt(depths)).T]).T
+        depths = (np.maximum(np.sign(edge - middle) * (stiff.q - edge), 0) for edge in edges)
+        effects = np.array([stiff.summing @ np.transpose([each, each * np.sqrt(each)]) for each in depths])
         pairs = list(itertools.product(np.flatnonzero(edges > middle), np.flatnonzero(edges < middle)))
         best = pairs[np.argmin(screen(stiff, stiff.linear, effects, pairs))]
         for stop, place in zip(STOPS, best, strict=True):
@@ -195,6 +195,22 @@ class Drag(Part):
 
     def store(self, numbers: Numbers, keys: dict[str, Any], frame: Frame) -> None:
         keys["damping"] = np.append(keys["damping"], numbers["drag"])
+
+
+class Warming(Part):
+    """The spring's stiffness drifts while it is measured. The rig file gets the spring as it was last."""
+
+    names, linear = ("warming",), "warming"
+
+    def terms(self, balance: "Balance") -> Array:
+        return np.array([balance.data.ages * balance.spring(balance.q)])
+
+    def added(self, balance: "Balance") -> "Balance":
+        """In a ring-down, time goes with the size, and so a drift cannot be told from the spring."""
+        return improve(balance.changed(warming=[0]), 1, ()) if balance.data.is_driven else balance
+
+    def store(self, numbers: Numbers, keys: dict[str, Any], frame: Frame) -> None:
+        pass
 
 
 class MovingBase(Part):
@@ -354,5 +370,5 @@ class Mode(Part):
 
 STOPS = Stop("above", 1.0), Stop("below", -1.0)
 MODES = tuple(Mode(number) for number in range(MAX_MODES))
-OF_ONE_MODE = (MovingBase(), *STOPS, Saturation(), Friction(), Drag())  # first those that can hide the others
+OF_ONE_MODE = (Warming(), MovingBase(), *STOPS, Saturation(), Friction(), Drag())  # first those that can hide the others
 PARTS: tuple[Part, ...] = (*MODES, *OF_ONE_MODE)

@@ -16,7 +16,7 @@ from rtcontrol.fitting.saved import play_saved
 from rtcontrol.models.jit import Array, copy_record
 from rtcontrol.models.learned import constants_of
 
-OF_THE_DATA = ("range", "drift", "hum", "coupling")  # numbers that the equations do not have
+OF_THE_DATA = ("range", "drift", "hum", "coupling", "warming")  # numbers that the equations do not have
 AHEAD = 2  # periods over which it predicts
 STRIDE = 3  # ticks between the errors that count
 STEPS, ENOUGH = 12, 0.02  # the most, and the share of the squares that one must gain for another to follow

@@ -52,9 +52,11 @@ def learning_details(learning: Learning) -> list[str]:
 
 def diagnose_learning(learning: Learning) -> list[str]:
     """The likely causes, if the model is poor."""
+    if not learning.data.is_driven:
+        return ["With no input, it cannot tell how a shaker drives the rig. Give a sweep, a trace or a random input."]
     if learning.is_too_steady:
         return [
-            "The input is absent, or is one steady sine, so the shaker's force cannot be told from the rig's own. "
+            "The input is too near one steady sine, so the shaker's force cannot be told from the rig's own. "
             "Give a sweep, a trace or a random input."
         ]
     return learning.data.flaws or [

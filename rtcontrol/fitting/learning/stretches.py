@@ -24,7 +24,7 @@ from rtcontrol.rig.rig import MOTION_UNITS, Rig
 from rtcontrol.rig.schema import MAINS_HZ
 
 # Lengths are in periods of the motion.
-LEAST_TICKS, MOST_TICKS, ROWS = 32, 200, 8  # samples and errors in each
+LEAST_TICKS, MOST_TICKS, ROWS = 32, 110, 8  # samples and errors in each
 RUN_IN, KERNEL = 3.0, 2.0  # in which the exciter forgets how a stretch began; over which an error is summed
 SHORTEST, LONGEST_GAP = 10.0, 0.12  # of a stretch, and of lost readings that are bridged
 DRIFT = {1: 30.0, 2: 4.0}  # between the knots of an integral's drift, by the derivative that was measured
@@ -32,7 +32,6 @@ HELD_OUT, BLOCK = 5, 2.5  # one block in so many is not fitted
 SMOOTH = 0.0, 0.0, 0.001  # by that derivative: what a step in the drift costs, beside an error of its size
 MOST_COUPLING = 0.2  # of the band's lower end, unless the rig file gives one. This changes a size by 2%.
 SLOW_CUT = 0.85  # the share of a steady error that is passed over, with an accelerometer
-AT_REST = 0.01  # of its range, within which a signal stays while a record starts at rest
 
 
 @dataclass(eq=False)
@@ -68,12 +67,14 @@ class Stretches:
         self.per_period = 2 * math.pi / self.omega / self.h
         # A device holds its output for a sample, and so it acts half a sample later.
         self.held = 0.0 if first.turns is None else first.step / rig.scale.si("s") / 2
-        self.parts = [self._stretch(part) for dataset in datasets for part in self._sound_parts(dataset)]
+        sound = [part for dataset in datasets for part in self._sound_parts(dataset)]
+        self.parts = [self._stretch(part) for part in sound]
         if not self.parts:
             problem = f"it has no {SHORTEST:g} periods of motion in a row, with no lost or clipped reading"
             raise InputError(f"{first.source}: {problem}. {' '.join(self.flaws) or 'Give a longer record.'}")
         self.ends = np.cumsum([len(part.x) for part in self.parts])
         self.x, self.integral = (np.concatenate([getattr(p, name) for p in self.parts]) for name in ("x", "integral"))
+        self.ages = self._ages(sound)
         self.drift = sparse.csr_array(sparse.block_diag([part.drift for part in self.parts]))
         steps = [np.diff(np.eye(part.drift.shape[1]), axis=0) for part in self.parts if self.order]
         self.roughness = SMOOTH[self.order] * block_diag(*(step.T @ step for step in steps))  # its cost
@@ -91,6 +92,17 @@ class Stretches:
     def range_of(self, values: Array) -> Array:
         """Over the samples that count in an error."""
         return np.percentile(values[self._counted], (0.01, 99.99))
+
+    def _ages(self, datasets: list[Dataset]) -> Array:
+        """Of each sample, from 1 for the first to 0 for the last. Each file is taken to follow on from the one before."""
+        times, end = [], 0.0
+        for source in dict.fromkeys(each.source for each in datasets):
+            own = [(each, part) for each, part in zip(datasets, self.parts, strict=True) if each.source == source]
+            offset = end - min(each.start for each, _ in own)
+            for each, part in own:
+                times.append(offset + each.start + np.linspace(0, len(each.readings) * each.step, len(part.x)))
+            end = max(each[-1] for each in times)
+        return np.asarray(1 - np.concatenate(times) / end)
 
     def _mains(self, count: int) -> Array:
         """[sample, wave]. Hum in the readings passes for a small force."""
@@ -121,19 +133,10 @@ class Stretches:
             return np.asarray(gaussian_filter1d(values, self._coarser / 2, mode="nearest")[:: self._coarser])
         return upsampled(values, self._finer) if self._finer > 1 else values
 
-    def _with_the_rest_before(self, x: Array, drive: Array) -> tuple[Array, Array]:
-        """A record that starts at rest, as a hammer's does, would lose its blow to the run-in. So rest is added."""
-        first, run_in = max(round(self.per_period / 16), 2), round((self._run_in + KERNEL) * self.per_period)
-        is_quiet = all(np.ptp(each[:first]) < AT_REST * np.ptp(each) for each in (x, drive))
-        if not (is_quiet and np.ptp(drive[:run_in]) > np.ptp(drive) / 2):
-            return x, drive
-        return np.append(np.full(run_in, x[:first].mean()), x), np.append(np.full(run_in, drive[:first].mean()), drive)
-
     def _stretch(self, dataset: Dataset) -> Stretch:
         scale = self._rig.scale
         x = self._resampled(dataset.readings / scale.si(MOTION_UNITS[dataset.order]) * self._rig.keys.sensor.sign)
         drive = self._resampled(drive_signal(dataset) / scale.si(self._rig.forcing_unit()))
-        x, drive = self._with_the_rest_before(x, drive)
         if not dataset.order:
             return Stretch(x - self._rig.offset, drive, 0 * x, sparse.csr_array((len(x), 0)))
         times, spacing = np.arange(len(x), dtype=float) * self.h, DRIFT[dataset.order] * self.per_period

@@ -13,7 +13,7 @@ from rtcontrol.procedures.identify.runs import Held, Runs
 from rtcontrol.rig.rig import Rig
 
 TRIALS = 4  # forcings that are tried on the rig
-NO_FILE = "The model does not describe this data, so no rig file is written."
+NO_FILE = "This data gives no model to steer by, so no rig file is written."
 UNTRIED = "The new file is untried. `rtcontrol identify` with no data would try it on the rig."
 
 Spans = tuple[list[float], list[float]] | None

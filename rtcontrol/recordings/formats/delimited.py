@@ -10,7 +10,9 @@ from pathlib import Path
 from rtcontrol.errors import InputError
 from rtcontrol.recordings.formats.headings import find_headings, is_key, read_metadata
 from rtcontrol.recordings.formats.sheet import MAX_COLUMNS, Block, Sheet
+from rtcontrol.recordings.formats.stamps import STAMP, Stamps, has_stamps
 from rtcontrol.recordings.formats.text import GROUPED, Chunk, Dialect, Parser, Text, is_number
+from rtcontrol.recordings.units import TIME_OF_DAY
 
 PROBED_LINES = 400
 _IS_HOLE = re.compile(r"|[-+]?(?:nan|inf\w*)|n/?a|#[A-Z/0]+[!?]?", re.I).fullmatch
@@ -19,6 +21,11 @@ _IS_HOLE = re.compile(r"|[-+]?(?:nan|inf\w*)|n/?a|#[A-Z/0]+[!?]?", re.I).fullmat
 def read_delimited(text: Text, decimal: str | None) -> Sheet:
     path, samples, chunks = text.path, text.samples(), text.chunks()
     head = next(chunks, Chunk(1, [], 1.0))
+    middle = head.lines[len(head.lines) // 2 :][:PROBED_LINES]
+    if is_stamped := has_stamps(middle):
+        stamps, samples = Stamps(), Stamps().rewritten(samples)
+        chunks = (chunk._replace(lines=stamps.rewritten(chunk.lines)) for chunk in itertools.chain([head], chunks))
+        head = next(chunks)
     lines = head.lines
     probed = [line for line in lines[:: len(lines) // PROBED_LINES + 1] if len(line) < 1 << 16] + samples
     dialect, places = _layout(probed, decimal)
@@ -37,6 +44,12 @@ def read_delimited(text: Text, decimal: str | None) -> Sheet:
     dialect = dataclasses.replace(dialect, decimal=decimal or _decimal(path, dialect, numbers))
 
     sheet = Sheet(find_headings(above, dialect, places))
+    if is_stamped:
+        stamped = next(line for line in middle if STAMP.search(line))
+        place = next((k for k, cell in enumerate(dialect.cells(STAMP.sub("0:", stamped, 1))) if cell.startswith("0:")), -1)
+        if place in places:
+            heading = sheet.headings[places.index(place)]
+            sheet.headings[places.index(place)] = heading._replace(name=heading.name or "time", unit=TIME_OF_DAY)
     beside = [[c for k, c in enumerate(dialect.cells(line)) if k not in places] for line in lines[first : first + 40]]
     read_metadata(plain + beside, sheet)
     if dialect.decimal == ",":

@@ -3,6 +3,8 @@
 import contextlib
 import json
 import math
+import re
+import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,6 +12,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from rtcontrol.files import FALLBACK
 from rtcontrol.recordings.alignment import Signal
 from rtcontrol.recordings.formats.sheet import Block, Heading, Sheet
 from rtcontrol.recordings.units import parse_unit, split_heading
@@ -17,12 +20,28 @@ from rtcontrol.recordings.units import parse_unit, split_heading
 TIME_RESPONSE = (0, 1)  # UFF's function types: general, and time response
 UFF_TIME = (0, 17)  # and its kinds of abscissa: unknown, and time
 UFF_DIRECTIONS = "X", "Y", "Z", "RX", "RY", "RZ"
+_UFF_HEADER = re.compile(rb"^    58(b?).*\n(?:.*\n){11}", re.M)
+
+
+def _mended_uff(path: Path, stack: contextlib.ExitStack, sheet: Sheet) -> Path:
+    """A copy for pyuff, which reads titles only as UTF-8, and passes over a data set unless a whole line closes it."""
+    data = _UFF_HEADER.sub(lambda match: match[0].decode("utf-8", FALLBACK).encode(), path.read_bytes())
+    if not data.rstrip().endswith(b"    -1"):
+        opening = data.rfind(b"    -1")
+        header = _UFF_HEADER.search(data, opening)
+        if header and not header[1] and data.count(b"\n", header.end()) > 1:
+            data = data[: data.rfind(b"\n") + 1] + b"    -1"
+        else:
+            sheet.notes.append("It was cut short, so its last data set is left out.")
+    copy = Path(stack.enter_context(tempfile.TemporaryDirectory()), "mended.uff")
+    copy.write_bytes(data.rstrip() + b"\n")
+    return copy
 
 
 def read_uff(path: Path, stack: contextlib.ExitStack, sheet: Sheet) -> list[Signal]:
     import pyuff
 
-    signals, file, sets = list[Signal](), pyuff.UFF(str(path)), {}
+    signals, file, sets = list[Signal](), pyuff.UFF(str(_mended_uff(path, stack, sheet))), {}
     for number, kind in enumerate(file.get_set_types()):
         if kind == 58:
             sets[number] = file.read_sets(number)
@@ -99,7 +118,7 @@ def read_mcap(file: BinaryIO) -> Sheet:
     from mcap.reader import make_reader
 
     file.seek(0)
-    reader = make_reader(file)
+    reader = make_reader(file, validate_crcs=True)
     summary = reader.get_summary()
     schemas = [s for s in (summary.schemas.values() if summary else ()) if s.name == "rtcontrol.Sample"]
     if not schemas or not summary or not summary.statistics:

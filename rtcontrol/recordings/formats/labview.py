@@ -17,6 +17,8 @@ from rtcontrol.recordings.formats.sheet import Block, Heading, Sheet
 from rtcontrol.recordings.formats.text import Chunk, Dialect, Parser, Text
 
 Fields = dict[str, list[str]]
+USUAL_RATES = (*(102_400 / n for n in range(1, 63)), 44_100, 48_000, 96_000)  # of delta-sigma cards and sound cards
+COARSE = 1e-3  # of the step. A rounding that may be larger would spoil a natural frequency.
 
 
 def is_labview(start: str) -> bool:
@@ -145,8 +147,8 @@ class _Reader:
                     f"Delta_X = {sheet.step:g} is rounded, so the step is taken from the segments' starts."
                 )
                 sheet.step = span / joined
-            elif not joined and abs(1 / sheet.step - round(1 / sheet.step)) > 1e-6:
-                sheet.notes.append(f"Delta_X = {sheet.step:g} may be rounded. Give --rate-hz if you know the rate.")
+            elif not joined:
+                _judge_step(sheet, sheet.step)
         if promised > rows:
             sheet.notes.append(f"Its header promises {promised} samples, but it holds {rows}: it was cut short.")
 
@@ -161,6 +163,18 @@ class _Reader:
             f"{self.path}, line {line}: this segment does not follow on from the last, so there is a gap. "
             "Choose one unbroken stretch with --end, or cut the file."
         )
+
+
+def _judge_step(sheet: Sheet, step: float) -> None:
+    """A rounded one is taken as exact if it gives a whole rate, and no usual rate would be written in the same way."""
+    others = [rate for rate in USUAL_RATES if 1e-12 < abs(1 / rate - step) <= sheet.step_rounding]
+    if not others and abs(1 / step - round(1 / step)) < 1e-6:
+        return
+    if sheet.step_rounding > COARSE * step:
+        rates = " or ".join(f"{rate:g}" for rate in (1 / step, *others))
+        sheet.step_doubt = f"Delta_X = {step:g} has too few digits, and may stand for {rates} Hz, or another near that"
+    else:
+        sheet.notes.append(f"Delta_X = {step:g} may be rounded. Give --rate-hz if you know the rate.")
 
 
 def _rounding(cell: str) -> float:

@@ -41,6 +41,7 @@ class Sheet:
     blocks: Iterator[Block] = field(default_factory=lambda: iter(()))
     step: float | None = None  # seconds, if the metadata gives it
     step_rounding: float = 0.0  # by how much that may be off, for its few digits
+    step_doubt: str = ""  # why it cannot be trusted
     notes: list[str] = field(default_factory=list)
     # What the metadata lists, for the columns that are not time, and for those that are.
     names: list[str] = field(default_factory=list)

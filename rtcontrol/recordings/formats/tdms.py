@@ -90,7 +90,8 @@ def read_tdms(path: Path, stack: contextlib.ExitStack, sheet: Sheet) -> list[Sig
     for channel in channels:
         name, unit = split_heading(f"{channel.group_name}/{channel.name}" if repeated else channel.name)
         about = channel.properties
-        base, factor = parse_unit(str(about.get("wf_xunit_string") or "s")) or ("s", 1.0)
+        base, factor = parse_unit(x_unit := str(about.get("wf_xunit_string") or "s")) or (x_unit, 1.0)
+        base = "s" if is_time(base) else base
         if not len(channel) or channel.dtype.kind not in "fiubM" or base != "s":
             sheet.notes.append(
                 f"{name} {'holds no numbers' if base == 's' else 'is not against time'}, and is left out."
