@@ -41,7 +41,13 @@ class Response:
 
     @staticmethod
     def fit(
-        tau: Array, x: Array, u: Array, lead: float, band: tuple[float, float], hums: Sequence[float], delay: float = 0.0
+        tau: Array,
+        x: Array,
+        u: Array,
+        lead: float,
+        band: tuple[float, float],
+        hums: Sequence[float],
+        delay: float = 0.0,
     ) -> "Response":
         """`band` has the frequencies that matter, and `hums` those at which the mains may show.
 

@@ -49,12 +49,21 @@ def within_band(dataset: Dataset, band_hz: Sequence[float]) -> Dataset:
     return longer.part(slice(0 if is_at_rest else 2 * ringing, len(readings) - ringing))
 
 
-def is_struck(dataset: Dataset, natural_hz: float) -> bool:
-    """Whether a recorded input is nothing but blows, which together last for less than a period."""
+def after_blows(dataset: Dataset, natural_hz: float) -> list[Dataset]:
+    """If a recorded input is nothing but blows, the free decay that follows each. Otherwise there are none."""
+    per_period = math.ceil(1 / (natural_hz * dataset.step))
     if dataset.turns is not None or not dataset.is_driven:
-        return False
+        return []
     pushes = np.abs(dataset.inputs - np.median(dataset.inputs))
-    return bool((pushes > BLOW * pushes.max()).sum() * dataset.step * natural_hz < 1)
+    if len(touching := np.flatnonzero(pushes > BLOW * pushes.max())) > BLOW * len(pushes):
+        return []
+    free = dataclasses.replace(dataset, inputs=0 * dataset.inputs)
+    spans = itertools.pairwise([*touching.tolist(), len(pushes) + per_period])
+    decays = [
+        free.part(slice(first + per_period, end - per_period)) for first, end in spans if end > first + 2 * per_period
+    ]
+    is_brief = len(touching) < per_period * max(len(decays), 1)
+    return [decay for decay in decays if is_brief and len(decay.readings) > LEAST_PERIODS * per_period]
 
 
 def free_decays(dataset: Dataset, natural_hz: float) -> list[Dataset]:

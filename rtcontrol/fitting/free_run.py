@@ -23,7 +23,6 @@ NUDGE = 1e-6
 BLOWN_UP = 10.0  # times the greatest reading: a run that goes beyond this has diverged
 MOST_STEPS = 1000  # of the integrator in a sample
 DISTURBANCES = (0.1, 0.01, 0.001)  # that are tried for the filter, as shares of the motion
-RUN_SHARES = (0.1, 0.25, 0.5, 0.75, 1, 1, 1)  # of each run, to which its start is fitted in turn
 FIRST_LOOK = 8  # natural periods, over which starts of the filter are compared
 ENOUGH = 1e-4  # a step that gains a smaller share of the squares is the last
 
@@ -168,7 +167,7 @@ def fit_starts(played: Played, runs: Runs) -> Runs:
     count, n = len(played.signals.readings), played.wiring.n
     edges, starts = runs.edges.astype(int), runs.starts.copy()
     lengths = np.diff(edges, append=count)
-    ages = (np.arange(count) - np.repeat(edges, lengths)) / np.repeat(lengths, lengths)
+    ages = (np.arange(count) - np.repeat(edges, lengths)) / played.per_period
 
     def misses(starts: Array) -> Array:
         return played.misses(runs.edges, starts)
@@ -176,10 +175,10 @@ def fit_starts(played: Played, runs: Runs) -> Runs:
     def squares(left: Array) -> Array:
         return np.add.reduceat(left * left, edges)
 
-    for share in RUN_SHARES:
+    for periods in 2.0 ** np.arange(math.log2(ages.max() + 1) + 2):  # the last two have the whole of each run
         now = misses(starts)
-        counts = np.isfinite(now) & (ages < share)
-        offset = 0.0 if played.offset is not None else np.median(now[counts])
+        counts = np.isfinite(now) & (ages < periods)
+        offset = 0.0 if played.offset is not None else np.nanmedian(now)
         nudged = (starts + NUDGE * played.size * way for way in np.eye(n, starts.shape[1]))
         slopes = np.transpose([np.where(counts, misses(each) - now, 0) / NUDGE for each in nudged])
         left = np.where(counts, now - offset, 0)

@@ -136,6 +136,8 @@ def _score(played: Played, noise: float) -> Scored:
     played, *tuning = played.tuned(noise)
     states = played.estimates(*tuning)[0]
     apart, lengths = APART * math.sqrt(2) * states[:, 0].std(), np.multiply((SHORTEST, test.longest), played.per_period)
-    edges = foreseeable(played.flow, played.wiring, played.signals, states, test.detuning, apart, lengths)
+    is_ring_down = not dataset.is_driven and played.wiring.n == 2  # the best test of the damping, and never chaotic
+    detuning = 0.0 if is_ring_down else test.detuning
+    edges = foreseeable(played.flow, played.wiring, played.signals, states, detuning, apart, lengths)
     runs = fit_starts(played, Runs(edges, states[edges.astype(int)]))
     return Scored(dataset, played.per_period, played.without_offset(played.misses(*runs)), len(edges), test)

@@ -1,13 +1,12 @@
 """Where the data to fit or average comes from: a file, an opened log or recording, or a new run."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypedDict, TypeVar
 
 from rtcontrol.errors import InputError
-from rtcontrol.fitting.choosing import free_decays, is_struck, within_band
+from rtcontrol.fitting.choosing import after_blows, free_decays, within_band
 from rtcontrol.fitting.dataset import Dataset, from_export, from_log, from_recording
 from rtcontrol.fitting.pairing import paired
 from rtcontrol.fitting.selection import thinned
@@ -120,13 +119,13 @@ def of_one_mode(rig: Rig, datasets: Sequence[Dataset], band_hz: Sequence[float] 
     """The parts that a model of one mode can describe."""
     parts = []
     for dataset in datasets:
-        if not rig.model.written and is_struck(dataset, rig.scale.natural_frequency_hz):
-            setup.tell(f"The input of {dataset.source.name} is a blow, which says nothing of a shaker. It is left out.")
-            dataset = dataclasses.replace(dataset, inputs=0 * dataset.inputs)
-        decays = free_decays(dataset, rig.scale.natural_frequency_hz)
+        hertz = rig.scale.natural_frequency_hz
+        struck = [] if rig.model.written else after_blows(dataset, hertz)  # a learned model's input is a shaker's
+        decays = struck or free_decays(dataset, hertz)
         if len(decays) > 1 or decays[0].start != dataset.start:
             times = ", ".join(f"{decay.start:.4g}" for decay in decays[:9]) + ", ..." * (len(decays) > 9)
-            setup.tell(f"{dataset.source.name} has no input, so its free decay is taken from {times} s.")
+            has = "only blows as its input" if struck else "no input"
+            setup.tell(f"{dataset.source.name} has {has}, so its free decay is taken from {times} s.")
         parts += [within_band(decay, band_hz) if band_hz else decay for decay in decays]
     return parts
 

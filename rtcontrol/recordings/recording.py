@@ -97,7 +97,7 @@ class _Reading:
         self._lines, self._first_row, self._start = array.array("I"), 0, 0.0
 
     def _find_clocks(self, time: str | None) -> list[Column]:
-        """One that the user names comes first. Others then count only if each channel has its own, or if they repeat it."""
+        """One that the user names comes first. Others then count if they repeat it, or if each channel has one."""
         found = find_clocks(self.columns)
         if not time:
             if not found:
@@ -196,7 +196,7 @@ class _Reading:
         return steps
 
     def _step_of(self, clock: Column) -> float:
-        """In seconds, or 0 if it tells none. Times of day are often a host's, and only rough: a given rate outranks them."""
+        """In seconds, or 0 if it tells none. Times of day are often only rough, so a given rate outranks them."""
         notes = self.sheet.notes
         if clock.unit == TIME_OF_DAY and (self.rate_hz or self.sheet.step):
             steps = np.diff(clock.values)

@@ -7,7 +7,9 @@ _PREFIXES = {"n": 1e-9, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 1e-2,
 _WORDS = {"nano": "n", "micro": "u", "milli": "m", "kilo": "k"}
 TIME_OF_DAY = "time of day"  # the unit of a column of such times, which are read as seconds
 _OTHERS = {"lbf": ("N", 4.4482216152605), "kgf": ("N", 9.80665), TIME_OF_DAY: ("s", 1.0)}
-_OTHERS |= dict.fromkeys(("min", "minute", "minutes"), ("s", 60.0)) | dict.fromkeys(("hr", "hour", "hours"), ("s", 3600.0))
+_OTHERS |= dict.fromkeys(("min", "minute", "minutes"), ("s", 60.0)) | dict.fromkeys(
+    ("hr", "hour", "hours"), ("s", 3600.0)
+)
 _WIDE_BRACKETS = str.maketrans("（）［］【】", "()[][]")
 _BASES = {
     "s": "s|sec|secs|seconds?",
@@ -51,7 +53,9 @@ def split_heading(heading: str) -> tuple[str, str]:
         r"(.+)_(\S+)",
         r"(?i)(time) (\S+)",
     ):
-        if (match := re.fullmatch(pattern, heading.translate(_WIDE_BRACKETS))) and (parse_unit(match[2]) or ("sample",))[0] != "sample":
+        if (match := re.fullmatch(pattern, heading.translate(_WIDE_BRACKETS))) and (
+            parse_unit(match[2]) or ("sample",)
+        )[0] != "sample":
             return match[1], match[2]
     return heading, ""
 

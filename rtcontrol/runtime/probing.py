@@ -131,7 +131,9 @@ class Prober:
         taps, period = self._session.compute(_taps, probe, rig).tolist(), 2 * math.pi / probe.response.natural
         loss = max(math.pi * probe.response.damping, 0.0)
         self._session.loop.request(Tune(taps=taps, probed_period=period, carried=shares, loss=loss, gain=probe.gain))
-        self._session.loop.request(Tune(stays_stiff=self._session.compute(stays_stiff, rig), further=probe.response.further))
+        self._session.loop.request(
+            Tune(stays_stiff=self._session.compute(stays_stiff, rig), further=probe.response.further)
+        )
 
     def gain_since_first(self) -> float:
         """Play the first probe's input again, from rest. Returns how strongly the rig now answers, beside then."""

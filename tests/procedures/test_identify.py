@@ -63,7 +63,7 @@ def test_data_that_the_model_cannot_describe_writes_no_rig_file():
     t, draw = np.arange(3000) / 1000, np.random.default_rng(0)
     np.savez("data.npz", t=t, x_mm=np.convolve(draw.normal(size=3000), np.hanning(30), "same") / 3, u=np.sin(50 * t))
     outcome = cli("identify", "shaker-serial", "data.npz")
-    assert outcome.code == 1 and "does not describe" in outcome.out and not list(Path().glob("*.toml"))
+    assert outcome.code == 1 and "no model to steer by" in outcome.out and not list(Path().glob("*.toml"))
 
 
 @pytest.mark.slow

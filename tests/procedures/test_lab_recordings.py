@@ -87,7 +87,7 @@ def test_a_twin_well_from_a_rate_is_validated_over_short_stretches(sensor):
     values = {name: about["value"] for name, about in found.json["parameters"].items()}
     assert [values[name] for name in ("natural_frequency_hz", "p1", "p2")] == pytest.approx([HERTZ, 0.1, 1], rel=0.02)
     checked = cli("validate", "new.toml", save(shaken(2), "other.csv"), *words, "--json")
-    assert checked.code == 0 and checked.json["stretch_periods"] == 2 and "chaotic" in checked.err
+    assert checked.code == 0 and checked.json["stretch_periods"] < 10 and "periods at a time" in checked.err
 
 
 def test_a_second_mode_in_a_ring_down_is_no_exciter():

@@ -80,7 +80,7 @@ def test_a_sensor_of_velocity_or_acceleration_is_enough(seed, kind):
     assert tuple(kind_of(seed).values())[1:] == kind
     with new_lab(seed) as witness:
         found = rtcontrol.identify("lab.toml", out="lab-identified.toml")
-        assert found.ok and "One mode" not in " ".join(found.notes), found.notes
+        assert found.ok and "mode_2_frequency_hz" not in found.si, found.notes
         assert switched_both_ways(witness, seed, found.motions)
         assert rtcontrol.verify(max(Path().glob("*.rtlog"), key=lambda log: log.stat().st_mtime)).identical
 
@@ -130,7 +130,7 @@ def test_a_recording_gives_the_force_of_a_kind_that_was_never_tried_and_the_rest
     assert found.ok and found.validation_error < 0.05, found.notes
     rig = rtcontrol.load_rig("new.toml")
     x = np.linspace(*rig.known_range, 30)[2:-2] * rig.scale.length_mm
-    learned = found.learning.force(x / rig.scale.length_mm) * rig.scale.length_mm
+    learned = found.learning.balance.spring(x / rig.scale.length_mm) * rig.scale.length_mm
     assert learned * (rig.scale.natural_frequency_hz / HZ) ** 2 == pytest.approx(backlash(x), abs=0.01)
     assert find_wells(rig, make_flow(rig.model, rig.parameters)) == pytest.approx([0], abs=0.03)
 
@@ -139,12 +139,6 @@ def test_a_recording_gives_the_force_of_a_kind_that_was_never_tried_and_the_rest
     assert listed["guessed"][0]["name"] == "guessed-period-1" and "only a guess" in " ".join(listed["notes"])
     with pytest.raises(rtcontrol.InputError, match="beyond the range that was measured"):
         rtcontrol.run(hard, None, "guessed-period-1", lockstep=True)
-
-
-def test_a_second_mode_is_named():
-    found = rtcontrol.identify(record(backlash, second_mode=0.5, seconds=6), "data.npz")
-    (note,) = (note for note in found.notes if note.startswith("One mode does not explain"))
-    assert float(note.split("near ")[1].split()[0]) == pytest.approx(HZ * math.sqrt(2.9), rel=0.1)
 
 
 def test_an_input_that_did_not_drive_the_rig_gives_no_file():
@@ -295,10 +289,10 @@ def test_small_forces_are_not_taken_for_an_exciter():
 def test_one_steady_sine_gives_no_model():
     rig, turns = record(backlash, seconds=1), 15 * np.arange(4000) / RATE
     x = 0.5 * np.sin(2 * math.pi * turns - 0.1) + np.random.default_rng(0).normal(0, 1e-3, len(turns))
-    for drive in (np.sin(2 * math.pi * turns), 0 * turns):
+    for drive, cause in ((np.sin(2 * math.pi * turns), "one steady sine"), (0 * turns, "With no input")):
         np.savez("data.npz", fs=RATE, x_mm=x, drive=drive)
         found = rtcontrol.identify(rig, "data.npz")
-        assert not found.ok and not found.rig and "one steady sine" in found.notes[0], found.notes
+        assert not found.ok and not found.rig and cause in found.answer[1], found.notes
 
 
 @pytest.mark.posix

@@ -11,8 +11,8 @@ from scipy.signal import find_peaks, welch
 
 from rtcontrol.analysis.noise import noise_of
 from rtcontrol.fitting.dataset import Dataset
-from rtcontrol.fitting.learning.balance import Balance
-from rtcontrol.fitting.learning.parts import MODES, Frame, Numbers
+from rtcontrol.fitting.learning.balance import Balance, Frame, Numbers
+from rtcontrol.fitting.learning.modes import MODES
 from rtcontrol.fitting.learning.stretches import Stretches
 from rtcontrol.fitting.learning.structure import choose_model, extend_model
 from rtcontrol.fitting.revision import recording_keys
@@ -226,6 +226,8 @@ def learn_more(earlier: Learning, datasets: Sequence[Dataset], progress: Progres
     Data that would spoil the model, as a knock can, is left out.
     """
     datasets = [*earlier.datasets, *datasets]
-    balance = extend_model(earlier.balance, Stretches(earlier.guess, datasets, earlier.data.omega, earlier.data.further))
+    balance = extend_model(
+        earlier.balance, Stretches(earlier.guess, datasets, earlier.data.omega, earlier.data.further)
+    )
     later = Learning(earlier.guess, datasets, choose_model(balance.data, progress, balance) if progress else balance)
     return later if later.unexplained < 2 * earlier.unexplained + 0.03 and not later.is_poor else earlier

@@ -6,19 +6,89 @@ same equations for the integrator.
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft, sparse
 from scipy.interpolate import BSpline
 
-from rtcontrol.fitting.learning.parts import PARTS, Numbers, Part
 from rtcontrol.fitting.learning.stretches import Stretches, bsplines
 from rtcontrol.models.jit import Array
 
 LINEAR = ("force", "damping", "push", "hum")  # of the numbers that belong to no part
 OF_THE_EXCITER = ("poles", "delay", "saturation")
 NUDGE = 1e-6
+
+
+Numbers = dict[str, Array]  # by name. Those of a part that the model lacks are left out.
+
+
+class Frame(NamedTuple):
+    """How a rig file's numbers stand to those of a fit."""
+
+    omega: float  # the data's mean frequency
+    zero: float = 0.0  # from which the file counts q
+    gain: float = 1.0  # by which it multiplies the drive
+    offset: float = 0.0  # that it adds to the force
+
+
+class Part:
+    """Something that a model may have or lack, such as a stop, a friction or a mode.
+
+    It owns some of the model's numbers. It knows what it adds to the balance, where to look for itself in the data, how
+    the rig file holds it, and what to tell the user.
+    """
+
+    names: tuple[str, ...]  # of its numbers
+    linear: str | None = None  # the one that multiplies its `terms`
+    words: str = ""
+
+    def added(self, balance: "Balance") -> "Balance":
+        """The best fit that it can find with itself in it, or else `balance`."""
+        raise NotImplementedError
+
+    def is_physical(self, balance: "Balance") -> bool:
+        """Whether its fitted numbers are those of the thing that it is named for."""
+        return True
+
+    def ranges(self, balance: "Balance") -> dict[str, Any]:
+        """The least and the greatest values of its numbers, by name."""
+        return {}
+
+    def weighted(self, balance: "Balance", kernel: Array) -> Array:
+        """The `kernel` by which an error of force counts, as this part changes it."""
+        return kernel
+
+    def states(self, balance: "Balance") -> Array:
+        """Its own, along the motion, as rows."""
+        return np.zeros(0)
+
+    def shift(self, balance: "Balance") -> Array | float:
+        """By how much the sensor moves further than the spring."""
+        return 0.0
+
+    def terms(self, balance: "Balance") -> Array:
+        """The force for a unit of each of its linear numbers, as rows."""
+        raise NotImplementedError
+
+    def force(self, balance: "Balance") -> Array | float:
+        return balance.numbers[self.linear] @ self.terms(balance) if self.linear else 0.0
+
+    def spring(self, numbers: Numbers, q: Array) -> Array | float:
+        """Its force at rest."""
+        return 0.0
+
+    def damping(self, numbers: Numbers, q: Array, v: Array) -> float:
+        """That of a linear damper which would lose as much in this period of a sine."""
+        return 0.0
+
+    def store(self, numbers: Numbers, keys: dict[str, Any], frame: Frame) -> None:
+        """Into the `keys` of [learned]."""
+        raise NotImplementedError
+
+
+def _as_arrays(numbers: dict[str, Any]) -> Numbers:
+    return {name: np.asarray(each, float) for name, each in numbers.items()}
 
 
 def _rate(values: Array, h: float) -> Array:
@@ -32,10 +102,11 @@ def _second_rate(values: Array, h: float) -> Array:
 class Balance:
     """For one set of numbers."""
 
-    def __init__(self, data: Stretches, numbers: Numbers, like: "Balance | None" = None) -> None:
+    def __init__(
+        self, data: Stretches, numbers: Numbers, parts: tuple[Part, ...] = (), like: "Balance | None" = None
+    ) -> None:
         """`like` may lend what it has already worked out."""
-        self.data, self.numbers = data, numbers
-        self.parts: list[Part] = [part for part in PARTS if part.names[0] in numbers]
+        self.data, self.numbers, self.parts = data, numbers, parts
         if like and all(like.numbers.get(name) is numbers.get(name) for name in OF_THE_EXCITER):
             self.spectra: Array = like.spectra
             self.exciter: Array = like.exciter
@@ -51,12 +122,14 @@ class Balance:
         self.v = _rate(self.q, data.h)
 
     def changed(self, **numbers: Any) -> "Balance":
-        return Balance(
-            self.data, self.numbers | {name: np.asarray(each, float) for name, each in numbers.items()}, self
-        )
+        return Balance(self.data, self.numbers | _as_arrays(numbers), self.parts, self)
+
+    def having(self, part: Part, **numbers: Any) -> "Balance":
+        return Balance(self.data, self.numbers | _as_arrays(numbers), (*self.parts, part), self)
 
     def without(self, part: Part) -> "Balance":
-        return Balance(self.data, {name: each for name, each in self.numbers.items() if name not in part.names}, self)
+        numbers = {name: each for name, each in self.numbers.items() if name not in part.names}
+        return Balance(self.data, numbers, tuple(other for other in self.parts if other is not part), self)
 
     def bounded(self, numbers: Numbers) -> Numbers:
         """Those of the numbers that have bounds are kept within them.

@@ -1,21 +1,18 @@
 """The least squares of what a balance of forces leaves."""
 
 from collections.abc import Collection, Iterable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import linalg
 
+from rtcontrol.fitting.learning.balance import Balance
 from rtcontrol.models.jit import Array
-
-if TYPE_CHECKING:
-    from rtcontrol.fitting.learning.balance import Balance
 
 ROBUST = 4.0  # times the typical error, beyond which one counts only linearly
 RIDGE = 1e-10  # of each number's own effect
 
 
-def robust_weights(balance: "Balance") -> Array:
+def robust_weights(balance: Balance) -> Array:
     """Rows that are held out count just enough to fix an integral's drift under them."""
     typical = ROBUST * balance.cost() + 1e-300
     of_held_out = 0.1 if balance.data.order else 0.0
@@ -29,7 +26,7 @@ def solve(normal: Array, right: Array, damping: Array | float = 0.0) -> Array:
     return np.asarray(linalg.cho_solve(linalg.cho_factor(scaled, check_finite=False), right / sizes) / sizes)
 
 
-def improve(balance: "Balance", steps: int, names: Collection[str] | None = None, enough: float = 0.005) -> "Balance":
+def improve(balance: Balance, steps: int, names: Collection[str] | None = None, enough: float = 0.005) -> Balance:
     """Levenberg-Marquardt on the linear numbers and on those that are named, or else on all.
 
     After each step the linear numbers are solved for anew, so that they follow the others.
@@ -63,18 +60,14 @@ def improve(balance: "Balance", steps: int, names: Collection[str] | None = None
     return balance
 
 
-def _with_linear_numbers(balance: "Balance", weights: Array) -> "Balance":
+def _with_linear_numbers(balance: Balance, weights: Array) -> Balance:
     weighted = np.hstack([balance.effects(name) for name in balance.linear]) * weights[:, None]
     step = solve(weighted.T @ weighted, -weighted.T @ (weights * balance.errors))
     return balance.changed(**balance.stepped(balance.linear, step))
 
 
 def screen(
-    balance: "Balance",
-    free: Iterable[str],
-    effects: Array,
-    choices: Sequence[Sequence[int]],
-    errors: Array | None = None,
+    balance: Balance, free: Iterable[str], effects: Array, choices: Sequence[Sequence[int]], errors: Array | None = None
 ) -> Array:
     """The sum of squares that each choice of candidates would leave, if they were fitted with the `free` numbers.
 

@@ -94,7 +94,7 @@ class Stretches:
         return np.percentile(values[self._counted], (0.01, 99.99))
 
     def _ages(self, datasets: list[Dataset]) -> Array:
-        """Of each sample, from 1 for the first to 0 for the last. Each file is taken to follow on from the one before."""
+        """Of each sample, from 1 for the first to 0 for the last. Each file is taken to follow on from the last."""
         times, end = [], 0.0
         for source in dict.fromkeys(each.source for each in datasets):
             own = [(each, part) for each, part in zip(datasets, self.parts, strict=True) if each.source == source]

@@ -5,8 +5,9 @@ import math
 
 import numpy as np
 
-from rtcontrol.fitting.learning.balance import Balance
-from rtcontrol.fitting.learning.parts import MODES, OF_ONE_MODE, STOPS, Numbers, Part
+from rtcontrol.fitting.learning.balance import Balance, Numbers, Part
+from rtcontrol.fitting.learning.modes import MODES
+from rtcontrol.fitting.learning.parts import OF_ONE_MODE, STOPS
 from rtcontrol.fitting.learning.solving import improve, screen
 from rtcontrol.fitting.learning.stretches import Stretches
 from rtcontrol.models.jit import Array
@@ -65,15 +66,17 @@ def extend_model(earlier: Balance, data: Stretches) -> Balance:
         numbers["hum"] = np.pad(numbers["hum"], (0, data.hum.shape[1] - len(numbers["hum"])))
     drifts = [numbers["drift"]]
     for number in range(len(earlier.data.parts), len(data.parts) * bool(data.order)):
-        drifts.append(_likeliest_drift(numbers, data, np.concatenate(drifts), number))
-    moved = improve(Balance(data, numbers | {"drift": np.concatenate(drifts)}), 2 * bool(data.order), ["drift"])
+        drifts.append(_likeliest_drift(numbers, earlier.parts, data, np.concatenate(drifts), number))
+    moved = improve(
+        Balance(data, numbers | {"drift": np.concatenate(drifts)}, earlier.parts), 2 * bool(data.order), ["drift"]
+    )
     return improve(_with_best_pieces(moved), 3)
 
 
-def _likeliest_drift(numbers: Numbers, data: Stretches, known: Array, number: int) -> Array:
+def _likeliest_drift(numbers: Numbers, parts: tuple[Part, ...], data: Stretches, known: Array, number: int) -> Array:
     """An integral does not show where a stretch lies, and so which well it is in. The model does."""
     own = (data.ends[number - 1] <= data.rows) & (data.rows < data.ends[number])
-    first = Balance(data, numbers | {"drift": np.zeros(data.drift.shape[1])})
+    first = Balance(data, numbers | {"drift": np.zeros(data.drift.shape[1])}, parts)
 
     def cost(drift: Array) -> float:
         whole = np.pad(np.append(known, drift), (0, data.drift.shape[1] - len(known) - len(drift)))

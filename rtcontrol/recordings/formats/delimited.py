@@ -46,7 +46,9 @@ def read_delimited(text: Text, decimal: str | None) -> Sheet:
     sheet = Sheet(find_headings(above, dialect, places))
     if is_stamped:
         stamped = next(line for line in middle if STAMP.search(line))
-        place = next((k for k, cell in enumerate(dialect.cells(STAMP.sub("0:", stamped, 1))) if cell.startswith("0:")), -1)
+        place = next(
+            (k for k, cell in enumerate(dialect.cells(STAMP.sub("0:", stamped, 1))) if cell.startswith("0:")), -1
+        )
         if place in places:
             heading = sheet.headings[places.index(place)]
             sheet.headings[places.index(place)] = heading._replace(name=heading.name or "time", unit=TIME_OF_DAY)
