@@ -6,7 +6,7 @@ With d the delayed drive signal, after the amplifier's `saturation` and times `g
 
 They push the mass, and they can also move the springs' far end, as a base does under a sensor of absolute motion:
 
-    x″ = push · (d, e₁, e₂, e₃) − force(q, q′) − joint,        where q = x − shift · (e₁, e₂, e₃) − give x′
+    x″ = push · (d, e₁, e₂, e₃) − force(q, q′) − joint,        where q = x − shift · (e₁, e₂, e₃)
 
 The force is a cubic spline of q, a stop on each side, and a damping that depends on the speed. The joint is Dahl's
 friction. Each further mode adds two states, and takes its own push · (m₁, m₂) from x″ and its own shift × m₁ from q:
@@ -45,7 +45,6 @@ _SIZES = {
     "exciter": 4,  # gain, corner, frequency and damping
     "push": 4,
     "shift": 3,
-    "give": 1,
     "saturation": 1,
     "modes": MAX_MODES * MODE_SIZE,
 }
@@ -65,7 +64,7 @@ def constants_of(numbers: Mapping[str, Any]) -> dict[str, float]:
     """In the order of LAYOUT, after the forcing's two."""
     (low, high), force = numbers["range"], numbers["force"]
     given = {"stop_above": [NO_STOP], "stop_below": [-NO_STOP], "joint": [0, 1, 1], "shift": []}
-    given |= {"give": 0, "saturation": NO_SATURATION, "modes": [], **numbers}
+    given |= {"saturation": NO_SATURATION, "modes": [], **numbers}
     at_knots = np.convolve(force, [1 / 6, 4 / 6, 1 / 6], "valid")
     given |= {"pieces": len(force) - 3, "least_stiffness": np.ptp(at_knots) / (high - low) / 2}
     constants: dict[str, float] = {}
@@ -140,7 +139,7 @@ def make_equations(compiled: Any, modes: int) -> tuple[Any, Any]:
         return q
 
     def depths(tau: float, y: Any, u: Any, p: Any) -> tuple[float, float]:
-        q = stretch(y, p) - p.give * y[1]
+        q = stretch(y, p)
         return q - p.stop_above[0], p.stop_below[0] - q
 
     def slope(tau: float, y: Any, u: Any, p: Any, contact: int, out: Any) -> None:
@@ -154,7 +153,7 @@ def make_equations(compiled: Any, modes: int) -> tuple[Any, Any]:
         out[speed] = p.exciter[2] * (drive - y[slow] - y[position] - 2 * p.exciter[3] * y[speed])
         for k in range(modes):
             out[2 + 2 * k] = p.modes[k * MODE_SIZE + FREQUENCY] * y[3 + 2 * k]
-        q, v = stretch(y, p) - p.give * y[1], stretch(out, p)
+        q, v = stretch(y, p), stretch(out, p)
         out[joint] = (p.joint[0] * v - y[joint] * abs(v)) / (p.joint[1] + abs(v) / p.joint[2])
 
         bounded = min(abs(v), p.max_speed)

@@ -168,7 +168,6 @@ class Learned(Table):
     exciter: Annotated[list[Positive], _numbers(4)]
     push: Annotated[list[Number], _numbers(4)]
     shift: Annotated[list[Number], _numbers(3)] | None = None
-    give: Number | None = None
     saturation: Positive | None = None
     modes: Annotated[list[Annotated[list[Number], _numbers(MODE_SIZE)]], _numbers(1, MAX_MODES)] | None = None
     reach: Annotated[list[Number], _numbers(2)] | None = None  # of x, if further modes make that other than the range

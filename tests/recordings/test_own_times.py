@@ -95,7 +95,7 @@ def test_a_uff_file_loses_no_channel_in_silence_and_keeps_its_units():
 
 def test_a_flipped_bit_in_an_mcap_file_never_gives_other_values():
     rtcontrol.run("impact", "period-5", "period-2", law="planned", log="run.rtlog")
-    rtcontrol.read_log("run.rtlog").export("run.mcap")
+    rtcontrol.export("run.rtlog", "run.mcap")
     whole, data = rtcontrol.read_recording("run.mcap", end=20)["x"], bytearray(Path("run.mcap").read_bytes())
     refused = 0
     for place in np.random.default_rng(0).integers(2000, 40_000, 12):

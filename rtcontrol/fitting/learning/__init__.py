@@ -94,7 +94,7 @@ class Learning:
         damping = balance.numbers["damping"][0] + sum(part.damping(balance.numbers, q, v) for part in balance.parts)
 
         s = np.polynomial.Polynomial([0, 1])
-        spring = stiffness + (damping - stiffness * balance.numbers.get("give", [0])[0]) * s
+        spring = stiffness + damping * s
         equation, divisor = s * s + spring, s**0  # the characteristic one, as a fraction
         for mode in self.modes:
             ratio, (of_x, of_v, of_a) = s / mode[FREQUENCY], mode[SOURCES : SOURCES + 3]

@@ -146,34 +146,30 @@ class Warming(Part):
 
 
 class MovingBase(Part):
-    """The exciter moves the spring's far end, as a base does under a sensor of absolute motion.
+    """The exciter moves the spring's far end, as a base does under a sensor of absolute motion."""
 
-    The base also gives way to the oscillator's force. Its coil damps it heavily, so that is in step with the speed.
-    """
-
-    names = ("shift", "give")
+    names = ("shift",)
     SHOWS = 0.85  # the share to which it must bring the errors at its first try
     ARMATURES = ((0.06, 0.6, 1.3), (0.06, 1.2, 1.0))  # the exciter's poles, with the data's mean frequency as the unit
 
     def shift(self, balance: Balance) -> Array:
-        speed = np.gradient(balance.x, balance.data.h)
-        return np.asarray(balance.numbers["shift"] @ balance.exciter[1:] + balance.numbers["give"] * speed)
+        return np.asarray(balance.numbers["shift"] @ balance.exciter[1:])
 
     def added(self, balance: Balance) -> Balance:
         """From the exciter as it is. Where a base is likely, also from an armature that does all the pushing."""
-        best = improve(balance.having(self, shift=np.zeros(3), give=[0]), 4, enough=0.02)
+        best = improve(balance.having(self, shift=np.zeros(3)), 4, enough=0.02)
         if not (balance.data.order or best.cost() < self.SHOWS * balance.cost()):  # most rate sensors see a base
             return best
         omega, pushes = balance.data.omega, balance.numbers["push"] @ balance.exciter
         for poles in np.multiply(self.ARMATURES, [omega, omega, 1]):
             bare = balance.changed(poles=np.log(poles))
             moved = np.linalg.lstsq(bare.exciter[2:].T, pushes / omega**2, rcond=None)[0]
-            start = bare.having(self, shift=[0, *moved], give=[0], push=np.zeros(4))
+            start = bare.having(self, shift=[0, *moved], push=np.zeros(4))
             best = min(best, improve(improve(start, 1, ()), 6, enough=0.02), key=lambda each: each.cost())
         return best
 
     def store(self, numbers: Numbers, keys: dict[str, Any], frame: Frame) -> None:
-        keys["shift"], keys["give"] = numbers["shift"] / frame.gain, numbers["give"][0]
+        keys["shift"] = numbers["shift"] / frame.gain
 
 
 class Saturation(Part):

@@ -44,6 +44,7 @@ def improve(balance: Balance, steps: int, names: Collection[str] | None = None, 
             typical = np.median(normal[drifts, drifts])
             normal[np.ix_(drifts, drifts)] += typical * data.roughness
             right[drifts] -= typical * data.roughness @ numbers["drift"]
+            normal[np.ix_(drifts, drifts)] += typical  # moving all of x would only move the spring with it
             normal[drifts, drifts] += 1e-5 * typical  # those at the ends are barely fixed
         for _ in range(1 if is_linear.all() else 5):
             trial = balance.changed(**balance.stepped(names, solve(normal, right, damping * ~is_linear)))

@@ -31,7 +31,7 @@ DRIFT = {1: 30.0, 2: 4.0}  # between the knots of an integral's drift, by the de
 HELD_OUT, BLOCK = 5, 2.5  # one block in so many is not fitted
 SMOOTH = 0.0, 0.0, 0.001  # by that derivative: what a step in the drift costs, beside an error of its size
 MOST_COUPLING = 0.2  # of the band's lower end, unless the rig file gives one. This changes a size by 2%.
-SLOW_CUT = 0.85  # the share of a steady error that is passed over, with an accelerometer
+SLOW_CUT = 0.85  # the share of a steady error that is passed over, with a sensor of a rate
 
 
 @dataclass(eq=False)
@@ -183,7 +183,7 @@ class Stretches:
         response = np.where(angles > lead, np.exp(-0.35 * (angles - lead)) * np.sin(angles - lead), 0.0)
         kernel = gaussian_filter1d(response, 0.25 / (self.h * self.omega), mode="constant")
         kernel *= np.minimum(np.minimum(angles[::-1] / 3, angles / 0.5), 1) ** 2 * self.h / self.omega
-        if self.order == 2:  # integrating twice leaves much slow noise
+        if self.order:  # integrating leaves much slow noise
             kernel -= SLOW_CUT * kernel.sum() * np.hanning(len(kernel)) / np.hanning(len(kernel)).sum()
         first, stride = round(self._run_in * self.per_period) + len(kernel), round(self.per_period / ROWS)
         starts = np.append(0, self.ends[:-1])
