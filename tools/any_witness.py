@@ -78,7 +78,7 @@ class AnyWatched(Device):
         core, busy = self.core.board, self._record.with_suffix(".busy")
         busy.touch()
         forcing = (core.phase + core.phase_step) / m.WRAP, core.phase_step / m.WRAP, core.amplitude
-        end, left = ends_up(self.physics, *forcing), [self.physics.equations.tobytes().hex(), *forcing]
+        end, left = ends_up(self.physics, *forcing), [holder(self.physics.equations).tobytes().hex(), *forcing]
         with self._record.open("a") as file:
             print(json.dumps(end | {"reach": self._reach, "time_s": core.index / self._rate, "left": left}), file=file)
         busy.unlink()

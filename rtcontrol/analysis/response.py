@@ -127,7 +127,7 @@ def _further_mode(x: Array, u: Array, others: Array, free_taps: int, lowest: flo
     slower, faster = np.sort(rates.imag).tolist()
     if faster < (1 + WIDTH) * slower:  # no notch could part them
         return 0.0
-    return faster if slower > 0.8 * lowest else slower
+    return float(faster if slower > 0.8 * lowest else slower)
 
 
 def _regress(x: Array, instrument: Array, u: Array, others: Array, free: int, order: int) -> tuple[Array, Array, float]:

@@ -57,6 +57,12 @@ def after_blows(dataset: Dataset, natural_hz: float) -> list[Dataset]:
     pushes = np.abs(dataset.inputs - np.median(dataset.inputs))
     if len(touching := np.flatnonzero(pushes > BLOW * pushes.max())) > BLOW * len(pushes):
         return []
+    before = dataset.readings[max(touching[0] - per_period, 0) : touching[0] + 1]
+    if (
+        not np.median(np.abs(before - np.median(before)))
+        < QUIET * dataset.readings[touching[0] :][: 2 * per_period].std()
+    ):
+        return []  # the rig was moving already, so that is a glitch on an input that drives it
     free = dataclasses.replace(dataset, inputs=0 * dataset.inputs)
     spans = itertools.pairwise([*touching.tolist(), len(pushes) + per_period])
     decays = [

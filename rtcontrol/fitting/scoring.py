@@ -5,6 +5,7 @@ twin of the model that is very slightly out of tune has moved away from it. It t
 of what it misses the sensor's readings by, as a share of their own rms about their mean.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -115,7 +116,10 @@ def score(rig: Rig, datasets: Sequence[Dataset]) -> Score:
         ends = np.linspace(0, len(dataset.readings), math.ceil(len(dataset.readings) / MOST_SAMPLES) + 1).astype(int)
         for first, end in itertools.pairwise(ends.tolist()):
             prepared = prepare(rig, [dataset.part(slice(first, end))], whole=True)
-            parts.append(_as_sampled(_score(play_saved(rig, prepared.datasets)[0], prepared.noise)))
+            (part,) = prepared.datasets
+            if part.order == 2 and part.turns is not None:  # as steering sees it. High modes swamp an acceleration.
+                part = dataclasses.replace(part, order=1, rates=part.velocities)
+            parts.append(_as_sampled(_score(play_saved(rig, [part])[0], prepared.noise)))
             notes = notes or prepared.flaws
     return Score(parts, notes)
 

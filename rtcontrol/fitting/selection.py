@@ -20,7 +20,8 @@ LEAST_BLOCKS = 4
 
 def thinned(rig: Rig, dataset: Dataset) -> Dataset:
     """A recording that is sampled far more finely than the rig moves, as the means of groups of samples."""
-    if dataset.turns is not None or (group := int(FINEST * rig.scale.si("s") / dataset.step)) < 2:
+    group = int(FINEST * rig.scale.si("s") / dataset.step)
+    if dataset.turns is not None or not 2 <= group <= len(dataset.readings) / 2:
         return dataset
     whole = len(dataset.readings) // group * group
     readings, inputs = (each[:whole].reshape(-1, group).mean(axis=1) for each in (dataset.readings, dataset.inputs))
@@ -36,7 +37,8 @@ def _features(dataset: Dataset, size: int) -> Array:
     for first in range(0, len(dataset.readings) - size + 1, size):
         block = dataset.part(slice(first, first + size))
         inputs = drive_signal(block) if block.channel in SHAKER_CHANNELS else block.inputs
-        x = np.nan_to_num(block.readings - np.nanmean(np.append(block.readings, 0)))
+        known = np.isfinite(block.readings)
+        x = np.where(known, block.readings - np.median(block.readings[known]), 0) if known.mean() > 0.5 else 0.0 * known
         motions, drives = (each.reshape(PIECES, -1).std(axis=1) for each in (x, inputs))
         found.append([motions.max(), np.ptp(motions), drives.max(), np.ptp(drives), np.diff(x).std() / (x.std() or 1)])
     features = np.array(found)
@@ -48,7 +50,7 @@ def _features(dataset: Dataset, size: int) -> Array:
 def most_telling(rig: Rig, dataset: Dataset, notes: list[str]) -> list[Dataset]:
     """The whole of a short dataset. Of a long one, the loudest block and then always the one most unlike those so far.
 
-    Blocks that touch are joined, and the loudest stretch comes first.
+    A block with no motion is never taken. Those that touch are joined, and the loudest stretch comes first.
     """
     per_period = 1 / (rig.scale.natural_frequency_hz * dataset.step)
     most = MOST_TICKS * min(per_period / LEAST_TICKS, 1)
@@ -56,11 +58,11 @@ def most_telling(rig: Rig, dataset: Dataset, notes: list[str]) -> list[Dataset]:
     if len(dataset.readings) <= most:
         return [dataset]
     features = _features(dataset, size)
-    chosen, distances = [int(features[:, 0].argmax())], np.full(len(features), np.inf)
+    chosen, distances = [int(features[:, 0].argmax())], np.where(features[:, 0] > 0, np.inf, -1.0)
     while (len(chosen) + 1) * size <= most:
         distances = np.minimum(distances, np.linalg.norm(features - features[chosen[-1]], axis=1))
         distances[chosen] = -1.0
-        if distances.max() < ALIKE and len(chosen) >= LEAST_BLOCKS:
+        if distances.max() < (ALIKE if len(chosen) >= LEAST_BLOCKS else 0):
             break
         chosen.append(int(distances.argmax()))
     runs = np.split(np.sort(chosen), 1 + np.flatnonzero(np.diff(np.sort(chosen)) > 1))

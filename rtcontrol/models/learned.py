@@ -63,7 +63,7 @@ def learned_model(rig_name: str, forcing_unit: str, numbers: Mapping[str, Any]) 
 def constants_of(numbers: Mapping[str, Any]) -> dict[str, float]:
     """In the order of LAYOUT, after the forcing's two."""
     (low, high), force = numbers["range"], numbers["force"]
-    given = {"stop_above": [NO_STOP], "stop_below": [-NO_STOP], "joint": [0, 1, 1], "shift": []}
+    given: dict[str, Any] = {"stop_above": [NO_STOP], "stop_below": [-NO_STOP], "joint": [0, 1, 1], "shift": []}
     given |= {"saturation": NO_SATURATION, "modes": [], **numbers}
     at_knots = np.convolve(force, [1 / 6, 4 / 6, 1 / 6], "valid")
     given |= {"pieces": len(force) - 3, "least_stiffness": np.ptp(at_knots) / (high - low) / 2}
@@ -131,12 +131,13 @@ def make_equations(compiled: Any, modes: int) -> tuple[Any, Any]:
     slow, position, speed, joint = range(2 + 2 * modes, 6 + 2 * modes)
     spline, stop = compiled(_spline), compiled(_stop)
 
-    @compiled
-    def stretch(y: Any, p: Any) -> Any:
+    def plain_stretch(y: Any, p: Any) -> Any:
         q = y[0] - p.shift[0] * y[slow] - p.shift[1] * y[position] - p.shift[2] * y[speed]
         for k in range(modes):
             q -= p.modes[k * MODE_SIZE + SHIFT] * y[2 + 2 * k]
         return q
+
+    stretch = compiled(plain_stretch)
 
     def depths(tau: float, y: Any, u: Any, p: Any) -> tuple[float, float]:
         q = stretch(y, p)

@@ -80,8 +80,13 @@ class _Reading:
         self._index = by_name["index"] if by_name.keys() >= OF_AN_EXPORT else None
         self._is_named, self._drifting = bool(time), set[Column]()
         self.clocks = self._find_clocks(time)
+        # Times of day are never a channel. They are often only rough, so any other source of the rate outranks them.
+        stamps = [column for column in self.columns if column.unit == TIME_OF_DAY]
+        self.clocks = [*(clock for clock in self.clocks if clock not in stamps), *stamps]
         self._label()
         self._seconds = {clock: seconds_in(clock, bool(rate_hz or sheet.step)) for clock in self.clocks}
+        if rate_hz or sheet.step or any(self._seconds[clock] for clock in self.clocks if clock not in stamps):
+            self._seconds |= dict.fromkeys(stamps, None)
         if self._index and "tau" in by_name and (tau_s or not (rate_hz or any(self._seconds.values()))):
             if not tau_s:
                 sheet.notes.append("It is an export in model units. Its time, tau, is shown as if it were seconds.")
@@ -196,14 +201,13 @@ class _Reading:
         return steps
 
     def _step_of(self, clock: Column) -> float:
-        """In seconds, or 0 if it tells none. Times of day are often only rough, so a given rate outranks them."""
+        """In seconds, or 0 if it tells none."""
         notes = self.sheet.notes
-        if clock.unit == TIME_OF_DAY and (self.rate_hz or self.sheet.step):
+        if clock.unit == TIME_OF_DAY and not self._seconds.get(clock):
             steps = np.diff(clock.values)
-            if steps.max() > PAUSE * max(np.median(steps[steps > 0]), 1 / self.rate_hz if self.rate_hz else 0):
+            if steps.max() > 0 and steps.max() > PAUSE * np.median(steps[steps > 0]):
                 where = self._place(int(steps.argmax()) + 1)
                 notes.append(f"By {clock.name}, there is a gap of {steps.max():.3g} s before {where}. {UNBROKEN}")
-            self._seconds[clock] = None
             return 0.0
         step, drift = even_step(self.path, sound(self.path, clock), self._place)
         if drift and not self.rate_hz:

@@ -6,10 +6,9 @@ import re
 _PREFIXES = {"n": 1e-9, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 1e-2, "k": 1e3, "M": 1e6, "G": 1e9}
 _WORDS = {"nano": "n", "micro": "u", "milli": "m", "kilo": "k"}
 TIME_OF_DAY = "time of day"  # the unit of a column of such times, which are read as seconds
+_LONG_TIMES = {"min": 60.0, "minute": 60.0, "minutes": 60.0, "hr": 3600.0, "hour": 3600.0, "hours": 3600.0}
 _OTHERS = {"lbf": ("N", 4.4482216152605), "kgf": ("N", 9.80665), TIME_OF_DAY: ("s", 1.0)}
-_OTHERS |= dict.fromkeys(("min", "minute", "minutes"), ("s", 60.0)) | dict.fromkeys(
-    ("hr", "hour", "hours"), ("s", 3600.0)
-)
+_OTHERS |= {name: ("s", seconds) for name, seconds in _LONG_TIMES.items()}
 _WIDE_BRACKETS = str.maketrans("（）［］【】", "()[][]")
 _BASES = {
     "s": "s|sec|secs|seconds?",
@@ -53,9 +52,10 @@ def split_heading(heading: str) -> tuple[str, str]:
         r"(.+)_(\S+)",
         r"(?i)(time) (\S+)",
     ):
-        if (match := re.fullmatch(pattern, heading.translate(_WIDE_BRACKETS))) and (
-            parse_unit(match[2]) or ("sample",)
-        )[0] != "sample":
+        match = re.fullmatch(pattern, heading.translate(_WIDE_BRACKETS))
+        if not match or (match[2].lower() in _LONG_TIMES and not is_time(match[1])):  # as in x_min
+            continue
+        if (parse_unit(match[2]) or ("sample",))[0] != "sample":
             return match[1], match[2]
     return heading, ""
 

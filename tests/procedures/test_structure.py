@@ -108,6 +108,20 @@ def test_a_hammer_test_gives_the_frequency_and_the_damping():
 
 
 @pytest.mark.slow
+def test_a_glitch_on_a_drive_is_no_blow():
+    data = dict(np.load(record(noise(6), cubic)))
+    data["drive"][3000] = 100
+    np.savez("data.npz", **data)
+    assert rtcontrol.identify(bare(), "data.npz").learning.data.is_driven
+
+
+def test_a_recording_that_is_far_too_brief_is_refused():
+    np.savez("data.npz", fs=1e7, x_mm=np.sin(np.arange(2500) / 9), drive=np.cos(np.arange(2500) / 9))
+    with pytest.raises(rtcontrol.InputError, match="Check the time unit"):
+        rtcontrol.identify(bare(), "data.npz")
+
+
+@pytest.mark.slow
 def test_a_band_that_misses_the_resonance_is_named():
     outcome = cli("identify", "shaker-any", "--seed", 16, "--lockstep", "--set", "shaker.band_hz=[3, 7]")
     assert outcome.code == 1 and "resonates at 11.7 Hz, outside its band" in outcome.out
@@ -123,8 +137,8 @@ def test_a_twin_wells_range_of_coexistence_is_that_of_the_listed_motions():
 @pytest.mark.slow
 @pytest.mark.posix
 def test_a_rig_with_two_modes_is_switched_both_ways_and_its_logs_re_execute():
-    trial = learned_rig(19, second_mode=True)
+    trial = learned_rig(9, second_mode=True)
     assert both_ways(trial) and trial["reach"] < 0.9 and max(trial["elsewhere"]) < 0.03, trial
-    found = rtcontrol.identify(rtcontrol.load_rig("shaker-modes", seed=19), lockstep=True, log="own.rtlog")
+    found = rtcontrol.identify(rtcontrol.load_rig("shaker-modes", seed=9), lockstep=True, log="own.rtlog")
     assert found.ok and rtcontrol.verify("own.rtlog").identical and rtcontrol.verify("own-trial.rtlog").identical
     assert rtcontrol.run(found.rig, None, "period-1-large", law="paper", lockstep=True).switched

@@ -40,6 +40,14 @@ def test_dates_and_times_of_day_are_read_and_a_pause_is_named(form, delimiter):
     assert "gap of 20 s before line 303" in " ".join(rtcontrol.read_recording("data.csv", rate_hz=200).notes)
 
 
+@pytest.mark.parametrize("time", [None, "t"])
+def test_rough_times_of_day_give_way_to_a_column_of_seconds_and_are_no_channel(time):
+    rows = [f"13:05:{k // 200:02},{k / 200},{x:.5f},{x:.5f}" for k, x in enumerate(X)]
+    Path("data.csv").write_text("\n".join(["stamp,t (s),x_min,x_max", *rows]))
+    recording = rtcontrol.read_recording("data.csv", time=time)
+    assert recording.step_s == pytest.approx(0.005) and [c["name"] for c in recording.channels] == ["x_min", "x_max"]
+
+
 def test_a_drifting_clock_is_resampled():
     t = np.append(0, np.cumsum(1e-3 * (1 + np.linspace(-0.015, 0.015, 1999))))
     np.savetxt("data.csv", np.transpose([t, np.sin(100 * t)]), "%.6f", ",", header="t （s）,x （mm）", comments="")

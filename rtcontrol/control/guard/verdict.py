@@ -261,6 +261,6 @@ def _seeming_gain(core: Core) -> float:
 
 @inner
 def _answer(guard: Guard, verdict: int, cause: int) -> None:
-    guard.holds_back = True
+    guard.holds_back, guard.held_level = True, 0.0  # feedback that had to let go has not held the rig
     if verdict >= guard.verdict:
         guard.verdict, guard.cause = verdict, cause

@@ -60,7 +60,8 @@ class Learning:
     @functools.cached_property
     def _rests(self) -> list[float]:
         stretch = self._at_rest(1.0)[0]
-        x = np.linspace(*np.sort(self.balance.numbers["range"] / stretch), 4001)
+        low, high = np.sort(self.balance.numbers["range"] / stretch)
+        x = np.linspace(low, high, 4001)
         q, pushed = self._at_rest(x)
         energy = np.cumsum(self.balance.spring(q) + pushed) * np.sign(stretch)
         lowest = find_peaks(-energy, prominence=WELL_DEPTH * np.ptp(energy))[0]
@@ -193,12 +194,9 @@ class Learning:
 
     @property
     def is_poor(self) -> bool:
-        return not (self.is_usable and self.unexplained < POOR_SHARE)
-
-    @property
-    def is_usable(self) -> bool:
-        """It shows what the drive does, and it comes to rest without that."""
-        return not self.is_too_steady and self.at_rest(self.wells[0])[1] > 0
+        """Too poor to steer a rig by, even for a trial."""
+        is_sound = self.unexplained < POOR_SHARE and self.at_rest(self.wells[0])[1] > 0
+        return self.is_too_steady or not is_sound
 
     def unexplained_hz(self) -> float:
         """Where most of what the model leaves unexplained lies."""

@@ -219,7 +219,7 @@ class Balance:
         """[row, number]: on the errors."""
         data, values = self.data, self.numbers[name]
         if name in self.linear:
-            summed = self.summing @ self.terms(name).T
+            summed: Any = self.summing @ self.terms(name).T
             return np.asarray(summed.toarray() if sparse.issparse(summed) else summed)
         if name == "drift":  # it is too slow to meet the damping
             stiffness = sparse.diags_array((self.changed(drift=values + NUDGE).unbalanced - self.unbalanced) / NUDGE)

@@ -47,7 +47,9 @@ class Stop(Part):
         middle = np.clip(np.median(stiff.q), edges[1], edges[-2])
         depths = (np.maximum(np.sign(edge - middle) * (stiff.q - edge), 0) for edge in edges)
         effects = np.array([stiff.summing @ np.transpose([each, each * np.sqrt(each)]) for each in depths])
-        pairs = list(itertools.product(np.flatnonzero(edges > middle), np.flatnonzero(edges < middle)))
+        pairs = list(
+            itertools.product(np.flatnonzero(edges > middle).tolist(), np.flatnonzero(edges < middle).tolist())
+        )
         best = pairs[np.argmin(screen(stiff, stiff.linear, effects, pairs))]
         for stop, place in zip(STOPS, best, strict=True):
             stiff = stiff.having(stop, **{stop.names[0]: np.zeros(4), stop.names[1]: [edges[place]]})
@@ -103,7 +105,8 @@ class Friction(Part):
     def added(self, balance: Balance) -> Balance:
         slips = np.log(np.multiply(self.SLIPS, np.ptp(balance.numbers["range"])))
         tried = [improve(balance.having(self, joint=[0], slip=[slip]), 1, ()) for slip in slips]
-        return improve(min(tried, key=lambda each: each.cost()), 2, ["slip"], 0.02)
+        best = improve(min(tried, key=lambda each: each.cost()), 2, ["slip"], 0.02)
+        return best if self.is_physical(best) else balance
 
     def is_physical(self, balance: Balance) -> bool:
         return bool(balance.numbers["joint"][0] > 0)

@@ -60,7 +60,7 @@ def refined(learning: Learning) -> Learning:
         return np.append(errors(point - 1) / typical, point - 1)
 
     fit = scipy.optimize.least_squares(
-        residuals, ones, loss="soft_l1", f_scale=ROBUST, diff_step=1e-5, ftol=ENOUGH, max_nfev=STEPS
+        residuals, ones, loss="soft_l1", f_scale=ROBUST, diff_step=1e-5 * ones, ftol=ENOUGH, max_nfev=STEPS
     )
     point = fit.x - 1
     return dataclasses.replace(learning, balance=balance.changed(**balance.stepped(names, point * sizes)))

@@ -47,7 +47,7 @@ def improve(balance: Balance, steps: int, names: Collection[str] | None = None, 
             normal[np.ix_(drifts, drifts)] += typical  # moving all of x would only move the spring with it
             normal[drifts, drifts] += 1e-5 * typical  # those at the ends are barely fixed
         for _ in range(1 if is_linear.all() else 5):
-            trial = balance.changed(**balance.stepped(names, solve(normal, right, damping * ~is_linear)))
+            trial = balance.changed(**balance.stepped(names, solve(normal, right, np.where(is_linear, 0.0, damping))))
             if not is_linear.all():
                 trial = _with_linear_numbers(trial, weights)
             if trial.cost() < balance.cost():

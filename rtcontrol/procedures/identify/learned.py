@@ -44,7 +44,7 @@ def learn_model(
 
 def _refined(learning: Learning) -> Learning:
     """With one mode, the balance of forces is as good, and far quicker."""
-    return refined(learning) if learning.modes and not learning.is_too_steady else learning
+    return refined(learning) if learning.modes and not learning.is_poor else learning
 
 
 class Learned:
@@ -59,7 +59,7 @@ class Learned:
     def described(self) -> Identification:
         learning = self._learning
         judged = score(learning.rig, learning.datasets)
-        has_rig = learning.is_usable
+        has_rig = not learning.is_poor
         is_ring_down = not learning.datasets[0].is_driven and not judged.is_poor
         return Identification(
             si=learned_in_si(learning) if has_rig or is_ring_down else {},
@@ -80,7 +80,7 @@ class Learned:
         return Chooser(self._learning, self._wanted, stage(self._progress, "Mapping") or (lambda done: None))
 
     def propose(self) -> Proposal | None:
-        return self._chooser.propose(self._learning) if self._learning.is_usable else None
+        return None if self._learning.is_poor else self._chooser.propose(self._learning)
 
     def lack(self, found: Identification) -> Identification:
         is_answered, lack = self._chooser.lack(self._learning)
@@ -89,7 +89,7 @@ class Learned:
     def correct(self, dataset: Dataset, has_failed: bool) -> None:
         """After a failure, the model's parts are chosen afresh, and so is the map."""
         later = learn_more(self._learning, [dataset], (lambda done: None) if has_failed else None)
-        if later is not self._learning and later.is_usable:
+        if later is not self._learning:
             self._learning = _refined(later)
             if has_failed:
                 self._chooser.map_again(self._learning)

@@ -24,7 +24,7 @@ from rtcontrol.rig.lab import sizes
 from rtcontrol.rig.rig import Rig
 
 REFUSED = "So no command will switch a rig by the new file."
-POOR_FIT = f"The model predicts the later data poorly, so its values cannot be relied on. {REFUSED}"
+POOR_FIT = f"The model's error is poor, and its values cannot be relied on. {REFUSED}"
 POOR_MODEL = "its model predicted the data poorly"
 
 

@@ -8,11 +8,12 @@ from typing import Protocol
 from rtcontrol.fitting.dataset import Dataset
 from rtcontrol.link import spec
 from rtcontrol.orbits.table import Table
-from rtcontrol.procedures.identify.result import REFUSED, Identification
+from rtcontrol.procedures.identify.result import POOR_FIT, POOR_MODEL, REFUSED, Identification
 from rtcontrol.procedures.identify.runs import Held, Runs
 from rtcontrol.rig.rig import Rig
 
 TRIALS = 4  # forcings that are tried on the rig
+NOTHING = 0.8  # the error of a model that predicts next to nothing
 NO_FILE = "This data gives no model to steer by, so no rig file is written."
 UNTRIED = "The new file is untried. `rtcontrol identify` with no data would try it on the rig."
 
@@ -76,8 +77,10 @@ def propose_and_try(model: Modelling, runs: Runs | None, tell: Callable[[str], N
     if runs and (proposal := model.propose()):
         return _try_on_the_rig(model, proposal, runs, tell)
     found = model.described()
-    if not found.rig or not found.score or found.score.is_poor:
+    if not (found.rig and found.score and found.score.error < NOTHING):
         return found.without_a_rig().answered(False, [NO_FILE, *found.causes])
+    if found.score.is_poor:
+        return dataclasses.replace(found, failed=POOR_MODEL).answered(False, [POOR_FIT, *found.causes])
     if runs or not (proposal := model.propose()):
         return model.lack(found)
     found = model.settle(found, proposal, Held())

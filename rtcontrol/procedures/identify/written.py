@@ -15,7 +15,7 @@ from rtcontrol.fitting.learning import Learning
 from rtcontrol.fitting.learning.first_guess import first_guess
 from rtcontrol.fitting.problem import FREQUENCY
 from rtcontrol.fitting.reporting import describe_fit, describe_unfixed, diagnose, fitted_parameters, fixed_in_si
-from rtcontrol.fitting.scoring import score
+from rtcontrol.fitting.scoring import Score, score
 from rtcontrol.fitting.wells import find_wells
 from rtcontrol.link.spec import mismatches
 from rtcontrol.models.contact import contact_boundary
@@ -52,6 +52,7 @@ class Written:
         self._asked_for = given.wanted  # by the user. Otherwise the rig file's own attractors are wanted.
         self.learning: Learning | None = None  # from swinging the rig, and what that gives as a first guess
         self.placed: dict[str, float] = {}
+        self._proposed: tuple[fitting.Fit, Rig | None, Score | None] | None = None
         self._window: Window | None = None
         self._cells: list[Cell] = []
         self._avoid: list[tuple[float, float]] = []
@@ -121,6 +122,14 @@ class Written:
         return bool(self._fit.flaws) or any(name in (FREQUENCY, *self.guess.parameters) for name in self._fit.unfixed)
 
     def propose(self) -> Proposal | None:
+        """If there is no further one, the fit goes back to that of the last, which is the one that will be saved."""
+        if proposal := self._best_forcing():
+            self._proposed = self._fit, self._fitted, self._score
+        elif self._proposed:
+            self._fit, self._fitted, self._score = self._proposed
+        return proposal
+
+    def _best_forcing(self) -> Proposal | None:
         if not self._fitted or self._is_unsure or (self._score and self._score.is_poor):
             return None
         self._tell("Looking for a forcing at which the attractors coexist...")
