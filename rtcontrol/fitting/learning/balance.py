@@ -220,10 +220,11 @@ class Balance:
         data, values = self.data, self.numbers[name]
         if name in self.linear:
             summed: Any = self.summing @ self.terms(name).T
-            return np.asarray(summed.toarray() if sparse.issparse(summed) else summed)
+            return np.asarray(summed if isinstance(summed, np.ndarray) else summed.toarray())
         if name == "drift":  # it is too slow to meet the damping
             stiffness = sparse.diags_array((self.changed(drift=values + NUDGE).unbalanced - self.unbalanced) / NUDGE)
-            return np.asarray((self.summing @ (stiffness @ data.drift + data.drift_accelerations)).toarray())
+            forces = sparse.csr_array(stiffness @ data.drift + data.drift_accelerations)
+            return np.asarray((self.summing @ forces).toarray())
         nudged = (self.changed(**{name: values + NUDGE * step}) for step in np.eye(len(values)))
         return np.transpose([each.errors - self.errors for each in nudged]) / NUDGE
 
