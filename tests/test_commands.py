@@ -15,6 +15,7 @@ NEEDED = ("version", "model", "parameters", "control", "channels", "scale", "lin
 TAKE_NO_RIG = {"keys", "import", "monitor", "logs"}
 TIMED = "highest safe rate"  # this finding depends on how busy the machine is
 AFTER_RUN = {"replay", "export", "validate"}  # these take its log
+DRAWN = ("shaker-any", "shaker-modes")  # their files have nothing that could be left out
 COMMANDS = sorted({command.name for command in app.registered_commands} - TAKE_NO_RIG - AFTER_RUN)
 
 
@@ -35,8 +36,10 @@ def shortfall(command, name, bare):
     return {
         ("check", "harvester"): (1, "Only period-1 is found"),
         ("check", "twin-well"): (1, "Only period-1 is found"),
-        # A fit takes the first 60000 samples, which at 30 kHz end before the motion reaches the contact.
-        ("identify", "shaker-fast"): (1, "Only the first 2 s are used"),
+        # A written fit takes 60000 samples of a log, which at 30 kHz are too few periods to place the contact.
+        **({} if bare else {("identify", "shaker-fast"): (1, "the stretches that say most")}),
+        # A trace's feedback knows only one mode.
+        ("trace", "shaker-modes"): (1, "did not settle under the feedback"),
         # A switch needs the table to have been identified and, without [simulation], more than the device gives.
         ("run", "shaker-beam"): (1, "control.timeout passed") if bare else (3, "sensor-mismatch"),
         ("run", "shaker-table"): (0, "") if bare else (3, "sensor-mismatch"),
@@ -78,8 +81,7 @@ def arguments(command, rig):
 @pytest.mark.slow
 @pytest.mark.posix
 @pytest.mark.parametrize(
-    ("name", "bare"),
-    [(name, bare) for name in bundled_rigs() for bare in ("", "bare") if not (bare and name == "shaker-any")],
+    ("name", "bare"), [(name, bare) for name in bundled_rigs() for bare in ("", "bare") if not (bare and name in DRAWN)]
 )
 @pytest.mark.parametrize("command", COMMANDS)
 def test_it_works_or_is_refused_for_a_listed_reason(command, name, bare, processes, monkeypatch):

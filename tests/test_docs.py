@@ -46,7 +46,7 @@ def test_the_tutorial_prints_what_it_shows():
 
     shown, printed = "".join(output for _, output in BLOCK.findall(PAGES[PAGE])), "".join(outputs())
     assert words(printed).split() == words(shown).split() and printed.count("Switched to") == 2
-    sizes = ([float(size) for size in re.findall(r"^period-1-\w+ +(\S+)", text, re.M)] for text in (printed, shown))
+    sizes = ([float(size) for size in re.findall(r"^period-1-\w+ +(\d\S*)", text, re.M)] for text in (printed, shown))
     assert next(sizes) == pytest.approx(next(sizes), rel=0.05)
 
 

@@ -21,6 +21,7 @@ GRID = 12  # points in the shortest period that matters
 TAPS, FREE_TAPS = 120, 30
 TAILS = (0.035, 0.08, 0.2)  # the rates, for each tap, of exponentials that stand for AC coupling and other slow parts
 REFITS = 5
+CLEARER = 0.8  # the share to which taking a further mode out must bring what is unexplained
 LIGHT = 0.07  # the damping ratio under which a resonance rings for longer than the filter can hold
 RIDGE = 1e-5  # keeps the filter small at frequencies that the probe lacks
 
@@ -60,10 +61,14 @@ class Response:
         others = np.column_stack([np.ones(len(angles)), np.cos(angles), np.sin(angles)])
         free_taps = min(FREE_TAPS + math.ceil(delay / step), TAPS - 10)
         rest, size = float(x.mean()), math.sqrt(2) * float(x.std())
+        poles, taps, unexplained = _identified(x, u, others, free_taps, 2)
         if further := _further_mode(x, u, others, free_taps, band[0] * step):
             gain, first, second = coefficients(further)
-            x = lfilter([gain, first, gain], [1, first, second], x - rest)
-        poles, taps, unexplained = _identified(x, u, others, free_taps, 2)
+            without = _identified(lfilter([gain, first, gain], [1, first, second], x - rest), u, others, free_taps, 2)
+            if without[2] < CLEARER * unexplained:
+                poles, taps, unexplained = without
+            else:  # two spare poles will fit noise too
+                further = 0.0
         return Response(step, lead, poles, taps, unexplained, rest, size, further / step)
 
     def drive(self, omega: float) -> complex:

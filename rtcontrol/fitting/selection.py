@@ -47,13 +47,15 @@ def _features(dataset: Dataset, size: int) -> Array:
     return np.column_stack([features[:, :4] / largest, np.log(np.clip(features[:, 4] / loudest, 0.5, 2))])
 
 
-def most_telling(rig: Rig, dataset: Dataset, notes: list[str]) -> list[Dataset]:
+def most_telling(rig: Rig, dataset: Dataset, notes: list[str], coarsens: bool = False) -> list[Dataset]:
     """The whole of a short dataset. Of a long one, the loudest block and then always the one most unlike those so far.
 
     A block with no motion is never taken. Those that touch are joined, and the loudest stretch comes first.
     """
     per_period = 1 / (rig.scale.natural_frequency_hz * dataset.step)
     most = MOST_TICKS * min(per_period / LEAST_TICKS, 1)
+    if coarsens:  # the fit will thin a finely sampled log itself
+        most *= max(per_period * FINEST / (2 * math.pi), 1)
     size = PIECES * math.ceil(min(BLOCK * per_period, most / LEAST_BLOCKS) / PIECES)
     if len(dataset.readings) <= most:
         return [dataset]

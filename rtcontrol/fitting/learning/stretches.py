@@ -50,7 +50,7 @@ class Stretches:
         """`further` is the omega of a further mode, if a probe has found one."""
         self.further = further
         self.notes, self.flaws = list[str](), list[str]()
-        datasets = [part for dataset in datasets for part in most_telling(rig, dataset, self.notes)]
+        datasets = [part for dataset in datasets for part in most_telling(rig, dataset, self.notes, coarsens=True)]
         first = datasets[0]
         self._rig, self.order, self.source = rig, first.order, first.source
         self.omega = omega or _dominant_omega(rig, first)
